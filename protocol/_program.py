@@ -1,0 +1,136 @@
+"""What a participant's logic sees of the runtime.
+
+A participant is a *program*: a generator that yields steps and finally returns its output. The rules:
+
+- A program has no sockets, clock or global randomness. The same context and inboxes give the same
+  steps, so a restarted process recovers by replaying its journal of inboxes.
+- A link carries at most one body a round in each direction. Rounds rise, and may skip.
+- A program never runs more than three bodies ahead of what a peer has read.
+- The runtime resends what is lost, so a body either arrives or its sender is reported lost, once and for good.
+"""
+
+from collections.abc import Callable, Generator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal, Protocol, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Body: TypeAlias = Mapping[str, Any]
+Output: TypeAlias = dict[str, Any]
+"""What a program returns: plain JSON data."""
+Reader: TypeAlias = Callable[[Body], Any]
+"""Turns a peer's body into what the program wants, or raises `Violation`. It has no side effects."""
+LossCause: TypeAlias = Literal["silent", "stalled", "garbage", "gone"]
+"""No sign of life; alive but never delivering; only malformed bodies; it dropped us or has finished."""
+
+
+class Violation(Exception):
+    """A peer broke the protocol. Its frame is rejected and counted under `cause`."""
+
+    def __init__(self, cause: str, detail: str = "") -> None:
+        super().__init__(f"{cause}: {detail}" if detail else cause)
+        self.cause = cause
+
+
+@dataclass(frozen=True, slots=True)
+class Raw:
+    """Bytes to send as they are, in place of a frame. Only a rogue has use for this."""
+
+    frame: bytes
+
+
+@dataclass(frozen=True, slots=True)
+class Exchange:
+    """Send this round's bodies, then wait for those expected. Resumes with an `Inbox`.
+
+    To answer within a round, yield one exchange that only expects and then one that only sends; those
+    who wait for such an answer name its sender in `answerers`, which lets it outwait a third party.
+    A body object that goes to several peers is encoded once.
+    """
+
+    round: int
+    send: Mapping[str, Body | Raw] = field(default_factory=dict)
+    expect: Mapping[str, Reader] = field(default_factory=dict)
+    answerers: frozenset[str] = frozenset()
+
+
+@dataclass(frozen=True, slots=True)
+class Inbox:
+    """Each expected peer is in exactly one of the two, in the order of `Exchange.expect`."""
+
+    bodies: dict[str, Any]
+    lost: dict[str, LossCause]
+
+
+@dataclass(frozen=True, slots=True)
+class Drop:
+    """End the links to these peers. They still get what was sent before, then find us "gone"."""
+
+    peers: tuple[str, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Work:
+    """A long computation, during which the runtime keeps answering peers. Resumes with its result.
+
+    It runs in a thread, so it must release the GIL, and must be repeatable: no time limits.
+    """
+
+    compute: Callable[[], Any]
+
+
+Step: TypeAlias = Exchange | Drop | Work
+Program: TypeAlias = Generator[Step, Any, Output]
+
+
+class Notary(Protocol):
+    """Ed25519 signatures, bound to this run."""
+
+    def sign(self, statement: bytes) -> bytes: ...
+
+    def verify(self, signer: str, statement: bytes, signature: bytes) -> bool: ...
+
+
+class Log(Protocol):
+    """Records an event whose fields are plain JSON data."""
+
+    def __call__(self, event: str, /, **fields: Any) -> None: ...
+
+
+@dataclass(frozen=True, slots=True)
+class RogueOrder:
+    """One `--fault rogue:...`, handed to the rogue alone. No targets means all its partners."""
+
+    mode: str
+    round: int
+    targets: tuple[str, ...] = ()
+    options: Mapping[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, slots=True)
+class Context:
+    """All that a program is handed."""
+
+    id: str
+    peers: tuple[str, ...]
+    data: Mapping[str, Any]
+    notary: Notary
+    log: Log
+    seed: int
+    """This participant's own seed, derived from the run's."""
+    rogue: tuple[RogueOrder, ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class Part:
+    """A participant before it has keys or an address. Links are mutual: each end lists the other."""
+
+    id: str
+    role: str
+    program: str
+    """`module:function`, a function from `Context` to `Program`."""
+    peers: tuple[str, ...]
+    data: Mapping[str, Any]
+    """Plain JSON data that only this participant may read."""

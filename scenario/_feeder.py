@@ -1,0 +1,68 @@
+"""A balanced network, as every reader delivers it."""
+
+from functools import cached_property
+
+from pydantic import BaseModel, ConfigDict
+
+
+class _Frozen(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class Bus(_Frozen):
+    """Powers are three-phase totals. Loads and shunts consume when positive; shunts are given at 1 pu."""
+
+    id: str
+    kv: float
+    p_kw: float = 0.0
+    q_kvar: float = 0.0
+    gen_kw: float = 0.0
+    gen_kvar: float = 0.0
+    shunt_kw: float = 0.0
+    shunt_kvar: float = 0.0
+
+
+class Line(_Frozen):
+    """A line or a transformer: an ideal ratio at the from end, then a π section.
+
+    Ohms, microsiemens (the whole section's) and the rating are referred to the to bus's voltage. `tap` is
+    the ratio in per unit of the two buses' nominal voltages. Loading is the series current over the rating.
+    """
+
+    from_bus: str
+    to_bus: str
+    r_ohm: float
+    x_ohm: float
+    g_us: float = 0.0
+    b_us: float = 0.0
+    tap: float = 1.0
+    shift_deg: float = 0.0
+    rating_a: float | None = None
+    length_km: float | None = None
+    closed: bool = True
+    failures_per_year: float | None = None
+    repair_hours: float | None = None
+
+
+class Feeder(_Frozen):
+    """Every bus is connected to the one slack bus through closed lines."""
+
+    buses: tuple[Bus, ...]
+    lines: tuple[Line, ...]
+    slack: str
+    slack_pu: float = 1.0
+    notes: tuple[str, ...] = ()
+    """What the reader dropped or approximated."""
+
+    @cached_property
+    def index(self) -> dict[str, int]:
+        """Each bus's position in `buses`."""
+        return {bus.id: position for position, bus in enumerate(self.buses)}
+
+    @cached_property
+    def closed_lines(self) -> tuple[Line, ...]:
+        return tuple(line for line in self.lines if line.closed)
+
+    @property
+    def is_radial(self) -> bool:
+        return len(self.closed_lines) == len(self.buses) - 1

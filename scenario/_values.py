@@ -1,0 +1,63 @@
+"""The schema's building blocks: sections, and values that vary in time."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any, Protocol, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import BaseModel, ConfigDict, PlainValidator, SerializeAsAny, ValidationInfo
+
+
+class Section(BaseModel):
+    """A table of the scenario file. A field's docstring is its entry in the scenario reference."""
+
+    model_config = ConfigDict(
+        frozen=True,
+        extra="forbid",
+        allow_inf_nan=False,
+        coerce_numbers_to_str=True,
+        defer_build=True,
+    )
+
+
+class Resolver(Protocol):
+    """The validation context under which a scenario file is read: it turns references into numbers."""
+
+    def series(self, value: Any) -> float | tuple[float, ...]: ...
+
+    def samples(self, value: Any) -> tuple[tuple[float, ...], ...]: ...
+
+
+@dataclass(frozen=True)
+class _Resolved:
+    """The resolver for data whose references are already numbers, such as a participant's own file."""
+
+    def series(self, value: Any) -> float | tuple[float, ...]:
+        return float(value) if isinstance(value, int | float) else tuple(map(float, value))
+
+    def samples(self, value: Any) -> tuple[tuple[float, ...], ...]:
+        return tuple(tuple(map(float, row)) for row in value)
+
+
+def _resolver(info: ValidationInfo) -> Resolver:
+    return info.context or _Resolved()
+
+
+Series: TypeAlias = Annotated[
+    float | tuple[float, ...],
+    PlainValidator(lambda value, info: _resolver(info).series(value)),
+    SerializeAsAny(),
+]
+"""In a file: a number, a list with one number an interval, or `{ series = "column", scale = 85 }`."""
+
+Samples: TypeAlias = Annotated[
+    tuple[tuple[float, ...], ...],
+    PlainValidator(lambda value, info: _resolver(info).samples(value)),
+    SerializeAsAny(),
+]
+"""In a file: a list of such lists, or `{ series = "column", scale = 85, days = 40 }` for the days before."""
+
+
+def spread(series: float | tuple[float, ...], intervals: int) -> NDArray[np.float64]:
+    """One number an interval."""
+    return np.full(intervals, series, dtype=float)
