@@ -6,7 +6,7 @@ A participant is a *program*: a generator that yields steps and finally returns 
   steps, so a restarted process recovers by replaying its journal of inboxes.
 - A link carries at most one body a round in each direction. Rounds rise, and may skip.
 - A program never runs more than three bodies ahead of what a peer has read.
-- The runtime resends what is lost, so a body either arrives or its sender is reported lost, once and for good.
+- The runtime resends what is lost: a body arrives, or its sender is reported lost, once and for good.
 """
 
 from collections.abc import Callable, Generator, Mapping
