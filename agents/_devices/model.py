@@ -1,9 +1,10 @@
 """What every device is to a solver: an injection, a cost and constraints."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import cvxpy as cp
+import numpy as np
 
 from peerwatt.protocol._program import Floats
 
@@ -23,5 +24,27 @@ class DeviceModel:
     decisions: Mapping[str, cp.Variable] = field(default_factory=dict)
     idle: Mapping[str, Floats] = field(default_factory=dict)
     """The decisions when nobody steers the device."""
+    states: Mapping[str, cp.Expression] = field(default_factory=dict)
+    """Further columns of `devices.csv` that follow from the decisions."""
     exclusive: tuple[cp.Variable, cp.Variable] | None = None
     """Two non-negative decisions of which at most one may be positive in an interval."""
+
+
+def with_reactive_range(model: DeviceModel, low: float, high: float, intervals: int) -> DeviceModel:
+    """Lets a device choose its reactive power, low ≤ q ≤ high. Idle, it stays nearest to zero."""
+    idle = np.full(intervals, np.clip(0.0, low, high))
+    if low == high:
+        return replace(model, q=idle)
+    q = cp.Variable(intervals)
+    return replace(
+        model,
+        q=q,
+        constraints=[*model.constraints, q >= low, q <= high],
+        decisions={**model.decisions, "reactive_kvar": q},
+        idle={**model.idle, "reactive_kvar": idle},
+    )
+
+
+def value_of(quantity: cp.Expression | Floats | float) -> Floats:
+    """A model's injection, cost or state at its decisions' present values."""
+    return np.asarray(quantity.value if isinstance(quantity, cp.Expression) else quantity, dtype=float)

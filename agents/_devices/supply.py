@@ -1,0 +1,46 @@
+"""Devices that generate. h is the interval's length in hours."""
+
+import cvxpy as cp
+import numpy as np
+
+from peerwatt.agents._devices.model import DeviceModel
+from peerwatt.agents._devices.uncertain import committed_renewable
+from peerwatt.scenario._common import Horizon
+from peerwatt.scenario._devices import Generator, Renewable
+from peerwatt.scenario._values import spread
+
+
+def renewable(spec: Renewable, horizon: Horizon) -> DeviceModel:
+    """PV or wind: 0 ≤ p ≤ forecast at no cost, or p = forecast if it cannot be curtailed."""
+    forecast = spread(spec.kw, horizon.intervals)
+    if spec.uncertainty:
+        return committed_renewable(spec.uncertainty, forecast, horizon)
+    if not spec.curtailable:
+        return DeviceModel(p=forecast, q=np.zeros_like(forecast))
+    output = cp.Variable(horizon.intervals)
+    return DeviceModel(
+        p=output,
+        q=np.zeros_like(forecast),
+        constraints=[output >= 0, output <= forecast],
+        decisions={"output_kw": output},
+        idle={"output_kw": forecast},
+    )
+
+
+def generator(spec: Generator, horizon: Horizon) -> DeviceModel:
+    """min ≤ p ≤ max at a cost of h · (cost_quadratic · p² + cost_linear · p + cost_fixed)."""
+    output = cp.Variable(horizon.intervals)
+    low = spread(spec.min_kw, horizon.intervals)
+    cost = horizon.hours * spread(spec.cost_linear, horizon.intervals) @ output
+    if spec.cost_quadratic:
+        cost += horizon.hours * spec.cost_quadratic * cp.sum_squares(output)
+    if spec.cost_fixed:
+        cost += horizon.hours * horizon.intervals * spec.cost_fixed
+    return DeviceModel(
+        p=output,
+        q=np.zeros(horizon.intervals),
+        cost=cost,
+        constraints=[output >= low, output <= spread(spec.max_kw, horizon.intervals)],
+        decisions={"output_kw": output},
+        idle={"output_kw": low},
+    )
