@@ -1,0 +1,137 @@
+"""The command line.
+
+Only the module of the command that was asked for is imported. With `--json`, stdout carries exactly one
+JSON object whatever happens, and all else that anything prints goes to stderr.
+"""
+
+import argparse
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from peerwatt._console import print_json, say, stdout_to_stderr
+from peerwatt.scenario._errors import InputError, Problem
+
+# Each command is the module of the same name in `_commands`, with `_` for `-`.
+COMMANDS = {
+    "run": "Run a scenario, one process a participant",
+    "verify": "Judge a result from its files",
+}
+
+BAD_INPUT = 2
+_THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(Problem("", "", message, f"See `{self.prog} --help`"))
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Runs one command and returns the exit status."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    # Set before numpy is imported, and inherited by every participant.
+    os.environ.update(dict.fromkeys(_THREAD_SETTINGS, "1"))
+    try:
+        if "--json" not in words:
+            status = _attempt(words)[0]
+            sys.stdout.flush()
+            return status
+        with stdout_to_stderr():
+            status, answer = _attempt(words)
+        print_json({"ok": status == 0} if answer is None else answer)
+        return status
+    except BrokenPipeError:
+        # The reader, such as `head`, has gone. Keep the interpreter from flushing into the pipe again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+
+
+def _attempt(words: list[str]) -> tuple[int, Any]:
+    """The exit status, and the object for `--json`."""
+    try:
+        return _dispatch(words)
+    except SystemExit as stop:  # after --help
+        return (stop.code or 0) if isinstance(stop.code, int | None) else 1, None
+    except InputError as error:
+        for problem in error.problems:
+            say(f"error: {problem}")
+        return BAD_INPUT, _failure(str(error), problems=[vars(problem) for problem in error.problems])
+    except KeyboardInterrupt:
+        say("interrupted")
+        return 1, _failure("interrupted", status="interrupted")
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        say(f"error: {error}")
+        return 1, _failure(str(error))
+    except Exception as error:
+        sys.excepthook(type(error), error, error.__traceback__)
+        return 1, _failure(f"internal error: {error!r}")
+
+
+def _failure(message: str, **more: Any) -> dict[str, Any]:
+    return {"ok": False, "error": message, **more}
+
+
+def _dispatch(words: list[str]) -> tuple[int, Any]:
+    as_json = "--json" in words
+    words = [word for word in words if word != "--json"]
+    if not words or words[0] not in COMMANDS:
+        return _without_command(words)
+    args = command_parser(words[0]).parse_args(words[1:], argparse.Namespace(json=as_json, answer=None))
+    status: int = _module(words[0]).main(args)
+    return status, args.answer
+
+
+def _module(command: str) -> Any:
+    return importlib.import_module(f"peerwatt._commands.{command.replace('-', '_')}")
+
+
+def command_parser(command: str) -> argparse.ArgumentParser:
+    module = _module(command)
+    parser = _Parser(
+        prog=f"peerwatt {command}",
+        description=module.__doc__,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    module.arguments(parser)
+    parser.add_argument("--json", action="store_true", help="print one JSON object on stdout")
+    return parser
+
+
+def _without_command(words: list[str]) -> tuple[int, Any]:
+    if words == ["--version"]:
+        from peerwatt import __version__
+
+        print(f"peerwatt {__version__}")
+        return 0, {"version": __version__}
+    if not words:
+        say(*_overview())
+        raise InputError(Problem("", "", "no command given"))
+    if words[0] in ("-h", "--help", "help"):
+        print(*_overview(), sep="\n")
+        return 0, {"commands": COMMANDS}
+    from difflib import get_close_matches
+
+    near = get_close_matches(words[0], COMMANDS, n=1)
+    remedy = f"Did you mean `peerwatt {near[0]}`?" if near else "See `peerwatt --help`"
+    raise InputError(Problem("", "", f"there is no command {words[0]!r}", remedy))
+
+
+def _overview() -> list[str]:
+    width = max(map(len, COMMANDS))
+    return [
+        "usage: peerwatt [--version] COMMAND [--help] [--json] ...",
+        "",
+        "A peer-to-peer energy market that runs as real processes over ZeroMQ.",
+        "",
+        "commands:",
+        *(f"  {name:{width}}  {purpose}" for name, purpose in COMMANDS.items()),
+        "",
+        "Start with `peerwatt run ieee37`.",
+        "Exit status: 0 success; 1 it ran, but did not clear or failed verification; 2 bad input.",
+    ]

@@ -1,0 +1,105 @@
+"""Run a scenario's scheme, one OS process a participant, and write a result folder.
+
+Faults, each given with --fault:
+  loss:rate=0.2   delay:ms=20,jitter_ms=10   duplicate:rate=0.05   corrupt:rate=0.01
+  crash:agent=7,round=30[,restart_s=2]   partition:agents=3+4+5,round=20,seconds=5
+  rogue:agent=4,mode=noise,round=10[,target=8]
+"""
+
+import argparse
+from collections.abc import Iterator, Mapping
+from contextlib import nullcontext
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from peerwatt._console import show
+
+if TYPE_CHECKING:
+    from peerwatt._run import RunOptions
+
+_ENDINGS = {
+    "converged": "Converged in",
+    "not_converged": "NOT CONVERGED after",
+    "infeasible": "INFEASIBLE, found after",
+    "interrupted": "INTERRUPTED after",
+}
+
+
+def arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("case", metavar="CASE", help="a built-in case, a scenario file, or a folder with scenario.toml")
+    add("--out", type=Path, metavar="DIR", help="the result folder (default: results/<case>-<time>)")
+    add("--force", action="store_true", help="replace an earlier result in --out")
+    add("--seed", type=_seed, default=0, metavar="N", help="seed of all that is random (default: 0)")
+    add("--set", action="append", default=[], metavar="KEY=VALUE", help="change a scenario key; repeats")
+    add("--no-network", action="store_true", help="run without the network manager")
+    add("--no-supervisor", action="store_true", help="let the agents run detection among themselves")
+    add("--simulate", action="store_true", help="run in one process, on the seeded simulator")
+    add("--fault", action="append", default=[], metavar="KIND:KEY=VALUE,...", help="inject a fault; repeats")
+    add("--report", action="store_true", help="also write report.html")
+    add("--quiet", action="store_true", help="show no progress")
+
+
+def main(args: argparse.Namespace) -> int:
+    from peerwatt._progress import Progress
+    from peerwatt._run import run_scenario
+    from peerwatt._switches import switch_off
+    from peerwatt.scenario._load import load_scenario
+
+    scenario = load_scenario(args.case, args.set)
+    scenario = switch_off(scenario, network=args.no_network, supervisor=args.no_supervisor)
+    with nullcontext() if args.quiet else Progress() as progress:
+        result = run_scenario(
+            scenario,
+            _options(args),
+            on_start=progress.start if progress else None,
+            on_event=progress.event if progress else None,
+        )
+    lines = [*closing_lines(result.summary), f"Files: {result.folder}"]
+    if args.report:
+        from peerwatt.outcome._report import write_report
+
+        lines.append(f"Report: {write_report(result)}")
+    show(args, result.summary, lines)
+    return 0 if result.summary["status"] == "converged" else 1
+
+
+def _options(args: argparse.Namespace) -> "RunOptions":
+    from peerwatt._run import RunOptions
+
+    return RunOptions(
+        out=args.out,
+        force=args.force,
+        seed=args.seed,
+        faults=tuple(args.fault),
+        simulate=args.simulate,
+    )
+
+
+def _seed(text: str) -> int:
+    if not text.isdecimal() or int(text) >= 2**63:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 0 to 2^63 - 1")
+    return int(text)
+
+
+def closing_lines(summary: Mapping[str, Any]) -> Iterator[str]:
+    ending = f"{_ENDINGS[summary['status']]} {summary['rounds']} rounds and {summary['wall_s']:.1f} s"
+    yield ending + (f": {summary['reason']}" if summary["reason"] else ".")
+    yield from (f"  {line}" for line in summary["headlines"])
+    parties = {
+        "Expelled": summary["expelled"],
+        "Absent": summary["absent"],
+        "Links cut": [" - ".join(link) for link in summary["cut_links"]],
+    }
+    for label, names in parties.items():
+        if names:
+            yield f"  {label}: {', '.join(names[:8])}" + (f" and {len(names) - 8} more" if names[8:] else "")
+    if summary["faults"]:
+        counts = ", ".join(
+            f"{count:,} {name}" for name, count in summary["messages"].items() if name in _TOLD
+        )
+        yield f"  Messages: {counts}"
+    yield from (f"  Warning: {line}" for line in summary["warnings"])
+
+
+_TOLD = ("sent", "dropped", "resent", "rejected")

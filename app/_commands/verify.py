@@ -1,0 +1,40 @@
+"""Judge a result from its files alone: central optimum, balances, device limits, AC power flow.
+
+Exits 0 if it passes, 1 if it does not, and 2 if the folder cannot be read.
+"""
+
+import argparse
+from collections.abc import Mapping
+from typing import Any
+
+from peerwatt._console import show
+
+
+def arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", metavar="DIR", help="a result folder")
+
+
+def main(args: argparse.Namespace) -> int:
+    from peerwatt.outcome._stored import open_result
+    from peerwatt.outcome._verify import verify_result
+
+    verdict = verify_result(open_result(args.folder))
+    lines = [
+        *_figures(verdict.figures),
+        *(f"FAILED: {failure}" for failure in verdict.failures),
+        f"{args.folder} passes." if verdict.ok else f"{args.folder} does not pass.",
+    ]
+    show(args, {"ok": verdict.ok, **verdict.figures, "failures": list(verdict.failures)}, lines)
+    return 0 if verdict.ok else 1
+
+
+def _figures(figures: Mapping[str, Any]) -> list[str]:
+    single = {name: value for name, value in figures.items() if isinstance(value, int | float | str)}
+    width = max(map(len, single), default=0)
+    return [f"{name:{width}}  {_figure(name, value)}" for name, value in single.items()]
+
+
+def _figure(name: str, value: float | str) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    return f"{100 * value:.3g} %" if name in ("gap", "max_loading") else f"{value:.6g}"

@@ -1,0 +1,116 @@
+"""One run, from a scenario to a result folder. The command line and the Python API both come through here."""
+
+import threading
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from peerwatt.deploy._cast import cast
+from peerwatt.deploy._execute import execute
+from peerwatt.outcome._events import Event
+from peerwatt.outcome._folder import claim, new_folder
+from peerwatt.outcome._scheme import Outcome
+from peerwatt.outcome._schemes import scheme_module
+from peerwatt.outcome._stored import StoredResult
+from peerwatt.outcome._write import store_scenario, summarise, write_result
+from peerwatt.protocol._program import Part
+from peerwatt.protocol._record import NodeRecord, RunRecord
+from peerwatt.scenario._common import ScenarioBase
+from peerwatt.scenario._errors import InputError
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    out: Path | None = None
+    """By default a new folder under `results`."""
+    force: bool = False
+    seed: int = 0
+    faults: Sequence[str] = ()
+    simulate: bool = False
+
+
+def run_scenario(
+    scenario: ScenarioBase,
+    options: RunOptions,
+    *,
+    on_start: Callable[[Path, Sequence[Part]], None] | None = None,
+    on_event: Callable[[Event], None] | None = None,
+) -> StoredResult:
+    started = time.monotonic()
+    scenario = _build_on_earlier_results(scenario, options)
+    parts = cast(scenario)
+    folder = options.out or new_folder(scenario.name)
+    try:
+        with claim(folder, _provisional_summary(scenario, parts, options), force=options.force):
+            store_scenario(folder, scenario)
+            if on_start:
+                on_start(folder, parts)
+            record = _execute(scenario, parts, folder, options, on_event)
+            summary = write_result(
+                folder,
+                scenario,
+                record,
+                wall_s=time.monotonic() - started,
+                seed=options.seed,
+                faults=options.faults,
+                simulated=options.simulate,
+            )
+    except InputError:
+        if options.out is None:
+            with suppress(OSError):
+                folder.rmdir()
+        raise
+    return StoredResult(folder, summary)
+
+
+def _build_on_earlier_results(scenario: ScenarioBase, options: RunOptions) -> ScenarioBase:
+    """Each option that names an earlier result changes the scenario here, before anything is written.
+
+    What this returns is what is cast and stored, so the new result stands without the earlier one.
+    """
+    return scenario
+
+
+def _provisional_summary(
+    scenario: ScenarioBase, parts: Sequence[Part], options: RunOptions
+) -> dict[str, object]:
+    """What the folder says if this process never gets to write the real summary."""
+    record = RunRecord("", {part.id: NodeRecord(part.id, part.role) for part in parts}, {}, interrupted=True)
+    outcome = Outcome("interrupted", rounds=0, reason="the run ended before its result was written")
+    return summarise(
+        scenario,
+        record,
+        outcome,
+        wall_s=0,
+        seed=options.seed,
+        faults=options.faults,
+        simulated=options.simulate,
+    )
+
+
+def _execute(
+    scenario: ScenarioBase,
+    parts: Sequence[Part],
+    folder: Path,
+    options: RunOptions,
+    on_event: Callable[[Event], None] | None,
+) -> RunRecord:
+    if not options.simulate:
+        # This process is idle while the participants start, so it imports what it will need after them.
+        threading.Thread(target=_import_assembler, args=(scenario.scheme,), name="peerwatt-import").start()
+    return execute(
+        parts,
+        scenario.runtime,
+        folder=folder,
+        seed=options.seed,
+        faults=options.faults,
+        simulate=options.simulate,
+        on_event=on_event,
+    )
+
+
+def _import_assembler(scheme: str) -> None:
+    with suppress(Exception):  # The import that counts comes later, and reports any error.
+        scheme_module(scheme, "assemble")

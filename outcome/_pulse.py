@@ -1,0 +1,65 @@
+"""What a stream of events says about a run so far. It feeds the progress line, the live view and the report."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any
+
+from peerwatt.outcome._events import Event
+
+NOTABLE = frozenset({"lost", "fault", "decision"})
+RESIDUALS = ("primal_kw", "dual")
+
+
+@dataclass
+class Participant:
+    state: str = "started"
+    round: int | None = None
+    awaits: list[str] = field(default_factory=list)
+
+
+class Pulse:
+    def __init__(self) -> None:
+        self.counts: Counter[str] = Counter()
+        self.participants: dict[str, Participant] = {}
+        self.rounds: dict[int, dict[str, Any]] = {}
+        """For each round, the worst of each residual that any participant reported."""
+        self._last = -1
+
+    def add(self, event: Event) -> None:
+        kind = event["event"]
+        self.counts[kind] += 1
+        who = str(event.get("participant", ""))
+        one = self.participants.get(who) or self.participants.setdefault(who, Participant())
+        if kind == "round" and isinstance(event.get("round"), int):
+            one.state, one.round, one.awaits = "running", event["round"], []
+            self._add_round(event)
+        elif kind == "waiting":
+            one.state, one.awaits = "waiting", _named(event)
+        elif kind in ("started", "finished"):
+            one.state, one.awaits = kind, []
+
+    def _add_round(self, event: Event) -> None:
+        number = event["round"]
+        self._last = max(self._last, number)
+        worst = self.rounds.setdefault(number, {"round": number})
+        if "interval" in event:
+            worst["interval"] = event["interval"]
+        for name in RESIDUALS:
+            value = event.get(name)
+            if isinstance(value, int | float) and math.isfinite(value) and value >= worst.get(name, 0):
+                worst[name] = value
+
+    def latest(self) -> dict[str, Any]:
+        """The round before the newest, since not everyone has reported on that one yet."""
+        return self.rounds.get(self._last - 1) or self.rounds.get(self._last, {})
+
+    def awaited(self) -> list[str]:
+        """Who holds the others up: those that are awaited and do not themselves wait, if there are any."""
+        named = {peer for one in self.participants.values() for peer in one.awaits}
+        waiting = {who for who, one in self.participants.items() if one.awaits}
+        return sorted(named - waiting or named)
+
+
+def _named(event: Event) -> list[str]:
+    return [str(peer) for value in event.values() if isinstance(value, list) for peer in value]

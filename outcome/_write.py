@@ -1,0 +1,126 @@
+"""Turns the record of a run into a result folder. `summary.json` is written last."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from peerwatt import __version__
+from peerwatt.outcome._events import EVENTS, merge_events
+from peerwatt.outcome._files import write_json, write_table
+from peerwatt.outcome._folder import FORMAT_VERSION, SCENARIO, SUMMARY, UNFINISHED
+from peerwatt.outcome._scheme import Outcome
+from peerwatt.outcome._schemes import scheme_module
+from peerwatt.outcome._text import json_data
+from peerwatt.protocol._record import NodeRecord, RunRecord
+from peerwatt.scenario._common import ScenarioBase
+from peerwatt.scenario._store import save_scenario
+
+_COUNTERS = ("sent", "dropped", "resent", "rejected", "bytes")
+
+
+def write_result(
+    folder: Path,
+    scenario: ScenarioBase,
+    record: RunRecord,
+    *,
+    wall_s: float = 0.0,
+    seed: int = 0,
+    faults: Sequence[str] = (),
+    simulated: bool = False,
+    extra: Mapping[str, Any] | None = None,
+) -> dict[str, Any]:
+    """Writes every file and returns the summary, to which `extra` adds keys."""
+    folder.mkdir(parents=True, exist_ok=True)
+    if not (folder / UNFINISHED).exists():  # A run that claimed the folder has stored it already.
+        store_scenario(folder, scenario)
+    merge_events(folder)
+    outcome = _assemble(scenario, record)
+    for name, table in outcome.tables.items():
+        write_table(folder / name, table)
+    for name, document in outcome.documents.items():
+        write_json(folder / name, document)
+    summary = summarise(
+        scenario, record, outcome, wall_s=wall_s, seed=seed, faults=faults, simulated=simulated
+    )
+    summary |= json_data(extra or {})
+    write_json(folder / SUMMARY, summary)
+    (folder / UNFINISHED).unlink(missing_ok=True)
+    return summary
+
+
+def store_scenario(folder: Path, scenario: ScenarioBase) -> None:
+    (folder / SCENARIO).mkdir(exist_ok=True)
+    save_scenario(scenario, folder / SCENARIO)
+
+
+def _assemble(scenario: ScenarioBase, record: RunRecord) -> Outcome:
+    outcome: Outcome = scheme_module(scenario.scheme, "assemble").assemble(scenario, record)
+    if record.interrupted and outcome.status != "interrupted":
+        return replace(outcome, status="interrupted", reason="the run was stopped", headlines=())
+    return outcome
+
+
+def summarise(
+    scenario: ScenarioBase,
+    record: RunRecord,
+    outcome: Outcome,
+    *,
+    wall_s: float,
+    seed: int,
+    faults: Sequence[str],
+    simulated: bool,
+) -> dict[str, Any]:
+    totals: Counter[str] = Counter()
+    for node in record.nodes.values():
+        totals.update(node.counters)
+    answer = {
+        "format_version": FORMAT_VERSION,
+        "scheme": scenario.scheme,
+        "case": scenario.name,
+        "status": outcome.status,
+        "reason": outcome.reason,
+        "rounds": outcome.rounds,
+        "wall_s": round(wall_s, 3),
+        "currency": scenario.currency,
+        "total_cost": outcome.total_cost,
+        "traded_kwh": outcome.traded_kwh,
+        "cut_links": outcome.cut_links,
+        "expelled": outcome.expelled,
+        "absent": outcome.absent,
+        "headlines": outcome.headlines,
+        "warnings": outcome.warnings,
+    }
+    run = {
+        "messages": {name: totals[name] for name in _COUNTERS} | {"rejected_by": _under(totals, "rejected.")},
+        "seed": seed,
+        "simulated": simulated,
+        "faults": list(faults),
+        "injected": _under(totals, "injected."),
+        "run_id": record.run_id,
+        "written": datetime.now(UTC).isoformat(timespec="seconds"),
+        "peerwatt_version": __version__,
+        "files": [*outcome.tables, *outcome.documents, EVENTS],
+        "participants": [_participant(node, record) for node in record.nodes.values()],
+    }
+    details = {key: value for key, value in outcome.details.items() if key not in answer and key not in run}
+    summary: dict[str, Any] = json_data(answer | details | run)
+    return summary
+
+
+def _under(counters: Mapping[str, int], prefix: str) -> dict[str, int]:
+    return {name.removeprefix(prefix): n for name, n in sorted(counters.items()) if name.startswith(prefix)}
+
+
+def _participant(node: NodeRecord, record: RunRecord) -> dict[str, Any]:
+    return {
+        "id": node.id,
+        "role": node.role,
+        "pid": node.pid,
+        "finished": node.output is not None,
+        "error": node.error,
+        "verify_key": record.verify_keys.get(node.id),
+        "messages": {name: node.counters.get(name, 0) for name in _COUNTERS},
+    }
