@@ -1,0 +1,112 @@
+"""Exact AC derivatives of chosen voltages, currents and the loss with respect to every injection.
+
+At every bus but the slack, Y·V = conj(S / V). Its differential is
+
+    Y·dV + (Y·V / conj V)·conj(dV) = conj(dS / V),
+
+a real linear system J in the real and imaginary parts of dV. For a quantity with df = Re(conj(c)·dV), one
+solve of Jᵀλ = c gives df = Re(λ·dS / V) for all buses at once. All quantities share one factorisation.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
+from scipy.linalg.lapack import dgesv
+from scipy.sparse.linalg import splu
+
+from peerwatt.netmanager._branches import Branches, Complexes, Reals
+from peerwatt.scenario._feeder import Feeder
+
+# Up to this size a dense factorisation beats the sparse one's overhead.
+_DENSE_BUSES = 48
+
+
+@dataclass(frozen=True)
+class Gradients:
+    """Derivatives end in the axes [2, buses]: per kW, then per kvar, injected at each bus."""
+
+    voltage: Reals
+    """[chosen buses, 2, buses]: of the voltage's size, per unit."""
+    current: Complexes
+    """[chosen lines, 2, buses]: of `current_now`."""
+    current_now: Complexes
+    """[chosen lines]: the series current over the rating. Its size is the loading."""
+    loss: Reals
+    """[2, buses]: of the total loss, in kW."""
+
+
+class Sensitivity:
+    """One feeder's Jacobian pattern, prepared once."""
+
+    def __init__(self, feeder: Feeder) -> None:
+        self._branches = branches = Branches(feeder)
+        self._free = np.ones(branches.bus_count)
+        self._free[branches.slack] = 0
+        self._loss_matrix = sparse.csr_array(branches.current_matrix.conj().T * branches.impedance.real)
+        self._fixed, self._diagonal = _transposed_jacobian(branches)
+        self._matrix = self._fixed.copy()
+
+    def at(self, voltage: Complexes, buses: ArrayLike = (), lines: ArrayLike = ()) -> Gradients:
+        """Derivatives at one interval's solved voltages.
+
+        `buses` are positions in `feeder.buses`, and `lines` those of rated lines in `feeder.closed_lines`.
+        """
+        branches = self._branches
+        at, on = np.asarray(buses, dtype=np.intp), np.asarray(lines, dtype=np.intp)
+        rating = branches.rating[on]
+        if np.isnan(rating).any():
+            raise ValueError("an unrated line has no loading")
+        current = branches.current(voltage)
+
+        seeds = np.zeros((len(at) + 2 * len(on) + 1, branches.bus_count), dtype=complex)
+        seeds[np.arange(len(at)), at] = voltage[at] / np.abs(voltage[at])
+        real = len(at) + np.arange(len(on))
+        imaginary = real + len(on)
+        weight = 1 / (branches.impedance[on] * rating)
+        seeds[real, branches.from_bus[on]] = (weight / branches.ratio[on]).conj()
+        seeds[real, branches.to_bus[on]] = -weight.conj()
+        seeds[imaginary] = 1j * seeds[real]
+        half_loss = self._loss_matrix @ current + branches.bus_charging.real * voltage
+        seeds[-1] = 2 * branches.base_kva * half_loss
+
+        scaled = self._adjoint(voltage, seeds) * (self._free / (voltage * branches.base_kva))
+        slopes = np.stack([scaled.real, -scaled.imag], axis=1)
+        of_current = slopes[real] + 1j * slopes[imaginary]
+        return Gradients(slopes[: len(at)], of_current, current[on] / rating, slopes[-1])
+
+    def _adjoint(self, voltage: Complexes, seeds: Complexes) -> Complexes:
+        drawn = self._free * (self._branches.admittance @ voltage) / voltage.conj()
+        self._matrix.data[:] = self._fixed.data
+        self._matrix.data[self._diagonal] += np.concatenate([drawn.real, drawn.imag, drawn.imag, -drawn.real])
+        right = seeds.view(np.float64).T
+        if len(voltage) <= _DENSE_BUSES:
+            *_, solution, singular = dgesv(self._matrix.toarray(), right, overwrite_a=True)
+            if singular:
+                raise RuntimeError("the power flow's Jacobian is singular")
+        else:
+            solution = splu(self._matrix).solve(right)
+        return np.ascontiguousarray(solution.T).view(np.complex128)
+
+
+def _transposed_jacobian(branches: Branches) -> tuple[sparse.csc_array, NDArray[np.intp]]:
+    """The constant part of Jᵀ, and where in its data the four entries of each bus's own 2 × 2 block lie.
+
+    Real and imaginary parts alternate, as in a complex array's memory. The slack's block is the identity.
+    """
+    entries = branches.admittance.tocoo()
+    keep = (entries.row != branches.slack) & (entries.col != branches.slack)
+    buses = np.arange(branches.bus_count)
+    row = 2 * np.concatenate([entries.row[keep], buses])
+    column = 2 * np.concatenate([entries.col[keep], buses])
+    y = np.concatenate([entries.data[keep], buses == branches.slack])
+
+    size = 2 * branches.bus_count
+    corners = ((0, 0), (0, 1), (1, 0), (1, 1))
+    places = np.concatenate([(row + i) * size + column + j for i, j in corners])
+    stored, position = np.unique(places, return_inverse=True)
+    data = np.bincount(position, np.concatenate([y.real, -y.imag, y.imag, y.real]))
+    starts = np.searchsorted(stored, np.arange(size + 1) * size)
+    matrix = sparse.csc_array((data, (stored % size).astype(np.intc), starts.astype(np.intc)), (size, size))
+    return matrix, position.reshape(4, -1)[:, -len(buses) :].ravel()
