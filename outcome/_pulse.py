@@ -1,4 +1,4 @@
-"""What a stream of events says about a run so far. It feeds the progress line, the live view and the report."""
+"""What the events so far say about a run. It feeds the progress line, the live view and the report."""
 
 import math
 from collections import Counter
