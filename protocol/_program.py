@@ -81,7 +81,17 @@ class Work:
     compute: Callable[[], Any]
 
 
-Step: TypeAlias = Exchange | Drop | Work
+@dataclass(frozen=True, slots=True)
+class Stall:
+    """Stay alive but deliver nothing, until every peer has dropped us. Only a rogue has use for this.
+
+    With `hops` above 0 it also claims to be waiting for a third party, which buys it more time.
+    """
+
+    hops: int = 0
+
+
+Step: TypeAlias = Exchange | Drop | Work | Stall
 Program: TypeAlias = Generator[Step, Any, Output]
 
 

@@ -1,0 +1,61 @@
+"""Each participant's `events.jsonl`: writing it, and following it while it grows."""
+
+import json
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from peerwatt.deploy._names import safe_name
+from peerwatt.protocol._codec import plain
+from peerwatt.protocol._report import Event
+
+EVENTS = "events.jsonl"
+PARTICIPANTS = "participants"
+
+_encode = json.JSONEncoder(default=plain).encode
+
+
+def participant_folder(folder: Path, id: str) -> Path:
+    return folder / PARTICIPANTS / safe_name(id)
+
+
+def to_lines(events: Iterable[Event], time: float) -> bytes:
+    return "".join([_encode({**event, "time": round(time, 4)}) + "\n" for event in events]).encode()
+
+
+def append(path: Path, lines: bytes) -> None:
+    with path.open("ab") as file:
+        file.write(lines)
+
+
+class Follower:
+    """Reads what has been added to some event files. It keeps none of them open."""
+
+    def __init__(self, paths: Iterable[Path]) -> None:
+        self._offsets = dict.fromkeys(paths, 0)
+
+    def skip_existing(self) -> None:
+        self._offsets = {path: _size(path) for path in self._offsets}
+
+    def poll(self) -> list[Event]:
+        events = [event for path in self._offsets for event in self._read(path)]
+        return sorted(events, key=lambda event: event["time"])
+
+    def _read(self, path: Path) -> Iterator[Event]:
+        if _size(path) <= self._offsets[path]:
+            return
+        with path.open("rb") as file:
+            file.seek(self._offsets[path])
+            whole, newline, _ = file.read().rpartition(b"\n")
+        self._offsets[path] += len(whole) + len(newline)
+        for line in whole.splitlines():
+            try:
+                yield json.loads(line)
+            except ValueError:
+                continue  # Torn by a kill.
+
+
+def _size(path: Path) -> int:
+    try:
+        return path.stat().st_size
+    except FileNotFoundError:
+        return 0

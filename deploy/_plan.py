@@ -1,0 +1,93 @@
+"""Checks a run's faults against its participants, and tells each participant what it must know."""
+
+import difflib
+import importlib
+import secrets
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+
+from peerwatt.protocol._codec import as_json
+from peerwatt.protocol._faults import Fault, FaultError, Partition, Rogue, actors, parse_fault
+from peerwatt.protocol._program import Part
+from peerwatt.protocol._setup import Patience, Setup, derive_seed
+from peerwatt.scenario._common import Runtime
+from peerwatt.scenario._errors import InputError, Problem
+
+START_PATIENCE_ACROSS_HOSTS_S = 600.0
+_LOCAL_START_S = 2.0
+_LOCAL_START_S_EACH = 0.2
+
+
+def plan(
+    parts: Sequence[Part], runtime: Runtime, *, seed: int, faults: Sequence[str], local: bool
+) -> list[Setup]:
+    """The setups of one run, under a fresh run id."""
+    _check_links(parts)
+    parsed = check_faults(faults, parts)
+    local_start_s = runtime.patience_s + _LOCAL_START_S + _LOCAL_START_S_EACH * len(parts)
+    start_s = runtime.start_patience_s or (local_start_s if local else START_PATIENCE_ACROSS_HOSTS_S)
+    patience = Patience(runtime.patience_s, start_s, runtime.round_limit_s)
+    run_id = secrets.token_hex(8)
+    return [
+        Setup(
+            run_id,
+            replace(part, peers=tuple(part.peers), data=as_json(dict(part.data))),
+            derive_seed(seed, part.id),
+            patience,
+            tuple(text for text, fault in parsed if part.id in (actors(fault) or (part.id,))),
+        )
+        for part in parts
+    ]
+
+
+def check_faults(texts: Sequence[str], parts: Sequence[Part]) -> list[tuple[str, Fault]]:
+    """Raises one `InputError` for all that is wrong."""
+    by_id = {part.id: part for part in parts}
+    parsed, problems = [], []
+    for text in texts:
+        try:
+            parsed.append((text, parse_fault(text)))
+            messages = list(_objections(parsed[-1][1], by_id))
+        except FaultError as error:
+            messages = [str(error)]
+        problems += [Problem("", f"--fault {text}", message) for message in messages]
+    if problems:
+        raise InputError(problems)
+    return parsed
+
+
+def _objections(fault: Fault, parts: Mapping[str, Part]) -> Iterator[str]:
+    targets = fault.order.targets if isinstance(fault, Rogue) else ()
+    unknown = [name for name in (*(actors(fault) or ()), *targets) if name not in parts]
+    for name in unknown:
+        nearest = difflib.get_close_matches(name, parts, n=3) or list(parts)[:3]
+        yield f"no participant is called {name!r}. Ids here are like {', '.join(map(repr, nearest))}"
+    if isinstance(fault, Partition) and set(fault.agents) >= set(parts):
+        yield "a partition that holds everyone cuts no link. Name the participants on one side"
+    if isinstance(fault, Rogue) and not unknown:
+        yield from _rogue_objections(fault, parts[fault.agent])
+
+
+def _rogue_objections(fault: Rogue, part: Part) -> Iterator[str]:
+    module = importlib.import_module(part.program.partition(":")[0])
+    modes = tuple(getattr(module, "ROGUE_MODES", ()))
+    if not modes:
+        yield f"{part.id!r} ({part.role}) has no rogue modes"
+    elif check := getattr(module, "rogue_objections", None):
+        yield from check(fault.order)
+    elif fault.order.mode not in modes:
+        yield f"unknown mode {fault.order.mode!r}. Use one of {', '.join(modes)}"
+    for target in fault.order.targets:
+        if target not in part.peers:
+            yield f"{part.id!r} has no link to its target {target!r}"
+
+
+def _check_links(parts: Sequence[Part]) -> None:
+    """A cast that fails here is a bug of ours, and would otherwise show as a long silence."""
+    peers = {part.id: set(part.peers) for part in parts}
+    if len(peers) != len(parts):
+        raise ValueError("two participants share an id")
+    for part in parts:
+        for peer in part.peers:
+            if peer == part.id or part.id not in peers.get(peer, ()):
+                raise ValueError(f"the link from {part.id!r} to {peer!r} is not mutual")

@@ -1,0 +1,216 @@
+"""A participant without sockets or clocks: frames and time go in, and effects come out.
+
+A driver hands frames to `receive`, and calls `advance` after them and at each deadline. It carries
+out the effects in the order of their fields, so that nothing is sent that a restart could not repeat.
+"""
+
+import math
+import traceback
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+from peerwatt.protocol._codec import as_json
+from peerwatt.protocol._faults import Crash, Partition
+from peerwatt.protocol._journal import Entry
+from peerwatt.protocol._program import (
+    Context,
+    Drop,
+    Exchange,
+    Notary,
+    Output,
+    Program,
+    Stall,
+    Step,
+    Work,
+)
+from peerwatt.protocol._record import NodeRecord
+from peerwatt.protocol._report import Event, Report
+from peerwatt.protocol._session import Session
+from peerwatt.protocol._setup import Setup, derive_seed, load_program
+from peerwatt.protocol._wait import GRACE
+from peerwatt.protocol._wire import Wire
+
+
+class Effects(NamedTuple):
+    journal: Entry | None
+    events: list[Event]
+    frames: list[tuple[str, bytes]]
+    work: Work | None
+    """To be computed, with the outcome handed to `work_done`."""
+    deadline: float
+
+
+class Node:
+    def __init__(self, setup: Setup, notary: Notary, journal: Iterable[Entry] = ()) -> None:
+        self.report = Report(setup.part.id)
+        self.output: Output | None = None
+        self.error = ""
+        self.finished = False
+        """The program has returned or raised. The node may still owe its peers resends."""
+        self.closed = False
+        self.crash: Crash | None = None
+        """Set when a `crash` fault strikes. The driver must then kill the node."""
+        self._setup = setup
+        self._wire = Wire(setup.faults, derive_seed(setup.seed, "wire"), self.report)
+        self._session = Session(setup, self._wire, self.report)
+        self._program = self._run(notary)
+        self._history = iter(journal)
+        self._recalled = next(self._history, None)
+        self.restarted = self._recalled is not None
+        if setup.late_start and not self.restarted:
+            self.report.counters["injected.crash"] += 1
+        self._replaying = False
+        self._scheduled = [f for f in setup.faults if isinstance(f, Partition)] + [
+            crash for crash in setup.crashes if crash.round > 0
+        ]
+        self._step: Step | None = None
+        self._result: Callable[[], Any] | None = None
+        self._entry: Entry | None = None
+        self._work: Work | None = None
+        self._due = math.inf
+        self._slept = 0.0
+
+    @property
+    def ready(self) -> bool:
+        """Whether `advance` has something to do other than wait."""
+        if self._session.wait is not None:
+            return not self._session.wait.missing
+        return not self.finished and (self._result is not None or not isinstance(self._step, Work))
+
+    @property
+    def has_news(self) -> bool:
+        """Whether the frames received so far call for `advance` before the deadline."""
+        return self.ready or self._wire.has_frames or bool(self.report.events) or self._hurried
+
+    @property
+    def _hurried(self) -> bool:
+        return self._session.wait is not None and self._session.wait.deadline < self._due
+
+    def record(self, pid: int) -> NodeRecord:
+        part = self._setup.part
+        error = f"a crash fault killed it in round {self._session.round}" if self.crash else self.error
+        return NodeRecord(part.id, part.role, pid, self.output, error, dict(self.report.counters))
+
+    def receive(self, frames: Iterable[tuple[str, bytes]], now: float) -> None:
+        """Takes frames, each with the participant whose key it came under."""
+        now = self._awake(now)
+        for peer, frame in frames:
+            if not self._wire.blocks(peer, now):
+                self._session.receive(peer, frame, now)
+
+    def work_done(self, result: Callable[[], Any]) -> None:
+        """`result` returns the outcome of the work, or raises what the work raised."""
+        self._result = result
+
+    def advance(self, now: float) -> Effects:
+        """Runs the timers, and resumes the program at most once so that its frames leave promptly."""
+        now = self._awake(now)
+        wait = self._session.wait
+        if wait is not None and wait.missing and now >= wait.deadline:
+            self._session.review(wait, now)
+        if self.ready and self.finished:
+            self._session.leave()
+        elif self.ready:
+            self._resume(now)
+        return self._effects(now)
+
+    def _awake(self, now: float) -> float:
+        """The node's own clock, which stands still while its process is suspended."""
+        late = now - self._slept - self._due
+        if late > GRACE * self._setup.patience.silence_s:
+            self._slept += late
+        return now - self._slept
+
+    def _effects(self, now: float) -> Effects:
+        frames = self._wire.take(now)
+        wait = self._session.wait
+        self._due = now if self.ready else min(wait.deadline if wait else math.inf, self._wire.deadline)
+        self.closed = self.finished and self._due == math.inf
+        # The margin keeps rounding from waking the node just short of its deadline.
+        deadline = self._due + self._slept + (1e-9 if self._slept else 0.0)
+        effects = Effects(self._entry, self.report.events, frames, self._work, deadline)
+        self._entry, self.report.events, self._work = None, [], None
+        return effects
+
+    def _run(self, notary: Notary) -> Program:
+        setup, part = self._setup, self._setup.part
+        context = Context(part.id, part.peers, part.data, notary, self._log, setup.seed, setup.rogue)
+        output = yield from load_program(part.program)(context)
+        return dict(as_json(output))
+
+    def _log(self, event: str, /, **fields: Any) -> None:
+        if not self._replaying:
+            self.report.log(event, **fields)
+
+    def _resume(self, now: float) -> None:
+        recalled, self._recalled = self._recalled, next(self._history, None)
+        self._replaying = recalled is not None
+        try:
+            step = self._wake(recalled)
+            while isinstance(step, Drop):
+                self._session.drop(step.peers)
+                step = self._program.send(None)
+            self._step = step
+            self._begin(step, now)
+        except StopIteration as stop:
+            self.output = stop.value
+            self._finish(now)
+        except Exception as error:
+            self.error = f"{type(error).__name__}: {error}"
+            self._finish(now, error=self.error, traceback=traceback.format_exc())
+        if recalled is not None and self._recalled is None:
+            self.report.counters.update(recalled.counters)
+            if self._session.wait is not None:
+                self._session.wait.hurry(now)
+
+    def _wake(self, recalled: Entry | None) -> Step:
+        """Resumes the program with the outcome of its last step."""
+        step, wait = self._step, self._session.wait
+        result, self._result, self._session.wait = self._result, None, None
+        inbox = None
+        if isinstance(step, Exchange) and recalled is not None:
+            inbox = self._session.recall(step, recalled.frames, recalled.lost)
+        elif isinstance(step, Exchange) and wait is not None:
+            inbox = self._session.collect(step, wait)
+        if recalled is None:
+            frames, lost = (wait.frames, inbox.lost) if wait and inbox else ({}, {})
+            self._entry = Entry(frames, dict(lost), self.report.counters)
+        if result is None:
+            return self._program.send(inbox)
+        try:
+            outcome = result()
+        except Exception as error:
+            return self._program.throw(error)
+        return self._program.send(outcome)
+
+    def _begin(self, step: Exchange | Work | Stall, now: float) -> None:
+        live = self._recalled is None
+        if isinstance(step, Work):
+            self._work = step
+        elif isinstance(step, Stall):
+            if live:
+                self._session.stall(step.hops, now)
+        elif isinstance(step, Exchange):
+            self._strike(step.round, now)
+            self._session.send(step, transmit=live and self.crash is None)
+            if live:
+                self._session.expect(step, now)
+        else:
+            raise TypeError(f"a program cannot yield a {type(step).__name__}")
+
+    def _strike(self, round: int, now: float) -> None:
+        """Lets loose the faults that are due by this round. Those in a replay have struck before."""
+        for fault in [fault for fault in self._scheduled if fault.round <= round]:
+            self._scheduled.remove(fault)
+            if isinstance(fault, Partition) and (not self._replaying or fault.seconds == math.inf):
+                self._wire.split(fault, now)
+                self._log("fault", kind="partition", round=round, agents=list(fault.agents))
+            elif isinstance(fault, Crash) and not self._replaying:
+                self.crash = fault
+                self.report.counters["injected.crash"] += 1
+                self._log("fault", kind="crash", round=round, restart_s=fault.restart_s)
+
+    def _finish(self, now: float, **fields: str) -> None:
+        self.finished = True
+        self._log("finished", round=self._session.round, **fields)
+        self._session.close(now)

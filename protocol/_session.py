@@ -1,0 +1,271 @@
+"""All of a node's links: it sends bodies, files what arrives, answers asks and ends links.
+
+- The receiver asks for a missing body. The answer is the body, a `wait` notice, or `gone`.
+- A rejected frame counts as not received.
+- `gone` names the sender's last round, so the receiver reads every body up to it before it gives the
+  sender up. Which bodies a program sees therefore does not depend on timing.
+- A node leaves once each peer has said `gone` too, and so needs no resend.
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict
+
+from peerwatt.protocol._codec import ASK, DATA, GONE, MAX_ROUND, RESEND, WAIT, Codec
+from peerwatt.protocol._fields import read
+from peerwatt.protocol._link import Arrival, Link
+from peerwatt.protocol._pace import Pace
+from peerwatt.protocol._program import Body, Exchange, Inbox, LossCause, Raw, Reader, Violation
+from peerwatt.protocol._report import Report
+from peerwatt.protocol._setup import Setup
+from peerwatt.protocol._wait import Notice, Wait
+from peerwatt.protocol._wire import Wire
+
+_ASKS_PER_PATIENCE = 40
+_PARTING_COPIES = 20
+_ACCIDENTS = ("checksum", "truncated")
+"""Causes that a bad link can explain, unless the very same bytes keep coming."""
+
+
+class Session:
+    def __init__(self, setup: Setup, wire: Wire, report: Report) -> None:
+        self.links = {peer: Link() for peer in setup.part.peers}
+        self.wait: Wait | None = None
+        self.round = 0
+        self._codec = Codec(setup.run_id, setup.part.id)
+        self._patience = setup.patience
+        self._pace = Pace(setup.patience.silence_s / _ASKS_PER_PATIENCE)
+        self._wire = wire
+        self._report = report
+        self._closing = False
+        self._pretence: Notice | None = None
+        self._announce_at = 0.0
+
+    # The program's steps
+
+    def send(self, exchange: Exchange, *, transmit: bool = True) -> None:
+        self.round = round = exchange.round
+        frames: dict[int, bytes] = {}
+        for peer, body in exchange.send.items():
+            link = self._link(peer)
+            if link.ended:
+                continue
+            if (frame := frames.get(id(body))) is None:
+                frame = body.frame if isinstance(body, Raw) else self._codec.encode(DATA, round, body)
+                frames[id(body)] = frame
+            link.keep(round, frame)
+            if transmit:
+                self._wire.post(peer, frame)
+                if link.wanted == round:
+                    self._resend(peer, round, frame, self._pace.copies - 1)
+
+    def expect(self, exchange: Exchange, now: float) -> Wait:
+        round = exchange.round
+        wait = self._begin(round, dict(exchange.expect), now, exchange.answerers)
+        for peer in exchange.expect:
+            link = self._link(peer)
+            if round <= link.read:
+                raise ValueError(f"round {round} from {peer!r} cannot be read after round {link.read}")
+            if link.ended or (link.final is not None and link.final < round):
+                self._lose(wait, peer, "gone")
+            elif link.held:
+                for arrival in link.release(round):
+                    if peer in wait.missing:
+                        self._accept(wait, peer, arrival, now)
+        return wait
+
+    def collect(self, exchange: Exchange, wait: Wait) -> Inbox:
+        """Ends a wait in which nobody is missing any more."""
+        self.wait = None
+        asked = sum(state.asks > 0 for state in wait.overdue.values())
+        self._pace.learn(len(wait.bodies), wait.recovered, max(asked - wait.recovered, 0))
+        bodies = {peer: wait.bodies[peer] for peer in exchange.expect if peer in wait.bodies}
+        lost = {peer: self.links[peer].lost or "gone" for peer in exchange.expect if peer not in bodies}
+        return Inbox(bodies, lost)
+
+    def recall(self, exchange: Exchange, frames: Mapping[str, bytes], lost: Mapping[str, LossCause]) -> Inbox:
+        """The inbox that this exchange had before a restart."""
+        bodies = {}
+        for peer, reader in exchange.expect.items():
+            link = self.links[peer]
+            if peer in lost:
+                link.ended, link.lost = True, lost[peer]
+            else:
+                bodies[peer] = reader(self._codec.decode(peer, frames[peer])[2])
+                link.read, link.heard_at = exchange.round, link.heard_at or 0.0
+        return Inbox(bodies, dict(lost))
+
+    def drop(self, peers: Iterable[str]) -> None:
+        for peer in peers:
+            if not self._link(peer).ended:
+                self._end(peer)
+
+    def stall(self, hops: int, now: float) -> Wait:
+        """Waits for a body that never comes, and with more patience than any peer has with us."""
+        self._pretence = Notice(hops, at=self.round)
+        peers: dict[str, Reader] = {peer: dict for peer in self._needing_us() if not self.links[peer].ended}
+        return self._begin(MAX_ROUND, peers, now, least_hops=min(hops, 2 * self.round + 5) + 2)
+
+    def close(self, now: float) -> Wait:
+        self._closing = True
+        self.drop(self.links)
+        return self._begin(self.round + 1, dict.fromkeys(self._needing_us(), dict), now)
+
+    def leave(self) -> None:
+        """Nothing confirms the last frame, so on a lossy network it is sent many times over."""
+        self.wait = None
+        for peer, link in self.links.items():
+            if self._pace.lossy and link.final is not None and not link.knows_ended:
+                self._say_gone(peer, _PARTING_COPIES)
+
+    # Frames and time
+
+    def receive(self, peer: str, frame: bytes, now: float) -> None:
+        link = self.links.get(peer)
+        if link is None:
+            self._report.reject("not_a_peer", peer)
+            return
+        try:
+            kind, round, body = self._codec.decode(peer, frame)
+            if kind in (DATA, RESEND):
+                self._on_body(peer, link, Arrival(round, kind, body, frame), now)
+            elif kind == ASK:
+                self._on_ask(peer, link, round)
+            elif kind == WAIT:
+                self._on_notice(peer, body, now)
+            else:
+                self._on_gone(peer, link, round, body.get("heard") is True)
+        except Violation as violation:
+            self._reject(peer, frame, violation, now)
+        else:
+            link.heard_at = now
+
+    def review(self, wait: Wait, now: float) -> None:
+        """Asks again, and gives up those whose time is over."""
+        ask = self._codec.encode(ASK, wait.round, {})
+        for peer, cause in wait.review(now):
+            if self._closing and cause:
+                del wait.missing[peer]
+            elif self._closing:
+                self._say_gone(peer, self._pace.copies)
+            elif cause:
+                self._lose(wait, peer, cause)
+            else:
+                self._report.counters["asked"] += self._pace.copies
+                self._post(peer, ask, self._pace.copies)
+        if wait.missing and now >= self._announce_at and not self._closing and not self._pretence:
+            waited = now - wait.started
+            self._announce_at = now + self._patience.silence_s / 4
+            self._report.log(
+                "waiting", round=wait.round, awaited=list(wait.missing), seconds=round(waited, 1)
+            )
+
+    def _on_body(self, peer: str, link: Link, arrival: Arrival, now: float) -> None:
+        if link.ended or arrival.round <= link.read:
+            return
+        wait = self.wait
+        if wait is not None and wait.round == arrival.round and peer in wait.missing:
+            self._accept(wait, peer, arrival, now)
+        else:
+            link.hold(arrival)
+
+    def _on_ask(self, peer: str, link: Link, round: int) -> None:
+        if (frame := link.kept_for(round)) is not None:
+            self._resend(peer, round, frame, min(self._pace.copies, 2))
+        elif link.ended:
+            self._say_gone(peer)
+        else:
+            link.wanted = round
+            self._say_waiting(peer, round)
+
+    def _on_notice(self, peer: str, body: Body, now: float) -> None:
+        notice = Notice(read(body, "hops", int), read(body, "starting", bool), read(body, "at", int))
+        if self.wait and peer in self.wait.missing:
+            self.wait.note(peer, notice, now)
+
+    def _on_gone(self, peer: str, link: Link, last: int, heard: bool) -> None:
+        link.final = last if link.final is None else link.final
+        link.knows_ended |= heard and link.ended
+        wait = self.wait
+        if wait and peer in wait.missing and self._closing:
+            del wait.missing[peer]
+        if wait and peer in wait.missing and link.final < wait.round:
+            self._lose(wait, peer, "gone")
+        elif not link.ended and link.read >= link.final and not (wait and peer in wait.bodies):
+            # Its last body is in our journal, so even a restart will not need it again.
+            self._end(peer)
+        elif not link.ended:
+            self._say_waiting(peer, last)
+        elif not heard:
+            self._say_gone(peer)
+
+    def _accept(self, wait: Wait, peer: str, arrival: Arrival, now: float) -> None:
+        try:
+            wait.bodies[peer] = wait.missing[peer](arrival.body)
+        except Exception as error:
+            violation = error if isinstance(error, Violation) else Violation("shape", repr(error))
+            self._reject(peer, arrival.frame, violation, now)
+            return
+        del wait.missing[peer]
+        wait.frames[peer] = arrival.frame
+        wait.recovered += arrival.kind == RESEND
+        self.links[peer].read = arrival.round
+
+    def _reject(self, peer: str, frame: bytes, violation: Violation, now: float) -> None:
+        self._report.reject(violation.cause, peer, str(violation))
+        link, fingerprint = self.links[peer], hash(frame)
+        repeated, link.last_rejected = link.last_rejected == fingerprint, fingerprint
+        if self.wait and peer in self.wait.missing and violation.cause != "earlier_run":
+            self.wait.strike(peer, repeated or violation.cause not in _ACCIDENTS, now)
+
+    # Helpers
+
+    def _link(self, peer: str) -> Link:
+        try:
+            return self.links[peer]
+        except KeyError:
+            raise ValueError(f"{peer!r} is not a peer") from None
+
+    def _needing_us(self) -> list[str]:
+        return [peer for peer, link in self.links.items() if link.final is None and link.lost is None]
+
+    def _begin(
+        self,
+        round: int,
+        missing: dict[str, Reader],
+        now: float,
+        answerers: frozenset[str] = frozenset(),
+        least_hops: int = 0,
+    ) -> Wait:
+        self.wait = Wait(round, missing, now, self.links, self._patience, self._pace, answerers, least_hops)
+        self._announce_at = now + self._patience.silence_s / 20
+        return self.wait
+
+    def _lose(self, wait: Wait, peer: str, cause: LossCause) -> None:
+        del wait.missing[peer]
+        link = self.links[peer]
+        if link.lost is None and (link.final is not None or not link.ended):
+            link.lost = cause
+            self._report.log("lost", peer=peer, cause=cause, round=self.round)
+        self.drop((peer,))
+
+    def _end(self, peer: str) -> None:
+        link = self.links[peer]
+        link.ended = True
+        link.held.clear()
+        self._say_gone(peer, self._pace.copies)
+
+    def _say_gone(self, peer: str, copies: int = 1) -> None:
+        link = self.links[peer]
+        self._post(peer, self._codec.encode(GONE, link.sent, {"heard": link.final is not None}), copies)
+
+    def _say_waiting(self, peer: str, round: int) -> None:
+        held_up = self.wait.notice() if self.wait and self.wait.round <= round else Notice(at=self.round)
+        self._wire.post(peer, self._codec.encode(WAIT, round, asdict(self._pretence or held_up)))
+
+    def _resend(self, peer: str, round: int, frame: bytes, copies: int) -> None:
+        self._report.counters["resent"] += copies
+        self._post(peer, self._codec.as_resend(round, frame), copies)
+
+    def _post(self, peer: str, frame: bytes, copies: int) -> None:
+        for _ in range(copies):
+            self._wire.post(peer, frame)

@@ -1,0 +1,96 @@
+"""A node's way out: frames of every kind pass here, and this is where link faults strike.
+
+The sender applies loss, delay, duplication and corruption. A partition is applied by its members, in
+both directions, so that no clock has to be shared.
+"""
+
+import heapq
+import math
+import random
+from collections.abc import Sequence
+
+from peerwatt.protocol._faults import Chance, Delay, Fault, Partition
+from peerwatt.protocol._report import Report
+
+
+class Wire:
+    def __init__(self, faults: Sequence[Fault], seed: int, report: Report) -> None:
+        self._report = report
+        self._random = random.Random(seed)
+        self._loss, self._duplicate, self._corrupt = (
+            1 - math.prod(1 - f.rate for f in faults if isinstance(f, Chance) and f.kind == kind)
+            for kind in ("loss", "duplicate", "corrupt")
+        )
+        self._delays = [fault for fault in faults if isinstance(fault, Delay)]
+        self._faulty = any(isinstance(fault, Chance | Delay | Partition) for fault in faults)
+        self._partitions: list[tuple[frozenset[str], float]] = []
+        self._posted: list[tuple[str, bytes]] = []
+        self._delayed: list[tuple[float, str, bytes]] = []
+
+    @property
+    def deadline(self) -> float:
+        """When the next delayed frame is due."""
+        return self._delayed[0][0] if self._delayed else math.inf
+
+    @property
+    def has_frames(self) -> bool:
+        return bool(self._posted)
+
+    def post(self, peer: str, frame: bytes) -> None:
+        self._posted.append((peer, frame))
+
+    def split(self, partition: Partition, now: float) -> None:
+        self._partitions.append((frozenset(partition.agents), now + partition.seconds))
+
+    def blocks(self, peer: str, now: float) -> bool:
+        """Whether a partition swallows a frame to or from `peer`."""
+        for members, until in self._partitions:
+            if now < until and peer not in members:
+                self._swallow("partition")
+                return True
+        return False
+
+    def take(self, now: float) -> list[tuple[str, bytes]]:
+        """The frames to put on the network now."""
+        frames, self._posted = self._posted, []
+        if frames:
+            self._report.counters["sent"] += len(frames)
+            self._report.counters["bytes"] += sum([len(frame) for _, frame in frames])
+        if not self._faulty:
+            return frames
+        leaving = [(peer, copy) for peer, frame in frames for copy in self._survivors(peer, frame, now)]
+        return self._after_delay(leaving, now) if self._delays else leaving
+
+    def _survivors(self, peer: str, frame: bytes, now: float) -> Sequence[bytes]:
+        if self.blocks(peer, now):
+            return ()
+        if self._random.random() < self._loss:
+            self._swallow("loss")
+            return ()
+        if self._random.random() < self._duplicate:
+            self._report.counters["injected.duplicate"] += 1
+            return self._maybe_corrupt(frame), self._maybe_corrupt(frame)
+        return (self._maybe_corrupt(frame),)
+
+    def _maybe_corrupt(self, frame: bytes) -> bytes:
+        """Changes one byte, which a CRC-32 always shows."""
+        if self._random.random() >= self._corrupt or not frame:
+            return frame
+        self._report.counters["injected.corrupt"] += 1
+        damaged = bytearray(frame)
+        damaged[self._random.randrange(len(frame))] ^= self._random.randrange(1, 256)
+        return bytes(damaged)
+
+    def _after_delay(self, frames: list[tuple[str, bytes]], now: float) -> list[tuple[str, bytes]]:
+        self._report.counters["injected.delay"] += len(frames)
+        for peer, frame in frames:
+            ms = sum(delay.ms + self._random.uniform(-1, 1) * delay.jitter_ms for delay in self._delays)
+            heapq.heappush(self._delayed, (now + ms / 1000, peer, frame))
+        due = []
+        while self.deadline <= now:
+            due.append(heapq.heappop(self._delayed)[1:])
+        return due
+
+    def _swallow(self, fault: str) -> None:
+        self._report.counters["dropped"] += 1
+        self._report.counters[f"injected.{fault}"] += 1
