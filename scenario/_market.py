@@ -7,6 +7,7 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 from peerwatt.scenario._common import FeederSection, Grid, ScenarioBase
 from peerwatt.scenario._detection import Detection
 from peerwatt.scenario._devices import Portfolio
+from peerwatt.scenario._references import AgentTable
 from peerwatt.scenario._values import Section, Series
 
 MANAGER_ID = "network-manager"
@@ -92,6 +93,7 @@ class MarketScenario(ScenarioBase):
     feeder: MarketFeeder | None = None
     market: Market = Market()
     detection: Detection = Detection()
+    agent_table: AgentTable | None = None
     agent: Annotated[tuple[Agent, ...], Field(min_length=1)]
 
     @property

@@ -1,11 +1,36 @@
 """The schema's building blocks: sections, and values that vary in time."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Annotated, Any, Protocol, TypeAlias
+from typing import Annotated, Any, Protocol, TypeAlias, get_args
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import BaseModel, ConfigDict, PlainValidator, SerializeAsAny, ValidationInfo
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    PlainValidator,
+    SerializeAsAny,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
+from pydantic.fields import FieldInfo
+
+
+class Resolver(Protocol):
+    """The validation context under which a user's scenario is read.
+
+    It turns references into numbers, and has a say on every table and field, which makes the reading strict.
+    """
+
+    def series(self, value: Any) -> float | tuple[float, ...]: ...
+
+    def samples(self, value: Any) -> tuple[tuple[float, ...], ...]: ...
+
+    def table(self, kind: type["Section"], data: Any, validate: Callable[[Any], Any]) -> Any: ...
+
+    def field(self, value: Any, validate: Callable[[Any], Any], info: ValidationInfo) -> Any: ...
 
 
 class Section(BaseModel):
@@ -19,13 +44,15 @@ class Section(BaseModel):
         defer_build=True,
     )
 
+    @model_validator(mode="wrap")
+    @classmethod
+    def _read_table(cls, data: Any, validate: Callable[[Any], Any], info: ValidationInfo) -> Any:
+        return info.context.table(cls, data, validate) if info.context else validate(data)
 
-class Resolver(Protocol):
-    """The validation context under which a scenario file is read: it turns references into numbers."""
-
-    def series(self, value: Any) -> float | tuple[float, ...]: ...
-
-    def samples(self, value: Any) -> tuple[tuple[float, ...], ...]: ...
+    @field_validator("*", mode="wrap")
+    @classmethod
+    def _read_field(cls, value: Any, validate: Callable[[Any], Any], info: ValidationInfo) -> Any:
+        return info.context.field(value, validate, info) if info.context else validate(value)
 
 
 @dataclass(frozen=True)
@@ -39,7 +66,7 @@ class _Resolved:
         return tuple(tuple(map(float, row)) for row in value)
 
 
-def _resolver(info: ValidationInfo) -> Resolver:
+def _resolver(info: ValidationInfo) -> Resolver | _Resolved:
     return info.context or _Resolved()
 
 
@@ -61,3 +88,8 @@ Samples: TypeAlias = Annotated[
 def spread(series: float | tuple[float, ...], intervals: int) -> NDArray[np.float64]:
     """One number an interval."""
     return np.full(intervals, series, dtype=float)
+
+
+def is_series(spec: FieldInfo) -> bool:
+    """Whether a field's type is `Series`, or `Series | None`."""
+    return spec.annotation in (get_args(Series)[0], Series | None)

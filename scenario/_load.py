@@ -1,0 +1,235 @@
+"""From a case, a file or a mapping to a validated scenario that refers to nothing outside itself."""
+
+import importlib
+import tomllib
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel
+
+from peerwatt.scenario._cases import SCENARIO_FILE, find_case
+from peerwatt.scenario._checks import check
+from peerwatt.scenario._common import Horizon, ScenarioBase
+from peerwatt.scenario._errors import InputError, Problem
+from peerwatt.scenario._faults import Faults, Finding, Loc, Origins
+from peerwatt.scenario._limits import MAX_AGENTS, MAX_SCENARIO_BYTES
+from peerwatt.scenario._overrides import OPTION, Override
+from peerwatt.scenario._references import AgentTable, SeriesTable
+from peerwatt.scenario._resolver import FileResolver
+from peerwatt.scenario._series import SeriesReader, parse_start, parse_zone
+from peerwatt.scenario._text import read_text, refusal
+from peerwatt.scenario._wording import show, suggest
+
+FORMAT_VERSION = 1
+SCHEMES = {
+    "p2p": ("_market", "MarketScenario"),
+    "microgrids": ("_microgrids", "MicrogridScenario"),
+    "phase-balancing": ("_phases", "PhaseScenario"),
+}
+
+
+def load_scenario(case: str | Path, overrides: Iterable[str] = (), *, day: int = 0) -> ScenarioBase:
+    """Reads a built-in case, a scenario file or its folder. Raises `InputError` with every fault.
+
+    `overrides` are `KEY=VALUE`, as for `--set`. `day` shifts the series tables by that many horizons.
+    """
+    file = find_case(case)
+    notes: list[str] = []
+    data = read_toml(file, notes)
+    data.setdefault("name", file.resolve().parent.name if file.name == SCENARIO_FILE else file.stem)
+    return _Loading(data, file.parent, str(file), notes).run(overrides, day)
+
+
+def parse_scenario(
+    mapping: Mapping[str, Any], base: Path = Path(), overrides: Iterable[str] = (), *, day: int = 0
+) -> ScenarioBase:
+    """The same for data laid out as the file is, in which arrays may stand for lists. Paths start at `base`."""
+    return _Loading(plain(mapping), Path(base), "", []).run(overrides, day)
+
+
+def scheme_class(scheme: str) -> type[ScenarioBase]:
+    module, name = SCHEMES[scheme]
+    kind: type[ScenarioBase] = getattr(importlib.import_module(f"peerwatt.scenario.{module}"), name)
+    return kind
+
+
+def read_toml(file: Path, notes: list[str] | None = None) -> dict[str, Any]:
+    text = read_text(file, limit=MAX_SCENARIO_BYTES, notes=notes)
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise refusal(file, f"is not valid TOML: {error}", _syntax_remedy(text, str(error))) from None
+
+
+def fields_of(model: BaseModel) -> dict[str, Any]:
+    """Unlike `dict(model)`, without cached properties."""
+    return {key: getattr(model, key) for key in type(model).model_fields} | (model.model_extra or {})
+
+
+def plain(value: Any) -> Any:
+    """A copy made of dicts, lists and Python's scalars. Keys whose value is None are left out."""
+    if isinstance(value, BaseModel):
+        value = fields_of(value)
+    if isinstance(value, Mapping):
+        return {str(key): plain(each) for key, each in value.items() if each is not None}
+    if hasattr(value, "__array__"):
+        return np.asarray(value).tolist()
+    if isinstance(value, list | tuple | range):
+        return [each if type(each) is float else plain(each) for each in value]
+    return str(value) if isinstance(value, Path) else value
+
+
+def _syntax_remedy(text: str, error: str) -> str:
+    number = error.rpartition("at line ")[2].partition(",")[0]
+    line = text.split("\n")[int(number) - 1].strip() if number.isdecimal() else ""
+    if any(mark in line for mark in "“”„‘’"):
+        return "Use straight quotes"
+    if "\\" in line:
+        return "Write a path with / or in single quotes"
+    if "overwrite" in error or "twice" in error:
+        return "Give each key once, and each agent and device a [[header]] with two brackets"
+    return "Mend that line: text needs quotes, and numbers a decimal point" + (
+        f": {show(line)}" if line else ""
+    )
+
+
+class _Loading:
+    """Each step adds its faults and goes on as far as it can, so that all are reported at once."""
+
+    def __init__(self, data: dict[str, Any], base: Path, file: str, notes: list[str]) -> None:
+        self._data, self._notes = data, notes
+        self._resolver = FileResolver(base)
+        self._origins = Origins(file, data)
+        self._faults: list[Finding | Problem] = []
+
+    def run(self, overrides: Iterable[str], day: int) -> ScenarioBase:
+        parsed = self._parse(overrides)
+        self._override(each for each in parsed if each.parts[0] != "agent")
+        kind = self._kind()
+        if "agent_table" in kind.model_fields and "agent_table" in self._data:
+            self._add_listed_agents()
+        self._override(each for each in parsed if each.parts[0] == "agent")
+        self._limit_agents()
+        self._prepare_series(day)
+        scenario = None
+        with self._collecting():
+            scenario = self._resolver.read(kind, self._data)
+        judged = scenario or self._resolver.salvage(kind, self._data)
+        if judged:
+            self._faults.extend(check(judged, whole=scenario is not None))
+        if self._faults or scenario is None:
+            raise self._origins.error(self._faults)
+        return scenario.model_copy(update={"notes": tuple(dict.fromkeys([*scenario.notes, *self._notes]))})
+
+    @contextmanager
+    def _collecting(self, *loc: str | int) -> Iterator[None]:
+        try:
+            yield
+        except Faults as error:
+            self._faults.extend(error.under(loc))
+        except InputError as error:
+            self._faults.extend(error.problems)
+
+    def _stop(self, loc: Loc, message: str, remedy: str) -> InputError:
+        return self._origins.error([*self._faults, Finding(loc, message, remedy)])
+
+    def _parse(self, overrides: Iterable[str]) -> list[Override]:
+        parsed = []
+        for text in [overrides] if isinstance(overrides, str) else overrides:
+            with self._collecting():
+                parsed.append(Override.parse(text, self._resolver.base))
+        return parsed
+
+    def _override(self, overrides: Iterable[Override]) -> None:
+        for override in overrides:
+            with self._collecting():
+                self._origins.elsewhere.update(dict.fromkeys(override.apply(self._data), (OPTION, "")))
+
+    def _kind(self) -> type[ScenarioBase]:
+        version = self._data.get("format_version")
+        if isinstance(version, int) and version > FORMAT_VERSION:
+            message = f"is {version}, but this peerwatt reads format {FORMAT_VERSION}"
+            raise self._stop(("format_version",), message, "Upgrade peerwatt")
+        scheme = self._data.get("scheme", "p2p")
+        if not isinstance(scheme, str) or scheme not in SCHEMES:
+            raise self._stop(("scheme",), f"there is no scheme {show(scheme)}", suggest(str(scheme), SCHEMES))
+        return scheme_class(scheme)
+
+    def _limit_agents(self) -> None:
+        agents = self._data.get("agent")
+        if isinstance(agents, list) and len(agents) > MAX_AGENTS:
+            message = f"there are {len(agents):,} agents, and the limit is {MAX_AGENTS:,}"
+            raise self._stop(("agent",), message, "Split the market")
+
+    def _add_listed_agents(self) -> None:
+        from peerwatt.scenario._agent_table import read_agents
+
+        agents = self._data.setdefault("agent", [])
+        with self._collecting("agent_table"):
+            spec = self._resolver.read(AgentTable, self._data.pop("agent_table"))
+            rows = read_agents(spec, self._resolver.locate(spec.file))
+            self._faults.extend(rows.problems)
+            self._notes.extend(rows.notes)
+            if isinstance(agents, list):
+                for (row, *loc), place in rows.places.items():
+                    self._origins.elsewhere["agent", len(agents) + int(row), *loc] = place
+                agents.extend(rows.agents)
+        if self._faults and not agents:
+            self._origins.excused.add(("agent",))
+
+    def _prepare_series(self, day: int) -> None:
+        """The horizon and `[series]` come first, since every series depends on them."""
+        given = self._data.pop("series", None)
+        main = None
+        with self._collecting("series"):
+            main = None if given is None else self._resolver.read(SeriesTable, given)
+        horizon = self._horizon()
+        if main and main.start and not self._sound(("series", "start"), parse_start, main.start):
+            return
+        if horizon is None or (main is None and given is not None):
+            return
+        locate = self._resolver.locate
+        reader = SeriesReader(
+            horizon, main, day=day, columns=_columns(self._data), locate=locate, notes=self._notes
+        )
+        self._resolver.reader = reader
+        with self._collecting("series"):
+            if start := reader.start():
+                self._data["horizon"]["start"] = start
+
+    def _horizon(self) -> Horizon | None:
+        """None if it has a fault. Those of its schema are reported with the whole scenario's."""
+        horizon = self._resolver.salvage(Horizon, self._data.get("horizon"))
+        keys = vars(horizon) if horizon else {}
+        self._resolver.horizon = horizon if "intervals" in keys else None
+        sound = [
+            self._sound(("horizon", key), parse, keys[key])
+            for key, parse in (("start", parse_start), ("timezone", parse_zone))
+            if keys.get(key) is not None
+        ]
+        return horizon if all(sound) and keys.keys() == Horizon.model_fields.keys() else None
+
+    def _sound(self, loc: Loc, parse: Any, text: str) -> bool:
+        with self._collecting(*loc):
+            parse(text)
+            return True
+        return False
+
+
+def references(node: Any) -> Iterator[dict[str, Any]]:
+    """Every `{ series = … }` in a scenario's data."""
+    if isinstance(node, dict):
+        if isinstance(node.get("series"), str | int):
+            yield node
+        node = list(node.values())
+    if isinstance(node, list):
+        for each in node:
+            if isinstance(each, dict | list):
+                yield from references(each)
+
+
+def _columns(data: dict[str, Any]) -> set[str]:
+    return {str(reference["series"]) for reference in references(data)}

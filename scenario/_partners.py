@@ -1,0 +1,114 @@
+"""Who may trade with whom.
+
+`market.partners` proposes the links. One stands only if both ends' own `partners` lists allow it, and if a
+trade is possible on it: two producers, or two consumers, have no link.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from itertools import islice
+from typing import TypeAlias
+
+from peerwatt.scenario._market import Agent, MarketScenario
+from peerwatt.scenario._paths import nearest
+
+_Proposals: TypeAlias = Sequence[Iterable[int]]
+"""For each agent, the positions of those proposed to it. It is symmetric, and may include the agent itself."""
+
+
+def links(scenario: MarketScenario) -> dict[str, tuple[str, ...]]:
+    """Each agent's partners, in the scenario's order. Every agent has an entry, and the graph is symmetric."""
+    agents = scenario.agent
+    position = {agent.id: at for at, agent in enumerate(agents)}
+    lists = [
+        None if agent.partners is None else {position[name] for name in agent.partners} for agent in agents
+    ]
+    proposals = _GRAPHS[scenario.market.partners](scenario)
+
+    def allows(one: int, other: int) -> bool:
+        return (allowed := lists[one]) is None or other in allowed
+
+    return {
+        agent.id: tuple(
+            agents[other].id
+            for other in proposals[at]
+            if other != at and allows(at, other) and allows(other, at) and _may_trade(agent, agents[other])
+        )
+        for at, agent in enumerate(agents)
+    }
+
+
+def _may_trade(one: Agent, other: Agent) -> bool:
+    return one.role is None or one.role != other.role
+
+
+def _counterparts(agents: Sequence[Agent]) -> dict[str | None, list[int]]:
+    """For each role, those whom it can trade with."""
+    return {
+        role: [at for at, agent in enumerate(agents) if role is None or agent.role != role]
+        for role in {agent.role for agent in agents}
+    }
+
+
+def _all(scenario: MarketScenario) -> _Proposals:
+    """Agents with lists are reached through those, so that a sparse market costs no more than its links."""
+    agents = scenario.agent
+    listed = _listed(scenario)
+    unlisted = {
+        role: {at for at in group if agents[at].partners is None}
+        for role, group in _counterparts(agents).items()
+    }
+    return [
+        sorted(unlisted[agent.role].union(listed[at])) if agent.partners is None else listed[at]
+        for at, agent in enumerate(agents)
+    ]
+
+
+def _listed(scenario: MarketScenario) -> _Proposals:
+    position = {agent.id: at for at, agent in enumerate(scenario.agent)}
+    return _both_ways([[position[name] for name in agent.partners or ()] for agent in scenario.agent])
+
+
+def _communities(scenario: MarketScenario) -> _Proposals:
+    members: dict[str | None, list[int]] = defaultdict(list)
+    for at, agent in enumerate(scenario.agent):
+        members[agent.community].append(at)
+    return [members[agent.community] for agent in scenario.agent]
+
+
+def _nearest(scenario: MarketScenario) -> _Proposals:
+    """Each agent picks the nearest of those whom it may trade with. A link needs only one end's pick."""
+    agents, count = scenario.agent, scenario.market.nearest
+    assert scenario.feeder is not None
+    free = all(agent.role is None and agent.partners is None for agent in agents)
+    ranked = nearest(scenario.feeder, [agent.bus or "" for agent in agents], count if free else len(agents))
+    lists = [None if agent.partners is None else set(agent.partners) for agent in agents]
+
+    def wanted(one: int, other: int) -> bool:
+        ends = ((lists[one], agents[other].id), (lists[other], agents[one].id))
+        return _may_trade(agents[one], agents[other]) and all(
+            own is None or name in own for own, name in ends
+        )
+
+    return _both_ways(
+        [list(islice(filter(partial(wanted, at), row), count)) for at, row in enumerate(ranked)]
+    )
+
+
+def _both_ways(picks: Sequence[Sequence[int]]) -> _Proposals:
+    partners = [set(picked) for picked in picks]
+    for one, picked in enumerate(picks):
+        for other in picked:
+            partners[other].add(one)
+    return [sorted(each) for each in partners]
+
+
+_GRAPHS: dict[str, Callable[[MarketScenario], _Proposals]] = {
+    "all": _all,
+    # Every agent has a role there, and roles alone make the graph.
+    "producers_consumers": _all,
+    "nearest": _nearest,
+    "communities": _communities,
+    "listed": _listed,
+}

@@ -1,0 +1,240 @@
+"""The context under which a user's scenario is validated: strict types, with references and networks read in.
+
+If the first pass fails, a second one salvages: it builds the scenario without the fields that are at fault,
+so that the checks across fields can still judge all the rest.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import date, time
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import ValidationError, ValidationInfo
+
+from peerwatt.scenario._common import FeederSection, Horizon
+from peerwatt.scenario._errors import InputError
+from peerwatt.scenario._faults import Fault, Faults, Skipped, findings
+from peerwatt.scenario._feeder import Feeder
+from peerwatt.scenario._feeder_edits import EDIT_KEYS, check_inline, edit_feeder
+from peerwatt.scenario._limits import MAX_MAGNITUDE, MAX_VALUES
+from peerwatt.scenario._networks import read_feeder
+from peerwatt.scenario._references import Reference, SampleReference
+from peerwatt.scenario._series import SeriesReader
+from peerwatt.scenario._values import Section
+from peerwatt.scenario._wording import closest, show
+
+_S = TypeVar("_S", bound=Section)
+_BROKEN = object()
+_SERIES_FORMS = 'Give a number, a list with one number an interval, or { series = "column" }'
+
+
+@dataclass(frozen=True)
+class _Network:
+    """Marks a feeder's `network` field, which is filled once the keys before it are validated."""
+
+    given: Any
+
+
+class FileResolver:
+    def __init__(self, base: Path) -> None:
+        self.base = base
+        self.horizon: Horizon | None = None
+        self.reader: SeriesReader | None = None
+        """None until the horizon and `[series]` are known to be sound."""
+        self._salvaging = False
+        self._values = 0
+        self._networks: dict[Path, Feeder] = {}
+
+    def locate(self, path: str) -> Path:
+        return locate(self.base, path)
+
+    def read(self, kind: type[_S], data: Any) -> _S:
+        """One table by itself. Raises `Faults`."""
+        salvaging, self._salvaging = self._salvaging, False
+        try:
+            return kind.model_validate(data, context=self)
+        except ValidationError as error:
+            raise Faults(*findings(error, kind)) from None
+        finally:
+            self._salvaging = salvaging
+
+    def salvage(self, kind: type[_S], data: Any) -> _S | None:
+        """What can be built of it. Fields at fault are left unset, so reading one raises AttributeError."""
+        self._salvaging, self._values = True, 0
+        try:
+            return kind.model_validate(data, context=self)
+        except (ValidationError, AttributeError, TypeError):
+            return None
+        finally:
+            self._salvaging = False
+
+    def table(self, kind: type[Section], data: Any, validate: Callable[[Any], Any]) -> Any:
+        if not isinstance(data, Mapping):
+            return validate(data)
+        data = dict(data)
+        if issubclass(kind, FeederSection):
+            data["network"] = _Network(data.get("network"))
+        if kind.model_config.get("extra") == "allow":
+            data |= self._extras(kind, data)
+        section = validate(_patched(kind, data) if self._salvaging else data)
+        if issubclass(kind, FeederSection):
+            section = section.model_copy(update={key: kind.model_fields[key].default for key in EDIT_KEYS})
+        for key in [key for key, value in vars(section).items() if value is _BROKEN]:
+            del vars(section)[key]
+        return section
+
+    def field(self, value: Any, validate: Callable[[Any], Any], info: ValidationInfo) -> Any:
+        if value is _BROKEN:
+            return value
+        try:
+            if isinstance(value, _Network):
+                return self._network(value.given, validate, info.data)
+            if isinstance(value, date | time):
+                value = value.isoformat()
+            result = validate(value)
+            _refuse_coercion(value, result)
+            return result
+        except (ValueError, AttributeError, TypeError):
+            if self._salvaging:
+                return _BROKEN
+            raise
+
+    def series(self, value: Any) -> float | tuple[float, ...]:
+        if isinstance(value, Mapping):
+            reference = self.read(Reference, value)
+            with self._reading() as reader:
+                return self._numbers(reader.series(reference))
+        if isinstance(value, list | tuple):
+            return self._listed(value)
+        if not _is_number(value):
+            raise Fault(f"cannot be {show(value)}", _SERIES_FORMS)
+        _check_size(value)
+        return float(value)
+
+    def samples(self, value: Any) -> tuple[tuple[float, ...], ...]:
+        if isinstance(value, Mapping):
+            reference = self.read(SampleReference, value)
+            with self._reading() as reader:
+                return tuple(map(self._numbers, reader.samples(reference)))
+        if not isinstance(value, list | tuple) or not all(isinstance(row, list | tuple) for row in value):
+            remedy = 'Give one list of numbers a day, or { series = "column", days = 40 }'
+            raise Fault(f"must be a list of lists, not {show(value)}", remedy)
+        return tuple(self._listed(row, f"sample {number} ") for number, row in enumerate(value))
+
+    @contextmanager
+    def _reading(self) -> Iterator[SeriesReader]:
+        if self.reader is None:
+            raise Skipped
+        try:
+            yield self.reader
+        except InputError as error:
+            raise Faults(*error.problems) from None
+
+    def _listed(self, values: list[Any] | tuple[Any, ...], subject: str = "") -> tuple[float, ...]:
+        if self.horizon and len(values) != self.horizon.intervals:
+            message = (
+                f"{subject}has {len(values)} values, but the horizon has {self.horizon.intervals} intervals"
+            )
+            raise Fault(message, "Give one value an interval")
+        for interval, value in enumerate(values):
+            if not _is_number(value) or not abs(value) <= MAX_MAGNITUDE:
+                message = f"{subject}holds {show(value)} in interval {interval}"
+                raise Fault(message, f"Give a finite number, of at most {MAX_MAGNITUDE:g} in size")
+        return self._numbers(np.array(values, dtype=float))
+
+    def _numbers(self, values: NDArray[np.float64]) -> tuple[float, ...]:
+        _check_size(float(np.abs(values).max(initial=0)))
+        if self._values > MAX_VALUES:
+            raise Skipped
+        self._values += len(values)
+        if self._values > MAX_VALUES:
+            self.reader = None
+            raise Fault(f"the series pass the limit of {MAX_VALUES:,} numbers here", "Shorten the horizon")
+        return tuple(values.tolist())
+
+    def _extras(self, kind: type[Section], data: dict[str, Any]) -> dict[str, Any]:
+        """The references among the keys of a device from another package, as lists."""
+        resolved = {}
+        for key, value in data.items():
+            if key not in kind.model_fields and isinstance(value, Mapping) and "series" in value:
+                try:
+                    resolved[key] = np.asarray(self.series(value)).tolist()
+                except Faults as error:
+                    raise Faults(*error.under((key,))) from None
+        return resolved
+
+    def _network(self, value: Any, validate: Callable[[Any], Any], section: dict[str, Any]) -> Feeder:
+        sound = {key: each for key, each in section.items() if each is not _BROKEN}
+        if "path" not in sound:
+            raise Skipped
+        if value is not None:
+            if sound["path"] is not None:
+                raise Fault("is given beside path", "Keep one of the two")
+            return edit_feeder(check_inline(validate(value)), sound)
+        if sound["path"] is None:
+            raise Fault("is missing", "Name the network's file or folder", under=("..", "path"))
+        return edit_feeder(self._read_network(self.locate(sound["path"])), sound)
+
+    def _read_network(self, path: Path) -> Feeder:
+        try:
+            if path not in self._networks:
+                self._networks[path] = read_feeder(path)
+        except InputError as error:
+            if not path.exists():
+                message = f"there is no file or folder {path}"
+                raise Fault(
+                    message, "Paths are relative to the scenario file", under=("..", "path")
+                ) from None
+            raise Faults(*error.problems) from None
+        return self._networks[path]
+
+
+def locate(base: Path, path: str) -> Path:
+    """A path of the scenario file. It may have been written on Windows."""
+    try:
+        found = base / Path(path).expanduser()
+        return base / path.replace("\\", "/") if "\\" in path and not found.exists() else found
+    except (OSError, RuntimeError):
+        return base / path
+
+
+def _patched(kind: type[Section], data: dict[str, Any]) -> dict[str, Any]:
+    """Without unknown keys, and with the fields that are missing or misspelt marked as broken."""
+    fields = kind.model_fields
+    unknown = [] if kind.model_config.get("extra") == "allow" else [key for key in data if key not in fields]
+    meant = {closest(str(key), fields) for key in unknown}
+    broken = {name: _BROKEN for name, spec in fields.items() if spec.is_required() or name in meant}
+    return broken | {key: value for key, value in data.items() if key not in unknown}
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool)
+
+
+def _check_size(number: float) -> None:
+    if not abs(number) <= MAX_MAGNITUDE:
+        raise Fault(
+            f"must be finite and at most {MAX_MAGNITUDE:g} in size, not {show(number)}", "Give a real figure"
+        )
+
+
+def _refuse_coercion(given: Any, result: Any) -> None:
+    """Pydantic reads "12" and true as numbers, and 1 as true. Only whole numbers may stand for text."""
+    if isinstance(result, bool):
+        if not isinstance(given, bool):
+            raise Fault(f"must be true or false, not {show(given)}", "Write true or false, without quotes")
+    elif isinstance(result, int | float):
+        if not _is_number(given):
+            raise Fault(f"must be a number, not {show(given)}", "Write a number, without quotes")
+        _check_size(result)
+    elif isinstance(result, str):
+        if isinstance(given, bool | float):
+            raise Fault(f"must be text, not {show(given)}", "Put it in quotes")
+    elif isinstance(result, tuple) and isinstance(given, list | tuple):
+        for each, made in zip(given, result, strict=False):
+            if type(each) is not type(made):
+                _refuse_coercion(each, made)

@@ -1,0 +1,176 @@
+"""A table of text cells that knows where in its file each one stands."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from peerwatt.scenario._errors import InputError, Problem
+from peerwatt.scenario._tables.numbers import Mark, is_ambiguous, parse_number, proven_marks
+from peerwatt.scenario._wording import show, suggest
+
+SEPARATOR = "\0"
+_REPORTED = 10
+_WITNESSES = 200
+_PLAIN = {".": re.compile(r"[0-9.eE+\-\0]*"), ",": re.compile(r"[0-9,eE+\-\0]*")}
+_FLAGS = dict.fromkeys(("true", "yes", "y", "t", "1", "1.0", "on", "wahr", "vrai", "verdadero", "vero"), True)
+_FLAGS |= dict.fromkeys(("false", "no", "n", "f", "0", "0.0", "off", "falsch", "faux", "falso"), False)
+
+
+def loose(name: str) -> str:
+    """A header without its letter case, spaces and joining marks."""
+    return re.sub(r"[\s_.\-\ufeff\u200b]", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+@dataclass(frozen=True)
+class Table:
+    """Methods that read cells raise one `InputError` for all the bad ones. Rows count from 0, under the header."""
+
+    file: str
+    columns: tuple[str, ...]
+    packed: Sequence[str]
+    """Each column's cells joined by `SEPARATOR`. That takes a tenth of the memory of a string a cell."""
+    row_numbers: Sequence[int]
+    """Each row's number in the file, as an editor shows it."""
+    delimiter: str
+    """Empty for a spreadsheet and for a single column."""
+    decimal: Mark | None = None
+    """The decimal mark, if the user stated it."""
+    is_sheet: bool = False
+    notes: list[str] = field(default_factory=list)
+    """What the reader had to assume."""
+
+    def __len__(self) -> int:
+        return len(self.row_numbers)
+
+    def has(self, name: str) -> bool:
+        return loose(name) in self._positions
+
+    def unknown_columns(self, known: Iterable[str]) -> list[str]:
+        names = set(map(loose, known))
+        return [column for column in self.columns if column and loose(column) not in names]
+
+    def problem(self, row: int, column: str, message: str, remedy: str = "") -> Problem:
+        return Problem(self.file, f"row {self.row_numbers[row]}, column {show(column)}", message, remedy)
+
+    def refuse(self, column: str, faults: Sequence[tuple[int, str, str]]) -> None:
+        """Raise for a column's faults (row, message, remedy), if it has any."""
+        problems = [self.problem(row, column, message, remedy) for row, message, remedy in faults[:_REPORTED]]
+        if len(faults) > _REPORTED:
+            more = f"{len(faults) - _REPORTED} more rows have faults"
+            problems.append(Problem(self.file, f"column {show(column)}", more, "Mend them likewise"))
+        if problems:
+            raise InputError(problems)
+
+    def position(self, name: str) -> int:
+        found = self._positions.get(loose(name), [])
+        if len(found) > 1:
+            found = [position for position in found if self.columns[position] == name] or found
+        if not found:
+            remedy = suggest(name, filter(None, self.columns))
+            raise InputError(Problem(self.file, "", f"there is no column {show(name)}", remedy))
+        if len(found) > 1:
+            both = f"columns {found[0] + 1} and {found[1] + 1} are both named {show(name)}"
+            raise InputError(Problem(self.file, "", both, "Rename or remove one"))
+        return found[0]
+
+    def cells(self, position: int, first: int | None = None) -> list[str]:
+        """A column by position, or only its `first` cells."""
+        return self.packed[position].split(SEPARATOR, first or -1)[:first] if len(self) else []
+
+    def texts(self, name: str) -> list[str]:
+        return self.cells(self.position(name))
+
+    def flags(self, name: str, *, blank: bool | None = None) -> list[bool]:
+        if blank is not None and not self.has(name):
+            return [blank] * len(self)
+        cells = self.texts(name)
+        values = [_FLAGS.get(cell.casefold()) if cell else blank for cell in cells]
+        bad = [row for row, value in enumerate(values) if value is None]
+        self.refuse(name, [(row, _not_a(cells[row], "truth value"), "Write true or false") for row in bad])
+        return [bool(value) for value in values]
+
+    def numbers(
+        self, name: str, *, blank: float | None = None, rows: Sequence[int] | None = None
+    ) -> NDArray[np.float64]:
+        """A column's values, or those of some `rows`. An empty cell is a fault unless `blank` stands for it."""
+        rows = range(len(self)) if rows is None else rows
+        if blank is not None and not self.has(name):
+            return np.full(len(rows), blank)
+        column = self.texts(name)
+        cells = [column[row] for row in rows]
+        mark = self._mark(column)
+        if mark and (plain := _plain(cells, mark)) is not None:
+            return plain
+        values = [self._number(cell, mark) if cell else blank for cell in cells]
+        bad = [row for row, value in zip(rows, values, strict=True) if value is None]
+        self.refuse(name, [(row, *_diagnose(column[row], mark)) for row in bad])
+        return np.array(values, dtype=float)
+
+    @cached_property
+    def _positions(self) -> dict[str, list[int]]:
+        positions: dict[str, list[int]] = {}
+        for position, column in enumerate(self.columns):
+            if column:
+                positions.setdefault(loose(column), []).append(position)
+        return positions
+
+    @cached_property
+    def _marks_elsewhere(self) -> set[Mark]:
+        return proven_marks(cell for at in range(len(self.columns)) for cell in self.cells(at, _WITNESSES))
+
+    def _mark(self, column: list[str]) -> Mark | None:
+        """A column's decimal mark: as stated, else as its cells prove, else as the other columns' do."""
+        text = "".join(column)
+        if self.is_sheet and "," not in text:
+            return "."
+        if self.decimal:
+            return self.decimal
+        if "," not in text and self.delimiter in (",", ""):
+            return "."
+        marks = proven_marks(column[:_WITNESSES]) or proven_marks(column) or self._marks_elsewhere
+        if len(marks) == 1:
+            return next(iter(marks))
+        return "," if not marks and self.delimiter == ";" and "." not in text else None
+
+    def _number(self, cell: str, mark: Mark | None) -> float | None:
+        if self.is_sheet and "," not in cell:
+            # A sheet's true numbers arrive with a point, whatever its cells of text use.
+            return parse_number(cell, ".")
+        if mark:
+            return parse_number(cell, mark)
+        if is_ambiguous(cell):
+            return None
+        value = parse_number(cell, ".")
+        return parse_number(cell, ",") if value is None else value
+
+
+def _plain(cells: list[str], mark: Mark) -> NDArray[np.float64] | None:
+    """The quick way, for cells with nothing unusual in them."""
+    text = SEPARATOR.join(cells)
+    if _PLAIN[mark].fullmatch(text):
+        with suppress(ValueError):
+            values = np.array(text.replace(",", ".").split(SEPARATOR), dtype=float)
+            return values if math.isfinite(np.abs(values).max()) else None
+    return None
+
+
+def _not_a(cell: str, kind: str) -> str:
+    return f"{show(cell)} is not a {kind}" if cell else "the cell is empty"
+
+
+def _diagnose(cell: str, mark: Mark | None) -> tuple[str, str]:
+    if is_ambiguous(cell):
+        readings = f"{parse_number(cell, '.'):g} or {parse_number(cell, ','):g}"
+        return f"{show(cell)} could mean {readings}", (
+            'Write it with no thousands mark or with a fourth decimal, or set decimal = "." or "," for the table'
+        )
+    if proven_marks([cell]):
+        return f"{show(cell)} does not fit the decimal mark {show(mark)}", "Use one mark throughout"
+    return _not_a(cell, "number"), "Write a plain number, with no unit"
