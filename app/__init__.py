@@ -1,3 +1,58 @@
-"""A peer-to-peer energy market that runs as real processes over ZeroMQ."""
+"""A peer-to-peer energy market that runs as real processes over ZeroMQ.
+
+    result = peerwatt.run("ieee37")
+    assert peerwatt.verify(result).ok
+
+The names in `__all__` are the whole public interface. Every participant imports this package, so each name
+is imported only when it is first used.
+"""
+
+import importlib as _importlib
+import typing as _typing
+
+if _typing.TYPE_CHECKING:
+    from peerwatt._api import Result, build, load, open_result, report, run, verify
+    from peerwatt.agents._devices.model import DeviceModel
+    from peerwatt.outcome._scheme import Verdict
+    from peerwatt.scenario._common import Horizon
+    from peerwatt.scenario._common import ScenarioBase as Scenario
+    from peerwatt.scenario._errors import InputError, Problem
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "DeviceModel",
+    "Horizon",
+    "InputError",
+    "Problem",
+    "Result",
+    "Scenario",
+    "Verdict",
+    "build",
+    "load",
+    "open_result",
+    "report",
+    "run",
+    "verify",
+]
+
+# Where the names live that are not in `_api`.
+_HOMES = {
+    "DeviceModel": "agents._devices.model:DeviceModel",
+    "Horizon": "scenario._common:Horizon",
+    "InputError": "scenario._errors:InputError",
+    "Problem": "scenario._errors:Problem",
+    "Scenario": "scenario._common:ScenarioBase",
+    "Verdict": "outcome._scheme:Verdict",
+}
+
+if not _typing.TYPE_CHECKING:  # so that a user's type checker still catches a misspelt name
+
+    def __getattr__(name):
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        module, attribute = _HOMES.get(name, f"_api:{name}").split(":")
+        return getattr(_importlib.import_module(f"{__name__}.{module}"), attribute)
+
+    def __dir__():
+        return [*__all__, "__version__"]

@@ -11,13 +11,15 @@ import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from peerwatt._console import print_json, say, stdout_to_stderr
+from peerwatt._console import JsonOut, say
 from peerwatt.scenario._errors import InputError, Problem
 
 # Each command is the module of the same name in `_commands`, with `_` for `-`.
 COMMANDS = {
     "run": "Run a scenario, one process a participant",
     "verify": "Judge a result from its files",
+    "report": "Write a run's report, or set two runs side by side",
+    "watch": "Follow a run in the browser",
 }
 
 BAD_INPUT = 2
@@ -36,12 +38,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     os.environ.update(dict.fromkeys(_THREAD_SETTINGS, "1"))
     try:
         if "--json" not in words:
-            status = _attempt(words)[0]
+            status = _attempt(words, None)[0]
             sys.stdout.flush()
             return status
-        with stdout_to_stderr():
-            status, answer = _attempt(words)
-        print_json({"ok": status == 0} if answer is None else answer)
+        with JsonOut() as json_out:
+            status, answer = _attempt([word for word in words if word != "--json"], json_out)
+            json_out.write({"ok": status == 0} if answer is None else answer)
         return status
     except BrokenPipeError:
         # The reader, such as `head`, has gone. Keep the interpreter from flushing into the pipe again.
@@ -49,10 +51,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
 
 
-def _attempt(words: list[str]) -> tuple[int, Any]:
+def _attempt(words: list[str], json_out: JsonOut | None) -> tuple[int, Any]:
     """The exit status, and the object for `--json`."""
     try:
-        return _dispatch(words)
+        return _dispatch(words, json_out)
     except SystemExit as stop:  # after --help
         return (stop.code or 0) if isinstance(stop.code, int | None) else 1, None
     except InputError as error:
@@ -76,12 +78,11 @@ def _failure(message: str, **more: Any) -> dict[str, Any]:
     return {"ok": False, "error": message, **more}
 
 
-def _dispatch(words: list[str]) -> tuple[int, Any]:
-    as_json = "--json" in words
-    words = [word for word in words if word != "--json"]
+def _dispatch(words: list[str], json_out: JsonOut | None) -> tuple[int, Any]:
     if not words or words[0] not in COMMANDS:
         return _without_command(words)
-    args = command_parser(words[0]).parse_args(words[1:], argparse.Namespace(json=as_json, answer=None))
+    args = argparse.Namespace(json=json_out is not None, json_out=json_out, answer=None)
+    command_parser(words[0]).parse_args(words[1:], args)
     status: int = _module(words[0]).main(args)
     return status, args.answer
 

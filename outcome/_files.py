@@ -58,12 +58,13 @@ def damaged(path: Path, message: str, key: str = "") -> InputError:
 
 
 def _read_text(path: Path) -> str:
+    if not path.is_file():
+        raise damaged(path, "is missing")
     try:
         raw = path.read_bytes()
+        return raw.decode(json.detect_encoding(raw))
     except OSError as error:
         raise damaged(path, f"cannot be read ({error.strerror})") from None
-    try:
-        return raw.decode(json.detect_encoding(raw))
     except UnicodeDecodeError:
         raise damaged(path, "is not UTF-8 text") from None
 

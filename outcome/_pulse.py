@@ -24,6 +24,8 @@ class Pulse:
         self.participants: dict[str, Participant] = {}
         self.rounds: dict[int, dict[str, Any]] = {}
         """For each round, the worst of each residual that any participant reported."""
+        self.lost: dict[str, str] = {}
+        """Whom a peer has given up on, and why."""
         self._last = -1
 
     def add(self, event: Event) -> None:
@@ -35,9 +37,14 @@ class Pulse:
             one.state, one.round, one.awaits = "running", event["round"], []
             self._add_round(event)
         elif kind == "waiting":
-            one.state, one.awaits = "waiting", _named(event)
+            awaited = event.get("awaited")
+            one.state, one.awaits = "waiting", list(map(str, awaited)) if isinstance(awaited, list) else []
         elif kind in ("started", "finished"):
-            one.state, one.awaits = kind, []
+            one.state, one.awaits = "failed" if event.get("error") else kind, []
+        elif kind == "fault" and event.get("kind") == "crash":
+            one.state, one.awaits = "crashed", []
+        elif kind == "lost" and event.get("cause") != "gone":
+            self.lost[str(event.get("peer"))] = str(event.get("cause"))
 
     def _add_round(self, event: Event) -> None:
         number = event["round"]
@@ -59,7 +66,3 @@ class Pulse:
         named = {peer for one in self.participants.values() for peer in one.awaits}
         waiting = {who for who, one in self.participants.items() if one.awaits}
         return sorted(named - waiting or named)
-
-
-def _named(event: Event) -> list[str]:
-    return [str(peer) for value in event.values() if isinstance(value, list) for peer in value]

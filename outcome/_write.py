@@ -52,7 +52,6 @@ def write_result(
 
 
 def store_scenario(folder: Path, scenario: ScenarioBase) -> None:
-    (folder / SCENARIO).mkdir(exist_ok=True)
     save_scenario(scenario, folder / SCENARIO)
 
 

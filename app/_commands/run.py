@@ -12,11 +12,12 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from peerwatt._console import show
+from peerwatt._console import say, show
 
 if TYPE_CHECKING:
     from peerwatt._run import RunOptions
 
+_TOLD = ("sent", "dropped", "resent", "rejected")
 _ENDINGS = {
     "converged": "Converged in",
     "not_converged": "NOT CONVERGED after",
@@ -41,6 +42,11 @@ def arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
+    if not args.simulate:
+        from peerwatt.deploy._forkclient import warm_up
+
+        warm_up()  # The participants' libraries load on one core while the scenario loads on the other.
+
     from peerwatt._progress import Progress
     from peerwatt._run import run_scenario
     from peerwatt._switches import switch_off
@@ -48,6 +54,7 @@ def main(args: argparse.Namespace) -> int:
 
     scenario = load_scenario(args.case, args.set)
     scenario = switch_off(scenario, network=args.no_network, supervisor=args.no_supervisor)
+    say(*(f"note: {note}" for note in scenario.notes))
     with nullcontext() if args.quiet else Progress() as progress:
         result = run_scenario(
             scenario,
@@ -100,6 +107,3 @@ def closing_lines(summary: Mapping[str, Any]) -> Iterator[str]:
         )
         yield f"  Messages: {counts}"
     yield from (f"  Warning: {line}" for line in summary["warnings"])
-
-
-_TOLD = ("sent", "dropped", "resent", "rejected")

@@ -1,0 +1,161 @@
+"""The functions that `peerwatt` exports. Bad input raises `InputError`; a run that fails is a `Result`."""
+
+import json
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from peerwatt.outcome import _stored
+from peerwatt.outcome._files import read_table
+from peerwatt.outcome._scheme import Status, Verdict
+from peerwatt.outcome._verify import verify_result
+from peerwatt.scenario._common import ScenarioBase
+from peerwatt.scenario._errors import InputError, Problem
+from peerwatt.scenario._load import load_scenario, parse_scenario, plain
+
+if TYPE_CHECKING:
+    import pandas
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+
+class Result:
+    """A result folder. `run` and `open_result` make these."""
+
+    def __init__(self, stored: _stored.StoredResult) -> None:
+        # Absolute, so that it survives a change of working directory.
+        self._stored = _stored.StoredResult(stored.folder.absolute(), stored.summary)
+
+    def __repr__(self) -> str:
+        return f"<Result {self.status} after {self.summary['rounds']} rounds, in {self.folder}>"
+
+    def __fspath__(self) -> str:
+        return str(self.folder)
+
+    @property
+    def folder(self) -> Path:
+        return self._stored.folder
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """The content of `summary.json`."""
+        return self._stored.summary
+
+    @property
+    def status(self) -> Status:
+        """Only `converged` means that the market cleared."""
+        status: Status = self.summary["status"]
+        return status
+
+    @property
+    def scenario(self) -> ScenarioBase:
+        """The scenario as it was run, which `run` accepts again."""
+        return self._stored.scenario
+
+    @property
+    def tables(self) -> tuple[str, ...]:
+        """The names that `rows` and `frame` take, such as `trades`."""
+        return tuple(name[:-4] for name in self.summary.get("files", ()) if name.endswith(".csv"))
+
+    def rows(self, table: str) -> list[dict[str, Any]]:
+        """One dictionary a row. Ids are text, even where they look like numbers; empty cells are None."""
+        columns = self._columns(table)
+        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+    def frame(self, table: str) -> "pandas.DataFrame":
+        """The same as a pandas frame. It needs the extra `peerwatt[pandas]`."""
+        try:
+            import pandas
+        except ImportError as error:
+            raise ImportError("Result.frame needs pandas: pip install 'peerwatt[pandas]'") from error
+        return pandas.DataFrame(self._columns(table))
+
+    def events(self) -> Iterator[dict[str, Any]]:
+        """The structured log, in order of time."""
+        return self._stored.events()
+
+    def _columns(self, table: str) -> dict[str, list[Any]]:
+        from peerwatt.outcome._columns import typed_columns
+
+        name = table.removesuffix(".csv")
+        if name not in self.tables:
+            remedy = f"It has {', '.join(self.tables) or 'none'}"
+            raise InputError(Problem(str(self.folder), "", f"has no table {table!r}", remedy))
+        return typed_columns(read_table(self.folder / f"{name}.csv"))
+
+
+def load(case: PathLike, overrides: Mapping[str, Any] | None = None) -> ScenarioBase:
+    """Reads a built-in case, a scenario file, or a folder that holds `scenario.toml`.
+
+    `overrides` does what `--set` does: `{"market.max_rounds": 50}`. None removes a key.
+    """
+    settings = [f"{key}={_toml(plain(value))}" for key, value in (overrides or {}).items()]
+    return load_scenario(os.fspath(case), settings)
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{_toml(key)} = {_toml(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(_toml, value)) + "]"
+    return (
+        repr(float(value)) if isinstance(value, float) else json.dumps(value, ensure_ascii=False, default=str)
+    )
+
+
+def build(data: Mapping[str, Any], base: PathLike = ".") -> ScenarioBase:
+    """Makes a scenario from the keys that a scenario file has. Paths in it are relative to `base`.
+
+    Arrays and pandas series may stand for lists, and `format_version` may be left out.
+    """
+    return parse_scenario({"format_version": 1, **data}, base=Path(base))
+
+
+def run(
+    scenario: ScenarioBase | PathLike,
+    *,
+    out: PathLike | None = None,
+    force: bool = False,
+    seed: int = 0,
+    faults: Sequence[str] = (),
+    simulate: bool = False,
+    on_event: Callable[[dict[str, Any]], None] | None = None,
+) -> Result:
+    """Runs a scenario, or whatever `load` takes, as `peerwatt run` does, and returns when it has ended.
+
+    It prints nothing. `on_event` sees each event of the log as it happens, and should return quickly.
+    """
+    from peerwatt._run import RunOptions, run_scenario
+
+    options = RunOptions(
+        out=None if out is None else Path(out),
+        force=force,
+        seed=seed,
+        faults=(faults,) if isinstance(faults, str) else tuple(faults),
+        simulate=simulate,
+    )
+    scenario = scenario if isinstance(scenario, ScenarioBase) else load(scenario)
+    result = Result(run_scenario(scenario, options, on_event=on_event))
+    if result.status == "interrupted":
+        # The folder is complete. Ctrl-C must still stop a script that runs one case after another.
+        raise KeyboardInterrupt(f"the run was interrupted; its files are in {result.folder}")
+    return result
+
+
+def open_result(folder: PathLike) -> Result:
+    """Opens a stored result, whatever its status."""
+    return Result(_stored.open_result(folder))
+
+
+def verify(result: PathLike) -> Verdict:
+    """Judges a `Result` or a result folder from its files, as `peerwatt verify` does."""
+    return verify_result(_stored.open_result(result))
+
+
+def report(result: PathLike, other: PathLike | None = None, *, out: PathLike | None = None) -> Path:
+    """Writes the HTML report of one result, or of two side by side, and returns its path."""
+    from peerwatt.outcome._report import write_report
+
+    second = None if other is None else _stored.open_result(other)
+    return write_report(_stored.open_result(result), second, out=None if out is None else Path(out))

@@ -1,0 +1,126 @@
+// Draws the charts that the page carries and, in the live view, keeps the page up to date.
+"use strict";
+
+const POLL_MS = 1000;
+const AXIS = {
+  automargin: true,
+  gridcolor: "#edf0f3",
+  zerolinecolor: "#c3ccd5",
+  hoverformat: ",.5~r",
+  exponentformat: "none",
+  separatethousands: true,
+  title: { standoff: 8 },
+};
+const TEMPLATE = {
+  layout: {
+    font: { family: getComputedStyle(document.body).fontFamily, size: 12, color: "#36424f" },
+    margin: { l: 56, r: 12, t: 30, b: 44 },
+    xaxis: AXIS,
+    yaxis: AXIS,
+    barmode: "relative",
+    legend: { orientation: "h", x: 0, y: 1.01, yanchor: "bottom", traceorder: "normal" },
+    hoverlabel: { namelength: -1 },
+  },
+};
+const CONFIG = {
+  responsive: true,
+  displaylogo: false,
+  modeBarButtons: [["toImage", "zoom2d", "pan2d", "resetScale2d"]],
+  toImageButtonOptions: { format: "svg" },
+};
+
+const all = (selector, root = document) => [...root.querySelectorAll(selector)];
+const pause = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
+
+function draw(plot, chart) {
+  let traces = chart.traces;
+  if (chart.views) {
+    const control = plot.parentNode.querySelector("input, select");
+    const output = plot.parentNode.querySelector("output");
+    control.oninput = () => draw(plot, chart);
+    if (output) output.textContent = chart.views.labels[control.value];
+    traces = chart.views.traces[control.value].map((trace, at) => overlay(chart.traces[at], trace));
+  }
+  // A reader's zoom outlasts live updates, but not a change of view.
+  const layout = { ...structuredClone(chart.layout), template: TEMPLATE, uirevision: chart.views ? undefined : 1 };
+  return Plotly.react(plot, traces, layout, CONFIG);
+}
+
+function overlay(base = {}, trace) {
+  return { ...base, ...trace, marker: { ...base.marker, ...trace.marker } };
+}
+
+async function drawAll(charts) {
+  for (const plot of all(".plot")) {
+    await draw(plot, charts[plot.dataset.chart]);
+    await pause(0); // The page can be read and scrolled while the rest is drawn.
+  }
+  for (const blocks of all(".paired")) await shareAxes([...blocks.children], charts);
+  document.body.dataset.drawn = "true";
+}
+
+// Two runs side by side can be compared by eye only if their axes are the same.
+async function shareAxes(figures, charts) {
+  for (let at = 0; at + 1 < figures.length; at += 2) {
+    const pair = figures.slice(at, at + 2).map((figure) => figure.querySelector(".plot"));
+    if (pair.some((plot) => !plot || charts[plot.dataset.chart].views)) continue;
+    const change = {};
+    for (const name of ["xaxis", "yaxis"]) {
+      const axes = pair.map((plot) => plot.layout[name]);
+      if (axes.some((axis) => axis.type === "category" || axis.title?.text !== axes[0].title?.text)) continue;
+      const ends = axes.flatMap((axis) => axis.range);
+      change[`${name}.range`] = [Math.min(...ends), Math.max(...ends)];
+    }
+    for (const plot of pair) await Plotly.relayout(plot, structuredClone(change));
+  }
+}
+
+function sortBy(heading) {
+  const sign = heading.ariaSort === "descending" ? 1 : -1;
+  for (const other of heading.parentNode.children) other.ariaSort = null;
+  heading.ariaSort = sign > 0 ? "ascending" : "descending";
+  const order = (a, b) =>
+    a.dataset.value && b.dataset.value
+      ? a.dataset.value - b.dataset.value
+      : a.textContent.localeCompare(b.textContent, "en", { numeric: true });
+  const body = heading.closest("table").tBodies[0];
+  const at = heading.cellIndex;
+  body.append(...[...body.rows].sort((a, b) => sign * order(a.cells[at], b.cells[at])));
+}
+
+// Swaps in a new body, keeping the charts that are drawn and what the reader has opened or scrolled.
+function replaceBody(html) {
+  const page = document.getElementById("page");
+  const plots = new Map(all(".plot").map((plot) => [plot.dataset.chart, plot]));
+  const kept = new Map(all("[data-keep]").map((node) => [node.dataset.keep, [node.open, node.scrollTop]]));
+  page.innerHTML = html;
+  for (const fresh of all(".plot")) {
+    if (plots.has(fresh.dataset.chart)) fresh.replaceWith(plots.get(fresh.dataset.chart));
+    plots.delete(fresh.dataset.chart);
+  }
+  for (const gone of plots.values()) Plotly.purge(gone);
+  for (const node of all("[data-keep]")) {
+    if (kept.has(node.dataset.keep)) [node.open, node.scrollTop] = kept.get(node.dataset.keep);
+  }
+  for (const plot of all(".js-plotly-plot")) Plotly.Plots.resize(plot);
+}
+
+async function follow() {
+  for (let shown = ""; ; await pause(POLL_MS)) {
+    if (document.hidden) continue;
+    const state = await fetch(`state.json?shown=${shown}`).then((reply) => reply.json()).catch(() => null);
+    document.getElementById("offline").hidden = state !== null;
+    if (!state?.html) continue;
+    shown = state.version;
+    replaceBody(state.html);
+    await drawAll(state.charts);
+  }
+}
+
+document.addEventListener("click", (event) => {
+  const heading = event.target.closest("th");
+  if (heading) sortBy(heading);
+});
+drawAll(JSON.parse(document.getElementById("charts").textContent)).then(() => {
+  if ("live" in document.body.dataset) follow();
+});

@@ -1,0 +1,137 @@
+"""Traces and layouts for plotly.js, in one style. Okabe and Ito's colours suit colour-blind readers."""
+
+import html
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from peerwatt.outcome._report.blocks import Json
+from peerwatt.outcome._text import json_data, printable
+from peerwatt.scenario._common import Horizon
+
+BLUE, ORANGE, GREEN, RED = "#0072b2", "#e69f00", "#009e73", "#d55e00"
+SKY, PINK, YELLOW, GREY, INK = "#56b4e9", "#cc79a7", "#f0e442", "#98a2ad", "#1c2733"
+PALETTE = (BLUE, ORANGE, GREEN, PINK, SKY, RED, YELLOW, GREY)
+RISING = [[0, "#f4f8fb"], [0.15, "#b9dcf2"], [0.5, "#3d97cc"], [1, "#08306b"]]
+DIVERGING = [[0, "#8c3b00"], [0.25, "#f0a640"], [0.5, "#f7f7f7"], [0.75, "#62abd9"], [1, "#08407f"]]
+
+
+def label(text: object) -> str:
+    """Plotly reads some HTML in labels, and `%{...}` in templates."""
+    return html.escape(printable(text), quote=False).replace("%{", "%&#123;")
+
+
+def labels(texts: Iterable[object]) -> list[str]:
+    return [label(text) for text in texts]
+
+
+def points(values: ArrayLike) -> Any:
+    """Six significant digits of the largest value: it keeps pages small, and solver noise off the axes."""
+    array = np.asarray(values, dtype=float)
+    largest = np.abs(array[np.isfinite(array)]).max(initial=0.0)
+    return json_data(array.round(min(9, 5 - int(np.floor(np.log10(largest))))) + 0.0 if largest else array)
+
+
+def line(name: str, y: ArrayLike, colour: str, *, dash: str = "solid", **more: Any) -> Json:
+    """One value an interval, held over that interval."""
+    values = points(y)
+    return {
+        "type": "scatter",
+        "mode": "lines" if len(values) > 1 else "markers",
+        "name": label(name),
+        "y": values,
+        "line": {"color": colour, "width": 2, "dash": dash, "shape": "hvh"},
+        "marker": {"color": colour, "size": 9},
+        **more,
+    }
+
+
+def curve(name: str, x: Sequence[float], y: Sequence[float | None], colour: str, **style: Any) -> Json:
+    """Values that may span many orders of magnitude, so each keeps its own digits."""
+    return {
+        "type": "scatter",
+        "mode": "lines" if len(x) > 1 else "markers",
+        "name": label(name),
+        "x": list(x),
+        "y": [None if value is None else float(f"{value:.4g}") for value in y],
+        "connectgaps": True,
+        "line": {"color": colour, "width": 2, **style},
+        "marker": {"color": colour},
+    }
+
+
+def band(name: str, low: ArrayLike, high: ArrayLike, colour: str) -> list[Json]:
+    edge = {"line": {"width": 0, "shape": "hvh"}, "legendgroup": name, "hoverinfo": "skip"}
+    return [
+        line(name, low, colour, showlegend=False, **edge),
+        line(name, high, colour, fill="tonexty", fillcolor=f"{colour}33", **edge),
+    ]
+
+
+def bars(name: str, y: ArrayLike, colour: str | Sequence[str], **more: Any) -> Json:
+    return {"type": "bar", "name": label(name), "y": points(y), "marker": {"color": colour}, **more}
+
+
+def heatmap(z: ArrayLike, unit: str, hover: str, *, signed: bool = False, **more: Any) -> Json:
+    return {
+        "type": "heatmap",
+        "z": points(z),
+        "colorscale": DIVERGING if signed else RISING,
+        "colorbar": colour_bar(unit),
+        "hovertemplate": f"{hover}: %{{z:,.4~r}} {label(unit)}<extra></extra>",
+        "hoverongaps": False,
+        **({"zmid": 0} if signed else {"zmin": 0}),
+        **more,
+    }
+
+
+def colour_bar(title: str) -> Json:
+    return {"title": {"text": label(title), "side": "right"}, "thickness": 10, "outlinewidth": 0}
+
+
+def axis(title: str, **more: Any) -> Json:
+    return {"title": {"text": label(title)}, **more}
+
+
+def names_axis(title: str, **more: Any) -> Json:
+    """Ids stay names even where they look like numbers or dates."""
+    return axis(title, type="category", showgrid=False, tickfont={"size": 10}, **more)
+
+
+def log_axis(title: str) -> Json:
+    return axis(title, type="log", exponentformat="power", minorloglabels="complete")
+
+
+def interval_axis(horizon: Horizon) -> Json:
+    count = horizon.intervals
+    step = next((step for step in (1, 2, 4, 8, 12, 24) if count <= 13 * step), None)
+    ticks = {"dtick": step} if step else {}
+    return axis(
+        f"Interval ({horizon.minutes:g} min each)", range=[-0.5, count - 0.5], showgrid=False, **ticks
+    )
+
+
+def by_interval(horizon: Horizon, y: str | Json, **more: Any) -> Json:
+    y_axis = axis(y) if isinstance(y, str) else y
+    return {"xaxis": interval_axis(horizon), "yaxis": y_axis, "hovermode": "x unified", **more}
+
+
+def by_round(y: Json, **more: Any) -> Json:
+    return {"xaxis": axis("Round", rangemode="nonnegative"), "yaxis": y, "hovermode": "x unified", **more}
+
+
+def limit(name: str, value: float, intervals: int, **more: Any) -> Json:
+    style = {"color": RED, "width": 1.5, "dash": "dash"}
+    edges = [-0.5, intervals - 0.5]
+    return line(name, [value, value], RED, x=edges, line=style, hoverinfo="skip", **more)
+
+
+def marks(rounds: Iterable[int]) -> list[Json]:
+    """Upright lines, for the rounds in which something was decided."""
+    style = {"color": RED, "width": 1, "dash": "dot"}
+    return [
+        {"type": "line", "x0": at, "x1": at, "yref": "paper", "y0": 0, "y1": 1, "line": style}
+        for at in sorted(set(rounds))[:40]
+    ]

@@ -1,0 +1,192 @@
+"""The feeder, drawn as a one-line diagram with its voltages and loadings."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from peerwatt.outcome._report import charts
+from peerwatt.outcome._report.blocks import Block, Chart, Json, Views
+from peerwatt.outcome._report.charts import BLUE, GREY, INK, ORANGE, RED, SKY, label
+from peerwatt.outcome._report.numbers import amount, percent
+from peerwatt.outcome._report.one_line import positions
+from peerwatt.outcome._report.tables import Timed
+from peerwatt.protocol._program import Floats
+from peerwatt.scenario._common import FeederSection, Horizon
+
+# A result counts as within its limits up to these margins, so the drawing does the same.
+_VOLTAGE_MARGIN_PU = 1e-3
+_LOADING_CLASSES = (
+    (0.5, "under 50 %", "#b9c2cb", 2),
+    (0.8, "50 to 80 %", SKY, 3.5),
+    (1.01, "80 to 100 %", ORANGE, 5),
+    (np.inf, "overloaded", RED, 8),
+)
+_MOST_LABELS = 160
+_MOST_POINTS = 60_000
+
+
+@dataclass(frozen=True)
+class Flows:
+    """Arrays are [bus or line, interval]. A line with no rating has NaN for its loading."""
+
+    buses: list[str]
+    voltage: Floats
+    lines: list[tuple[str, str]]
+    loading: Floats
+
+
+def read_flows(network: Timed) -> Flows:
+    buses = network.where("element", "bus").by("id")
+    lines = network.where("element", "line").by("id").values()
+    return Flows(
+        list(buses),
+        np.array([rows.most("voltage_pu") for rows in buses.values()]),
+        [(line.rows[0]["from_bus"], line.rows[0]["to_bus"]) for line in lines],
+        np.array([line.most("loading") for line in lines]).reshape(len(lines), network.intervals),
+    )
+
+
+def feeder_blocks(flows: Flows, section: FeederSection, horizon: Horizon) -> Iterator[Block]:
+    yield _Diagram(flows, section).chart()
+    yield _voltages(flows, section, horizon)
+    if np.isfinite(flows.loading).any():
+        yield _loadings(flows, horizon)
+
+
+def _voltages(flows: Flows, section: FeederSection, horizon: Horizon) -> Chart:
+    limited = [bus != section.network.slack for bus in flows.buses]
+    voltage = flows.voltage[limited] if any(limited) else flows.voltage
+    traces = [
+        charts.line("highest", np.fmax.reduce(voltage), BLUE),
+        charts.line("lowest", np.fmin.reduce(voltage), ORANGE),
+        charts.limit("limits", section.v_min_pu, horizon.intervals, legendgroup="limit"),
+        charts.limit("limits", section.v_max_pu, horizon.intervals, legendgroup="limit", showlegend=False),
+    ]
+    return Chart(
+        "Voltages", traces, charts.by_interval(horizon, "Voltage (pu)"), "Over all buses but the slack."
+    )
+
+
+def _loadings(flows: Flows, horizon: Horizon) -> Chart:
+    peaks = np.nan_to_num(np.fmax.reduce(flows.loading, axis=1), nan=-1)
+    busiest = [at for at in np.argsort(-peaks, kind="stable")[:3] if peaks[at] >= 0]
+    traces = [
+        charts.line(" – ".join(flows.lines[at]), 100 * flows.loading[at], colour)
+        for at, colour in zip(busiest, charts.PALETTE, strict=False)
+    ]
+    traces.append(charts.limit("rating", 100, horizon.intervals))
+    layout = charts.by_interval(horizon, charts.axis("Loading (% of rating)", rangemode="tozero"))
+    return Chart("Line loadings", traces, layout, "The lines with the highest peaks.")
+
+
+class _Diagram:
+    def __init__(self, flows: Flows, section: FeederSection) -> None:
+        self.flows, self.section = flows, section
+        self.at = positions(section.network.slack, flows.buses, flows.lines)
+        self.rated = bool(np.isfinite(flows.loading).any())
+        self.outside = np.maximum(section.v_min_pu - flows.voltage, flows.voltage - section.v_max_pu)
+        self.outside[flows.buses.index(section.network.slack)] = -np.inf
+        self.marker_size = 13 if len(flows.buses) <= 60 else 10 if len(flows.buses) <= 400 else 6
+
+    def chart(self) -> Chart:
+        half_band = (self.section.v_max_pu - self.section.v_min_pu) / 2
+        stress = np.fmax.reduce(np.vstack([1 + self.outside / half_band, self.flows.loading]))
+        worst_first = np.argsort(-np.nan_to_num(stress), kind="stable").tolist()
+        shown = sorted(worst_first[: max(4, _MOST_POINTS // len(self.flows.buses))])
+        views = Views(
+            "Interval",
+            [self._caption(interval) for interval in shown],
+            [self._view(interval) for interval in shown],
+            start=shown.index(worst_first[0]),
+            slider=True,
+        )
+        note = "From an AC power flow; not to scale. It opens on the interval that strains the limits most."
+        if len(shown) < len(worst_first):
+            note += f" Only the {len(shown)} most strained intervals are drawn."
+        rows = 1 + max(row for _, row in self.at.values())
+        layout = {
+            "xaxis": {"visible": False},
+            "yaxis": {"visible": False, "range": [rows - 0.5, -0.9]},
+            "hovermode": "closest",
+            "margin": {"l": 4, "b": 4},
+        }
+        height = min(760, max(260, 70 + 38 * rows))
+        return Chart("The feeder", self._traces(), layout, note, views, wide=True, height=height)
+
+    def _caption(self, interval: int) -> str:
+        voltage = self.flows.voltage[:, interval]
+        text = f"{interval}: {amount(np.fmin.reduce(voltage), 3)} to {amount(np.fmax.reduce(voltage), 3)} pu"
+        if self.rated:
+            text += f", loadings up to {percent(np.fmax.reduce(self.flows.loading[:, interval]), 0)}"
+        return text
+
+    def _traces(self) -> list[Json]:
+        """What is the same in every interval, in the order of `_view`."""
+        lines: list[Json] = [
+            {"mode": "lines", "name": name, "line": {"color": colour, "width": width}, "hoverinfo": "skip"}
+            | {"showlegend": self.rated}
+            for _, name, colour, width in _LOADING_CLASSES
+        ]
+        unrated = {
+            "mode": "lines",
+            "name": "no rating",
+            "line": {"color": GREY, "width": 1},
+            "hoverinfo": "skip",
+        }
+        middles = [np.mean([self.at[start], self.at[end]], axis=0) for start, end in self.flows.lines]
+        line_tips = {
+            "mode": "markers",
+            "x": [middle[0] for middle in middles],
+            "y": [middle[1] for middle in middles],
+            "text": [label(" – ".join(ends)) for ends in self.flows.lines],
+            "marker": {"opacity": 0, "color": GREY},
+            "hovertemplate": "line %{text}: %{customdata} %<extra></extra>",
+            "showlegend": False,
+            "visible": self.rated,
+        }
+        ring = {"symbol": "diamond-open", "size": self.marker_size + 9, "color": RED, "line": {"width": 2}}
+        outside = {"mode": "markers", "name": "voltage outside limits", "marker": ring, "hoverinfo": "skip"}
+        return [*lines, unrated, line_tips, outside, self._buses()]
+
+    def _buses(self) -> Json:
+        slack, count = self.section.network.slack, len(self.flows.buses)
+        return {
+            "mode": "markers+text" if count <= _MOST_LABELS else "markers",
+            "x": [self.at[bus][0] for bus in self.flows.buses],
+            "y": [self.at[bus][1] for bus in self.flows.buses],
+            "text": [label(bus) + (" (slack)" if bus == slack else "") for bus in self.flows.buses],
+            "textposition": "top right",
+            "textfont": {"size": 11 if count <= 60 else 9},
+            "cliponaxis": False,
+            "hovertemplate": "bus %{text}: %{marker.color:.4f} pu<extra></extra>",
+            "showlegend": False,
+            "marker": {
+                "size": self.marker_size,
+                "symbol": ["square" if bus == slack else "circle" for bus in self.flows.buses],
+                "line": {"color": INK, "width": 1},
+                "colorscale": charts.DIVERGING,
+                "cmin": self.section.v_min_pu,
+                "cmax": self.section.v_max_pu,
+                "colorbar": charts.colour_bar("Voltage (pu)"),
+            },
+        }
+
+    def _view(self, interval: int) -> list[Json]:
+        loading = self.flows.loading[:, interval]
+        # NaN sorts after every bound, which makes the unrated lines the last class.
+        classes = np.searchsorted([bound for bound, *_ in _LOADING_CLASSES], loading)
+        lines = [self._segments(np.flatnonzero(classes == kind).tolist()) for kind in range(5)]
+        outside = np.flatnonzero(self.outside[:, interval] > _VOLTAGE_MARGIN_PU)
+        spots = [self.at[self.flows.buses[bus]] for bus in outside]
+        return [
+            *(segments if segments["x"] else {"x": [None], "y": [None]} for segments in lines[:-1]),
+            lines[-1],
+            {"customdata": charts.points((100 * loading).round(1))},
+            {"x": [x for x, _ in spots], "y": [y for _, y in spots]},
+            {"marker": {"color": charts.points(self.flows.voltage[:, interval])}},
+        ]
+
+    def _segments(self, lines: list[int]) -> Json:
+        ends = [(self.at[start], self.at[end]) for start, end in (self.flows.lines[line] for line in lines)]
+        return {name: [at for a, b in ends for at in (a[k], b[k], None)] for k, name in enumerate("xy")}

@@ -1,0 +1,85 @@
+"""How a run went, in any scheme: convergence, messages and incidents."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from peerwatt.outcome._report import charts
+from peerwatt.outcome._report.blocks import Block, Chart, Listing
+from peerwatt.outcome._report.history import History
+from peerwatt.outcome._report.numbers import cell, share, some
+
+_RESIDUALS = (
+    ("primal_kw", "Disagreement", "Primal residual (kW)", "The largest gap between what two parties want."),
+    ("dual", "Movement", "Dual residual ({currency}/kWh)", "How far the agreement still moves in a round."),
+)
+
+
+def convergence(history: History, currency: str) -> Iterator[Block]:
+    rounds = [history.pulse.rounds[number] for number in sorted(history.pulse.rounds)]
+    decided = [event["round"] for event in history.decisions if isinstance(event.get("round"), int)]
+    for name, title, axis, note in _RESIDUALS:
+        values = [one.get(name) or None for one in rounds]  # zero has no place on a log axis
+        if any(values):
+            trace = charts.curve(title.lower(), [one["round"] for one in rounds], values, charts.BLUE)
+            y_axis = charts.log_axis(axis.format(currency=currency))
+            layout = charts.by_round(y_axis, shapes=charts.marks(decided), margin={"t": 12})
+            yield Chart(title, [trace], layout, note + (" Dotted lines mark decisions." if decided else ""))
+
+
+def messages(summary: Mapping[str, Any]) -> Iterator[Block]:
+    totals = summary["messages"]
+    if not totals.get("sent"):
+        return
+    counts = {
+        "Sent": totals["sent"],
+        "Lost": totals.get("dropped", 0),
+        "Resent": totals.get("resent", 0),
+        "Rejected": totals.get("rejected", 0),
+        **{f"Rejected: {cause}": count for cause, count in totals.get("rejected_by", {}).items()},
+        **{f"Injected: {kind}": count for kind, count in summary.get("injected", {}).items()},
+    }
+    rows = [(name, cell(count), share(count / totals["sent"])) for name, count in counts.items()]
+    note = f"{totals.get('bytes', 0) / 1e6:,.1f} MB in all. A lost message is resent, so it only costs time."
+    yield Listing("Messages", ("", "Count", "Share of sent"), rows, note)
+    yield from _by_participant(summary)
+
+
+def _by_participant(summary: Mapping[str, Any]) -> Iterator[Block]:
+    everyone = summary["participants"]
+    names = charts.labels(one["id"] for one in everyone)
+    kinds = {
+        "dropped": ("lost", charts.ORANGE),
+        "resent": ("resent", charts.BLUE),
+        "rejected": ("rejected", charts.PINK),
+    }
+    traces = [
+        charts.bars(name, counts, colour, x=names, showlegend=True)
+        for key, (name, colour) in kinds.items()
+        if any(counts := [one.get("messages", {}).get(key, 0) for one in everyone])
+    ]
+    if traces:
+        layout = {
+            "xaxis": charts.names_axis("Participant"),
+            "yaxis": charts.axis("Messages"),
+            "hovermode": "x unified",
+        }
+        yield Chart("Trouble by participant", traces, layout)
+
+
+def incidents(history: History) -> Iterator[Block]:
+    rows = [
+        (cell(event.get("round")), what, some(reporters))
+        for (_, what), (event, reporters) in history.incidents.items()
+    ]
+    if rows:
+        yield Listing("Incidents", ("First in round", "What happened", "Reported by"), rows, wide=True)
+
+
+def unfinished(summary: Mapping[str, Any]) -> Iterator[Block]:
+    by_error: dict[str, list[str]] = {}
+    for one in summary["participants"]:
+        if one.get("error"):
+            by_error.setdefault(one["error"], []).append(one["id"])
+    if by_error:
+        rows = [(some(names, 12), error) for error, names in by_error.items()]
+        yield Listing("Participants that did not finish", ("Who", "Why"), rows, wide=True)

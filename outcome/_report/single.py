@@ -1,0 +1,63 @@
+"""The report of one run."""
+
+from collections.abc import Callable, Iterable
+from itertools import chain
+
+from peerwatt.outcome._report import answer, rounds
+from peerwatt.outcome._report.blocks import Answer, Block, Page, Remark, Section
+from peerwatt.outcome._report.detection import detection
+from peerwatt.outcome._report.history import History
+from peerwatt.outcome._report.market import MarketReport
+from peerwatt.outcome._report.scheme import SchemeReport, Topics
+from peerwatt.outcome._stored import StoredResult
+from peerwatt.scenario._errors import InputError
+
+_REPORTS: dict[str, type[SchemeReport]] = {"p2p": MarketReport}
+
+
+def result_page(result: StoredResult) -> Page:
+    scenario, summary = result.scenario, result.summary
+    report = scheme_report(result)
+    history = History(result.events())
+    decisions = summary.get("decisions") or history.decisions
+    of_the_run: Topics = {
+        "Detection": lambda: detection(history, decisions),
+        "Convergence": lambda: rounds.convergence(history, scenario.currency),
+        "Messages": lambda: chain(
+            rounds.messages(summary), rounds.incidents(history), rounds.unfinished(summary)
+        ),
+    }
+    # What went wrong comes before tables that were never agreed.
+    topics = (
+        report.topics() | of_the_run if summary["status"] == "converged" else of_the_run | report.topics()
+    )
+    sections = [Section(title, blocks) for title, make in topics.items() if (blocks := _drawn(make))]
+    horizon = f"{scenario.horizon.intervals} × {scenario.horizon.minutes:g} min"
+    return Page(
+        title=scenario.name or result.folder.name,
+        subtitle=scenario.description,
+        answers=[result_answer(report)],
+        sections=sections,
+        facts=[report.name, horizon, *answer.facts(summary)],
+        notices=[scenario.notice] if scenario.notice else [],
+    )
+
+
+def scheme_report(result: StoredResult) -> SchemeReport:
+    return _REPORTS[result.scenario.scheme](result)
+
+
+def result_answer(report: SchemeReport) -> Answer:
+    summary = report.summary
+    middle = report.cards() if summary["status"] == "converged" else map(answer.unanswered, report.questions)
+    return Answer([answer.cleared(summary), *middle, answer.cut_off(summary)], answer.notes(summary))
+
+
+def _drawn(make: Callable[[], Iterable[Block]]) -> list[Block]:
+    """One damaged file costs its own section and not the report."""
+    try:
+        return list(make())
+    except InputError as error:
+        return [Remark(f"This cannot be drawn. {error}")]
+    except (LookupError, ValueError) as error:
+        return [Remark(f"This cannot be drawn, as the files do not fit their scenario: {error!r}")]
