@@ -8,6 +8,7 @@ from pathlib import Path
 
 from peerwatt.deploy import _simulate
 from peerwatt.deploy._events import participant_folder
+from peerwatt.deploy._launch import launch
 from peerwatt.deploy._plan import plan
 from peerwatt.protocol._program import Part
 from peerwatt.protocol._record import RunRecord
@@ -35,7 +36,9 @@ def execute(
     for part in parts:
         participant_folder(folder, part.id).mkdir(parents=True, exist_ok=True)
     with sigterm_as_interrupt():
-        return _simulate.simulate(setups, folder, seed, on_event)
+        if simulate:
+            return _simulate.simulate(setups, folder, seed, on_event)
+        return launch(setups, folder, on_event)
 
 
 @contextmanager

@@ -6,7 +6,8 @@ out the effects in the order of their fields, so that nothing is sent that a res
 
 import math
 import traceback
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
+from concurrent.futures import Future
 from typing import Any, NamedTuple
 
 from peerwatt.protocol._codec import as_json
@@ -40,6 +41,15 @@ class Effects(NamedTuple):
     deadline: float
 
 
+def work_outcome(work: Work) -> Future[Any]:
+    outcome: Future[Any] = Future()
+    try:
+        outcome.set_result(work.compute())
+    except Exception as error:
+        outcome.set_exception(error)
+    return outcome
+
+
 class Node:
     def __init__(self, setup: Setup, notary: Notary, journal: Iterable[Entry] = ()) -> None:
         self.report = Report(setup.part.id)
@@ -64,7 +74,7 @@ class Node:
             crash for crash in setup.crashes if crash.round > 0
         ]
         self._step: Step | None = None
-        self._result: Callable[[], Any] | None = None
+        self._result: Future[Any] | None = None
         self._entry: Entry | None = None
         self._work: Work | None = None
         self._due = math.inf
@@ -86,6 +96,12 @@ class Node:
     def _hurried(self) -> bool:
         return self._session.wait is not None and self._session.wait.deadline < self._due
 
+    def announce(self, pid: int) -> None:
+        self.report.log("started", role=self._setup.part.role, pid=pid, restarted=self.restarted)
+
+    def never_met(self, peer: str) -> bool:
+        return self._session.links[peer].heard_at is None
+
     def record(self, pid: int) -> NodeRecord:
         part = self._setup.part
         error = f"a crash fault killed it in round {self._session.round}" if self.crash else self.error
@@ -98,9 +114,8 @@ class Node:
             if not self._wire.blocks(peer, now):
                 self._session.receive(peer, frame, now)
 
-    def work_done(self, result: Callable[[], Any]) -> None:
-        """`result` returns the outcome of the work, or raises what the work raised."""
-        self._result = result
+    def work_done(self, outcome: Future[Any]) -> None:
+        self._result = outcome
 
     def advance(self, now: float) -> Effects:
         """Runs the timers, and resumes the program at most once so that its frames leave promptly."""
@@ -128,8 +143,8 @@ class Node:
         self.closed = self.finished and self._due == math.inf
         # The margin keeps rounding from waking the node just short of its deadline.
         deadline = self._due + self._slept + (1e-9 if self._slept else 0.0)
-        effects = Effects(self._entry, self.report.events, frames, self._work, deadline)
-        self._entry, self.report.events, self._work = None, [], None
+        effects = Effects(self._entry, self.report.take_events(), frames, self._work, deadline)
+        self._entry = self._work = None
         return effects
 
     def _run(self, notary: Notary) -> Program:
@@ -177,11 +192,8 @@ class Node:
             self._entry = Entry(frames, dict(lost), self.report.counters)
         if result is None:
             return self._program.send(inbox)
-        try:
-            outcome = result()
-        except Exception as error:
-            return self._program.throw(error)
-        return self._program.send(outcome)
+        error = result.exception()
+        return self._program.throw(error) if error else self._program.send(result.result())
 
     def _begin(self, step: Exchange | Work | Stall, now: float) -> None:
         live = self._recalled is None

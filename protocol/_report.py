@@ -17,6 +17,10 @@ class Report:
     def log(self, event: str, /, **fields: Any) -> None:
         self.events.append({"event": event, "participant": self._participant, **fields})
 
+    def take_events(self) -> list[Event]:
+        events, self.events = self.events, []
+        return events
+
     def reject(self, cause: str, peer: str | None, detail: str = "") -> None:
         """Counts every rejection. Logs the first few of each cause, then each time the count doubles."""
         self.counters["rejected"] += 1

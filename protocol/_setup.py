@@ -9,6 +9,7 @@ from functools import cached_property
 from peerwatt.protocol._faults import Crash, Fault, Rogue, parse_fault
 from peerwatt.protocol._program import Context, Part, Program, RogueOrder
 from peerwatt.protocol._record import NodeRecord
+from peerwatt.protocol._report import Event
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,11 @@ class Setup:
     def late_start(self) -> Crash | None:
         """A crash at round 0, which keeps the participant from starting."""
         return next((crash for crash in self.crashes if crash.round == 0), None)
+
+    def late_start_event(self) -> Event:
+        restart_s = self.late_start and self.late_start.restart_s
+        fault = {"kind": "crash", "round": 0, "restart_s": restart_s}
+        return {"event": "fault", "participant": self.part.id, **fault}
 
     def never_started(self) -> NodeRecord:
         counters = {"injected.crash": 1} if self.late_start else {}

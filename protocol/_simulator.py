@@ -10,15 +10,13 @@ import math
 import os
 import random
 from collections.abc import Callable, Mapping
-from concurrent.futures import Future
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 from peerwatt.protocol._faults import Crash
 from peerwatt.protocol._journal import read_entries
-from peerwatt.protocol._node import Node
-from peerwatt.protocol._program import Notary, Work
+from peerwatt.protocol._node import Node, work_outcome
+from peerwatt.protocol._program import Notary
 from peerwatt.protocol._record import NodeRecord
 from peerwatt.protocol._report import Event
 from peerwatt.protocol._setup import Setup
@@ -53,7 +51,7 @@ class Simulator:
         for host in self._hosts.values():
             host.journaled = any(crash.restart_s is not None for crash in host.setup.crashes)
             if crash := host.setup.late_start:
-                self._log(host, "fault", kind="crash", round=0, restart_s=crash.restart_s)
+                on_events([host.setup.late_start_event()], 0.0)
                 self._kill(host, crash)
             else:
                 self.at(0.0, partial(self._start, host))
@@ -80,7 +78,7 @@ class Simulator:
     def _start(self, host: _Host) -> None:
         host.node = Node(host.setup, host.notary, read_entries(host.journal))
         host.up, host.alarm = True, math.inf
-        self._log(host, "started", role=host.setup.part.role, pid=os.getpid(), restarted=host.node.restarted)
+        host.node.announce(os.getpid())
         self._advance(host, host.node)
 
     def _advance(self, host: _Host, node: Node) -> None:
@@ -93,7 +91,7 @@ class Simulator:
             arrival = self.now + self._random.uniform(*_LATENCY_S)
             self.at(arrival, partial(self.deliver, host.setup.part.id, effects.frames))
         if effects.work:
-            node.work_done(_compute(effects.work).result)
+            node.work_done(work_outcome(effects.work))
         deadline = self.now if effects.work else effects.deadline
         if node.crash:
             self._kill(host, node.crash)
@@ -113,17 +111,5 @@ class Simulator:
         if crash.restart_s is not None:
             self.at(self.now + crash.restart_s, partial(self._start, host))
 
-    def _log(self, host: _Host, event: str, **fields: Any) -> None:
-        self._on_events([{"event": event, "participant": host.setup.part.id, **fields}], self.now)
-
     def _record(self, host: _Host) -> NodeRecord:
         return host.node.record(os.getpid()) if host.node else host.setup.never_started()
-
-
-def _compute(work: Work) -> Future[Any]:
-    future: Future[Any] = Future()
-    try:
-        future.set_result(work.compute())
-    except Exception as error:
-        future.set_exception(error)
-    return future

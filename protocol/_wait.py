@@ -142,7 +142,8 @@ class Wait:
             (state.condemned_at, "garbage"),
         ]
         if quiet_since > self.started:
-            limits.append((state.since + self._stall_limit(state), "stalled"))
+            limit = state.since + self._stall_limit(state)
+            limits.append((limit, "stalled" if limit - quiet_since < patience.round_s / 2 else "silent"))
         return min(limits)
 
     def _stall_limit(self, state: Suspense) -> float:

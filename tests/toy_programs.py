@@ -15,6 +15,10 @@ HUB = "hub"
 SIZE = 30
 
 
+def body_of(x):
+    return {"x": pack_floats(x)}
+
+
 def values(body):
     return read_floats(body, "x", SIZE)
 
@@ -24,7 +28,7 @@ def averager(context):
     x = np.random.default_rng(context.seed).random(SIZE)
     peers, lost = list(context.peers), {}
     for round in range(context.data["rounds"]):
-        send = dict.fromkeys(peers, {"x": pack_floats(x)})
+        send = dict.fromkeys(peers, body_of(x))
         for order in context.rogue:
             if round >= order.round and (yield from misbehave(order, round, send, peers)):
                 return {"lost": lost}
@@ -54,7 +58,7 @@ def misbehave(order, round, send, peers):
         elif order.mode == "junk":
             send[target] = Raw(b"not a frame")
         elif order.mode == "nan":
-            send[target] = {"x": pack_floats(np.full(SIZE, np.nan))}
+            send[target] = body_of(np.full(SIZE, np.nan))
     return False
 
 
@@ -66,7 +70,7 @@ def hub(context):
         lost |= {peer: [cause, round] for peer, cause in inbox.lost.items()}
         peers = list(inbox.bodies)
         total = yield Work(lambda inbox=inbox: sum(inbox.bodies.values(), np.zeros(SIZE)))
-        yield Exchange(round, send=dict.fromkeys(peers, {"x": pack_floats(np.cos(total))}))
+        yield Exchange(round, send=dict.fromkeys(peers, body_of(np.cos(total))))
         context.log("round", round=round)
     return {"lost": lost}
 

@@ -1,0 +1,81 @@
+"""Refuses a launch that this machine cannot hold, before any process starts."""
+
+import resource
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+from peerwatt.protocol._program import Part
+from peerwatt.scenario._errors import InputError, Problem
+
+_MB = 1 << 20
+_SHARED_BYTES = 300 * _MB
+_PROCESS_BYTES = 25 * _MB
+_PEER_BYTES = _MB // 8
+_BASE_FILES = 32
+_FILES_A_PEER = 3
+_FILES_A_TCP_PEER = 5
+_THREADS = 4
+_ELSEWHERE = "use --simulate, or spread the participants over hosts with `peerwatt provision`"
+
+
+def check_capacity(parts: Sequence[Part]) -> None:
+    if problems := [*_memory(parts), *_files(parts), *_threads(parts)]:
+        raise InputError(problems)
+
+
+def files_needed(part: Part, *, tcp: bool = False) -> int:
+    return _BASE_FILES + len(part.peers) * (_FILES_A_TCP_PEER if tcp else _FILES_A_PEER)
+
+
+def claim_files(part: Part, *, tcp: bool) -> None:
+    """Raises this process's soft limit on open files as far as `part` needs."""
+    if problems := list(_files([part], tcp=tcp)):
+        raise InputError(problems)
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = 2 * files_needed(part, tcp=tcp)  # Connections that are being replaced count twice.
+    if soft != resource.RLIM_INFINITY and soft < wanted:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (min(wanted, _finite(hard)), hard))
+
+
+def _finite(limit: int) -> int:
+    return 2**62 if limit == resource.RLIM_INFINITY else limit
+
+
+def _memory(parts: Sequence[Part]) -> Iterator[Problem]:
+    needed = _SHARED_BYTES + sum(_PROCESS_BYTES + _PEER_BYTES * len(part.peers) for part in parts)
+    if needed > (free := available_memory()):
+        message = f"{len(parts)} processes need about {needed // _MB:,} MB, and {free // _MB:,} MB are free"
+        yield Problem("", "", message, f"Free some memory, {_ELSEWHERE}")
+
+
+def available_memory() -> int:
+    """What the machine has free, or less if a container's limit says so."""
+    free: int = psutil.virtual_memory().available
+    group = Path("/sys/fs/cgroup")
+    with suppress(OSError, ValueError, KeyError):
+        used = dict(line.split() for line in (group / "memory.stat").read_text().splitlines())["anon"]
+        free = min(free, int((group / "memory.max").read_text()) - int(used))
+    return free
+
+
+def _files(parts: Sequence[Part], *, tcp: bool = False) -> Iterator[Problem]:
+    busiest = max(parts, key=files_needed)
+    needed, limit = files_needed(busiest, tcp=tcp), _finite(resource.getrlimit(resource.RLIMIT_NOFILE)[1])
+    if needed > limit:
+        message = f"{busiest.id!r} needs {needed} open files for its peers, and the limit is {limit}"
+        yield Problem("", "", message, f"Raise the hard limit (`ulimit -Hn {2 * needed}`), or use --simulate")
+    with suppress(OSError, ValueError):
+        used, _, most = map(int, Path("/proc/sys/fs/file-nr").read_text().split())
+        if (total := sum(map(files_needed, parts))) > most - used:
+            message = f"the run needs {total:,} open files, and the system has {most - used:,} left"
+            yield Problem("", "", message, f"Raise the sysctl fs.file-max, {_ELSEWHERE}")
+
+
+def _threads(parts: Sequence[Part]) -> Iterator[Problem]:
+    needed, limit = _THREADS * len(parts), _finite(resource.getrlimit(resource.RLIMIT_NPROC)[0])
+    if needed > limit:
+        message = f"{len(parts)} processes need {needed} threads, and the limit is {limit}"
+        yield Problem("", "", message, f"Raise it (`ulimit -u {2 * needed}`), {_ELSEWHERE}")

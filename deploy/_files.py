@@ -1,0 +1,248 @@
+"""A participant's folder, which is the same on this machine, in a container and on another host.
+
+| file | holds |
+| --- | --- |
+| `node.json` | who it is, the run's settings, and its peers' addresses and public keys |
+| `data.json` | its private data |
+| `secret.key` | its secret seed |
+| `roster.json` | everybody's public key; read only to check a third party's signature |
+
+While it runs it adds `events.jsonl`, a journal, and at the end `record.json`.
+"""
+
+import json
+import os
+import shutil
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self, TypeVar
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PositiveFloat, ValidationError
+
+from peerwatt.protocol._faults import parse_fault
+from peerwatt.protocol._keys import Identity, curve_public
+from peerwatt.protocol._program import Part
+from peerwatt.protocol._record import NodeRecord
+from peerwatt.protocol._setup import Patience, Setup
+from peerwatt.scenario._errors import InputError, Problem
+
+NODE = "node.json"
+DATA = "data.json"
+SECRET = "secret.key"
+ROSTER = "roster.json"
+RECORD = "record.json"
+
+_REMEDY = "Get a fresh copy from whoever ran `peerwatt provision`"
+
+
+def _public_key(text: str) -> str:
+    curve_public(text)
+    return text.lower()
+
+
+def _fault(text: str) -> str:
+    parse_fault(text)
+    return text
+
+
+PublicKey = Annotated[str, AfterValidator(_public_key)]
+Address = Annotated[str, Field(pattern=r"^(tcp://(\[[0-9a-fA-F:.]+\]|[\w.*-]+):\d{1,5}|ipc://.+)$")]
+
+
+class Stored(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+
+    format_version: Literal[1] = 1
+
+
+class Peer(BaseModel):
+    address: Address
+    public_key: PublicKey
+
+
+class NodeFile(Stored):
+    run_id: Annotated[str, Field(pattern=r"^[0-9a-f]{16}$")]
+    id: str
+    role: str
+    program: str
+    seed: int
+    patience_s: PositiveFloat
+    start_patience_s: PositiveFloat
+    round_limit_s: PositiveFloat
+    faults: tuple[Annotated[str, AfterValidator(_fault)], ...]
+    public_key: PublicKey
+    listen: Address
+    peers: dict[str, Peer]
+
+
+class DataFile(Stored):
+    data: dict[str, Any]
+
+
+class RosterFile(Stored):
+    run_id: str
+    public_keys: dict[str, str]
+
+
+class RecordFile(Stored):
+    run_id: str
+    id: str
+    role: str
+    pid: int | None
+    output: dict[str, Any] | None
+    error: str
+    counters: dict[str, int]
+
+
+S = TypeVar("S", bound=Stored)
+
+
+def read_stored(kind: type[S], path: Path) -> S:
+    try:
+        return kind.model_validate(json.loads(path.read_bytes()))
+    except OSError as error:
+        raise InputError(Problem(str(path), "", f"cannot be read ({error.strerror})", _REMEDY)) from None
+    except ValidationError as error:
+        keys = ((".".join(map(str, flaw["loc"])), flaw["msg"]) for flaw in error.errors())
+        raise InputError(Problem(str(path), key, message, _REMEDY) for key, message in keys) from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(Problem(str(path), "", f"is not JSON ({error})", _REMEDY)) from None
+
+
+def write_stored(path: Path, stored: Stored, *, mode: int = 0o644, indent: int | None = None) -> None:
+    write_whole(path, json.dumps(stored.model_dump(), indent=indent) + "\n", mode)
+
+
+def write_whole(path: Path, text: str, mode: int = 0o644) -> None:
+    """Atomic, and never more readable than `mode`, not even for a moment."""
+    draft = path.with_name(f".{path.name}.{os.getpid()}.part")
+    with open(draft, "w", encoding="utf-8", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+        file.write(text)
+    draft.replace(path)
+
+
+def read_key_text(path: Path) -> str:
+    """A key file's one word, in whichever encoding an editor or a shell saved it."""
+    raw = path.read_bytes()
+    return raw.decode(json.detect_encoding(raw), errors="replace").strip()
+
+
+def read_identity(path: Path) -> Identity:
+    try:
+        return Identity.from_secret(read_key_text(path))
+    except OSError as error:
+        remedy = "If you made your own key pair, name its secret half with --key"
+        raise InputError(Problem(str(path), "", f"cannot be read ({error.strerror})", remedy)) from None
+    except ValueError:
+        raise InputError(Problem(str(path), "", "does not hold a key of 64 hexadecimal digits")) from None
+
+
+def write_identity(path: Path, identity: Identity) -> None:
+    write_whole(path, identity.secret + "\n", 0o600)
+
+
+def write_record(folder: Path, run_id: str, record: NodeRecord) -> None:
+    write_stored(folder / RECORD, RecordFile(run_id=run_id, **vars(record)))
+
+
+def read_record(folder: Path) -> tuple[str, NodeRecord]:
+    """The run id, and the record."""
+    fields = dict(read_stored(RecordFile, folder / RECORD))
+    del fields["format_version"]
+    return fields.pop("run_id"), NodeRecord(**fields)
+
+
+def write_participant(
+    folder: Path,
+    setup: Setup,
+    *,
+    listen: str,
+    addresses: Mapping[str, str],
+    public_keys: Mapping[str, str],
+    identity: Identity | None,
+    roster: Path,
+) -> None:
+    """`identity` is None where the owner keeps the secret key."""
+    part, patience = setup.part, setup.patience
+    node = NodeFile.model_construct(
+        run_id=setup.run_id,
+        id=part.id,
+        role=part.role,
+        program=part.program,
+        seed=setup.seed,
+        patience_s=patience.silence_s,
+        start_patience_s=patience.start_s,
+        round_limit_s=patience.round_s,
+        faults=setup.fault_texts,
+        public_key=public_keys[part.id],
+        listen=listen,
+        peers={p: Peer.model_construct(address=addresses[p], public_key=public_keys[p]) for p in part.peers},
+    )
+    folder.mkdir(parents=True, exist_ok=True)
+    write_stored(folder / NODE, node, indent=2)
+    write_stored(folder / DATA, DataFile.model_construct(data=dict(part.data)), mode=0o600)
+    if identity:
+        write_identity(folder / SECRET, identity)
+    try:
+        (folder / ROSTER).hardlink_to(roster)
+    except OSError:
+        shutil.copyfile(roster, folder / ROSTER)
+
+
+@dataclass(frozen=True)
+class Participant:
+    """One participant's files, read and checked."""
+
+    folder: Path
+    node: NodeFile
+    setup: Setup
+    identity: Identity
+
+    @classmethod
+    def load(cls, folder: Path, key: Path | None = None) -> Self:
+        if not (folder / NODE).is_file():
+            remedy = "Give one of the folders in `participants` that `peerwatt provision` wrote"
+            raise InputError(Problem(str(folder), "", f"holds no {NODE}", remedy))
+        node = read_stored(NodeFile, folder / NODE)
+        identity = read_identity(key or folder / SECRET)
+        if identity.public != node.public_key:
+            message = f"is not the key that this run lists for {node.id!r}"
+            raise InputError(Problem(str(key or folder / SECRET), "", message, "Name that key with --key"))
+        data = read_stored(DataFile, folder / DATA).data
+        part = Part(node.id, node.role, node.program, tuple(node.peers), data)
+        patience = Patience(node.patience_s, node.start_patience_s, node.round_limit_s)
+        return cls(folder, node, Setup(node.run_id, part, node.seed, patience, node.faults), identity)
+
+    @cached_property
+    def roster(self) -> dict[str, str]:
+        return read_stored(RosterFile, self.folder / ROSTER).public_keys
+
+    def public_key(self, id: str) -> str | None:
+        if id in self.node.peers:
+            return self.node.peers[id].public_key
+        return self.node.public_key if id == self.node.id else self.roster.get(id)
+
+    def check_against_roster(self) -> None:
+        """Raises `InputError` naming each peer for which our own two files give different keys."""
+        path = str(self.folder / NODE)
+        problems = [
+            Problem(path, f"peers.{id}", f"the public key of {id!r} is stale here or in {ROSTER}", _REMEDY)
+            for id, peer in self.node.peers.items()
+            if self.roster.get(id, "").lower() != peer.public_key
+        ]
+        if problems:
+            raise InputError(problems)
+
+    def owner_of(self, curve_key: bytes) -> str | None:
+        return self._owners.get(curve_key)
+
+    @cached_property
+    def _owners(self) -> dict[bytes, str]:
+        owners = {}
+        for id, key in self.roster.items():
+            with suppress(ValueError):
+                owners[curve_public(key)] = id
+        return owners

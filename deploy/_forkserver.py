@@ -1,0 +1,89 @@
+"""The fork server: a fresh interpreter that imports the libraries once and forks each participant.
+
+It takes JSON orders, one a line, on its standard input, and reports on its standard output. When its
+input closes, for whatever reason, it kills its children and removes the run's private folder.
+"""
+
+import gc
+import importlib
+import json
+import os
+import select
+import shutil
+import signal
+import sys
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from peerwatt.deploy._files import DataFile, NodeFile, Participant, RecordFile
+from peerwatt.deploy._nursery import Child, Nursery
+from peerwatt.deploy._serve import Places, serve
+
+_TICK_S = 0.02
+
+
+class _Server:
+    def __init__(self) -> None:
+        self._orders, self._reports = os.dup(0), os.dup(1)
+        os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+        os.dup2(2, 1)
+        self._nursery = Nursery()
+        self._private: str | None = None
+
+    def run(self) -> None:
+        try:
+            with suppress(BrokenPipeError, KeyboardInterrupt):
+                self._obey()
+        finally:
+            self._nursery.kill_all()
+            if self._private:
+                shutil.rmtree(self._private, ignore_errors=True)
+
+    def _obey(self) -> None:
+        pending = b""
+        while True:
+            for name, status in self._nursery.tend():
+                os.write(self._reports, json.dumps({"ended": name, "status": status}).encode() + b"\n")
+            if select.select([self._orders], [], [], _TICK_S)[0]:
+                if not (received := os.read(self._orders, 1 << 16)):
+                    return
+                *lines, pending = (pending + received).split(b"\n")
+                for line in lines:
+                    self._carry_out(json.loads(line))
+
+    def _carry_out(self, order: dict[str, Any]) -> None:
+        self._private = order.get("private", self._private)
+        sys.path[:] = order.get("path", sys.path)
+        for name in order.get("import", ()):
+            with suppress(Exception):  # Its participants meet the same error, and put it in their records.
+                getattr(importlib.import_module(name), "preload", lambda: None)()
+        for name, folder, after_s in order.get("start", ()):
+            main = partial(self._participate, Path(folder))
+            self._nursery.add(Child(name, main, Path(folder)), after_s)
+        # Frozen objects are never scanned, so the pages that hold them stay shared with the children.
+        gc.freeze()
+
+    def _participate(self, folder: Path) -> int:
+        os.close(self._orders)
+        os.close(self._reports)
+        gc.enable()
+        _yield_gracefully()
+        serve(Participant.load(folder), Places(folder, folder))
+        return 0
+
+
+def _yield_gracefully() -> None:
+    """Stops each arriving frame from pre-empting its sender, so that frames are handled in batches."""
+    if sys.platform == "linux" and not os.environ.get("NOBATCH"):
+        with suppress(OSError):
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+
+
+def main() -> None:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for model in (NodeFile, DataFile, RecordFile):
+        model.model_rebuild()
+    _Server().run()
+    os._exit(0)
