@@ -18,6 +18,9 @@ from peerwatt.scenario._errors import InputError, Problem
 COMMANDS = {
     "run": "Run a scenario, one process a participant",
     "verify": "Judge a result from its files",
+    "cases": "List the built-in cases",
+    "check": "Validate a scenario and report all its faults at once",
+    "init": "Write a commented scenario to edit, from a case or from your feeder",
     "report": "Write a run's report, or set two runs side by side",
     "watch": "Follow a run in the browser",
 }

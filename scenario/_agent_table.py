@@ -1,4 +1,4 @@
-"""Agents listed one a row. A column's name is a key of `[[agent]]`, such as `bus` or `battery_capacity_kwh`."""
+"""Agents listed one a row. A column is a key of `[[agent]]`, such as `bus` or `battery_capacity_kwh`."""
 
 import math
 import re

@@ -1,5 +1,6 @@
 """The built-in cases, and what the `CASE` of a command means."""
 
+import tomllib
 from pathlib import Path
 
 from peerwatt.scenario._errors import InputError, Problem
@@ -37,3 +38,12 @@ def find_case(case: str | Path) -> Path:
         f"Did you mean {show(match)}?" if match else f"The built-in cases are {listing(names, len(names))}"
     )
     raise InputError(Problem(str(case), "", "is neither a built-in case nor a file or folder", remedy))
+
+
+def describe_cases() -> list[dict[str, str]]:
+    """Each built-in case's name, scheme and description, without loading its data."""
+    cases = []
+    for name in case_names():
+        data = tomllib.loads((CASES / name / SCENARIO_FILE).read_text(encoding="utf-8"))
+        cases.append({"name": name, "scheme": data["scheme"], "description": data.get("description", "")})
+    return cases

@@ -20,7 +20,7 @@ class Horizon(Section):
     start: str | None = None
     """Time of the first interval. It picks the rows of a series table that has a time column."""
     timezone: str | None = None
-    """The zone of times that state no offset, such as `Europe/Berlin`. Needed only where the clocks change."""
+    """The zone of times that state no offset, such as `Europe/Berlin`. Needed if the clocks change."""
 
     @property
     def hours(self) -> float:

@@ -1,4 +1,4 @@
-"""Faults in a scenario's keys: pydantic's errors in our words, and where in the user's files each key stands."""
+"""Faults in a scenario's keys: pydantic's errors in our words, and where in the files each key stands."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -28,7 +28,7 @@ class Faults(ValueError):
         self.faults = faults
 
     def under(self, loc: Loc) -> list[Finding | Problem]:
-        """The faults, given where the value stands. A finding whose place starts with `..` is its sibling's."""
+        """The faults, given where the value stands. A place that starts with `..` is a sibling's."""
         return [
             fault._replace(loc=loc[:-1] + fault.loc[1:] if fault.loc[:1] == ("..",) else loc + fault.loc)
             if isinstance(fault, Finding)

@@ -63,7 +63,7 @@ def _no_such_line(feeder: Feeder, change: LineChange, number: int) -> Finding:
     return Finding(
         ("..", "line", number),
         f"no line joins {show(change.from_bus)} and {show(change.to_bus)}",
-        f"Lines from {show(change.from_bus)} lead to {listing([show(bus) for bus in sorted(near - {change.from_bus})])}",
+        f"Lines from {show(change.from_bus)} lead to {listing(sorted(map(show, near - {change.from_bus})))}",
     )
 
 

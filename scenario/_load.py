@@ -46,7 +46,7 @@ def load_scenario(case: str | Path, overrides: Iterable[str] = (), *, day: int =
 def parse_scenario(
     mapping: Mapping[str, Any], base: Path = Path(), overrides: Iterable[str] = (), *, day: int = 0
 ) -> ScenarioBase:
-    """The same for data laid out as the file is, in which arrays may stand for lists. Paths start at `base`."""
+    """The same for data laid out as the file is, where arrays may stand for lists. Paths start at `base`."""
     return _Loading(plain(mapping), Path(base), "", []).run(overrides, day)
 
 

@@ -14,11 +14,11 @@ from peerwatt.scenario._market import Agent, MarketScenario
 from peerwatt.scenario._paths import nearest
 
 _Proposals: TypeAlias = Sequence[Iterable[int]]
-"""For each agent, the positions of those proposed to it. It is symmetric, and may include the agent itself."""
+"""For each agent, the positions of those proposed to it. It is symmetric, and may hold the agent itself."""
 
 
 def links(scenario: MarketScenario) -> dict[str, tuple[str, ...]]:
-    """Each agent's partners, in the scenario's order. Every agent has an entry, and the graph is symmetric."""
+    """Each agent's partners, in the scenario's order. All have an entry, and the graph is symmetric."""
     agents = scenario.agent
     position = {agent.id: at for at, agent in enumerate(agents)}
     lists = [

@@ -205,7 +205,7 @@ class SeriesReader:
             raise refusal(path, "has no time column, so start does not apply", "Set first_row instead")
         if timeline.end > self._intervals * self._length and not (spec.first_row or spec.row_minutes):
             self._notes.append(
-                f"{path.name} has no time column and {len(timeline.rows)} rows, which are taken from the top, "
+                f"{path.name} has no time column and {len(timeline.rows)} rows. They are read from the top, "
                 "one an interval: for finer data, set row_minutes"
             )
         return _Source(timeline, ((spec.first_row or 1) - 1) * timeline.step + self._shift)

@@ -30,7 +30,7 @@ def loose(name: str) -> str:
 
 @dataclass(frozen=True)
 class Table:
-    """Methods that read cells raise one `InputError` for all the bad ones. Rows count from 0, under the header."""
+    """Reading cells raises one `InputError` for all the bad ones. Rows count from 0, under the header."""
 
     file: str
     columns: tuple[str, ...]
@@ -99,7 +99,7 @@ class Table:
     def numbers(
         self, name: str, *, blank: float | None = None, rows: Sequence[int] | None = None
     ) -> NDArray[np.float64]:
-        """A column's values, or those of some `rows`. An empty cell is a fault unless `blank` stands for it."""
+        """A column's values, or those of some `rows`. An empty cell is a fault unless `blank` is given."""
         rows = range(len(self)) if rows is None else rows
         if blank is not None and not self.has(name):
             return np.full(len(rows), blank)
@@ -169,7 +169,7 @@ def _diagnose(cell: str, mark: Mark | None) -> tuple[str, str]:
     if is_ambiguous(cell):
         readings = f"{parse_number(cell, '.'):g} or {parse_number(cell, ','):g}"
         return f"{show(cell)} could mean {readings}", (
-            'Write it with no thousands mark or with a fourth decimal, or set decimal = "." or "," for the table'
+            'Drop the thousands mark, add a fourth decimal, or set decimal = "." or "," for the table'
         )
     if proven_marks([cell]):
         return f"{show(cell)} does not fit the decimal mark {show(mark)}", "Use one mark throughout"

@@ -54,7 +54,7 @@ def _probe(table: Table, position: int) -> list[datetime]:
 
 
 def _find(table: Table) -> int | None:
-    """The first column of dates, else of times of day, else one that is named like a time and is no counter."""
+    """The first column of dates, else of times of day, else one named like a time that is no counter."""
     positions = range(min(len(table.columns), _PROBED_COLUMNS))
     named = [at for at in positions if loose(table.columns[at]) in TIME_NAMES]
     # Eight digits may be a date, but in an unnamed column they are more likely a meter's number.

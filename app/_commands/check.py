@@ -1,0 +1,67 @@
+"""Validate a scenario and report all its faults at once.
+
+It reads every table and network that the scenario names, and starts no process. A valid scenario gets a
+summary, and a note for all that had to be assumed. Whether it is feasible shows only in a run.
+"""
+
+import argparse
+from collections import Counter
+from typing import TYPE_CHECKING, Any
+
+from peerwatt._console import show
+
+if TYPE_CHECKING:
+    from peerwatt.scenario._common import ScenarioBase
+
+
+def arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("case", metavar="CASE", help="a built-in case, a scenario file, or its folder")
+    parser.add_argument(
+        "--set", action="append", default=[], metavar="KEY=VALUE", help="change a key; repeats"
+    )
+
+
+def main(args: argparse.Namespace) -> int:
+    from peerwatt.scenario._load import load_scenario
+
+    scenario = load_scenario(args.case, args.set)
+    counts, notes = _survey(scenario)
+    horizon = scenario.horizon
+    lines = [
+        f"{scenario.name}: a valid {scenario.scheme} scenario",
+        f"  horizon: {horizon.intervals} x {horizon.minutes:g} minutes"
+        + f" from {horizon.start}" * bool(horizon.start),
+        *(f"  {name}: {count}" for name, count in counts.items()),
+        *(f"note: {note}" for note in notes),
+    ]
+    facts = {"name": scenario.name, "scheme": scenario.scheme, **horizon.model_dump(), **counts}
+    show(args, {"ok": True, "problems": [], "notes": notes, **facts}, lines)
+    return 0
+
+
+def _survey(scenario: "ScenarioBase") -> tuple[dict[str, Any], list[str]]:
+    from peerwatt.scenario._checks import sections
+    from peerwatt.scenario._common import FeederSection
+    from peerwatt.scenario._devices import CustomDevice, Portfolio
+    from peerwatt.scenario._market import MarketScenario
+    from peerwatt.scenario._partners import links
+    from peerwatt.scenario._wording import listing
+
+    counts: Counter[str] = Counter()
+    notes = list(scenario.notes)
+    if isinstance(scenario, MarketScenario):
+        graph = links(scenario)
+        counts.update(agents=len(graph), links=sum(map(len, graph.values())) // 2)
+        if alone := [name for name, partners in graph.items() if not partners]:
+            notes.append(f"these agents have nobody to trade with: {listing(alone)}")
+    for _, section in sections(scenario):
+        if isinstance(section, Portfolio):
+            counts.update(devices=len(list(section.devices())))
+        elif isinstance(section, FeederSection):
+            counts.update(buses=len(section.network.buses))
+            notes += section.network.notes
+        elif isinstance(section, CustomDevice):
+            from peerwatt.agents._devices import build
+
+            build("custom", section, scenario.horizon)
+    return dict(counts), notes

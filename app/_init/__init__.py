@@ -1,0 +1,1 @@
+"""`peerwatt init`: a scenario folder to edit, which needs nothing outside itself."""
