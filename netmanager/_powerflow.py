@@ -1,12 +1,13 @@
-"""The AC power flow that judges every schedule: Newton-Raphson by power-grid-model, all intervals at once."""
+"""The AC power flow that judges every schedule: Newton-Raphson by power-grid-model, all intervals at once.
+
+The solver is imported on first use, since agents' processes need only `background`.
+"""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from power_grid_model import ComponentType, DatasetType, LoadGenType, PowerGridModel, initialize_array
-from power_grid_model.errors import PowerGridBatchError
 
 from peerwatt.netmanager._branches import Branches, Complexes, Reals
 from peerwatt.scenario._common import FeederSection
@@ -50,6 +51,8 @@ class PowerFlow:
     """One feeder's model, built once and solved many times."""
 
     def __init__(self, feeder: Feeder) -> None:
+        from power_grid_model import PowerGridModel
+
         self.branches = Branches(feeder, _BASE_KVA)
         self._model = PowerGridModel(_components(self.branches, feeder.slack_pu))
 
@@ -70,6 +73,9 @@ class PowerFlow:
         return Flow(voltage, size * branches.base_a, size / branches.rating, loss_kw)
 
     def _voltage(self, p_kw: Reals, q_kvar: Reals) -> Complexes:
+        from power_grid_model import ComponentType
+        from power_grid_model.errors import PowerGridBatchError
+
         powers = {"p_specified": p_kw, "q_specified": q_kvar}
         update: Any = {ComponentType.sym_gen: {k: np.multiply(v, 1e3, order="C") for k, v in powers.items()}}
         wanted: Any = {ComponentType.node: ["u_pu", "u_angle"]}
@@ -101,6 +107,8 @@ def background(section: FeederSection, intervals: int) -> tuple[Reals, Reals]:
 
 
 def _components(branches: Branches, slack_pu: float) -> Any:
+    from power_grid_model import ComponentType, DatasetType, LoadGenType, initialize_array
+
     buses = np.arange(branches.bus_count)
     data: dict[ComponentType, Any] = {}
 
