@@ -21,6 +21,7 @@ COMMANDS = {
     "cases": "List the built-in cases",
     "check": "Validate a scenario and report all its faults at once",
     "init": "Write a commented scenario to edit, from a case or from your feeder",
+    "feeder": "Read a network and print its AC power flow at nominal load",
     "report": "Write a run's report, or set two runs side by side",
     "watch": "Follow a run in the browser",
 }

@@ -6,8 +6,9 @@ from pathlib import Path
 from peerwatt.scenario._errors import InputError, Problem
 from peerwatt.scenario._feeder import Feeder
 from peerwatt.scenario._networks.pair import read_pair, table_file, write_feeder
+from peerwatt.scenario._networks.reading import Reading
 
-__all__ = ["read_feeder", "write_feeder"]
+__all__ = ["read_feeder", "read_network", "write_feeder"]
 
 _READERS = {".m": "matpower", ".json": "pandapower", ".dss": "opendss"}
 _FORMATS = (
@@ -17,14 +18,24 @@ _FORMATS = (
 
 def read_feeder(path: Path | str) -> Feeder:
     """Read the network at `path`, or raise `InputError` with all that is wrong with it."""
+    return read_network(path).feeder
+
+
+def read_network(path: Path | str) -> Reading:
+    """The same, with the source tool's power flow and the file's bus names where there are any."""
     path = Path(path)
-    if not path.exists():
-        raise InputError(Problem(str(path), "", "there is no such file or folder", _FORMATS))
-    if path.is_dir():
-        return _read_folder(path)
-    if path.suffix.lower() in _READERS:
-        feeder: Feeder = import_module(f"{__name__}.{_READERS[path.suffix.lower()]}").read(path)
-        return feeder
+    try:
+        if not path.exists():
+            raise InputError(Problem(str(path), "", "there is no such file or folder", _FORMATS))
+        if path.suffix.lower() in _READERS and not path.is_dir():
+            reading: Reading = import_module(f"{__name__}.{_READERS[path.suffix.lower()]}").read(path)
+            return reading
+        return Reading(feeder=_read_folder(path) if path.is_dir() else _read_tables(path))
+    except OSError as error:
+        raise InputError(Problem(str(path), "", f"cannot be read: {error.strerror or error}")) from None
+
+
+def _read_tables(path: Path) -> Feeder:
     if path.stem.lower() == "buses":
         return read_pair(path, table_file(path.parent, "lines"))
     if path.stem.lower() == "lines":

@@ -1,0 +1,151 @@
+"""Buses and lines from the bus-branch model that pandapower builds for its power flow."""
+
+import cmath
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from pandapower.pypower import idx_brch as column
+from pandapower.pypower.idx_bus import BASE_KV, BUS_TYPE, NONE, REF, VA, VM
+
+from peerwatt.scenario._networks.draft import Draft
+from peerwatt.scenario._text import refusal
+
+# pandapower's converters write 99999 kA and the like for "no rating".
+_UNRATED_A = 1e7
+
+
+class Topology:
+    """Fills the draft's buses, lines and sources from a solved network.
+
+    pandapower fuses the buses of a closed switch into one node. Here the first of them stands for the node, and
+    the others hang on it by ideal lines.
+    """
+
+    def __init__(self, net: Any, draft: Draft) -> None:
+        self._net, self._draft = net, draft
+        self._nodes, self._branches = net._ppc["bus"].real, net._ppc["branch"].real
+        self._node_of = net._pd2ppc_lookups["bus"]
+        self._name: dict[int, str] = {}
+        self.voltage: dict[str, complex] = {}
+        """pandapower's solution at each of the draft's buses."""
+        self.switch_loss_kw = 0.0
+        self._add_buses()
+        self._add_lines()
+        self._add_transformers()
+        self._add_other_branches()
+        grids = [self._node_of[bus] for bus in (*net.ext_grid.bus, *net.gen.bus)]
+        for node in (node for node in grids if self._nodes[node, BUS_TYPE] == REF):
+            draft.sources[self._name[node]] = self.voltage[self._name[node]]
+
+    def _add_bus(self, name: str, node: int) -> str:
+        """The bus that stands for the node."""
+        row = self._nodes[node]
+        self._draft.kv[name] = float(row[BASE_KV])
+        self.voltage[name] = cmath.rect(row[VM], math.radians(row[VA]))
+        return self._name.setdefault(node, name)
+
+    def _add_buses(self) -> None:
+        net, fused = self._net, []
+        live = net.bus.index[net.bus.in_service.astype(bool)]
+        for bus in net.ext_grid.bus[net.ext_grid.in_service.astype(bool) & net.ext_grid.bus.isin(live)]:
+            self._name.setdefault(self._node_of[bus], str(bus))
+        for bus in live:
+            if (first := self._add_bus(str(bus), self._node_of[bus])) != str(bus):
+                self._draft.add_line(first, str(bus), length_km=0)
+                fused.append(bus)
+        self._draft.note("Closed switches became unrated lines of zero impedance to {}.", "bus", fused)
+        for switch in net.switch[(net.switch.et == "b") & ~net.switch.closed.astype(bool)].itertuples():
+            if switch.bus != switch.element:
+                self._draft.add_line(str(switch.bus), str(switch.element), length_km=0, closed=False)
+
+    def _rows(self, kind: str) -> Any:
+        first, last = self._net._pd2ppc_lookups["branch"].get(kind, (0, 0))
+        return self._branches[first:last]
+
+    def _elements(self, kind: str) -> Iterator[tuple[Any, Any]]:
+        return zip(self._net[kind].itertuples(), self._rows(kind), strict=True)
+
+    def _add_lines(self) -> None:
+        """A line that is open at one end still draws its charging current at the other."""
+        hanging = []
+        for line, row in self._elements("line"):
+            ends = [self._name.get(int(row[end])) for end in (column.F_BUS, column.T_BUS)]
+            more = {"rating_a": 1000 * line.max_i_ka * line.df * line.parallel, "length_km": line.length_km}
+            if None not in ends and line.in_service:
+                self._add(row, *ends, **more)
+                continue
+            self._add(row, str(line.from_bus), str(line.to_bus), closed=False, **more)
+            z, y = _series(row), _charging(row) / 2
+            if line.in_service and y and (fed := ends[0] or ends[1]):
+                self._draft.shunt[fed] += 1000 * self._net.sn_mva * (y + y / (1 + z * y)).conjugate()
+                hanging.append(line.Index)
+        self._draft.note("The charging of {}, open at one end, became a shunt at the other.", "line", hanging)
+
+    def _add_transformers(self) -> None:
+        for unit, row in self._elements("trafo"):
+            rating = _amperes(unit.sn_mva * unit.parallel * unit.df, unit.vn_lv_kv)
+            if unit.in_service:
+                self._add_with_ends(row, f"trafo {unit.Index} open end", "", rating)
+            else:
+                self._add(row, str(unit.hv_bus), str(unit.lv_bus), rating_a=rating, closed=False)
+        units, rows = self._net.trafo3w, self._rows("trafo3w")
+        for position, unit in enumerate(units.itertuples()):
+            for side, row in zip(("hv", "mv", "lv"), rows[position :: len(units)], strict=True):
+                rating = _amperes(getattr(unit, f"sn_{side}_mva"), getattr(unit, f"vn_{side}_kv"))
+                names = [f"trafo3w {unit.Index} star", f"trafo3w {unit.Index} {side} open end"]
+                if unit.in_service:
+                    self._add_with_ends(row, *(names[::-1] if side == "hv" else names), rating)
+        added = [name for name in self._draft.kv if name.startswith("trafo")]
+        self._draft.note("Added {} inside transformers.", "bus", added)
+
+    def _add_with_ends(self, row: Any, start: str, end: str, rating: float) -> None:
+        """Star points, and the ends behind open switches, are nodes of pandapower's own. They get these names."""
+        nodes = int(row[column.F_BUS]), int(row[column.T_BUS])
+        if all(self._nodes[node, BUS_TYPE] != NONE for node in nodes):
+            names = zip(nodes, (start, end or start), strict=True)
+            self._add(
+                row, *(self._name.get(n) or self._add_bus(name, n) for n, name in names), rating_a=rating
+            )
+
+    def _add_other_branches(self) -> None:
+        for kind in ("impedance", "switch"):
+            for row in self._rows(kind):
+                start, end = (self._name.get(int(row[end])) for end in (column.F_BUS, column.T_BUS))
+                self._add(row, start, end, closed=bool(row[column.BR_STATUS]))
+                if kind == "switch":
+                    self.switch_loss_kw += 1000 * (row[column.PF] + row[column.PT])
+
+    def _add(self, row: Any, start: str | None, end: str | None, rating_a: float = 0, **more: Any) -> None:
+        draft = self._draft
+        if start is None or end is None or start not in draft.kv or end not in draft.kv:
+            return
+        tap, y = row[column.TAP] or 1.0, _charging(row)
+        # An uneven split of a transformer's leakage leaves more of its magnetising branch at one end.
+        uneven = complex(row[column.BR_G_ASYM], row[column.BR_B_ASYM]) / 2
+        to_kva = 1000 * self._net.sn_mva
+        if start == end:
+            if tap != 1 or row[column.SHIFT]:
+                raise refusal(draft.path, f"closed switches short a transformer at bus {start}")
+            draft.shunt[start] += to_kva * y.conjugate() * more.get("closed", True)
+            return
+        if uneven and more.get("closed", True):
+            y += uneven
+            draft.shunt[start] -= to_kva * (uneven / 2).conjugate() / tap**2
+            draft.shunt[end] += to_kva * (uneven / 2).conjugate()
+        base_ohm = draft.kv[end] ** 2 / self._net.sn_mva
+        more |= {"tap": tap, "shift_deg": row[column.SHIFT]}
+        more["rating_a"] = rating_a if 0 < rating_a < _UNRATED_A else None
+        draft.add_line(start, end, _series(row) * base_ohm, y / base_ohm, **more)
+
+
+def _series(row: Any) -> complex:
+    return complex(row[column.BR_R], row[column.BR_X])
+
+
+def _charging(row: Any) -> complex:
+    return complex(row[column.BR_G], row[column.BR_B])
+
+
+def _amperes(mva: float, kv: float) -> float:
+    return 1000 * mva / (math.sqrt(3) * kv)
