@@ -22,6 +22,11 @@ COMMANDS = {
     "check": "Validate a scenario and report all its faults at once",
     "init": "Write a commented scenario to edit, from a case or from your feeder",
     "feeder": "Read a network and print its AC power flow at nominal load",
+    "provision": "Write each participant's own files, and the deployment files",
+    "node": "Run one participant from its own files",
+    "keygen": "Make your own key pair",
+    "merge": "Merge the participants' own outputs into one result",
+    "soak": "Repeat a run under faults, and check each one",
     "report": "Write a run's report, or set two runs side by side",
     "watch": "Follow a run in the browser",
 }

@@ -1,8 +1,11 @@
 """Each participant's `events.jsonl`: writing it, and following it while it grows."""
 
+import fcntl
 import json
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
+from typing import BinaryIO
 
 from peerwatt.deploy._names import safe_name
 from peerwatt.protocol._codec import plain
@@ -27,6 +30,27 @@ def append(path: Path, lines: bytes) -> None:
         file.write(lines)
 
 
+def mark_live(events: BinaryIO) -> None:
+    """The mark lasts until the file is closed or the process dies, and shows in other containers too."""
+    fcntl.flock(events, fcntl.LOCK_SH)
+
+
+def is_live(home: Path) -> bool:
+    try:
+        with (home / EVENTS).open("rb") as events:
+            fcntl.flock(events, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False
+
+
+def is_event(value: object) -> bool:
+    match value:
+        case {"event": str(), "participant": str(), "time": int() | float()}:
+            return True
+    return False
+
+
 class Follower:
     """Reads what has been added to some event files. It keeps none of them open."""
 
@@ -48,10 +72,9 @@ class Follower:
             whole, newline, _ = file.read().rpartition(b"\n")
         self._offsets[path] += len(whole) + len(newline)
         for line in whole.splitlines():
-            try:
-                yield json.loads(line)
-            except ValueError:
-                continue  # Torn by a kill.
+            with suppress(ValueError):  # A kill can tear a line.
+                if is_event(event := json.loads(line)):
+                    yield event
 
 
 def _size(path: Path) -> int:

@@ -1,19 +1,20 @@
 """Runs a cast on this machine, as real processes or on the simulator."""
 
-import signal
-import threading
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from peerwatt.deploy import _simulate
 from peerwatt.deploy._events import participant_folder
 from peerwatt.deploy._launch import launch
 from peerwatt.deploy._plan import plan
+from peerwatt.deploy._signals import sigterm_as_interrupt
 from peerwatt.protocol._program import Part
 from peerwatt.protocol._record import RunRecord
 from peerwatt.protocol._report import Event
 from peerwatt.scenario._common import Runtime
+
+_START_S = 2.0
+_START_S_EACH = 0.2
 
 
 def execute(
@@ -31,7 +32,8 @@ def execute(
     Each participant appends to `folder/participants/<name>/events.jsonl`, and `on_event` sees each
     event in the calling thread. Bad faults raise `InputError` before anything starts.
     """
-    setups = plan(parts, runtime, seed=seed, faults=faults, local=True)
+    start_s = runtime.patience_s + _START_S + _START_S_EACH * len(parts)
+    setups = plan(parts, runtime, seed=seed, faults=faults, start_s=start_s)
     folder = Path(folder).absolute()
     for part in parts:
         participant_folder(folder, part.id).mkdir(parents=True, exist_ok=True)
@@ -39,17 +41,3 @@ def execute(
         if simulate:
             return _simulate.simulate(setups, folder, seed, on_event)
         return launch(setups, folder, on_event)
-
-
-@contextmanager
-def sigterm_as_interrupt() -> Iterator[None]:
-    """Leaves alone a handler that the caller has set, and does nothing outside the main thread."""
-    in_main = threading.current_thread() is threading.main_thread()
-    if not in_main or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
-        yield
-        return
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, signal.SIG_DFL)

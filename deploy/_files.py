@@ -59,6 +59,8 @@ class Stored(BaseModel):
 
 
 class Peer(BaseModel):
+    model_config = ConfigDict(defer_build=True)
+
     address: Address
     public_key: PublicKey
 
@@ -96,20 +98,38 @@ class RecordFile(Stored):
     error: str
     counters: dict[str, int]
 
+    def record(self) -> NodeRecord:
+        return NodeRecord(self.id, self.role, self.pid, self.output, self.error, self.counters)
+
 
 S = TypeVar("S", bound=Stored)
 
 
+def read_text(path: Path, remedy: str = _REMEDY) -> str:
+    """In whichever Unicode encoding an editor or a shell saved it."""
+    try:
+        raw = path.read_bytes()
+        return raw.decode(json.detect_encoding(raw))
+    except OSError as error:
+        raise InputError(Problem(str(path), "", f"cannot be read ({error.strerror})", remedy)) from None
+    except UnicodeError:
+        raise InputError(Problem(str(path), "", "is not UTF-8 text", remedy)) from None
+
+
 def read_stored(kind: type[S], path: Path) -> S:
     try:
-        return kind.model_validate(json.loads(path.read_bytes()))
-    except OSError as error:
-        raise InputError(Problem(str(path), "", f"cannot be read ({error.strerror})", _REMEDY)) from None
+        fields = json.loads(read_text(path))
+    except (ValueError, RecursionError) as error:
+        raise InputError(Problem(str(path), "", f"is not JSON ({error})", _REMEDY)) from None
+    return parse_stored(kind, fields, path)
+
+
+def parse_stored(kind: type[S], fields: Any, path: Path) -> S:
+    try:
+        return kind.model_validate(fields)
     except ValidationError as error:
         keys = ((".".join(map(str, flaw["loc"])), flaw["msg"]) for flaw in error.errors())
         raise InputError(Problem(str(path), key, message, _REMEDY) for key, message in keys) from None
-    except (ValueError, RecursionError) as error:
-        raise InputError(Problem(str(path), "", f"is not JSON ({error})", _REMEDY)) from None
 
 
 def write_stored(path: Path, stored: Stored, *, mode: int = 0o644, indent: int | None = None) -> None:
@@ -124,18 +144,10 @@ def write_whole(path: Path, text: str, mode: int = 0o644) -> None:
     draft.replace(path)
 
 
-def read_key_text(path: Path) -> str:
-    """A key file's one word, in whichever encoding an editor or a shell saved it."""
-    raw = path.read_bytes()
-    return raw.decode(json.detect_encoding(raw), errors="replace").strip()
-
-
 def read_identity(path: Path) -> Identity:
+    text = read_text(path, "If you made your own key pair, name its secret half with --key")
     try:
-        return Identity.from_secret(read_key_text(path))
-    except OSError as error:
-        remedy = "If you made your own key pair, name its secret half with --key"
-        raise InputError(Problem(str(path), "", f"cannot be read ({error.strerror})", remedy)) from None
+        return Identity.from_secret(text.strip())
     except ValueError:
         raise InputError(Problem(str(path), "", "does not hold a key of 64 hexadecimal digits")) from None
 
@@ -146,13 +158,6 @@ def write_identity(path: Path, identity: Identity) -> None:
 
 def write_record(folder: Path, run_id: str, record: NodeRecord) -> None:
     write_stored(folder / RECORD, RecordFile(run_id=run_id, **vars(record)))
-
-
-def read_record(folder: Path) -> tuple[str, NodeRecord]:
-    """The run id, and the record."""
-    fields = dict(read_stored(RecordFile, folder / RECORD))
-    del fields["format_version"]
-    return fields.pop("run_id"), NodeRecord(**fields)
 
 
 def write_participant(
@@ -202,11 +207,13 @@ class Participant:
     identity: Identity
 
     @classmethod
-    def load(cls, folder: Path, key: Path | None = None) -> Self:
+    def load(cls, folder: Path, key: Path | None = None, listen: str | None = None) -> Self:
         if not (folder / NODE).is_file():
             remedy = "Give one of the folders in `participants` that `peerwatt provision` wrote"
             raise InputError(Problem(str(folder), "", f"holds no {NODE}", remedy))
         node = read_stored(NodeFile, folder / NODE)
+        if listen:
+            node = node.model_copy(update={"listen": listen if "://" in listen else f"tcp://{listen}"})
         identity = read_identity(key or folder / SECRET)
         if identity.public != node.public_key:
             message = f"is not the key that this run lists for {node.id!r}"

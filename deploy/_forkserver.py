@@ -70,7 +70,7 @@ class _Server:
         os.close(self._reports)
         gc.enable()
         _yield_gracefully()
-        serve(Participant.load(folder), Places(folder, folder))
+        serve(Participant.load(folder), Places(folder))
         return 0
 
 

@@ -13,7 +13,7 @@ import psutil
 from peerwatt.deploy._attendance import Attendance
 from peerwatt.deploy._capacity import check_capacity
 from peerwatt.deploy._events import EVENTS, Follower, participant_folder
-from peerwatt.deploy._files import RECORD, read_record
+from peerwatt.deploy._files import RECORD, RecordFile, read_stored
 from peerwatt.deploy._forkclient import ForkServer, ServerDied, import_path, take_server
 from peerwatt.deploy._provision import write_participants
 from peerwatt.deploy._serve import Places, hold_back
@@ -76,7 +76,7 @@ class _Launch:
         for id, setup in self._setups.items():
             # Of all that a participant writes, only its events go to the result folder.
             (self._homes[id] / EVENTS).symlink_to(self._logs[id] / EVENTS)
-            if (after_s := hold_back(setup, Places(self._homes[id], self._homes[id]))) is not None:
+            if (after_s := hold_back(setup, Places(self._homes[id]))) is not None:
                 starts.append((id, str(self._homes[id]), after_s))
         server.order({"start": starts})
 
@@ -113,7 +113,7 @@ class _Launch:
     def _record(self, setup: Setup, interrupted: bool) -> NodeRecord:
         id, home = setup.part.id, self._homes[setup.part.id]
         if (home / RECORD).exists():
-            return read_record(home)[1]
+            return read_stored(RecordFile, home / RECORD).record()
         error = _epitaph(self._statuses.get(id), interrupted)
         return NodeRecord(
             id, setup.part.role, self._attendance.pids.get(id), None, error, _counters(setup, home)
@@ -131,7 +131,7 @@ def _epitaph(status: int | None, interrupted: bool) -> str:
 def _counters(setup: Setup, home: Path) -> dict[str, int]:
     """The last that an unfinished participant wrote in its journal."""
     counters: dict[str, int] = {}
-    with suppress(FileNotFoundError), Places(home, home).journal(setup.run_id).open("r+b") as journal:
+    with suppress(FileNotFoundError), Places(home).journal(setup.run_id).open("r+b") as journal:
         for entry in read_entries(journal):
             counters = dict(entry.counters)
     return counters

@@ -13,20 +13,14 @@ from peerwatt.protocol._setup import Patience, Setup, derive_seed
 from peerwatt.scenario._common import Runtime
 from peerwatt.scenario._errors import InputError, Problem
 
-START_PATIENCE_ACROSS_HOSTS_S = 600.0
-_LOCAL_START_S = 2.0
-_LOCAL_START_S_EACH = 0.2
-
 
 def plan(
-    parts: Sequence[Part], runtime: Runtime, *, seed: int, faults: Sequence[str], local: bool
+    parts: Sequence[Part], runtime: Runtime, *, seed: int, faults: Sequence[str], start_s: float
 ) -> list[Setup]:
-    """The setups of one run, under a fresh run id."""
+    """The setups of one run, under a fresh run id. `start_s` is the default start patience."""
     _check_links(parts)
     parsed = check_faults(faults, parts)
-    local_start_s = runtime.patience_s + _LOCAL_START_S + _LOCAL_START_S_EACH * len(parts)
-    start_s = runtime.start_patience_s or (local_start_s if local else START_PATIENCE_ACROSS_HOSTS_S)
-    patience = Patience(runtime.patience_s, start_s, runtime.round_limit_s)
+    patience = Patience(runtime.patience_s, runtime.start_patience_s or start_s, runtime.round_limit_s)
     run_id = secrets.token_hex(8)
     return [
         Setup(

@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import BinaryIO, NoReturn
 
 from peerwatt.deploy._capacity import claim_files
-from peerwatt.deploy._events import EVENTS, append, to_lines
-from peerwatt.deploy._files import RECORD, Participant, write_record, write_whole
+from peerwatt.deploy._events import EVENTS, append, mark_live, to_lines
+from peerwatt.deploy._files import NODE, RECORD, Participant, write_record, write_whole
 from peerwatt.protocol._driver import Driver
 from peerwatt.protocol._faults import Crash
 from peerwatt.protocol._journal import read_entries
@@ -22,7 +22,7 @@ from peerwatt.protocol._node import Effects, Node
 from peerwatt.protocol._record import NodeRecord
 from peerwatt.protocol._report import Event
 from peerwatt.protocol._setup import Setup
-from peerwatt.protocol._transport import Contact, Transport
+from peerwatt.protocol._transport import Contact, ListenError, Transport
 from peerwatt.scenario._errors import InputError, Problem
 
 RESTART = "restart-after"
@@ -35,13 +35,10 @@ _FLUSH_S = 0.1
 class Places:
     """Where a participant writes."""
 
-    state: Path
-    """The journal, which only it may read."""
-    out: Path
-    """Its events and its record, which go into the result."""
+    folder: Path
 
     def journal(self, run_id: str) -> Path:
-        return self.state / f"journal-{run_id}"
+        return self.folder / f"journal-{run_id}"
 
 
 def serve(
@@ -56,8 +53,9 @@ async def serve_async(
 ) -> NodeRecord:
     claim_files(participant.setup.part, tcp=participant.node.listen.startswith("tcp"))
     path = places.journal(participant.setup.run_id)
-    with _locked(path) as journal, (places.out / EVENTS).open("ab", buffering=0) as events:
-        _end_torn_line(places.out / EVENTS, events)
+    with _locked(path) as journal, (places.folder / EVENTS).open("ab", buffering=0) as events:
+        mark_live(events)
+        _end_torn_line(places.folder / EVENTS, events)
         record = await _Process(participant, places, journal, events, on_event).run()
         path.unlink()
     return record
@@ -68,9 +66,9 @@ def hold_back(setup: Setup, places: Places) -> float | None:
     crash = setup.late_start
     if crash is None or places.journal(setup.run_id).exists():
         return 0.0
-    append(places.out / EVENTS, to_lines([setup.late_start_event()], time.time()))
+    append(places.folder / EVENTS, to_lines([setup.late_start_event()], time.time()))
     if crash.restart_s is None:
-        write_record(places.out, setup.run_id, setup.never_started())
+        write_record(places.folder, setup.run_id, setup.never_started())
     return crash.restart_s
 
 
@@ -102,7 +100,7 @@ class _Process:
 
     async def run(self) -> NodeRecord:
         node = self._node
-        (self._places.out / RECORD).unlink(missing_ok=True)
+        (self._places.folder / RECORD).unlink(missing_ok=True)
         node.announce(os.getpid())
         self._write_events(node.report.take_events())
         try:
@@ -110,6 +108,11 @@ class _Process:
             if node.crash:
                 await self._die(node.crash)
             return self._write_record()
+        except ListenError as error:
+            remedy = "Stop what listens there, or give another address with --listen"
+            raise InputError(
+                Problem(str(self._participant.folder / NODE), "listen", str(error), remedy)
+            ) from None
         finally:
             self._transport.close()
 
@@ -132,7 +135,7 @@ class _Process:
         record = self._node.record(os.getpid())
         unreached = [text for peer, text in self._transport.key_trouble.items() if self._node.never_met(peer)]
         record = replace(record, error="; ".join(filter(None, (record.error, *unreached))))
-        write_record(self._places.out, self._participant.setup.run_id, record)
+        write_record(self._places.folder, self._participant.setup.run_id, record)
         self._recorded = True
         return record
 
@@ -142,7 +145,7 @@ class _Process:
         if crash.restart_s is None:
             self._write_record()
         else:
-            write_whole(self._places.state / RESTART, repr(crash.restart_s))
+            write_whole(self._places.folder / RESTART, repr(crash.restart_s))
         os.kill(os.getpid(), signal.SIGKILL)
         raise RuntimeError("the first process of a container cannot kill itself")
 

@@ -35,6 +35,10 @@ _GARBLED = zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
 Socket = zmq.Socket[bytes]
 
 
+class ListenError(Exception):
+    pass
+
+
 @dataclass(frozen=True)
 class Contact:
     address: str
@@ -74,7 +78,7 @@ class Transport:
         self._pushes: dict[str, Socket] = {}
 
     def open(self, listen: str, wake: Callable[[], None]) -> None:
-        """Calls `wake` when there may be frames or events. Raises `OSError` if `listen` cannot be bound."""
+        """Calls `wake` when there may be frames or events."""
         self._wake = wake
         authenticator = self._socket(zmq.REP)
         authenticator.bind("inproc://zeromq.zap.01")
@@ -91,7 +95,7 @@ class Transport:
         try:
             pull.bind(listen)
         except zmq.ZMQError as error:
-            raise OSError(error.errno, zmq.strerror(error.errno or 0), listen) from None
+            raise ListenError(f"cannot listen on {listen}: {zmq.strerror(error.errno or 0)}") from None
         self._watched[pull] = pull.fileno()
         self._loop.add_reader(pull.fileno(), wake)
         for peer in self._contacts:

@@ -1,0 +1,146 @@
+"""A provisioned folder: every participant's files, and what is needed to start them and merge their outputs."""
+
+import shutil
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from peerwatt.deploy._compose import (
+    COMPOSE,
+    PORT,
+    PROVISIONED,
+    STACK,
+    compose_file,
+    service_addresses,
+    stack_file,
+)
+from peerwatt.deploy._events import PARTICIPANTS, participant_folder
+from peerwatt.deploy._files import DATA, NODE, ROSTER, Stored, write_stored, write_whole
+from peerwatt.deploy._hosts import Hosts, listening_address
+from peerwatt.deploy._image import write_context
+from peerwatt.deploy._plan import plan
+from peerwatt.deploy._provision import write_participants
+from peerwatt.outcome._folder import SCENARIO
+from peerwatt.outcome._write import store_scenario
+from peerwatt.protocol._program import Part
+from peerwatt.protocol._setup import Patience, Setup
+from peerwatt.scenario._common import ScenarioBase
+from peerwatt.scenario._errors import InputError, Problem
+
+MANIFEST = "run.json"
+START_PATIENCE_ACROSS_HOSTS_S = 600.0
+
+_OURS = (MANIFEST, ROSTER, PARTICIPANTS, SCENARIO, COMPOSE, STACK, PROVISIONED.context)
+_LARGEST_SECRET = 500_000
+
+
+class Manifest(Stored):
+    run_id: str
+    seed: int
+    faults: tuple[str, ...]
+    patience: Patience
+    roles: dict[str, str]
+    result: str | None = None
+    """Where `merge` writes, unless it is told otherwise."""
+
+
+@dataclass(frozen=True)
+class Order:
+    """The run to provision."""
+
+    scenario: ScenarioBase
+    parts: Sequence[Part]
+    seed: int = 0
+    faults: Sequence[str] = ()
+
+    def setups(self, start_s: float) -> list[Setup]:
+        return plan(self.parts, self.scenario.runtime, seed=self.seed, faults=self.faults, start_s=start_s)
+
+
+def provision(
+    order: Order,
+    folder: Path,
+    hosts: Hosts | None = None,
+    *,
+    first_port: int = PORT,
+    swarm: bool = False,
+    force: bool = False,
+) -> dict[str, str]:
+    """Returns each participant's address. Nothing is written unless all the input is good."""
+    hosts = hosts or Hosts()
+    if swarm and (hosts.addresses or hosts.keys):
+        raise InputError(
+            Problem("", "--swarm", "a stack has its own addresses and keys", "Leave out the hosts")
+        )
+    setups = order.setups(START_PATIENCE_ACROSS_HOSTS_S)
+    addresses, own_keys = hosts.resolve([part.id for part in order.parts], first_port)
+    addresses = service_addresses(order.parts) if swarm else addresses
+    _make_room(folder, force)
+    (folder / PARTICIPANTS).mkdir(mode=0o700)
+    write_run(folder, order, setups, addresses, own_keys)
+    write_context(folder / PROVISIONED.context)
+    write_whole(
+        folder / COMPOSE, compose_file(order.parts, PROVISIONED, seed=order.seed, faults=order.faults)
+    )
+    if not (folder / ".gitignore").exists():
+        write_whole(folder / ".gitignore", f"/{PARTICIPANTS}/\n/results/\n")
+    if swarm:
+        _check_secret_sizes(folder, order.parts)
+        write_whole(folder / STACK, stack_file(order.parts))
+    return addresses
+
+
+def write_run(
+    folder: Path,
+    order: Order,
+    setups: Sequence[Setup],
+    addresses: Mapping[str, str],
+    own_keys: Mapping[str, str] | None = None,
+    result: Path | None = None,
+) -> None:
+    manifest = Manifest(
+        run_id=setups[0].run_id,
+        seed=order.seed,
+        faults=tuple(order.faults),
+        patience=setups[0].patience,
+        roles={part.id: part.role for part in order.parts},
+        result=str(result) if result else None,
+    )
+    write_stored(folder / MANIFEST, manifest, indent=2)
+    listen = {id: listening_address(address) for id, address in addresses.items()}
+    write_participants(folder, setups, addresses, listen=listen, own_keys=own_keys)
+    store_scenario(folder, order.scenario)
+
+
+def remove(path: Path) -> None:
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)
+
+
+def _make_room(folder: Path, force: bool) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(Problem(str(folder), "", f"cannot be made ({error.strerror})")) from None
+    if not (taken := [name for name in _OURS if (folder / name).exists()]):
+        return
+    if MANIFEST not in taken:
+        raise InputError(
+            Problem(str(folder), "", f"already holds {taken[0]}", "Give an empty or a new folder")
+        )
+    if not force:
+        remedy = "Give another folder, or replace its keys and outputs with --force"
+        raise InputError(Problem(str(folder), "", "is provisioned already", remedy))
+    for name in reversed(taken):
+        remove(folder / name)
+
+
+def _check_secret_sizes(folder: Path, parts: Sequence[Part]) -> None:
+    paths = [participant_folder(folder, part.id) / name for part in parts for name in (NODE, DATA)]
+    if large := [path for path in (*paths, folder / ROSTER) if path.stat().st_size > _LARGEST_SECRET]:
+        remedy = "Run it on hosts of your own with --hosts"
+        raise InputError(
+            Problem(str(path), "", "is over Swarm's 500 kB for a secret", remedy) for path in large
+        )

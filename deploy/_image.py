@@ -1,0 +1,57 @@
+"""A build context for the Dockerfile, made from the installed package, so that no checkout is needed."""
+
+import importlib.metadata
+import importlib.util
+import re
+import shutil
+from contextlib import suppress
+from pathlib import Path
+
+import tomli_w
+
+from peerwatt import __version__
+
+_SUBPACKAGES = ("agents", "coordinator", "deploy", "netmanager", "outcome", "protocol", "scenario")
+
+
+def write_context(folder: Path) -> None:
+    _copy("peerwatt", folder, skip=_SUBPACKAGES)
+    for name in _SUBPACKAGES:
+        _copy(f"peerwatt.{name}", folder)
+    shutil.copyfile(folder / "peerwatt/deploy/Dockerfile", folder / "Dockerfile")
+    needs = [need for need in importlib.metadata.requires("peerwatt") or () if "extra ==" not in need]
+    project = {
+        "build-system": {"requires": ["setuptools>=77"], "build-backend": "setuptools.build_meta"},
+        "project": {
+            "name": "peerwatt",
+            "version": __version__,
+            "dependencies": needs,
+            "scripts": {"peerwatt": "peerwatt._cli:main"},
+        },
+        "tool": {
+            "setuptools": {"packages": {"find": {"include": ["peerwatt*"]}}, "package-data": {"*": ["**/*"]}}
+        },
+    }
+    (folder / "pyproject.toml").write_text(tomli_w.dumps(project))
+    (folder / "constraints.txt").write_text("".join(f"{pin}\n" for pin in _pins(needs)))
+
+
+def _copy(package: str, folder: Path, skip: tuple[str, ...] = ()) -> None:
+    spec = importlib.util.find_spec(package)
+    assert spec and spec.origin
+    source = Path(spec.origin).parent
+
+    def ignore(directory: str, names: list[str]) -> list[str]:
+        return ["__pycache__", *(skip if Path(directory) == source else ())]
+
+    shutil.copytree(source, folder.joinpath(*package.split(".")), ignore=ignore)
+
+
+def _pins(needs: list[str]) -> list[str]:
+    """The versions installed here, so that the containers compute what this machine would."""
+    pins = []
+    for need in needs:
+        name = re.split(r"[^\w.-]", need)[0]
+        with suppress(importlib.metadata.PackageNotFoundError):
+            pins.append(f"{name}=={importlib.metadata.version(name)}")
+    return pins

@@ -1,0 +1,116 @@
+"""A participant that is started on its own: by hand, on its own host, or in a container."""
+
+import importlib
+import sys
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+
+import structlog
+
+from peerwatt.deploy._events import EVENTS
+from peerwatt.deploy._files import NODE, RECORD, Participant, RecordFile, read_stored
+from peerwatt.deploy._nursery import Child, Nursery
+from peerwatt.deploy._serve import Places, hold_back, serve
+from peerwatt.protocol._report import Event
+from peerwatt.protocol._setup import load_program
+from peerwatt.scenario._errors import InputError, Problem
+
+_ROUTINE_S = 10.0
+_TICK_S = 0.05
+
+
+def run_standalone(
+    participant: Participant, places: Places, on_event: Callable[[Event], None] | None
+) -> RecordFile:
+    """A participant that has already seen its run through is not run again."""
+    participant.check_against_roster()
+    if not _is_over(participant, places):
+        _preload(participant)
+        if participant.setup.crashes:
+            _keep(participant, places, on_event)
+        else:
+            serve(participant, places, on_event)
+    return read_stored(RecordFile, places.folder / RECORD)
+
+
+def _is_over(participant: Participant, places: Places) -> bool:
+    run_id = participant.setup.run_id
+    if not (places.folder / RECORD).exists():
+        return False
+    if read_stored(RecordFile, places.folder / RECORD).run_id != run_id:
+        message = "holds the record of another run"
+        raise InputError(
+            Problem(str(places.folder), "", message, f"Move its {RECORD} and {EVENTS} away first")
+        )
+    return not places.journal(run_id).exists()
+
+
+def _preload(participant: Participant) -> None:
+    """Imports before listening, so that a slow start is not taken for silence."""
+    reference = participant.node.program
+    try:
+        load_program(reference)
+    except (ImportError, AttributeError, ValueError) as error:
+        remedy = "Install the same release of peerwatt that provisioned this run"
+        raise InputError(Problem(str(participant.folder / NODE), "program", str(error), remedy)) from None
+    getattr(importlib.import_module(reference.partition(":")[0]), "preload", lambda: None)()
+
+
+def _keep(participant: Participant, places: Places, on_event: Callable[[Event], None] | None) -> None:
+    """Runs it in a child process, which a crash fault can kill and we can restart."""
+    if (after_s := hold_back(participant.setup, places)) is None:
+        return
+    nursery, status = Nursery(), 0
+    nursery.add(
+        Child(participant.node.id, partial(_child, participant, places, on_event), places.folder), after_s
+    )
+    try:
+        while nursery:
+            status = dict(nursery.tend()).get(participant.node.id, status)
+            time.sleep(_TICK_S)
+    finally:
+        nursery.kill_all()
+    if not (places.folder / RECORD).exists():
+        raise OSError(f"the participant's process ended with status {status} before it had finished")
+
+
+def _child(participant: Participant, places: Places, on_event: Callable[[Event], None] | None) -> int:
+    try:
+        serve(participant, places, on_event)
+    except InputError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2
+    return 0
+
+
+class EventLog:
+    """A participant's events on stderr. Values are quoted, so that no id can forge a line."""
+
+    def __init__(self) -> None:
+        self._shown: dict[str, float] = {}
+        self._log = structlog.wrap_logger(
+            structlog.PrintLogger(sys.stderr),
+            processors=[
+                structlog.processors.add_log_level,
+                structlog.processors.TimeStamper("%H:%M:%S"),
+                structlog.dev.ConsoleRenderer(
+                    colors=False, sort_keys=False, repr_native_str=True, pad_event_to=9
+                ),
+            ],
+        )
+
+    def __call__(self, event: Event) -> None:
+        kind, now = event["event"], time.monotonic()
+        if kind in ("round", "waiting") and now < self._shown.get(kind, 0.0):
+            return
+        self._shown[kind] = now + _ROUTINE_S
+        fields = {name: value for name, value in event.items() if name not in ("event", "evidence")}
+        failed = kind == "key_mismatch" or "error" in event
+        log = self._log.error if failed else self._log.warning if kind in _WARNINGS else self._log.info
+        with suppress(OSError):  # The market goes on if nobody reads the log any more.
+            log(kind, **fields)
+
+
+_WARNINGS = ("lost", "rejected", "fault")
