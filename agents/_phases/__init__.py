@@ -1,0 +1,1 @@
+"""An agent of the phase-balancing scheme (Fattaheian-Dehkordi et al., III-B)."""

@@ -1,0 +1,124 @@
+"""An agent's devices over the whole horizon as plain matrices. cvxpy is used here, once, and never again."""
+
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from peerwatt.agents._phases.devices import Device
+from peerwatt.protocol._program import Floats
+from peerwatt.scenario._errors import InputError, Problem
+
+Indices: TypeAlias = NDArray[np.intp]
+Decisions: TypeAlias = Mapping[str, Mapping[str, Sequence[float]]]
+"""By device and then by decision, one number an interval."""
+
+
+class Form:
+    """A *plan* x holds every decision of every device, end to end, each with one entry an interval.
+
+    lower ≤ x ≤ upper,   row_lower ≤ rows · x ≤ row_upper,   cost = linear · x + quadratic · x² / 2
+    """
+
+    def __init__(self, devices: Sequence[Device], intervals: int) -> None:
+        self.devices, self.intervals = devices, intervals
+        self.shares: Floats = np.array([device.shares for device in devices])
+        self._names = [(device.name, name) for device in devices for name in device.model.decisions]
+        variables = [variable for device in devices for variable in device.model.decisions.values()]
+        self.size = len(variables) * intervals
+        self.interval: Indices = np.tile(np.arange(intervals), len(variables))
+        counts = [len(device.model.decisions) * intervals for device in devices]
+        self.owner: Indices = np.repeat(np.arange(len(devices)), counts)
+        self._compile(variables)
+
+        place = {variable.id: n * intervals + np.arange(intervals) for n, variable in enumerate(variables)}
+        exclusive = [device.model.exclusive for device in devices if device.model.exclusive]
+        pairs = [np.c_[place[one.id], place[other.id]] for one, other in exclusive]
+        self.pairs: Indices = np.vstack([np.zeros((0, 2), np.intp), *pairs])
+        """Columns of which at most one may be positive."""
+        self.remembers = self._devices_with_state()
+        """For each device, whether what it does in one interval limits it in another."""
+
+    def injections(self, plan: Floats) -> Floats:
+        """[devices, intervals], generation positive."""
+        return np.reshape(self.power @ plan + self._power_offset, (len(self.devices), self.intervals))
+
+    def requests(self, plan: Floats) -> Floats:
+        """[intervals, phases]: what the agent draws from each phase."""
+        return -self.injections(plan).T @ self.shares
+
+    def decisions(self, plan: Floats) -> Decisions:
+        named: dict[str, dict[str, list[float]]] = {device.name: {} for device in self.devices}
+        for (device, name), values in zip(self._names, plan.reshape(-1, self.intervals), strict=True):
+            named[device][name] = values.tolist()
+        return named
+
+    def plan(self, decisions: Decisions) -> Floats:
+        return np.array([decisions[device][name] for device, name in self._names], dtype=float).ravel()
+
+    def idle(self) -> Floats:
+        """The plan in which nobody steers."""
+        idle = {device.name: device.model.idle for device in self.devices}
+        return np.ravel([idle[device].get(name, np.zeros(self.intervals)) for device, name in self._names])
+
+    def _compile(self, variables: Sequence[cp.Variable]) -> None:
+        """A variable for the injections makes cvxpy write down their dependence on the decisions too."""
+        models = [device.model for device in self.devices]
+        power = cp.Variable(len(models) * self.intervals)
+        constraints = [power == cp.hstack([model.p for model in models])]
+        constraints += [constraint for model in models for constraint in model.constraints]
+        problem = cp.Problem(cp.Minimize(sum(model.cost for model in models)), constraints)
+        data = problem.get_problem_data(cp.OSQP)[0]
+        offsets = data["param_prob"].var_id_to_col
+        if len(data["q"]) != self.size + power.size:
+            raise _unsupported()
+        spans = [offsets[variable.id] + np.arange(variable.size) for variable in (power, *variables)]
+        of_power, columns = np.split(np.concatenate(spans), [power.size])
+
+        rows = sp.csr_array(sp.vstack([data["A"], data["F"]]))
+        low, high = np.r_[data["b"], np.full(len(data["G"]), -np.inf)], np.r_[data["b"], data["G"]]
+        defining = sp.csc_array(rows[:, of_power])
+        self.power = sp.coo_array(rows[defining.indices][:, columns].multiply(-1 / defining.data[:, None]))
+        self.power.eliminate_zeros()
+        self._power_offset = low[defining.indices] / defining.data
+        others = np.setdiff1d(np.arange(len(low)), defining.indices)
+        self._take_limits(rows[others][:, columns], low[others], high[others])
+
+        hessian = sp.csr_array(data["P"])[columns][:, columns]
+        self.linear: Floats = data["q"][columns]
+        self.quadratic: Floats = hessian.diagonal()
+        curved = self.quadratic != 0
+        if hessian.count_nonzero() > curved.sum() or np.isinf((self.upper - self.lower)[curved]).any():
+            raise _unsupported()
+        if (self.power.row % self.intervals != self.interval[self.power.col]).any():
+            raise _unsupported()
+
+    def _take_limits(self, rows: sp.csr_array, low: Floats, high: Floats) -> None:
+        """Rows with one entry become bounds."""
+        rows.eliminate_zeros()
+        single = np.diff(rows.indptr) == 1
+        first = rows.indptr[:-1][single]
+        ends = np.sort(np.c_[low[single], high[single]] / rows.data[first, None], axis=1)
+        self.lower, self.upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
+        np.maximum.at(self.lower, rows.indices[first], ends[:, 0])
+        np.minimum.at(self.upper, rows.indices[first], ends[:, 1])
+        self.rows = sp.coo_array(rows[np.flatnonzero(~single)])
+        self.row_lower, self.row_upper = low[~single], high[~single]
+
+    def _devices_with_state(self) -> NDArray[np.bool_]:
+        latest = np.zeros(len(self.row_lower), np.intp)
+        np.maximum.at(latest, self.rows.row, self.interval[self.rows.col])
+        earlier = self.rows.col[self.interval[self.rows.col] < latest[self.rows.row]]
+        return np.isin(np.arange(len(self.devices)), self.owner[earlier])
+
+
+def _unsupported() -> InputError:
+    message = "this device cannot take part in phase balancing"
+    remedy = (
+        "Its limits must be linear, its injection must follow from the same interval's decisions, and its "
+        "cost must be linear but for squares of single bounded decisions"
+    )
+    return InputError(Problem("", "custom", message, remedy))

@@ -1,0 +1,136 @@
+"""The agent's side of the conversation. The operator asks, and the agent answers within the same round.
+
+A change binds the agent once the operator's next message carries the operator's signature on it. Until
+then, and whenever the operator is lost, the agent keeps its schedule.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from itertools import count
+from typing import Any
+
+import numpy as np
+
+from peerwatt.agents._phases.planner import Commitment, Negotiation, Planner
+from peerwatt.protocol._deal import Deal
+from peerwatt.protocol._fields import pack_floats, read, read_floats
+from peerwatt.protocol._program import Body, Context, Exchange, Floats, Output, Program, Raw, Violation, Work
+from peerwatt.scenario._common import Grid, Horizon
+from peerwatt.scenario._phases import OPERATOR_ID, PhaseAgent, Risk
+
+ROGUE_MODES = ("noise", "garbage")
+"""Offers that its devices cannot deliver; bytes that are no message."""
+
+
+@dataclass(frozen=True)
+class _Question:
+    ask: str
+    sealed: bool
+    """Whether the change that the agent last signed goes through."""
+    interval: int
+    signal: Floats
+    change_kw: Floats
+
+
+def planner_from(data: Mapping[str, Any]) -> Planner:
+    return Planner(
+        PhaseAgent.model_validate(data["agent"]),
+        Horizon.model_validate(data["horizon"]),
+        Grid.model_validate(data["grid"]),
+        Risk.model_validate(data["risk"]),
+    )
+
+
+def run(context: Context) -> Program:
+    agent: _Agent = yield Work(partial(_Agent, context))
+    for number in count(1):
+        inbox = yield Exchange(number, expect={OPERATOR_ID: agent.read}, answerers=frozenset({OPERATOR_ID}))
+        if inbox.lost:
+            break
+        question = inbox.bodies[OPERATOR_ID]
+        agent.settle(question.sealed)
+        if question.ask == "end":
+            break
+        answer = yield Work(partial(agent.answer, question, number))
+        yield Exchange(number, send={OPERATOR_ID: answer})
+    return agent.output()
+
+
+class _Agent:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._planner = planner_from(context.data)
+        self._preliminary = self._plan = self._planner.preliminary()
+        self._scheduled_kw = self._planner.form.injections(self._plan)
+        """[devices, intervals]: what stood in the schedule as each interval began."""
+        self._interval = 0
+        self._negotiation: Negotiation | None = None
+        self._signed: tuple[Deal, Commitment] | None = None
+        self._gains: dict[str, float] = {}
+        self._random = np.random.default_rng(context.seed)
+
+    def read(self, body: Body) -> _Question:
+        ask, interval = read(body, "ask", str), read(body, "interval", int)
+        if ask not in ("schedule", "offer", "deal", "end"):
+            raise Violation("shape", "unknown question")
+        sealed = "seal" in body
+        if sealed:
+            seal = read(body, "seal", bytes)
+            if not self._signed or not self._context.notary.verify(
+                OPERATOR_ID, self._signed[0].statement, seal
+            ):
+                raise Violation("signature", "the seal is not on the change that was signed")
+        if ask != "end" and not self._interval + sealed <= interval < self._planner.horizon.intervals:
+            raise Violation("shape", "the interval is past or beyond the horizon")
+        return _Question(
+            ask, sealed, interval, read_floats(body, "signal", 3), read_floats(body, "change", 3)
+        )
+
+    def settle(self, sealed: bool) -> None:
+        if sealed and self._signed:
+            deal, commitment = self._signed
+            self._plan, later = commitment.plan, slice(deal.interval + 1, None)
+            self._scheduled_kw[:, later] = self._planner.form.injections(self._plan)[:, later]
+            self._gains[str(deal.interval)] = commitment.gain
+            self._interval, self._negotiation = deal.interval + 1, None
+        self._signed = None
+
+    def answer(self, question: _Question, number: int) -> Body | Raw:
+        modes = {order.mode for order in self._context.rogue if number >= order.round}
+        if "garbage" in modes:
+            return Raw(self._random.bytes(64))
+        if question.ask == "schedule":
+            return {"schedule": pack_floats(self._planner.form.requests(self._plan))}
+        if question.ask == "deal":
+            return self._sign(question) if question.change_kw.any() else {}
+        offer = self._negotiate(question.interval).offer(question.signal)
+        if "noise" in modes:
+            offer = np.sign(question.signal) * self._random.uniform(
+                0, 3 * np.abs(self._scheduled_kw).max(), 3
+            )
+        return {"offer": pack_floats(offer)}
+
+    def output(self) -> Output:
+        form = self._planner.form
+        return {
+            "preliminary": form.decisions(self._preliminary),
+            "final": form.decisions(self._plan),
+            "scheduled_kw": self._scheduled_kw.tolist(),
+            "gains": self._gains,
+        }
+
+    def _negotiate(self, interval: int) -> Negotiation:
+        if self._negotiation is None or interval != self._interval:
+            self._negotiation = Negotiation(self._planner, interval, self._plan, self._preliminary)
+            self._interval = interval
+        return self._negotiation
+
+    def _sign(self, question: _Question) -> Body:
+        commitment = self._negotiate(question.interval).commitment(question.signal, question.change_kw)
+        if commitment is None:
+            return {"declined": True}
+        schedule = self._planner.form.requests(commitment.plan)[question.interval :]
+        deal = Deal(self._context.id, question.interval, question.signal, question.change_kw, schedule)
+        self._signed = deal, commitment
+        return {"schedule": pack_floats(schedule), "signature": self._context.notary.sign(deal.statement)}

@@ -1,0 +1,1 @@
+"""Results of phase balancing."""

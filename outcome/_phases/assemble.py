@@ -1,0 +1,101 @@
+"""From the participants' outputs to a result. The operator's ledger is the record of what happened."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from peerwatt.agents._phases.planner import Planner
+from peerwatt.netmanager._phases.band import rounding_kw
+from peerwatt.outcome._phases.day import AgentDay, Day, Dispatch, planners
+from peerwatt.outcome._phases.figures import figures
+from peerwatt.outcome._phases.ledger import LEDGER, Ledger
+from peerwatt.outcome._phases.tables import tables
+from peerwatt.outcome._scheme import Outcome
+from peerwatt.protocol._program import Output
+from peerwatt.protocol._record import RunRecord
+from peerwatt.scenario._phases import OPERATOR_ID, PhaseScenario
+from peerwatt.scenario._wording import listing
+
+
+def assemble(scenario: PhaseScenario, record: RunRecord) -> Outcome:
+    outputs = record.outputs
+    unfinished = [agent.id for agent in scenario.agent if agent.id not in outputs]
+    if OPERATOR_ID not in outputs:
+        error = record.nodes[OPERATOR_ID].error if OPERATOR_ID in record.nodes else ""
+        reason = "the operator did not finish" + (f": {error}" if error else "")
+        return Outcome("not_converged", rounds=0, reason=reason, absent=[OPERATOR_ID, *unfinished])
+    ledger = Ledger(outputs[OPERATOR_ID])
+    agents = {
+        name: _agent(planner, ledger, outputs.get(name)) for name, planner in planners(scenario).items()
+    }
+    day = Day(scenario, ledger, agents)
+    found = figures(day)
+    return Outcome(
+        "not_converged" if found["unbalanced_intervals"] else "converged",
+        rounds=found["rounds"],
+        reason=_reason(found),
+        total_cost=found["total_cost"],
+        absent=[name for name in agents if name in ledger.data["absent"] or name in unfinished],
+        details=found,
+        headlines=list(_headlines(found, scenario.currency)),
+        warnings=list(_warnings(day, found, record)),
+        tables=tables(day),
+        documents={LEDGER: ledger.data},
+    )
+
+
+def _agent(planner: Planner, ledger: Ledger, output: Output | None) -> AgentDay:
+    """An agent that left no word of its last deal is given the cheapest dispatch that honours it."""
+    form, final_kw = planner.form, ledger.final_kw[planner.agent.id]
+    if output and np.abs(form.requests(form.plan(output["final"])) - final_kw).max() <= rounding_kw(final_kw):
+        before, after = (Dispatch(planner, output[key]) for key in ("preliminary", "final"))
+        return AgentDay(planner, before, after, np.array(output["scheduled_kw"]))
+    preliminary = planner.preliminary()
+    changed = [deal.interval for deal in ledger.deals_of(planner.agent.id)]
+    final = planner.cheapest_with(preliminary, final_kw) if changed else preliminary
+    scheduled_kw = form.injections(final)
+    scheduled_kw[:, changed] = np.nan
+    before, after = (Dispatch(planner, form.decisions(plan)) for plan in (preliminary, final))
+    return AgentDay(planner, before, after, scheduled_kw)
+
+
+def _reason(found: Mapping[str, Any]) -> str:
+    if not (intervals := found["unbalanced_intervals"]):
+        return ""
+    return (
+        f"the offers did not balance interval{'s' * (len(intervals) > 1)} {listing(list(map(str, intervals)))}; "
+        f"a phase stays up to {found['max_remainder_kw']:.3g} kW outside the band"
+    )
+
+
+def _headlines(found: Mapping[str, Any], currency: str) -> Iterator[str]:
+    def both(name: str, form: str) -> str:
+        values = (found.get(name.format(when)) for when in ("before", "after"))
+        return "{} before, {} after".format(*("none" if v is None else form.format(v) for v in values))
+
+    yield f"Most between two phases: {both('max_spread_{}_kw', '{:,.1f} kW')}"
+    yield f"Worst phase from the mean: {both('max_unbalance_{}', '{:.1%}')}"
+    yield f"Voltage unbalance at the coupling point: {both('max_voltage_unbalance_{}', '{:.2%}')}"
+    yield (
+        f"{found['flexibility_kwh']:,.1f} kWh rescheduled at a cost of {found['rescheduling_cost']:,.2f} "
+        f"{currency}, for {found['bonus']:,.2f} {currency} in bonuses"
+    )
+    yield f"{found['rounds_per_interval']:.1f} rounds an interval"
+
+
+def _warnings(day: Day, found: Mapping[str, Any], record: RunRecord) -> Iterator[str]:
+    for name, lost in day.ledger.data["absent"].items():
+        why = (record.nodes[name].error if name in record.nodes else "") or lost["cause"]
+        yield f"{name} kept its schedule from interval {lost['interval']} on, as it did not answer ({why})"
+    declined = dict.fromkeys(name for entry in day.ledger.data["intervals"] for name in entry["declined"])
+    if declined:
+        yield f"these declined what was accepted of their offers: {listing(list(declined))}"
+    if not isinstance(day.flows, tuple):
+        yield f"no three-phase figures: {day.flows}"
+    elif feeder := day.scenario.feeder:
+        low, high, loading = found["min_voltage_pu"], found["max_voltage_pu"], found["max_loading"] or 0
+        if low < feeder.v_min_pu or high > feeder.v_max_pu:
+            yield f"phase voltages run from {low:.3f} to {high:.3f} pu: balancing does not hold the feeder's limits"
+        if loading > 1:
+            yield f"a phase of a line is loaded to {loading:.0%}: balancing does not hold the feeder's limits"

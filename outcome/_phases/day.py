@@ -1,0 +1,132 @@
+"""A balanced day, worked out from its primary facts: the scenario, the ledger and the devices' decisions."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from peerwatt.agents._devices.model import value_of
+from peerwatt.agents._phases.form import Decisions
+from peerwatt.agents._phases.planner import Planner
+from peerwatt.netmanager._branches import Complexes
+from peerwatt.netmanager._phases.band import Band, deviation, rounding_kw
+from peerwatt.netmanager._phases.flow import (
+    PhaseFlow,
+    ThreePhaseFlow,
+    background_injections,
+    background_requests,
+    feeder_of,
+)
+from peerwatt.netmanager._powerflow import PowerFlowError
+from peerwatt.outcome._phases.ledger import Ledger
+from peerwatt.protocol._deal import bonus
+from peerwatt.protocol._program import Floats
+from peerwatt.scenario._phases import PhaseScenario
+
+_SHORT_CIRCUIT_RATIO = 20
+
+
+class Dispatch:
+    """What an agent's devices do under some decisions, by the devices' own models."""
+
+    def __init__(self, planner: Planner, decisions: Decisions) -> None:
+        self.decisions, devices = decisions, planner.form.devices
+        self.columns: list[dict[str, Floats]] = []
+        """For each device, its decisions and states."""
+        self.violations: list[Floats] = []
+        """For each device, by how much it breaks each of its constraints."""
+        for device in devices:
+            model = device.model
+            for name, variable in model.decisions.items():
+                variable.value = np.array(decisions[device.name][name], dtype=float)
+            self.columns.append(
+                {name: value_of(x) for name, x in {**model.decisions, **model.states}.items()}
+            )
+            self.violations.append(np.array([np.max(limit.violation()) for limit in model.constraints]))
+        self.p_kw: Floats = np.array([value_of(device.model.p) for device in devices])
+        self.q_kvar: Floats = np.array([value_of(device.model.q) for device in devices])
+        self.phases_kva: Complexes = (self.p_kw + 1j * self.q_kvar).T @ planner.form.shares
+        """[intervals, phases], generation positive."""
+        self.export_kw: Floats = self.p_kw.sum(axis=0) - planner.setting.sold_kw
+        """What goes to the retailer."""
+        self.own_cost = float(sum(value_of(device.model.cost) for device in devices))
+        self.grid_cost = float(planner.forecast.retail_cost(self.export_kw, planner.horizon.hours).sum())
+        self.cost = self.own_cost + self.grid_cost + planner.agent.contract.fees
+
+
+@dataclass(frozen=True)
+class AgentDay:
+    planner: Planner
+    before: Dispatch
+    after: Dispatch
+    scheduled_kw: Floats
+    """[devices, intervals]: the injections in its schedule as each interval began. NaN where not known."""
+
+
+@dataclass(frozen=True)
+class Day:
+    """Requests are [intervals, phases], for the whole microgrid."""
+
+    scenario: PhaseScenario
+    ledger: Ledger
+    agents: dict[str, AgentDay]
+
+    @property
+    def band(self) -> Band:
+        return Band(self.scenario.balancing.kappa, self.scenario.balancing.band_kw)
+
+    @cached_property
+    def before_kw(self) -> Floats:
+        return np.asarray(-self._injections(before=True).real.sum(axis=1))
+
+    @cached_property
+    def scheduled_kw(self) -> Floats:
+        return np.asarray(sum(self.ledger.scheduled_kw.values()) + background_requests(self.scenario))
+
+    @cached_property
+    def after_kw(self) -> Floats:
+        return np.asarray(-self._injections(before=False).real.sum(axis=1))
+
+    @cached_property
+    def remainder_kw(self) -> Floats:
+        """How far the worst phase stays outside the band in each interval, rounding apart."""
+        excess = np.array([self.band.excess(requests) for requests in self.after_kw])
+        return np.where(excess > [2 * rounding_kw(requests) for requests in self.scheduled_kw], excess, 0.0)
+
+    @cached_property
+    def bonuses(self) -> dict[str, Floats]:
+        earned = {name: np.zeros(len(self.ledger.signals)) for name in self.agents}
+        for deal in self.ledger.deals:
+            earned[deal.agent][deal.interval] = bonus(
+                deal.signal, deal.change_kw, self.scenario.horizon.hours
+            )
+        return earned
+
+    @cached_property
+    def flows(self) -> tuple[PhaseFlow, PhaseFlow] | PowerFlowError:
+        """Before and after balancing."""
+        coupling, before = self.scenario.coupling, self._injections(before=True)
+        peak_kva = 3 * float(np.abs(before.sum(axis=1)).max()) or 1.0
+        strength = coupling.short_circuit_kva or _SHORT_CIRCUIT_RATIO * peak_kva
+        flow = ThreePhaseFlow(feeder_of(self.scenario), coupling, strength)
+        try:
+            return flow.solve(before), flow.solve(self._injections(before=False))
+        except PowerFlowError as error:
+            return error
+
+    def _injections(self, *, before: bool) -> Complexes:
+        injections, feeder = background_injections(self.scenario), self.scenario.feeder
+        for agent in self.agents.values():
+            bus = feeder.network.index[str(agent.planner.agent.bus)] if feeder else 0
+            injections[:, bus] += (agent.before if before else agent.after).phases_kva
+        return injections
+
+
+def planners(scenario: PhaseScenario) -> dict[str, Planner]:
+    return {a.id: Planner(a, scenario.horizon, scenario.tariff, scenario.risk) for a in scenario.agent}
+
+
+def unbalance(requests_kw: Floats) -> Floats:
+    """The worst phase's difference from the mean, over the mean's size. NaN where the mean is zero."""
+    size = np.abs(requests_kw.mean(axis=1))
+    return np.asarray(np.abs(deviation(requests_kw)).max(axis=1) / np.where(size > 1e-3, size, np.nan))

@@ -1,0 +1,159 @@
+"""The result tables of a day."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from peerwatt.netmanager._phases.flow import PhaseFlow, feeder_of
+from peerwatt.outcome._phases.day import AgentDay, Day, unbalance
+from peerwatt.outcome._scheme import Table
+from peerwatt.protocol._deal import PHASES
+
+DEVICES, PRELIMINARY = "devices.csv", "preliminary.csv"
+
+_Rows = Iterator[dict[str, Any]]
+
+
+def tables(day: Day) -> dict[str, Table]:
+    made = {
+        "phases.csv": _table(_phases(day)),
+        "balance.csv": _table(_balance(day)),
+        "changes.csv": _table(_changes(day), "interval", "agent", "phase", "change_kw", "signal", "bonus"),
+        "resources.csv": _table(resources(day), "interval", "kind", "flexibility_kwh", "bonus"),
+        "schedule.csv": _table(_schedule(day)),
+        DEVICES: _table(_devices(day, final=True)),
+        PRELIMINARY: _table(_devices(day, final=False)),
+        "bills.csv": _table(_bills(day)),
+    }
+    if isinstance(day.flows, tuple):
+        made["network.csv"] = _table(_network(day, *day.flows))
+    return made
+
+
+def _table(rows: _Rows, *columns: str) -> Table:
+    """The columns of a table that may be empty are named beforehand."""
+    listed = list(rows)
+    names = tuple(dict.fromkeys([*columns, *(name for row in listed for name in row)]))
+    return Table(names, [[row.get(name) for name in names] for row in listed])
+
+
+def _phases(day: Day) -> _Rows:
+    arrays = {"before_kw": day.before_kw, "scheduled_kw": day.scheduled_kw, "after_kw": day.after_kw}
+    arrays["signal"] = day.ledger.signals
+    for interval, phase in np.ndindex(day.after_kw.shape):
+        yield {"interval": interval, "phase": PHASES[phase]} | {
+            name: values[interval, phase] for name, values in arrays.items()
+        }
+
+
+def _balance(day: Day) -> _Rows:
+    columns: dict[str, Any] = {
+        "rounds": day.ledger.rounds,
+        "mean_before_kw": day.before_kw.mean(axis=1),
+        "mean_after_kw": day.after_kw.mean(axis=1),
+        "unbalance_before": unbalance(day.before_kw),
+        "unbalance_after": unbalance(day.after_kw),
+        "remainder_kw": day.remainder_kw,
+        "bonus": sum(day.bonuses.values()),
+    }
+    if isinstance(day.flows, tuple):
+        for when, flow in zip(("before", "after"), day.flows, strict=True):
+            columns[f"current_unbalance_{when}"] = flow.current_unbalance
+            columns[f"voltage_unbalance_{when}"] = flow.voltage_unbalance
+            columns[f"neutral_{when}_a"] = flow.neutral_a
+    for interval in range(len(day.after_kw)):
+        yield {"interval": interval} | {name: values[interval] for name, values in columns.items()}
+
+
+def _changes(day: Day) -> _Rows:
+    for deal in day.ledger.deals:
+        for phase, change, signal in zip(PHASES, deal.change_kw, deal.signal, strict=True):
+            if change:
+                row = {"interval": deal.interval, "agent": deal.agent, "phase": phase, "change_kw": change}
+                yield row | {"signal": signal, "bonus": day.scenario.horizon.hours * max(signal * change, 0)}
+
+
+def resources(day: Day) -> _Rows:
+    """Each deal's energy and bonus, split by the kinds of device that moved."""
+    sums: defaultdict[tuple[int, str], Any] = defaultdict(lambda: np.zeros(2))
+    for deal in day.ledger.deals:
+        agent = day.agents[deal.agent]
+        drawn = (agent.scheduled_kw - agent.after.p_kw)[:, deal.interval]
+        if np.isnan(drawn).any():
+            sums[deal.interval, "unknown"] += np.abs(deal.change_kw).sum(), deal.signal @ deal.change_kw
+            continue
+        for device, kw in zip(agent.planner.form.devices, drawn, strict=True):
+            if abs(kw) > 1e-6:
+                sums[deal.interval, device.kind] += abs(kw), kw * deal.signal @ device.shares
+    for (interval, kind), rates in sorted(sums.items()):
+        kwh, bonus = day.scenario.horizon.hours * rates
+        yield {"interval": interval, "kind": kind, "flexibility_kwh": kwh, "bonus": bonus}
+
+
+def _each_agent(day: Day) -> Iterator[tuple[int, str, AgentDay]]:
+    for interval in range(day.scenario.horizon.intervals):
+        for name, agent in day.agents.items():
+            yield interval, name, agent
+
+
+def _schedule(day: Day) -> _Rows:
+    for interval, name, agent in _each_agent(day):
+        kva = agent.after.phases_kva[interval]
+        yield {
+            "interval": interval,
+            "agent": name,
+            "bus": agent.planner.agent.bus,
+            "p_kw": kva.real.sum(),
+            "q_kvar": kva.imag.sum(),
+            **{f"p_{phase}_kw": kw for phase, kw in zip(PHASES, kva.real, strict=True)},
+            "preliminary_kw": agent.before.phases_kva[interval].real.sum(),
+        }
+
+
+def _devices(day: Day, *, final: bool) -> _Rows:
+    for interval, name, agent in _each_agent(day):
+        dispatch = agent.after if final else agent.before
+        for number, device in enumerate(agent.planner.form.devices):
+            columns = {"p_kw": dispatch.p_kw[number], "q_kvar": dispatch.q_kvar[number]}
+            if final:
+                columns["scheduled_kw"] = agent.scheduled_kw[number]
+            row = {"interval": interval, "agent": name, "device": device.name, "kind": device.kind}
+            values = {key: series[interval] for key, series in (columns | dispatch.columns[number]).items()}
+            yield row | {"phase": device.phase} | values
+
+
+def _bills(day: Day) -> _Rows:
+    """Paying is positive, so a bonus is negative."""
+    for name, agent in day.agents.items():
+        contract = agent.planner.agent.contract
+        parts = {
+            "p2p": contract.p2p,
+            "grid": agent.after.grid_cost,
+            "network": contract.network,
+            "fees": contract.fees,
+            "own_cost": agent.after.own_cost,
+            "bonus": -day.bonuses[name].sum(),
+        }
+        unbalanced = agent.before.cost + contract.p2p + contract.network
+        yield {"agent": name, **parts, "total": sum(parts.values()), "preliminary_total": unbalanced}
+
+
+def _network(day: Day, before: PhaseFlow, after: PhaseFlow) -> _Rows:
+    """A bus's loading is that of the most loaded line that ends there."""
+    feeder = feeder_of(day.scenario)
+    loading = np.full(after.voltage_pu.shape, np.nan)
+    for number, line in enumerate(feeder.closed_lines):
+        bus = feeder.index[line.to_bus]
+        loading[:, bus] = np.fmax(loading[:, bus], after.loading[:, number])
+    for place in np.ndindex(loading.shape):
+        interval, bus, phase = place
+        yield {
+            "interval": interval,
+            "bus": feeder.buses[bus].id,
+            "phase": PHASES[phase],
+            "voltage_before_pu": before.voltage_pu[place],
+            "voltage_pu": after.voltage_pu[place],
+            "loading": loading[place],
+        }

@@ -1,0 +1,216 @@
+"""Judges a phase-balancing result from its files. It takes no figure on trust, and no agent's word.
+
+The devices' decisions and the ledger are the primary facts. They must be signed, feasible, profitable and
+balanced, and every other table and figure must follow from them.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from peerwatt.agents._phases.planner import Planner
+from peerwatt.agents._qp import SolverError
+from peerwatt.netmanager._phases.band import rounding_kw
+from peerwatt.outcome._phases.central import solve_central
+from peerwatt.outcome._phases.day import AgentDay, Day, Dispatch, planners
+from peerwatt.outcome._phases.figures import figures
+from peerwatt.outcome._phases.ledger import LEDGER, Ledger
+from peerwatt.outcome._phases.tables import DEVICES, PRELIMINARY, tables
+from peerwatt.outcome._scheme import Table, Verdict
+from peerwatt.outcome._stored import StoredResult
+from peerwatt.protocol._deal import Deal
+from peerwatt.protocol._program import Floats
+from peerwatt.scenario._phases import PhaseScenario
+
+_MOST_OF_A_KIND = 10
+_Columns = Mapping[str, Mapping[str, Mapping[str, list[float]]]]
+"""By agent, device and column."""
+
+
+def verify(result: StoredResult) -> Verdict:
+    day = _read_day(result)
+    found, absent = figures(day), result.summary["absent"]
+    gains = [(deal, _gain(day, deal)) for deal in day.ledger.deals if _is_checkable(day, deal)]
+    checks = (
+        day.ledger.forgeries(result.run_id, result.verify_keys),
+        _ledger_faults(day, absent),
+        (fault for name, agent in day.agents.items() for fault in _agent_faults(day, name, agent, absent)),
+        _losses(day, gains),
+        (f"interval {n} is {kw:.3g} kW outside the band" for n, kw in enumerate(day.remainder_kw) if kw),
+        (fault for name, table in tables(day).items() for fault in _table_faults(result, name, table)),
+        (f"summary.json: {key} does not follow from the files" for key in _differing(found, result.summary)),
+    )
+    failures = [failure for check in checks for failure in islice(check, _MOST_OF_A_KIND)]
+    reference, faults = _against_central(day, found, absent)
+    least_gain = min((gain for _, gain in gains if gain is not None), default=None)
+    own = {"max_imbalance_kw": found["max_remainder_kw"], "deals": len(day.ledger.deals)}
+    own |= {"deals_checked_for_profit": len(gains), "least_gain": least_gain}
+    told = {key: value for key, value in found.items() if key.endswith(("_cost", "_after", "_pu", "loading"))}
+    return Verdict(
+        reference | own | told | {"max_spread_kw": found["max_spread_after_kw"]}, failures + faults
+    )
+
+
+def _read_day(result: StoredResult) -> Day:
+    scenario = result.scenario
+    assert isinstance(scenario, PhaseScenario)
+    before, after = _read_columns(result, PRELIMINARY), _read_columns(result, DEVICES)
+    agents = {}
+    for name, planner in planners(scenario).items():
+        scheduled_kw = np.array([after[name][device.name]["scheduled_kw"] for device in planner.form.devices])
+        agents[name] = AgentDay(
+            planner, Dispatch(planner, before[name]), Dispatch(planner, after[name]), scheduled_kw
+        )
+    return Day(scenario, Ledger(result.document(LEDGER)), agents)
+
+
+def _read_columns(result: StoredResult, file: str) -> _Columns:
+    columns: Any = defaultdict(lambda: defaultdict(lambda: defaultdict(list)))
+    for row in result.rows(file):
+        for name, cell in row.items():
+            if name not in ("agent", "device", "kind", "phase"):
+                columns[row["agent"]][row["device"]][name].append(float(cell or "nan"))
+    return dict(columns)
+
+
+def _apart(one: Floats, other: Floats) -> bool:
+    return not np.abs(one - other).max() <= 10 * rounding_kw(other)
+
+
+def _ledger_faults(day: Day, absent: list[str]) -> Iterator[str]:
+    ledger = day.ledger
+    if ledger.data["band"] != [day.band.kappa, day.band.floor_kw]:
+        yield "the scenario's band is not the one that the operator signed"
+    if set(ledger.preliminary_kw) != set(day.agents):
+        yield "the scenario's agents are not those of the ledger"
+    yield from (f"summary.json: {name} was absent" for name in ledger.data["absent"] if name not in absent)
+    for deal in ledger.deals:
+        place = f"the change of {deal.agent} in interval {deal.interval}"
+        if (deal.signal != ledger.signals[deal.interval]).any() or (deal.signal * deal.change_kw < 0).any():
+            yield f"{place} does not follow that interval's signal"
+        if _apart(ledger.scheduled_kw[deal.agent][deal.interval] + deal.change_kw, deal.schedule_kw[0]):
+            yield f"{place} does not lead from its schedule to the new one"
+
+
+def _agent_faults(day: Day, name: str, agent: AgentDay, absent: list[str]) -> Iterator[str]:
+    ledger, form = day.ledger, agent.planner.form
+    for file, dispatch, signed in (
+        (PRELIMINARY, agent.before, ledger.preliminary_kw[name]),
+        (DEVICES, agent.after, ledger.final_kw[name]),
+    ):
+        yield from (f"{file}: {name}: {fault}" for fault in _limit_faults(agent.planner, dispatch))
+        if _apart(-dispatch.phases_kva.real, signed):
+            yield f"{file}: the devices of {name} do not add up to its totals in the ledger"
+
+    known = ~np.isnan(agent.scheduled_kw).any(axis=0) if name in absent else np.full(form.intervals, True)
+    if known.any() and _apart(-agent.scheduled_kw.T[known] @ form.shares, ledger.scheduled_kw[name][known]):
+        yield f"{DEVICES}: scheduled_kw of {name} does not add up to its totals in the ledger"
+    kept = np.setdiff1d(np.arange(form.intervals), [deal.interval for deal in ledger.deals_of(name)])
+    if kept.size and _apart(agent.scheduled_kw[:, kept], agent.after.p_kw[:, kept]):
+        yield f"{DEVICES}: {name} left its schedule without a deal"
+
+    expected = Dispatch(agent.planner, form.decisions(agent.planner.preliminary()))
+    given = [device.given_kw is not None for device in form.devices]
+    worth = agent.planner.setting.price_scale * day.scenario.horizon.hours * np.abs(expected.p_kw).sum()
+    if abs(expected.cost - agent.before.cost) > 1e-3 * worth + 1e-9 or (
+        any(given) and _apart(agent.before.p_kw[given], expected.p_kw[given])
+    ):
+        yield f"{PRELIMINARY}: the schedule of {name} is not the one that its scenario leads to"
+
+
+def _limit_faults(planner: Planner, dispatch: Dispatch) -> Iterator[str]:
+    """A device's constraints include a vehicle's required charge and a shifted load's return to zero."""
+    for device, violations, columns in zip(
+        planner.form.devices, dispatch.violations, dispatch.columns, strict=True
+    ):
+        tolerance = 10 * rounding_kw(np.array([0.0, *np.ravel(list(columns.values()))]))
+        if not (worst := violations.max(initial=0)) <= tolerance:
+            yield f"{device.name} breaks a limit by {worst:.3g} kW or kWh"
+        if pair := device.model.exclusive:
+            names = [name for name, x in device.model.decisions.items() if any(x is one for one in pair)]
+            both = np.minimum(*(columns[name] for name in names))
+            if both.max() > tolerance:
+                yield f"{device.name} has both {' and '.join(names)} in interval {both.argmax()}"
+
+
+def _is_checkable(day: Day, deal: Deal) -> bool:
+    """An agent that was lost took with it the state that it was in."""
+    return not np.isnan(day.agents[deal.agent].scheduled_kw).any()
+
+
+def _gain(day: Day, deal: Deal) -> float | None:
+    """Bonus less the rise in risk-weighted cost. None if the change or the schedule was not feasible."""
+    agent = day.agents[deal.agent]
+    form = agent.planner.form
+    preliminary = form.plan(agent.before.decisions)
+    plan = np.where(form.interval <= deal.interval, form.plan(agent.after.decisions), preliminary)
+    try:
+        cost = agent.planner.extra_cost(
+            deal.interval, plan, preliminary, agent.scheduled_kw[:, deal.interval]
+        )
+    except SolverError:
+        return None
+    return float(day.bonuses[deal.agent][deal.interval]) - cost
+
+
+def _losses(day: Day, gains: list[tuple[Deal, float | None]]) -> Iterator[str]:
+    for deal, gain in gains:
+        agent, place = day.agents[deal.agent], f"{deal.agent} in interval {deal.interval}"
+        money_per_kw = agent.planner.setting.price_scale * day.scenario.horizon.hours
+        if gain is None:
+            yield f"no feasible day follows from the change or the schedule of {place}"
+        elif gain < -10 * rounding_kw(agent.after.p_kw) * money_per_kw:
+            yield f"the change of {place} lowers its risk-weighted profit by {-gain:.3g}"
+
+
+def _table_faults(result: StoredResult, name: str, table: Table) -> Iterator[str]:
+    stored = result.rows(name)
+    if len(stored) != len(table.rows):
+        yield f"{name} has {len(stored)} rows, not {len(table.rows)}"
+        return
+    for number, (row, expected) in enumerate(zip(stored, table.rows, strict=True), start=2):
+        for column, value in zip(table.columns, expected, strict=True):
+            cell: Any = row.get(column)
+            if not isinstance(value, str):
+                cell = float(cell) if cell else None
+            if not _same(value, cell):
+                yield f"{name}, line {number}: {column} is {row.get(column) or 'empty'}, not {value}"
+                return
+
+
+def _differing(expected: Mapping[str, Any], stored: Mapping[str, Any]) -> list[str]:
+    return [key for key, value in expected.items() if not _same(value, stored.get(key))]
+
+
+def _same(expected: Any, stored: Any) -> bool:
+    if isinstance(expected, dict):
+        return (
+            isinstance(stored, dict) and stored.keys() == expected.keys() and not _differing(expected, stored)
+        )
+    if not isinstance(expected, float):
+        return bool(expected == stored)
+    if not np.isfinite(expected):
+        return stored is None
+    return stored is not None and abs(expected - stored) <= 1e-6 * max(1.0, abs(expected))
+
+
+def _against_central(
+    day: Day, found: Mapping[str, Any], absent: list[str]
+) -> tuple[dict[str, Any], list[str]]:
+    """Balancing one interval at a time cannot match foresight, so the gap is reported and has no limit."""
+    try:
+        central = solve_central(day, absent)
+    except SolverError as error:
+        return {"central_cost": None, "gap": None}, [str(error)]
+    gap = (found["total_cost"] - central.cost) / (max(abs(central.cost), found["bonus"]) or 1.0)
+    reference = {
+        "central_cost": central.cost,
+        "gap": abs(gap),
+        "central_rescheduling_cost": central.cost - found["preliminary_cost"],
+        "central_is_exclusive": central.exclusive,
+    }
+    impossible = gap < -1e-3 and central.cost - found["total_cost"] > 1e-6
+    return reference, ["the cost lies below the central optimum, which no feasible day can"] * impossible
