@@ -120,6 +120,7 @@ def run(
     seed: int = 0,
     faults: Sequence[str] = (),
     simulate: bool = False,
+    after: PathLike | None = None,
     on_event: Callable[[dict[str, Any]], None] | None = None,
 ) -> Result:
     """Runs a scenario, or whatever `load` takes, as `peerwatt run` does, and returns when it has ended.
@@ -134,6 +135,7 @@ def run(
         seed=seed,
         faults=(faults,) if isinstance(faults, str) else tuple(faults),
         simulate=simulate,
+        after=None if after is None else Path(after),
     )
     scenario = scenario if isinstance(scenario, ScenarioBase) else load(scenario)
     result = Result(run_scenario(scenario, options, on_event=on_event))

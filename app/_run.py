@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from numbers import Integral
 from pathlib import Path
 
 from peerwatt.deploy._cast import cast
@@ -13,12 +14,12 @@ from peerwatt.outcome._events import Event
 from peerwatt.outcome._folder import claim, new_folder
 from peerwatt.outcome._scheme import Outcome
 from peerwatt.outcome._schemes import scheme_module
-from peerwatt.outcome._stored import StoredResult
+from peerwatt.outcome._stored import StoredResult, open_result
 from peerwatt.outcome._write import store_scenario, summarise, write_result
 from peerwatt.protocol._program import Part
 from peerwatt.protocol._record import NodeRecord, RunRecord
 from peerwatt.scenario._common import ScenarioBase
-from peerwatt.scenario._errors import InputError
+from peerwatt.scenario._errors import InputError, Problem
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,15 @@ class RunOptions:
     seed: int = 0
     faults: Sequence[str] = ()
     simulate: bool = False
+    after: Path | None = None
+    """The peer-to-peer result that phase balancing starts from."""
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.seed, Integral) or not 0 <= self.seed < 2**63:
+            raise InputError(
+                Problem("", "--seed", f"is {self.seed!r}", "Give a whole number from 0 to 2^63 - 1")
+            )
+        object.__setattr__(self, "seed", int(self.seed))  # It may be one of numpy's.
 
 
 def run_scenario(
@@ -70,6 +80,12 @@ def _build_on_earlier_results(scenario: ScenarioBase, options: RunOptions) -> Sc
 
     What this returns is what is cast and stored, so the new result stands without the earlier one.
     """
+    if options.after:
+        from peerwatt.outcome._phases.after import after_market
+
+        if options.out and options.out.resolve() == options.after.resolve():
+            raise InputError(Problem("", "--out", "is the folder of --after", "Give another folder"))
+        scenario = after_market(scenario, open_result(options.after))
     return scenario
 
 

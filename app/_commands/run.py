@@ -31,8 +31,9 @@ def arguments(parser: argparse.ArgumentParser) -> None:
     add("case", metavar="CASE", help="a built-in case, a scenario file, or a folder with scenario.toml")
     add("--out", type=Path, metavar="DIR", help="the result folder (default: results/<case>-<time>)")
     add("--force", action="store_true", help="replace an earlier result in --out")
-    add("--seed", type=_seed, default=0, metavar="N", help="seed of all that is random (default: 0)")
+    add("--seed", type=int, default=0, metavar="N", help="seed of all that is random (default: 0)")
     add("--set", action="append", default=[], metavar="KEY=VALUE", help="change a scenario key; repeats")
+    add("--after", type=Path, metavar="DIR", help="balance the phases of this peer-to-peer result")
     add("--no-network", action="store_true", help="run without the network manager")
     add("--no-supervisor", action="store_true", help="let the agents run detection among themselves")
     add("--simulate", action="store_true", help="run in one process, on the seeded simulator")
@@ -62,6 +63,8 @@ def main(args: argparse.Namespace) -> int:
             on_start=progress.start if progress else None,
             on_event=progress.event if progress else None,
         )
+    if args.after:
+        say(*(f"note: {note}" for note in result.scenario.notes if note not in scenario.notes))
     lines = [*closing_lines(result.summary), f"Files: {result.folder}"]
     if args.report:
         from peerwatt.outcome._report import write_report
@@ -80,13 +83,8 @@ def _options(args: argparse.Namespace) -> "RunOptions":
         seed=args.seed,
         faults=tuple(args.fault),
         simulate=args.simulate,
+        after=args.after,
     )
-
-
-def _seed(text: str) -> int:
-    if not text.isdecimal() or int(text) >= 2**63:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 0 to 2^63 - 1")
-    return int(text)
 
 
 def closing_lines(summary: Mapping[str, Any]) -> Iterator[str]:
