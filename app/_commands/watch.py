@@ -18,8 +18,8 @@ def arguments(parser: argparse.ArgumentParser) -> None:
 def main(args: argparse.Namespace) -> int:
     from peerwatt.outcome._report.serve import LiveServer
 
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that a container stops at once
     with LiveServer(args.folder, args.host, args.port) as server, suppress(KeyboardInterrupt):
+        signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that a container stops at once
         if not args.folder.exists():
             say(f"{args.folder} does not exist yet. The page will follow it once it does.")
         if args.host not in ("127.0.0.1", "::1", "localhost"):

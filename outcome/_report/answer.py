@@ -60,12 +60,13 @@ def cut_off(summary: Summary) -> Card:
     return Card(question, "Nobody", detail, "good" if summary["status"] == "converged" else "plain")
 
 
-def notes(summary: Summary) -> list[str]:
+def notes(summary: Summary, *, stands: bool) -> list[str]:
     found = [str(warning) for warning in summary.get("warnings", ())]
     if summary["status"] == "converged":
         return found
     reason = str(summary.get("reason") or "no reason was recorded").rstrip(".")
-    return [f"The run did not clear: {reason}. Nothing below is an agreed result.", *found]
+    caution = "" if stands else " Nothing below is an agreed result."
+    return [f"The run did not clear: {reason}.{caution}", *found]
 
 
 def facts(summary: Summary) -> list[str]:

@@ -60,12 +60,15 @@ class Folded:
     lines: Sequence[str]
 
 
+Cell: TypeAlias = str | Number | Folded
+
+
 @dataclass(frozen=True)
 class Listing:
     kind: ClassVar[str] = "listing"
     title: str
     columns: Sequence[str]
-    rows: Sequence[Sequence[str | Number | Folded]]
+    rows: Sequence[Sequence[Cell]]
     note: str = ""
     wide: bool = False
 

@@ -34,7 +34,7 @@ def points(values: ArrayLike) -> Any:
     return json_data(array.round(min(9, 5 - int(np.floor(np.log10(largest))))) + 0.0 if largest else array)
 
 
-def line(name: str, y: ArrayLike, colour: str, *, dash: str = "solid", **more: Any) -> Json:
+def line(name: str, y: ArrayLike, colour: str, *, dash: str = "solid", width: float = 2, **more: Any) -> Json:
     """One value an interval, held over that interval."""
     values = points(y)
     return {
@@ -42,7 +42,7 @@ def line(name: str, y: ArrayLike, colour: str, *, dash: str = "solid", **more: A
         "mode": "lines" if len(values) > 1 else "markers",
         "name": label(name),
         "y": values,
-        "line": {"color": colour, "width": 2, "dash": dash, "shape": "hvh"},
+        "line": {"color": colour, "width": width, "dash": dash, "shape": "hvh"},
         "marker": {"color": colour, "size": 9},
         **more,
     }
@@ -63,7 +63,7 @@ def curve(name: str, x: Sequence[float], y: Sequence[float | None], colour: str,
 
 
 def band(name: str, low: ArrayLike, high: ArrayLike, colour: str) -> list[Json]:
-    edge = {"line": {"width": 0, "shape": "hvh"}, "legendgroup": name, "hoverinfo": "skip"}
+    edge: Json = {"line": {"width": 0, "shape": "hvh"}, "legendgroup": name, "hoverinfo": "skip"}
     return [
         line(name, low, colour, showlegend=False, **edge),
         line(name, high, colour, fill="tonexty", fillcolor=f"{colour}33", **edge),
@@ -101,7 +101,7 @@ def names_axis(title: str, **more: Any) -> Json:
 
 
 def log_axis(title: str) -> Json:
-    return axis(title, type="log", exponentformat="power", minorloglabels="complete")
+    return axis(title, type="log", tickformat=",~g", hoverformat=",.4~g", nticks=7)
 
 
 def interval_axis(horizon: Horizon) -> Json:
@@ -109,7 +109,11 @@ def interval_axis(horizon: Horizon) -> Json:
     step = next((step for step in (1, 2, 4, 8, 12, 24) if count <= 13 * step), None)
     ticks = {"dtick": step} if step else {}
     return axis(
-        f"Interval ({horizon.minutes:g} min each)", range=[-0.5, count - 0.5], showgrid=False, **ticks
+        f"Interval ({horizon.minutes:g} min each)",
+        range=[-0.5, count - 0.5],
+        showgrid=False,
+        zeroline=False,
+        **ticks,
     )
 
 

@@ -105,7 +105,7 @@ class MarketReport(SchemeReport):
         sellers, buyers = sides
         z = [[energy.get((seller, buyer), np.nan) for buyer in buyers] for seller in sellers]
         gap = 1 if len(buyers) <= 60 else 0
-        axes = {"x": charts.labels(buyers), "y": charts.labels(sellers), "xgap": gap, "ygap": gap}
+        axes: Json = {"x": charts.labels(buyers), "y": charts.labels(sellers), "xgap": gap, "ygap": gap}
         layout = {
             "xaxis": charts.names_axis("Buyer"),
             "yaxis": charts.names_axis("Seller", autorange="reversed"),

@@ -9,7 +9,12 @@ from peerwatt.outcome._report.history import History
 from peerwatt.outcome._report.numbers import cell, share, some
 
 _RESIDUALS = (
-    ("primal_kw", "Disagreement", "Primal residual (kW)", "The largest gap between what two parties want."),
+    (
+        "primal_kw",
+        "Disagreement",
+        "Primal residual (kW)",
+        "The largest power mismatch that any participant reported.",
+    ),
     ("dual", "Movement", "Dual residual ({currency}/kWh)", "How far the agreement still moves in a round."),
 )
 
@@ -18,12 +23,16 @@ def convergence(history: History, currency: str) -> Iterator[Block]:
     rounds = [history.pulse.rounds[number] for number in sorted(history.pulse.rounds)]
     decided = [event["round"] for event in history.decisions if isinstance(event.get("round"), int)]
     for name, title, axis, note in _RESIDUALS:
-        values = [one.get(name) or None for one in rounds]  # zero has no place on a log axis
-        if any(values):
-            trace = charts.curve(title.lower(), [one["round"] for one in rounds], values, charts.BLUE)
+        values = [one.get(name) for one in rounds]
+        if not any(values):
+            continue
+        y_axis = charts.axis(axis.format(currency=currency))
+        if values.count(0) <= len(values) / 10:  # A residual that is often exactly zero needs a linear axis.
             y_axis = charts.log_axis(axis.format(currency=currency))
-            layout = charts.by_round(y_axis, shapes=charts.marks(decided), margin={"t": 12})
-            yield Chart(title, [trace], layout, note + (" Dotted lines mark decisions." if decided else ""))
+            values = [value or None for value in values]
+        trace = charts.curve(title.lower(), [one["round"] for one in rounds], values, charts.BLUE)
+        layout = charts.by_round(y_axis, shapes=charts.marks(decided), margin={"t": 12})
+        yield Chart(title, [trace], layout, note + (" Dotted lines mark decisions." if decided else ""))
 
 
 def messages(summary: Mapping[str, Any]) -> Iterator[Block]:

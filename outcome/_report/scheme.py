@@ -22,9 +22,14 @@ class SchemeReport(ABC):
         self.currency = result.scenario.currency
         self.per_kwh = f"{self.currency}/kWh"
 
+    @property
+    def stands(self) -> bool:
+        """Whether the tables hold what the participants agreed on."""
+        return bool(self.summary["status"] == "converged")
+
     @abstractmethod
     def cards(self) -> list[Card]:
-        """The answers for a run that cleared."""
+        """The answers for a result that stands."""
 
     @abstractmethod
     def topics(self) -> Topics:

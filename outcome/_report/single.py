@@ -8,11 +8,12 @@ from peerwatt.outcome._report.blocks import Answer, Block, Page, Remark, Section
 from peerwatt.outcome._report.detection import detection
 from peerwatt.outcome._report.history import History
 from peerwatt.outcome._report.market import MarketReport
+from peerwatt.outcome._report.phases import PhaseReport
 from peerwatt.outcome._report.scheme import SchemeReport, Topics
 from peerwatt.outcome._stored import StoredResult
 from peerwatt.scenario._errors import InputError
 
-_REPORTS: dict[str, type[SchemeReport]] = {"p2p": MarketReport}
+_REPORTS: dict[str, type[SchemeReport]] = {"p2p": MarketReport, "phase-balancing": PhaseReport}
 
 
 def result_page(result: StoredResult) -> Page:
@@ -28,9 +29,7 @@ def result_page(result: StoredResult) -> Page:
         ),
     }
     # What went wrong comes before tables that were never agreed.
-    topics = (
-        report.topics() | of_the_run if summary["status"] == "converged" else of_the_run | report.topics()
-    )
+    topics = report.topics() | of_the_run if report.stands else of_the_run | report.topics()
     sections = [Section(title, blocks) for title, make in topics.items() if (blocks := _drawn(make))]
     horizon = f"{scenario.horizon.intervals} × {scenario.horizon.minutes:g} min"
     return Page(
@@ -49,8 +48,11 @@ def scheme_report(result: StoredResult) -> SchemeReport:
 
 def result_answer(report: SchemeReport) -> Answer:
     summary = report.summary
-    middle = report.cards() if summary["status"] == "converged" else map(answer.unanswered, report.questions)
-    return Answer([answer.cleared(summary), *middle, answer.cut_off(summary)], answer.notes(summary))
+    middle = report.cards() if report.stands else map(answer.unanswered, report.questions)
+    return Answer(
+        [answer.cleared(summary), *middle, answer.cut_off(summary)],
+        answer.notes(summary, stands=report.stands),
+    )
 
 
 def _drawn(make: Callable[[], Iterable[Block]]) -> list[Block]:
