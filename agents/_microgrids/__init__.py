@@ -1,0 +1,1 @@
+"""A microgrid or the distribution operator, scheduling by analytical target cascading."""

@@ -1,0 +1,130 @@
+"""A cvxpy second-order cone programme compiled once, then handed to Clarabel directly.
+
+Everything here is in scaled units, in which variables and the cost of an interval are near one:
+
+    minimise x·Hx / 2 + g·x    subject to    b − Ax ∈ {0} × R₊ × cones
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import clarabel
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from peerwatt.agents._qp import SolverError
+from peerwatt.protocol._program import Floats
+
+Indices: TypeAlias = NDArray[np.intp]
+
+
+@dataclass(frozen=True)
+class Objective:
+    """Stated about a centre, so that a stiff penalty does not drown the cost in rounding."""
+
+    hessian: sp.csc_array
+    gradient: Floats
+    constant: float
+    centre: Floats
+
+    def __call__(self, x: Floats) -> float:
+        step = x - self.centre
+        return float(step @ (self.hessian @ step) / 2 + self.gradient @ step + self.constant)
+
+
+@dataclass(frozen=True)
+class Solution:
+    x: Floats | None
+    """None if no point is feasible."""
+    cone_duals: Floats
+    """For an infeasible problem, their part of the certificate."""
+
+
+class ConicProgram:
+    """Variables are in units of `unit`, but for those listed in `per_unit`. The cost is in `cost_unit`."""
+
+    def __init__(
+        self,
+        cost: cp.Expression,
+        constraints: Sequence[cp.Constraint],
+        per_unit: Sequence[cp.Variable],
+        unit: float,
+        cost_unit: float,
+    ) -> None:
+        data, _, inverse = cp.Problem(cp.Minimize(cost), constraints).get_problem_data(cp.CLARABEL)
+        self._offsets = data["param_prob"].var_id_to_col
+        size, dims = len(data["c"]), data["dims"]
+        self.scale = np.full(size, unit)
+        for variable in per_unit:
+            if variable.size:
+                self.scale[self.columns(variable)] = 1.0
+        scale = sp.diags_array(self.scale)
+        hessian = sp.csc_array(scale @ data.get("P", sp.csc_array((size, size))) @ scale) / cost_unit
+        gradient, constant = data["c"] * self.scale / cost_unit, inverse[-1]["offset"] / cost_unit
+        self.objective = Objective(hessian, gradient, constant, np.zeros(size))
+
+        self.equalities, self.linear = dims.zero, dims.zero + dims.nonneg
+        """How many of the first rows are equalities, and how many are linear."""
+        self.cone_sizes = np.array(dims.soc, dtype=np.intp)
+        self.cone_starts = np.cumsum(self.cone_sizes) - self.cone_sizes
+        """Counted from the first row that is not linear."""
+        rows = sp.csr_array(data["A"] @ scale)
+        largest = abs(rows).max(axis=1).toarray().ravel()
+        if self.cone_sizes.size:
+            of_cones = np.maximum.reduceat(largest[self.linear :], self.cone_starts)
+            largest[self.linear :] = np.repeat(of_cones, self.cone_sizes)
+        weights = 1 / np.where(largest > 0, largest, 1.0)
+        self.rows, self.limits = sp.csr_array(sp.diags_array(weights) @ rows), weights * data["b"]
+        self.rows.eliminate_zeros()
+
+    def columns(self, variable: cp.Variable) -> Indices:
+        """In the variable's own shape."""
+        positions = self._offsets[variable.id] + np.arange(variable.size)
+        return np.asarray(positions.reshape(variable.shape, order="F"))
+
+    def assign(self, variables: Sequence[cp.Variable], x: Floats) -> None:
+        for variable in variables:
+            variable.value = (
+                (x * self.scale)[self.columns(variable)] if variable.size else np.zeros(variable.shape)
+            )
+
+    def solve(self, objective: Objective, fixed: Floats) -> Solution:
+        """`fixed` is NaN for each free variable. One with a quadratic cost must be free."""
+        if not np.isfinite(objective.gradient.sum() + objective.hessian.sum() + objective.centre.sum()):
+            raise SolverError("a price or penalty is not a finite number")
+        free = np.isnan(fixed)
+        x = np.where(free, objective.centre, fixed)
+        rows, limits = self.rows[:, free], self.limits - self.rows @ x
+        # A row that fixing has emptied and satisfied would only leave the interior-point method no interior.
+        needed = (np.diff(rows.indptr) > 0) | (limits < -1e-9)
+        needed[: self.equalities] = needed[self.linear :] = True
+        cones = [
+            clarabel.ZeroConeT(self.equalities),
+            clarabel.NonnegativeConeT(int(needed[self.equalities : self.linear].sum())),
+            *map(clarabel.SecondOrderConeT, self.cone_sizes.tolist()),
+        ]
+        hessian = sp.triu(objective.hessian[free][:, free], format="csc")
+        problem = hessian, objective.gradient[free], sp.csc_array(rows[needed]), limits[needed], cones
+        for careful in (False, True):
+            answer = clarabel.DefaultSolver(*problem, _settings(careful)).solve()
+            status = str(answer.status)
+            duals = np.array(answer.z)[int(needed[: self.linear].sum()) :]
+            if status == "Solved" or (careful and status == "AlmostSolved"):
+                x[free] += answer.x
+                return Solution(x, duals)
+            if status == "PrimalInfeasible" or (careful and status == "AlmostPrimalInfeasible"):
+                return Solution(None, duals)
+        raise SolverError(f"the conic solver ended with {status}")
+
+
+def _settings(careful: bool) -> clarabel.DefaultSettings:
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    settings.max_threads = 1
+    settings.direct_solve_method = "qdldl"
+    settings.iterative_refinement_enable = careful
+    settings.tol_feas = settings.tol_gap_rel = settings.tol_gap_abs = 1e-7
+    return settings

@@ -1,0 +1,222 @@
+"""Solves one party's problem again and again as its tie-line prices change, or all parties' problems as one.
+
+It starts with its binaries relaxed. `commit` fixes the generators' states. From then on a store's mode is
+fixed wherever it would charge and discharge at once, so that every solution meets all integer rules.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from peerwatt.agents._microgrids.conic import ConicProgram, Indices, Objective, Solution
+from peerwatt.agents._microgrids.integer import search
+from peerwatt.agents._microgrids.model import PartyModel
+from peerwatt.agents._qp import Infeasible
+from peerwatt.protocol._program import Floats
+
+_OVERLAP = 1e-6
+"""A store that both charges and discharges by more than this, per unit, breaks its rule."""
+_PRICE_RISES, _TIGHTENINGS = 10, 25
+
+
+class Surplus(Infeasible):
+    """The constraints hold only if the lines burn power, which they do not."""
+
+    def __init__(self, interval: int, kva: float) -> None:
+        super().__init__(f"cannot absorb its surplus in interval {interval}: {kva:.4g} kVA is left over")
+
+
+@dataclass(frozen=True)
+class Pull:
+    """The terms price · x + penalty · (x − target)² / 2 on a tie-line's values [5, intervals]."""
+
+    price: Floats
+    penalty: Floats
+    target: Floats
+
+
+class Planner:
+    def __init__(
+        self,
+        models: Sequence[PartyModel],
+        constraints: Sequence[cp.Constraint] = (),
+        cost: cp.Expression | None = None,
+    ) -> None:
+        """A `cost` replaces the parties' own, and then their limits are left to the caller."""
+        self.models, brief = models, models[0].brief
+        constraints = [*constraints, *(c for model in models for c in model.constraints)]
+        if cost is None:
+            cost = sum(model.assets.cost for model in models)
+            constraints += [limit.excess <= 0 for model in models for limit in model.limits]
+        per_unit = [variable for model in models for variable in model.per_unit]
+        self.program = program = ConicProgram(cost, constraints, per_unit, brief.base_kva, brief.money_unit)
+
+        devices = [device for model in models for device in model.assets.devices.values()]
+        stores = [(d.charging, *d.model.exclusive) for d in devices if d.model.exclusive]
+        self._on = self._joined([device.on for device in devices if device.on is not None])
+        self._mode, self._charge, self._discharge = (self._joined([s[i] for s in stores]) for i in range(3))
+        self._ties = [
+            np.array(
+                [program.columns(variable)[:, column] for variable, column in models[0].tie_values(number)]
+            )
+            for number in range(len(models[0].brief.ties))
+        ]
+        self._cones = [_Cones(program, model) for model in models if model.feeder.lines]
+        self._fixed = np.full(len(program.scale), np.nan)
+        self.committed = False
+        self.x = np.zeros(len(program.scale))
+
+    @property
+    def offers(self) -> list[Floats]:
+        """The first party's values on each of its tie-lines."""
+        return [self.x[columns] for columns in self._ties]
+
+    def solve(self, pulls: Sequence[Pull] = ()) -> bool:
+        """Returns whether it had to fix more binaries."""
+        objective, free = self._objective(pulls), np.isnan(self._fixed).sum()
+        x = self._solve(objective, self._fixed, exclusive=self.committed).x
+        if x is None and self.committed:
+            self.commit(pulls, every_mode=True)
+        elif x is None:
+            raise Infeasible
+        else:
+            self.x = x
+        return bool(np.isnan(self._fixed).sum() != free)
+
+    def commit(
+        self, pulls: Sequence[Pull] = (), passes: int | None = None, *, every_mode: bool = False
+    ) -> float:
+        """Solves the mixed-integer problem and keeps its binaries. Returns a lower bound on its objective."""
+        self.release()
+        objective, settings = self._objective(pulls), self.models[0].brief.cascade
+        relaxed = self.program.solve(objective, self._fixed)
+        if relaxed.x is None:
+            raise Infeasible
+        binaries = np.r_[self._on, self._mode[self._overlaps(relaxed.x) | every_mode]]
+
+        def complete(values: Floats) -> Solution:
+            fixed = self._fixed.copy()
+            fixed[binaries] = values
+            return self._solve(objective, fixed, exclusive=True)
+
+        gap = self.gap_at(relaxed.x)
+        found = search(
+            self.program, objective, binaries, relaxed, complete, gap, passes or settings.commit_passes
+        )
+        if found.x is None:
+            raise Infeasible
+        self.x, self.committed = found.x, True
+        self._fixed[binaries] = found.x[binaries]
+        return found.bound
+
+    def gap_at(self, x: Floats) -> float:
+        """`commit_gap` as an amount. Income may cancel the cost, so that has a floor."""
+        brief = self.models[0].brief
+        return brief.cascade.commit_gap * max(abs(self.program.objective(x)), 0.1 * brief.horizon.intervals)
+
+    def release(self) -> None:
+        self.committed = False
+        self._fixed[:] = np.nan
+
+    def tighten(self, tolerance: float) -> bool:
+        """Raises the price of phantom loss wherever the last solution has more than this. False if nowhere.
+
+        Raises `Surplus` once no price helps.
+        """
+        return sum(cones.tighten(self.x, tolerance) for cones in self._cones) > 0
+
+    def is_loose(self, tolerance: float) -> bool:
+        return any(cones.phantom(self.x).max() > tolerance for cones in self._cones)
+
+    @property
+    def tightened(self) -> bool:
+        return any(cones.counts.any() for cones in self._cones)
+
+    def read(self) -> None:
+        """Gives the models' variables the values of the last solution."""
+        for model in self.models:
+            network = model.network
+            variables = [network.v, network.p, network.q, network.i2, *model.assets.grid_kw.variables()]
+            for device in model.assets.devices.values():
+                variables += [
+                    *device.model.decisions.values(),
+                    *(variable for variable, _ in device.auxiliary),
+                ]
+            self.program.assign(variables, self.x)
+
+    def _joined(self, variables: Sequence[cp.Variable]) -> Indices:
+        return np.concatenate([np.zeros(0, np.intp), *map(self.program.columns, variables)])
+
+    def _overlaps(self, x: Floats) -> np.ndarray[tuple[int], np.dtype[np.bool_]]:
+        return np.asarray(np.minimum(x[self._charge], x[self._discharge]) > _OVERLAP)
+
+    def _solve(self, objective: Objective, fixed: Floats, *, exclusive: bool) -> Solution:
+        """With `exclusive`, it fixes more of the stores' modes in `fixed` until none overlaps."""
+        while True:
+            solution = self.program.solve(objective, fixed)
+            if solution.x is None or not exclusive:
+                return solution
+            both = self._overlaps(solution.x) & np.isnan(fixed[self._mode])
+            if not both.any():
+                return solution
+            fixed[self._mode[both]] = (solution.x[self._charge] > solution.x[self._discharge])[both]
+
+    def _objective(self, pulls: Sequence[Pull]) -> Objective:
+        own = self.program.objective
+        gradient, diagonal, moment = own.gradient.copy(), *np.zeros((2, len(own.gradient)))
+        for columns, pull in zip(self._ties, pulls, strict=False):
+            gradient[columns] += pull.price
+            diagonal[columns] += pull.penalty
+            moment[columns] += pull.penalty * pull.target
+        for cones in self._cones:
+            cones.add_price(self.x, gradient)
+        centre = np.divide(moment, diagonal, out=moment, where=diagonal > 0)
+        hessian = sp.csc_array(own.hessian + sp.diags_array(diagonal))
+        return Objective(hessian, gradient, own.constant + gradient @ centre, centre)
+
+
+class _Cones:
+    """Keeps one network's relaxation exact where burning power would pay, as at a negative price.
+
+    There it prices |z| · (ℓ − the tangent of (P² + Q²) / v at the last solution). That term is never
+    negative, and at a fixed point it is zero and leaves a stationary point of the AC problem.
+    """
+
+    def __init__(self, program: ConicProgram, model: PartyModel) -> None:
+        network, branches = model.network, model.network.branches
+        self._p, self._q, self._i2 = map(program.columns, (network.p, network.q, network.i2))
+        self._v = program.columns(network.v)[:, branches.from_bus]
+        self._ratio = branches.tap**-2
+        self._size = np.abs(branches.impedance)
+        self._base_kva = branches.base_kva
+        self.counts = np.zeros(len(self._p), dtype=int)
+        """How often each interval has been tightened."""
+
+    def phantom(self, x: Floats) -> Floats:
+        """[intervals]: the power that the lines consume beyond what their flows explain."""
+        return np.asarray((x[self._i2] - (x[self._p] ** 2 + x[self._q] ** 2) / self._sending(x)) @ self._size)
+
+    def tighten(self, x: Floats, tolerance: float) -> bool:
+        phantom = self.phantom(x)
+        loose = phantom > tolerance
+        self.counts += loose
+        if self.counts.max() > _TIGHTENINGS:
+            interval = int(self.counts.argmax())
+            raise Surplus(interval, phantom[interval] * self._base_kva)
+        return bool(loose.any())
+
+    def add_price(self, x: Floats, gradient: Floats) -> None:
+        if self.counts.any():
+            weights = 0.01 * 3.0 ** np.minimum(self.counts, _PRICE_RISES) * (self.counts > 0)
+            price = np.outer(weights, self._size)
+            p, q = x[self._p] / self._sending(x), x[self._q] / self._sending(x)
+            gradient[self._i2] += price
+            gradient[self._p] -= 2 * price * p
+            gradient[self._q] -= 2 * price * q
+            np.add.at(gradient, self._v, price * (p**2 + q**2) * self._ratio)
+
+    def _sending(self, x: Floats) -> Floats:
+        return np.asarray(np.maximum(x[self._v] * self._ratio, 1e-6))

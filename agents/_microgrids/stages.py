@@ -1,0 +1,88 @@
+"""A party's own side of the stages: relax, commit, polish.
+
+With its binaries relaxed every party's problem is convex, and the cascade converges. Near that point each
+party fixes its binaries by a mixed-integer solve at the prices reached. The problems are then convex again.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from peerwatt.agents._devices.model import value_of
+from peerwatt.agents._microgrids.brief import Brief
+from peerwatt.agents._microgrids.model import PartyModel
+from peerwatt.agents._microgrids.planner import Planner, Pull
+from peerwatt.protocol._program import Floats
+
+_LONGEST_RELAXATION = 100
+_RECOMMIT_AFTER, _RECOMMIT_AFTER_TIGHTENING = 25, 6
+
+
+class Stages:
+    def __init__(self, brief: Brief) -> None:
+        self.brief = brief
+        self._planner = Planner([PartyModel(brief)])
+        self.solves = 0
+        """Since the stage began."""
+        self.changed = True
+        """Whether the last solve was of another problem than the one before."""
+        self._moving, self._tightenings = True, 0
+
+    @property
+    def committed(self) -> bool:
+        return self._planner.committed
+
+    @property
+    def offers(self) -> dict[str, Floats]:
+        return dict(zip((tie.peer for tie in self.brief.ties), self._planner.offers, strict=True))
+
+    @property
+    def steady(self) -> bool:
+        """Whether the last solution is exact, and would stay if the prices did."""
+        return self.solves > 0 and not self._moving
+
+    def relax(self) -> None:
+        self._planner.release()
+        self.solves = 0
+
+    def wants_commitment(self, all_near: bool, near: bool) -> bool:
+        """Commitments that keep the tie-lines apart, or that burn power, are made again at the new prices."""
+        if self.committed:
+            return self._tightenings >= _RECOMMIT_AFTER_TIGHTENING or (
+                not near and self.solves >= _RECOMMIT_AFTER
+            )
+        return (all_near and self.solves >= self.brief.reach) or self.solves >= _LONGEST_RELAXATION
+
+    def solve(self, pulls: Sequence[Pull], *, commit: bool, near: bool) -> None:
+        """Far from agreement a price may be anything, so phantom loss is priced only once it is `near`."""
+        planner, tolerance = self._planner, self.brief.cascade.tolerance
+        before = planner.x
+        self.changed = commit or self.solves == 0 or planner.tightened
+        if commit:
+            planner.commit(pulls)
+            self.solves = self._tightenings = 0
+        else:
+            self.changed |= planner.solve(pulls)
+        self.solves += 1
+        loose = planner.tighten(tolerance) if near else planner.is_loose(tolerance)
+        self._tightenings += loose and near
+        change = abs(planner.program.objective(planner.x) - planner.program.objective(before))
+        self._moving = loose or (planner.tightened and change > tolerance * self.brief.horizon.intervals / 10)
+
+    def schedule(self) -> dict[str, Any]:
+        self._planner.read()
+        model = self._planner.models[0]
+        assets = model.assets
+        return {
+            "devices": {
+                name: {key: _plain(value_of(variable)) for key, variable in device.model.decisions.items()}
+                for name, device in assets.devices.items()
+            },
+            "grid_kw": _plain(value_of(assets.grid_kw)),
+            "root_voltage_pu": _plain(model.network.voltage_pu()[:, model.network.branches.slack]),
+        }
+
+
+def _plain(values: Floats) -> list[float]:
+    return list((np.round(values, 6) + 0.0).tolist())

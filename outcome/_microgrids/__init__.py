@@ -1,0 +1,1 @@
+"""What comes out of a run of the microgrid scheme."""

@@ -1,0 +1,117 @@
+"""Makes a result of the parties' outputs. It has cleared only if each tie-line is cut or signed twice."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+from peerwatt.outcome._microgrids.joined import JoinedNetwork
+from peerwatt.outcome._microgrids.montecarlo import monte_carlo
+from peerwatt.outcome._microgrids.schedule import Schedule, build_schedule
+from peerwatt.outcome._microgrids.tables import tables
+from peerwatt.outcome._scheme import Outcome, Status
+from peerwatt.protocol._program import Output
+from peerwatt.protocol._record import RunRecord
+from peerwatt.scenario._microgrid_ties import depths
+from peerwatt.scenario._microgrids import MicrogridScenario, Tie
+
+SIGNATURES = "signatures.json"
+SIGNATURES_VERSION = 1
+
+
+def assemble(scenario: MicrogridScenario, record: RunRecord) -> Outcome:
+    outputs = record.outputs
+    ends = {tie: _ends(tie, outputs) for tie in scenario.tie}
+    closed = [
+        tie for tie, pair in ends.items() if len(pair) == 2 and all(end["state"] != "cut" for end in pair)
+    ]
+    absent = [name for name in scenario.parties if name not in outputs]
+    islanded = [name for name in outputs if name not in depths(scenario.operator.id, closed)]
+    decisions = sorted(
+        (d for output in outputs.values() for d in output["decisions"]), key=lambda d: d["round"]
+    )
+    status, reason = next(_failures(scenario, record, ends), ("converged", ""))
+    outcome = Outcome(
+        status,
+        rounds=max((output["rounds"] for output in outputs.values()), default=0),
+        reason=reason,
+        cut_links=[tie.ends for tie, pair in ends.items() if any(end["state"] == "cut" for end in pair)],
+        absent=absent,
+        details={"algorithm": scenario.cascade.algorithm, "islanded": islanded, "decisions": decisions},
+        warnings=[*_warnings(decisions, absent, islanded if status == "converged" else [])],
+    )
+    terms = {tie.ends: ends[tie][0]["terms"] for tie in closed}
+    plans = {name: output["schedule"] for name, output in outputs.items()}
+    if not plans or not all(plans.values()) or not all(terms.values()):
+        return outcome
+    signatures = [
+        {"from_party": tie.from_party, "to_party": tie.to_party, "signatures": ends[tie][0]["signatures"]}
+        for tie in closed
+    ]
+    documents = {SIGNATURES: {"format_version": SIGNATURES_VERSION, "ties": signatures}}
+    return describe(build_schedule(scenario, plans, terms), replace(outcome, documents=documents))
+
+
+def describe(schedule: Schedule, outcome: Outcome) -> Outcome:
+    """Adds all that follows from the schedule."""
+    network = JoinedNetwork(schedule)
+    files = tables(schedule, network, network.solve(network.scheduled_kva))
+    details = {
+        "base_kva": schedule.scenario.base_kva,
+        "mismatch_pu": schedule.mismatch_pu,
+        "costs": {name: plan.costs for name, plan in schedule.parties.items()},
+    }
+    headlines = []
+    if outcome.status == "converged":
+        currency = schedule.scenario.currency
+        headlines.append(
+            f"The schedule costs {schedule.total_cost:,.2f} {currency}. {schedule.traded_kwh:,.0f} kWh cross"
+            f" the tie-lines, whose ends agree to {schedule.mismatch_pu:.1g} pu."
+        )
+        if draws := monte_carlo(schedule, network):
+            files["montecarlo.csv"], details["monte_carlo"] = draws.table(), draws.figures()
+            headlines.append(
+                "Of {draws:,} unseen draws, {insecure:,} are insecure. On average"
+                " {energy_not_supplied_kwh:,.1f} kWh is not supplied"
+                " and {curtailment_kwh:,.1f} kWh is curtailed.".format(**draws.figures())
+            )
+    return replace(
+        outcome,
+        total_cost=schedule.total_cost,
+        traded_kwh=schedule.traded_kwh,
+        details={**outcome.details, **details},
+        headlines=headlines,
+        tables=files,
+    )
+
+
+def _ends(tie: Tie, outputs: Mapping[str, Output]) -> list[dict[str, Any]]:
+    """What each end that finished says of the tie-line."""
+    return [outputs[name]["ties"][peer] for name, peer in (tie.ends, tie.ends[::-1]) if name in outputs]
+
+
+def _failures(
+    scenario: MicrogridScenario, record: RunRecord, ends: Mapping[Tie, list[dict[str, Any]]]
+) -> Iterator[tuple[Status, str]]:
+    """The cause comes before its consequences."""
+    outputs = record.outputs
+    for output in sorted(
+        outputs.values(), key=lambda o: (o["schedule"] is not None, o["rounds"], -o["mismatch_pu"])
+    ):
+        if output["status"] != "converged":
+            yield output["status"], output["reason"]
+    if (operator := scenario.operator.id) not in outputs:
+        error = record.nodes[operator].error if operator in record.nodes else ""
+        yield "not_converged", f"the operator {operator} did not finish" + (f": {error}" if error else "")
+    for tie, pair in ends.items():
+        states = [end["state"] for end in pair]
+        if "signed" in states and states != ["signed", "signed"]:
+            line = f"the tie-line from {tie.from_party} to {tie.to_party}"
+            yield "not_converged", f"one end of {line} was lost after the other had signed"
+
+
+def _warnings(decisions: list[dict[str, Any]], absent: list[str], islanded: list[str]) -> Iterator[str]:
+    for decision in decisions:
+        if decision["action"] == "cut" and decision["evidence"].get("cause") != "gone":
+            yield "{parties[0]} cut a tie-line in round {round}: {reason}".format(**decision)
+    yield from (f"{name} is absent: it and its demand are not in this result" for name in absent)
+    yield from (f"{name} runs islanded from the operator" for name in islanded)
