@@ -1,9 +1,12 @@
 """Feeders for the tests of physics and readers."""
 
 import numpy as np
+import pytest
 
 from peerwatt.netmanager._powerflow import PowerFlow, nominal
+from peerwatt.scenario._errors import InputError
 from peerwatt.scenario._feeder import Bus, Feeder, Line
+from peerwatt.scenario._networks import read_feeder
 
 
 def awkward_feeder(count=14, *, loops=0, seed=0):
@@ -43,3 +46,14 @@ def awkward_feeder(count=14, *, loops=0, seed=0):
 
 def nominal_flow(feeder):
     return PowerFlow(feeder).solve(*nominal(feeder))
+
+
+def complaint(path):
+    """The text of the error with which the network is refused."""
+    with pytest.raises(InputError) as caught:
+        read_feeder(path)
+    return str(caught.value)
+
+
+def voltages(feeder):
+    return dict(zip(feeder.index, abs(nominal_flow(feeder).voltage[0]), strict=True))

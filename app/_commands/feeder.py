@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from peerwatt.scenario._networks.reading import Reading
 
 _ALWAYS_LISTED = 40
+_NEEDS_CONTROL = "this network seems to need voltage control, as transmission grids do, and peerwatt has none"
 
 
 def arguments(parser: argparse.ArgumentParser) -> None:
@@ -53,7 +54,8 @@ def _answer(reading: "Reading") -> dict[str, Any]:
     try:
         answer |= _results(feeder, PowerFlow(feeder).solve(*nominal(feeder)))
     except PowerFlowError:
-        error = "no power flow was found at nominal load. Check the units of the loads and impedances"
+        cause = _NEEDS_CONTROL if reference else "check the units of the loads and impedances"
+        error = f"no power flow was found at nominal load: {cause}"
         return answer | {"ok": False, "error": error, "loss_kw": None, "min_voltage_pu": None}
     if reference:
         distance, bus = reference.distance(answer["voltages_pu"])
@@ -64,7 +66,7 @@ def _answer(reading: "Reading") -> dict[str, Any]:
         }
         if distance > reference.tolerance_pu and not feeder.notes[-1].startswith("WARNING"):
             error = f"this power flow is {distance:.4f} pu from {reference.tool} at bus {bus}"
-            answer |= {"ok": False, "error": f"{error}: the network does not stand without voltage control"}
+            answer |= {"ok": False, "error": f"{error}: {_NEEDS_CONTROL}"}
     return answer
 
 

@@ -66,8 +66,9 @@ def branch(
     buses: Sequence[str],
     patterns: Mapping[str, Pattern],
     kv: Mapping[str, float],
+    upstream: Mapping[int, complex],
 ) -> Branch | None:
-    """`buses[0]` is upstream. None if the elements reach no live node of some bus."""
+    """`buses[0]` is upstream, with those solved voltages. None if the elements reach no live node of a bus."""
     nodes, y = _assembled(elements, patterns, kv)
     shapes = np.array([[patterns[bus][node] * (bus == own) for own in buses] for bus, node in nodes])
     if not nodes or not shapes.any(axis=0).all():
@@ -78,6 +79,11 @@ def branch(
     z = np.linalg.pinv(y[np.ix_(~up, ~up)], rcond=1e-12)
     open_circuit = -z @ y[np.ix_(~up, up)] @ source
     drawn = y[np.ix_(up, up)] @ source + y[np.ix_(up, ~up)] @ open_circuit
+    shape = patterns[buses[0]]
+    if len(source) < len(shape) and any(element.winding_kva for element in elements):
+        # A transformer on only some phases passes on their own voltage, not the bus's positive sequence.
+        actual = np.array([upstream[node] for bus, node in nodes if bus == buses[0]])
+        open_circuit = -z @ y[np.ix_(~up, up)] @ actual / component(upstream, shape)
     ports = ports / np.count_nonzero(ports, axis=0)
     gain = ports.conj().T @ open_circuit
     if np.abs(gain).min() < 1e-3:

@@ -62,14 +62,14 @@ class Circuit:
                 path, "this script defines no circuit", "Name the master file, which has `New Circuit`"
             )
         self._engine = circuit = script.engine.ActiveCircuit
-        self._command("makebuslist")
+        self._script.send("makebuslist")
         check_size(path, circuit.NumBuses)
         self.guessed_bases = self._find_bases()
         self.controls_rest = script.solve()
         if not circuit.Solution.Converged or not np.isfinite(circuit.AllBusVolts).all():
             raise refusal(path, "OpenDSS's own power flow of this circuit does not converge")
         # A model of the positive sequence alone has one phase of three.
-        self._phases_each = 3 if self._command("get cktmodel").lower().startswith("p") else 1
+        self._phases_each = 3 if circuit.Settings.CktModel else 1
         self.loss_kw: float = circuit.Losses[0] / 1000
         self.kv: dict[str, float] = {}
         self.voltage: dict[str, dict[int, complex]] = {}
@@ -80,10 +80,6 @@ class Circuit:
         self.others: defaultdict[str, list[str]] = defaultdict(list)
         """The names of controls and meters by class, and under "disabled" of what is out of service."""
         self._read_elements()
-
-    def _command(self, text: str) -> str:
-        self._script.engine.Text.Command = text
-        return str(self._script.engine.Text.Result)
 
     def _find_bases(self) -> bool:
         """Let OpenDSS choose any missing nominal voltages from those of the sources and windings."""
@@ -104,7 +100,7 @@ class Circuit:
             if all(abs(kv / level - 1) > 0.07 for level in levels):
                 levels.append(kv)
         circuit.Settings.VoltageBases = levels
-        self._command("calcvoltagebases")
+        self._script.send("calcvoltagebases")
         return True
 
     def _read_buses(self) -> None:

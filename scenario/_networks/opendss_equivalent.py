@@ -26,6 +26,7 @@ _SKIPPED = {
     "solution mode": "Solved one snapshot in place of {}.",
     "missing file": "Went on without {}.",
     "fault": "Left out {}.",
+    "repeated definition": "Took {} as an edit of the first.",
 }
 
 
@@ -81,7 +82,8 @@ class _Equivalent:
     def _add_branch(self, buses: list[str], elements: list[Passive]) -> None:
         if len(buses) > 3:
             raise refusal(self.draft.path, f"transformer {elements[0].name} joins more than three buses")
-        found = balance.branch(elements, buses, self._patterns, self._circuit.kv)
+        upstream = self._circuit.voltage[buses[0]]
+        found = balance.branch(elements, buses, self._patterns, self._circuit.kv, upstream)
         if found is None:
             return
         if len(buses) == 3:

@@ -33,7 +33,7 @@ _SKIPPED_PROPERTIES |= {"debugtrace", "memorymapping"}
 _SWITCHES = {"swtcontrol", "relay", "recloser", "fuse"}
 _FILE_ARRAY = re.compile(r" *(file|sngfile|dblfile) *=", re.IGNORECASE)
 _MOST_DEPTH = 30
-_CONTROLS_RESTLESS = 485
+_DEFINED_TWICE, _CONTROLS_RESTLESS = 266, 485
 _ITERATIONS = "set maxiterations=200 maxcontroliter=200"
 
 
@@ -66,18 +66,18 @@ class Script:
 
     def solve(self) -> bool:
         """Whether the controls came to rest."""
-        self._send(_ITERATIONS)
+        self.send(_ITERATIONS)
         try:
-            self._send("solve")
+            self.send("solve")
         except DSSException as error:
             if error.args[0] != _CONTROLS_RESTLESS:
                 raise
-            self._send("set controlmode=off")
-            self._send("solve")
+            self.send("set controlmode=off")
+            self.send("solve")
             return False
         return True
 
-    def _send(self, command: str) -> None:
+    def send(self, command: str) -> None:
         self.engine.Text.Command = command
 
     def _run(self, path: Path) -> None:
@@ -130,13 +130,13 @@ class Script:
         if command in _REFUSED:
             raise _Fault(f"the command {command} is not supported", "Save the circuit from OpenDSS after it")
         if command in _PASSED_BARE:
-            self._send(command)
+            self.send(command)
             self._snapshot |= command == "clear"
         elif command not in _PASSED:
             self.skipped["command"][command] = None
         elif not rest or rest[0].value.lower().partition(".")[0] not in _SKIPPED_CLASSES:
             named = (f"{w.name}={w.spelt}" if w.name.isalnum() else w.spelt for w in rest)
-            self._send(" ".join([command, *named]))
+            self.send(" ".join([command, *named]))
 
     def _include(self, name: str, *, stay: bool) -> None:
         folder = self._folder
@@ -162,7 +162,7 @@ class Script:
         for word in options:
             name = completed(word.name, self._options) or word.name or word.value
             if name in _OPTIONS:
-                self._send(f"set {name}={word.spelt}")
+                self.send(f"set {name}={word.spelt}")
                 self.has_bases |= name == "voltagebases"
             elif name == "datapath":
                 self._change_folder(word.value)
@@ -175,8 +175,8 @@ class Script:
         # A solution on the way leaves taps and capacitors where the rest of the script expects them.
         if then_solve and self._snapshot:
             with suppress(DSSException):
-                self._send(_ITERATIONS)
-                self._send("solve")
+                self.send(_ITERATIONS)
+                self.send("solve")
 
     def _edit(self, command: str, target: str, properties: list[Word]) -> None:
         kind, dot, name = target.partition(".")
@@ -193,7 +193,15 @@ class Script:
             return
         # Naming the object each time keeps the engine from applying properties to one of another class.
         head = f'edit "{self._object}"' if command == "~" else f'{command} "{kind}.{name}"'
-        self._send(" ".join([head, *self._spelt_out(self._class, properties)]))
+        spelt = " ".join(self._spelt_out(self._class, properties))
+        try:
+            self.send(f"{head} {spelt}")
+        except DSSException as error:
+            # EPRI's OpenDSS only warns of this, and edits the first definition.
+            if error.args[0] != _DEFINED_TWICE:
+                raise
+            self.send(f'edit "{self._object}" {spelt}')
+            self.skipped["repeated definition"][self._object] = None
 
     def _spelt_out(self, kind: str, properties: list[Word]) -> list[str]:
         known = self._properties[kind] = self._properties[kind] or _property_names(kind)

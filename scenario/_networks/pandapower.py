@@ -128,7 +128,8 @@ def _results(net: Any, kind: str, side: str = "") -> Iterator[tuple[str, complex
 
 
 def _add_powers(net: Any, draft: Draft) -> None:
-    for kind in _LOADS:
+    _add_loads(net, draft)
+    for kind in _LOADS[1:]:
         for bus, power in _results(net, kind):
             draft.load[bus] += power
     for kind, sign in _GENERATORS.items():
@@ -140,10 +141,23 @@ def _add_powers(net: Any, draft: Draft) -> None:
     for bus, power in _results(net, "shunt"):
         if cmath.isfinite(shunt := power / net.res_bus.vm_pu[int(bus)] ** 2):
             draft.shunt[bus] += shunt
-    # The results hold zero for a load that nothing feeds, but the note on dead buses should tell its size.
+
+
+def _add_loads(net: Any, draft: Draft) -> None:
+    """pandapower applies loads' voltage dependence to their node's whole power, which `res_load` does not show."""
+    from pandapower.pypower import idx_bus as column
+
+    done = set()
     for load in _in_service(net, "load").itertuples():
-        if math.isnan(net.res_bus.vm_pu[load.bus]):
-            draft.load[str(load.bus)] += 1000 * load.p_mw * load.scaling
+        draft.load[str(load.bus)] += 1000 * load.scaling * complex(load.p_mw, load.q_mvar)
+        node = net._pd2ppc_lookups["bus"][load.bus]
+        voltage = net.res_bus.vm_pu[load.bus]
+        if net._options["voltage_depend_loads"] and node not in done and math.isfinite(voltage):
+            row, rise = net._ppc["bus"][node].real, (voltage - 1, voltage**2 - 1)
+            p = row[column.PD] * (row[[column.CID_P, column.CZD_P]] @ rise)
+            q = row[column.QD] * (row[[column.CID_Q, column.CZD_Q]] @ rise)
+            draft.load[str(load.bus)] += 1000 * complex(p, q)
+            done.add(node)
 
 
 def _add_notes(net: Any, draft: Draft, skipped: list[str]) -> None:
