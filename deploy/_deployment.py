@@ -1,4 +1,4 @@
-"""A provisioned folder: every participant's files, and what is needed to start them and merge their outputs."""
+"""A provisioned folder: every participant's files, and what starts them and merges their outputs."""
 
 import shutil
 from collections.abc import Mapping, Sequence

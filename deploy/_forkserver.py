@@ -76,7 +76,7 @@ class _Server:
 
 def _yield_gracefully() -> None:
     """Stops each arriving frame from pre-empting its sender, so that frames are handled in batches."""
-    if sys.platform == "linux" and not os.environ.get("NOBATCH"):
+    if sys.platform == "linux":
         with suppress(OSError):
             os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 

@@ -47,11 +47,13 @@ class Nursery:
             self._due.remove(child)
             self._running[_fork(child.main)] = child
         while self._running and (ended := os.waitpid(-1, os.WNOHANG))[0]:
-            child = self._running.pop(ended[0], None)  # type: ignore[assignment]
-            if child and (note := child.state / RESTART).exists():
+            if ended[0] not in self._running:
+                continue  # An orphan, which a container's first process inherits.
+            child = self._running.pop(ended[0])
+            if (note := child.state / RESTART).exists():
                 self.add(child, float(note.read_text()))
                 note.unlink()
-            elif child:
+            else:
                 yield child.name, os.waitstatus_to_exitcode(ended[1])
 
     def kill_all(self) -> None:

@@ -27,6 +27,8 @@ GONE: Final = "gone"
 KINDS: Final = frozenset({DATA, RESEND, ASK, WAIT, GONE})
 
 _CHECKSUM_BYTES = 4
+_RESIDUE = 0x2144DF1C
+"""The CRC-32 of any bytes followed by their own little-endian CRC-32."""
 
 
 def plain(value: object) -> Any:
@@ -42,7 +44,7 @@ def as_json(value: object) -> Any:
 
 
 def seal(payload: bytes) -> bytes:
-    return payload + crc32(payload).to_bytes(_CHECKSUM_BYTES, "big")
+    return payload + crc32(payload).to_bytes(_CHECKSUM_BYTES, "little")
 
 
 class Codec:
@@ -62,7 +64,7 @@ class Codec:
     def as_resend(self, round: int, frame: bytes) -> bytes:
         """One of our `data` frames, marked as a repeat. Other bytes come back as they are."""
         first, again = (self._head(kind, round) for kind in (DATA, RESEND))
-        if not frame.startswith(first) or seal(frame[:-_CHECKSUM_BYTES]) != frame:
+        if not frame.startswith(first) or crc32(frame) != _RESIDUE:
             return frame
         repeat = seal(again + frame[len(first) : -_CHECKSUM_BYTES])
         return repeat if len(repeat) <= MAX_FRAME_BYTES else frame
@@ -71,11 +73,11 @@ class Codec:
         """The kind, round and body of a frame that came under `sender`'s key."""
         if len(frame) > MAX_FRAME_BYTES:
             raise Violation("oversized", f"{len(frame)} bytes")
-        payload = frame[:-_CHECKSUM_BYTES]
-        if not payload or crc32(payload) != int.from_bytes(frame[-_CHECKSUM_BYTES:], "big"):
+        if crc32(frame) != _RESIDUE:
             raise Violation("truncated" if _ends_early(frame) else "checksum")
         try:
-            version, run_id, name, kind, round, body = fields = msgpack.unpackb(payload, strict_map_key=False)
+            fields = msgpack.unpackb(frame[:-_CHECKSUM_BYTES], strict_map_key=False)
+            version, run_id, name, kind, round, body = fields
         except Exception as error:
             raise Violation("shape", f"not six msgpack fields ({type(error).__name__})") from None
         if type(fields) is not list or type(version) is not int:

@@ -1,7 +1,7 @@
 """Drives one node over ZeroMQ in an asyncio loop.
 
-Frames are drained in batches from a reader callback. No future stands for a message, so none can be
-lost to a cancellation.
+Frames are drained in batches from a reader callback, or after a nap while many are still missing.
+No future stands for a message, so none can be lost to a cancellation.
 """
 
 import asyncio
@@ -16,6 +16,8 @@ from peerwatt.protocol._node import Effects, Node, work_outcome
 from peerwatt.protocol._program import Work
 from peerwatt.protocol._transport import Transport
 
+_SHORTEST_NAP_S = 0.001
+
 
 class Driver:
     def __init__(self, node: Node, transport: Transport, store: Callable[[Effects], None]) -> None:
@@ -27,6 +29,7 @@ class Driver:
         self._done: asyncio.Future[None] = self._loop.create_future()
         self._alarm: asyncio.TimerHandle | None = None
         self._alarm_at = math.inf
+        self._deadline = 0.0
 
     async def run(self, listen: str) -> None:
         """Returns when the node has closed, or a crash fault has struck it. The caller closes the sockets."""
@@ -46,22 +49,28 @@ class Driver:
                 self._done.set_exception(error)
 
     def _step(self) -> None:
-        node, now = self._node, self._loop.time()
+        node = self._node
         frames, more = self._transport.receive()
+        now = self._loop.time()
         node.receive(frames, now)
-        if more:
-            self._loop.call_soon(self._wake)
-        if now < self._alarm_at < math.inf and not node.has_news:
-            return
-        effects = node.advance(now)
-        self._store(effects)
-        self._transport.send(effects.frames)
-        if effects.work:
-            threading.Thread(target=self._compute, args=(effects.work,), daemon=True).start()
+        if now >= self._deadline or node.has_news:
+            self._carry_out(node.advance(now))
         if node.closed or node.crash:
             self._done.set_result(None)
-        elif effects.deadline < self._alarm_at:
-            self._set_alarm(effects.deadline)
+            return
+        nap_s = 0.0 if more else node.nap_s
+        napping = nap_s >= _SHORTEST_NAP_S and bool(frames)
+        self._transport.listen(not napping)
+        when = now if more else min(self._deadline, self._loop.time() + nap_s) if napping else self._deadline
+        if when < self._alarm_at:
+            self._set_alarm(when)
+
+    def _carry_out(self, effects: Effects) -> None:
+        self._store(effects)
+        self._transport.send(effects.frames)
+        self._deadline = effects.deadline
+        if effects.work:
+            threading.Thread(target=self._compute, args=(effects.work,), daemon=True).start()
 
     def _set_alarm(self, when: float) -> None:
         """An alarm is only ever brought forward: one that rings early costs less than moving it."""

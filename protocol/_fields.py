@@ -10,6 +10,9 @@ T = TypeVar("T")
 
 LARGEST = 1e30
 """No number on the wire is this large, so that sums of squares stay finite."""
+_SMALL = bytes(top for top in range(256) if top & 0x7F < 0x46)
+"""The top bytes of the float64 numbers below 2^97, which is less than `LARGEST`."""
+_FLOAT64 = np.dtype("<f8")
 
 
 def pack_floats(values: Floats) -> bytes:
@@ -35,7 +38,16 @@ def read_floats(body: Body, name: str, count: int) -> Floats:
     raw = read(body, name, bytes)
     if len(raw) != 8 * count:
         raise Violation("shape", f"{name} does not hold {count} numbers")
-    values = np.frombuffer(raw, "<f8")
-    if not np.abs(values).max(initial=0.0) < LARGEST:
+    values = np.frombuffer(raw, _FLOAT64)
+    # The top byte of each number settles it for all but the very largest, at a tenth of numpy's cost.
+    if raw[7::8].translate(None, _SMALL) and not np.abs(values).max() < LARGEST:
         raise Violation("not_finite", name)
     return values
+
+
+def read_packed(body: Body, name: str, count: int) -> bytes:
+    """Exactly `count` finite numbers, still packed."""
+    raw = body.get(name)
+    if type(raw) is not bytes or len(raw) != 8 * count or raw[7::8].translate(None, _SMALL):
+        return read_floats(body, name, count).tobytes()
+    return raw

@@ -2,7 +2,7 @@
 
 from collections import deque
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import TypeAlias
 
 from peerwatt.protocol._codec import NO_ROUND
 from peerwatt.protocol._program import Body, LossCause
@@ -13,11 +13,8 @@ HELD = 16
 """Frames held for rounds that the program has not reached."""
 
 
-class Arrival(NamedTuple):
-    round: int
-    kind: str
-    body: Body
-    frame: bytes
+Arrival: TypeAlias = tuple[int, str, Body, bytes]
+"""A body's round, kind, content and whole frame."""
 
 
 @dataclass(slots=True)
@@ -30,6 +27,8 @@ class Link:
     """The last round whose body we accepted."""
     wanted: int = NO_ROUND
     """A round that the peer asked for before we had it."""
+    answered: tuple[int, float] | None = None
+    """The last ask that we answered, and when."""
     heard_at: float | None = None
     ended: bool = False
     """We send no new body on this link, and need none."""
@@ -52,14 +51,17 @@ class Link:
 
     def hold(self, arrival: Arrival) -> None:
         """When the buffer is full, the latest round gives way: it can be asked for again."""
-        if self.held and any(arrival.frame == other.frame for other in self.held):
+        if self.held and any(arrival[-1] == frame for *_, frame in self.held):
             return
         self.held.append(arrival)
         if len(self.held) > HELD:
-            self.held.sort(key=lambda other: other.round)
+            self.held.sort(key=lambda other: other[0])
             self.held.pop()
 
     def release(self, round: int) -> list[Arrival]:
         """The candidates for this round's body, oldest first. Earlier rounds are forgotten."""
-        held, self.held = self.held, [arrival for arrival in self.held if arrival.round > round]
-        return [arrival for arrival in held if arrival.round == round]
+        held, self.held = self.held, []
+        if len(held) == 1 and held[0][0] == round:
+            return held
+        self.held = [arrival for arrival in held if arrival[0] > round]
+        return [arrival for arrival in held if arrival[0] == round]

@@ -96,6 +96,11 @@ class Node:
     def _hurried(self) -> bool:
         return self._session.wait is not None and self._session.wait.deadline < self._due
 
+    @property
+    def nap_s(self) -> float:
+        """For this long the driver need not look for frames, since many are still missing."""
+        return self._session.nap_s
+
     def announce(self, pid: int) -> None:
         self.report.log("started", role=self._setup.part.role, pid=pid, restarted=self.restarted)
 
@@ -110,9 +115,8 @@ class Node:
     def receive(self, frames: Iterable[tuple[str, bytes]], now: float) -> None:
         """Takes frames, each with the participant whose key it came under."""
         now = self._awake(now)
-        for peer, frame in frames:
-            if not self._wire.blocks(peer, now):
-                self._session.receive(peer, frame, now)
+        for peer, frame in self._wire.admit(frames, now):
+            self._session.receive(peer, frame, now)
 
     def work_done(self, outcome: Future[Any]) -> None:
         self._result = outcome
@@ -161,7 +165,7 @@ class Node:
         recalled, self._recalled = self._recalled, next(self._history, None)
         self._replaying = recalled is not None
         try:
-            step = self._wake(recalled)
+            step = self._wake(recalled, now)
             while isinstance(step, Drop):
                 self._session.drop(step.peers)
                 step = self._program.send(None)
@@ -176,9 +180,9 @@ class Node:
         if recalled is not None and self._recalled is None:
             self.report.counters.update(recalled.counters)
             if self._session.wait is not None:
-                self._session.wait.hurry(now)
+                self._session.wait.deadline = now
 
-    def _wake(self, recalled: Entry | None) -> Step:
+    def _wake(self, recalled: Entry | None, now: float) -> Step:
         """Resumes the program with the outcome of its last step."""
         step, wait = self._step, self._session.wait
         result, self._result, self._session.wait = self._result, None, None
@@ -186,7 +190,7 @@ class Node:
         if isinstance(step, Exchange) and recalled is not None:
             inbox = self._session.recall(step, recalled.frames, recalled.lost)
         elif isinstance(step, Exchange) and wait is not None:
-            inbox = self._session.collect(step, wait)
+            inbox = self._session.collect(step, wait, now)
         if recalled is None:
             frames, lost = (wait.frames, inbox.lost) if wait and inbox else ({}, {})
             self._entry = Entry(frames, dict(lost), self.report.counters)

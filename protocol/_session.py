@@ -8,20 +8,20 @@
 """
 
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict
 
 from peerwatt.protocol._codec import ASK, DATA, GONE, MAX_ROUND, RESEND, WAIT, Codec
 from peerwatt.protocol._fields import read
 from peerwatt.protocol._link import Arrival, Link
-from peerwatt.protocol._pace import Pace
+from peerwatt.protocol._pace import MANY, Pace
 from peerwatt.protocol._program import Body, Exchange, Inbox, LossCause, Raw, Reader, Violation
 from peerwatt.protocol._report import Report
 from peerwatt.protocol._setup import Setup
 from peerwatt.protocol._wait import Notice, Wait
 from peerwatt.protocol._wire import Wire
 
-_ASKS_PER_PATIENCE = 40
+_ASKS_PER_PATIENCE = 16
 _PARTING_COPIES = 20
+_BODIES = (DATA, RESEND)
 _ACCIDENTS = ("checksum", "truncated")
 """Causes that a bad link can explain, unless the very same bytes keep coming."""
 
@@ -40,6 +40,10 @@ class Session:
         self._pretence: Notice | None = None
         self._announce_at = 0.0
 
+    @property
+    def nap_s(self) -> float:
+        return self._pace.nap_s if self.wait and len(self.wait.missing) >= MANY else 0.0
+
     # The program's steps
 
     def send(self, exchange: Exchange, *, transmit: bool = True) -> None:
@@ -56,7 +60,7 @@ class Session:
             if transmit:
                 self._wire.post(peer, frame)
                 if link.wanted == round:
-                    self._resend(peer, round, frame, self._pace.copies - 1)
+                    self._repeat(peer, frame, self._pace.copies - 1)
 
     def expect(self, exchange: Exchange, now: float) -> Wait:
         round = exchange.round
@@ -73,11 +77,10 @@ class Session:
                         self._accept(wait, peer, arrival, now)
         return wait
 
-    def collect(self, exchange: Exchange, wait: Wait) -> Inbox:
+    def collect(self, exchange: Exchange, wait: Wait, now: float) -> Inbox:
         """Ends a wait in which nobody is missing any more."""
         self.wait = None
-        asked = sum(state.asks > 0 for state in wait.overdue.values())
-        self._pace.learn(len(wait.bodies), wait.recovered, max(asked - wait.recovered, 0))
+        self._pace.learn(len(wait.bodies), wait.recovered, wait.needless_asks(), now - wait.started)
         bodies = {peer: wait.bodies[peer] for peer in exchange.expect if peer in wait.bodies}
         lost = {peer: self.links[peer].lost or "gone" for peer in exchange.expect if peer not in bodies}
         return Inbox(bodies, lost)
@@ -126,14 +129,13 @@ class Session:
             return
         try:
             kind, round, body = self._codec.decode(peer, frame)
-            if kind in (DATA, RESEND):
-                self._on_body(peer, link, Arrival(round, kind, body, frame), now)
-            elif kind == ASK:
-                self._on_ask(peer, link, round)
-            elif kind == WAIT:
-                self._on_notice(peer, body, now)
-            else:
-                self._on_gone(peer, link, round, body.get("heard") is True)
+            wait = self.wait
+            if kind not in _BODIES:
+                self._on_control(peer, kind, round, body, now)
+            elif wait is not None and wait.round == round and peer in wait.missing:
+                self._accept(wait, peer, (round, kind, body, frame), now)
+            elif round > link.read and not link.ended:
+                link.hold((round, kind, body, frame))
         except Violation as violation:
             self._reject(peer, frame, violation, now)
         else:
@@ -141,17 +143,15 @@ class Session:
 
     def review(self, wait: Wait, now: float) -> None:
         """Asks again, and gives up those whose time is over."""
-        ask = self._codec.encode(ASK, wait.round, {})
-        for peer, cause in wait.review(now):
+        for peer, cause, copies in wait.review(now):
             if self._closing and cause:
                 del wait.missing[peer]
             elif self._closing:
-                self._say_gone(peer, self._pace.copies)
+                self._say_gone(peer, copies)
             elif cause:
                 self._lose(wait, peer, cause)
             else:
-                self._report.counters["asked"] += self._pace.copies
-                self._post(peer, ask, self._pace.copies)
+                self._ask(peer, wait.round, copies)
         if wait.missing and now >= self._announce_at and not self._closing and not self._pretence:
             waited = now - wait.started
             self._announce_at = now + self._patience.silence_s / 4
@@ -159,18 +159,20 @@ class Session:
                 "waiting", round=wait.round, awaited=list(wait.missing), seconds=round(waited, 1)
             )
 
-    def _on_body(self, peer: str, link: Link, arrival: Arrival, now: float) -> None:
-        if link.ended or arrival.round <= link.read:
-            return
-        wait = self.wait
-        if wait is not None and wait.round == arrival.round and peer in wait.missing:
-            self._accept(wait, peer, arrival, now)
+    def _on_control(self, peer: str, kind: str, round: int, body: Body, now: float) -> None:
+        if kind == ASK:
+            self._on_ask(peer, self.links[peer], round, now)
+        elif kind == WAIT:
+            self._on_notice(peer, body, now)
         else:
-            link.hold(arrival)
+            self._on_gone(peer, self.links[peer], round, body.get("heard") is True)
 
-    def _on_ask(self, peer: str, link: Link, round: int) -> None:
+    def _on_ask(self, peer: str, link: Link, round: int, now: float) -> None:
+        if link.answered == (round, now):
+            return  # Copies of one ask arrive together.
+        link.answered = (round, now)
         if (frame := link.kept_for(round)) is not None:
-            self._resend(peer, round, frame, min(self._pace.copies, 2))
+            self._repeat(peer, self._codec.as_resend(round, frame), self._pace.copies)
         elif link.ended:
             self._say_gone(peer)
         else:
@@ -199,23 +201,24 @@ class Session:
             self._say_gone(peer)
 
     def _accept(self, wait: Wait, peer: str, arrival: Arrival, now: float) -> None:
+        round, kind, body, frame = arrival
         try:
-            wait.bodies[peer] = wait.missing[peer](arrival.body)
+            value = wait.missing[peer](body)
         except Exception as error:
             violation = error if isinstance(error, Violation) else Violation("shape", repr(error))
-            self._reject(peer, arrival.frame, violation, now)
+            self._reject(peer, frame, violation, now)
             return
-        del wait.missing[peer]
-        wait.frames[peer] = arrival.frame
-        wait.recovered += arrival.kind == RESEND
-        self.links[peer].read = arrival.round
+        wait.accept(peer, value, frame, kind == RESEND, now)
+        self.links[peer].read = round
 
     def _reject(self, peer: str, frame: bytes, violation: Violation, now: float) -> None:
         self._report.reject(violation.cause, peer, str(violation))
         link, fingerprint = self.links[peer], hash(frame)
         repeated, link.last_rejected = link.last_rejected == fingerprint, fingerprint
-        if self.wait and peer in self.wait.missing and violation.cause != "earlier_run":
-            self.wait.strike(peer, repeated or violation.cause not in _ACCIDENTS, now)
+        wait, deliberate = self.wait, repeated or violation.cause not in _ACCIDENTS
+        awaited = wait is not None and peer in wait.missing and violation.cause != "earlier_run"
+        if wait and awaited and wait.strike(peer, deliberate, now) and not self._closing:
+            self._ask(peer, wait.round, 1)
 
     # Helpers
 
@@ -259,12 +262,17 @@ class Session:
         self._post(peer, self._codec.encode(GONE, link.sent, {"heard": link.final is not None}), copies)
 
     def _say_waiting(self, peer: str, round: int) -> None:
-        held_up = self.wait.notice() if self.wait and self.wait.round <= round else Notice(at=self.round)
-        self._wire.post(peer, self._codec.encode(WAIT, round, asdict(self._pretence or held_up)))
+        wait = self.wait
+        notice = wait.notice() if wait and wait.missing and wait.round <= round else Notice(at=self.round)
+        self._wire.post(peer, self._codec.encode(WAIT, round, (self._pretence or notice)._asdict()))
 
-    def _resend(self, peer: str, round: int, frame: bytes, copies: int) -> None:
+    def _ask(self, peer: str, round: int, copies: int) -> None:
+        self._report.counters["asked"] += copies
+        self._post(peer, self._codec.encode(ASK, round, {}), copies)
+
+    def _repeat(self, peer: str, frame: bytes, copies: int) -> None:
         self._report.counters["resent"] += copies
-        self._post(peer, self._codec.as_resend(round, frame), copies)
+        self._post(peer, frame, copies)
 
     def _post(self, peer: str, frame: bytes, copies: int) -> None:
         for _ in range(copies):

@@ -75,6 +75,7 @@ class Transport:
         self._context = zmq.Context()
         self._context.set(zmq.MAX_SOCKETS, 3 * len(contacts) + 16)
         self._pull = self._socket(zmq.PULL)
+        self._listening = False
         self._pushes: dict[str, Socket] = {}
 
     def open(self, listen: str, wake: Callable[[], None]) -> None:
@@ -97,9 +98,17 @@ class Transport:
         except zmq.ZMQError as error:
             raise ListenError(f"cannot listen on {listen}: {zmq.strerror(error.errno or 0)}") from None
         self._watched[pull] = pull.fileno()
-        self._loop.add_reader(pull.fileno(), wake)
+        self.listen(True)
         for peer in self._contacts:
             self._dial(peer)
+
+    def listen(self, on: bool) -> None:
+        """Whether arriving frames call `wake`."""
+        if on and not self._listening:
+            self._loop.add_reader(self._watched[self._pull], self._wake)
+        elif self._listening and not on:
+            self._loop.remove_reader(self._watched[self._pull])
+        self._listening = on
 
     def receive(self) -> tuple[list[tuple[str, bytes]], bool]:
         """A batch of frames with their senders, and whether more are waiting."""
@@ -108,7 +117,7 @@ class Transport:
         try:
             for _ in range(_BATCH):
                 message = receive(_NOW, False)
-                frames.append((peers[message.get("User-Id")], message.bytes))  # type: ignore[arg-type, index]
+                frames.append((peers[message.get("User-Id")], message.bytes))  # type: ignore[index]
         except zmq.Again:
             return frames, False
         return frames, True
@@ -137,7 +146,7 @@ class Transport:
         """ZeroMQ's descriptors signal edges, so each signal drains the socket."""
 
         def drain() -> None:
-            while not socket.closed and socket.getsockopt(zmq.EVENTS) & zmq.POLLIN:  # type: ignore[operator]
+            while not socket.closed and socket.events & zmq.POLLIN:
                 handle(socket.recv_multipart())
             if self._report.events:
                 self._wake()

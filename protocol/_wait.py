@@ -13,7 +13,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from peerwatt.protocol._link import Link
 from peerwatt.protocol._pace import Pace
@@ -26,10 +26,13 @@ HOP_MARGIN = 0.1
 """A share of the round limit."""
 STRIKES = 32
 """Malformed frames within one wait that make a peer garbage."""
+_BACK_OFF = 1.5
+_EXCUSE = 3
+_PLAIN_ASKS = 3
+_LAST_CALL = 16
 
 
-@dataclass(frozen=True, slots=True)
-class Notice:
+class Notice(NamedTuple):
     """What a peer says when asked for a body that it does not have yet."""
 
     hops: int = 0
@@ -44,9 +47,10 @@ class Suspense:
     """The state of one overdue peer."""
 
     since: float
-    ask_at: float
     at: int
     asks: int = 0
+    excused_until: float = 0.0
+    """It knows what we want, and will send it in several copies."""
     hops: int = 0
     starting: bool = False
     rejected: int = 0
@@ -74,7 +78,9 @@ class Wait:
         self.frames: dict[str, bytes] = {}
         self.recovered = 0
         self.overdue: dict[str, Suspense] = {}
-        self._first_ask = self.deadline
+        self._pause_s = pace.ask_after_s
+        self._latest = now + 2 * pace.longest_s
+        self._reviewed = self._progressed = now
         self._links = links
         self._patience = patience
         self._pace = pace
@@ -92,45 +98,65 @@ class Wait:
         cap = 2 * self.round + 2 + (peer in self._answerers)
         state.hops = max(state.hops, min(notice.hops, cap))
         state.starting |= notice.starting
+        state.excused_until = now + min(_EXCUSE * self._pace.ask_after_s, self._pace.longest_s / 8)
         self._hops = max(self._hops, state.hops)
         self._starting |= notice.starting
         if state.at < notice.at < self.round:
             # The link skips rounds, and the peer has got through another of those in between.
             state.at, state.since = notice.at, now
 
-    def strike(self, peer: str, deliberate: bool, now: float) -> None:
-        """Takes note of a rejected frame, and asks again at once unless there have been many."""
+    def accept(self, peer: str, value: Any, frame: bytes, resent: bool, now: float) -> None:
+        """While bodies keep coming, the missing ones are probably on their way, so asking is put off."""
+        del self.missing[peer]
+        self.bodies[peer] = value
+        self.frames[peer] = frame
+        self.recovered += resent
+        if now != self._progressed:
+            self._progressed, self._pause_s = now, self._pace.ask_after_s
+            self.deadline = min(now + self._pause_s, self._latest)
+
+    def strike(self, peer: str, deliberate: bool, now: float) -> bool:
+        """Takes note of a rejected frame. Returns whether to ask again at once."""
         state = self._state(peer)
-        state.rejected += 1
         state.strikes += deliberate
-        if state.strikes == STRIKES and deliberate:
+        state.rejected += 1
+        if deliberate and state.strikes == STRIKES:
             state.condemned_at = now + GRACE * self._patience.silence_s
-        if state.rejected <= 2 * STRIKES and (deliberate or state.rejected == 1):
-            state.ask_at = self.deadline = now
+        return state.strikes <= STRIKES and (deliberate or state.rejected == 1)
 
-    def hurry(self, now: float) -> None:
-        self._first_ask = self.deadline = now
+    def review(self, now: float) -> Iterator[tuple[str, LossCause | None, int]]:
+        """Each missing peer, with the cause to give it up or else the number of asks to send it.
 
-    def review(self, now: float) -> Iterator[tuple[str, LossCause | None]]:
-        """The peers to give up, with the cause, and those to ask now, with None."""
-        self.deadline = math.inf
+        Asks thin out as the wait drags on, and thicken again just before a peer is given up.
+        """
+        pace, nearest = self._pace, math.inf
         for peer in list(self.missing):
             state, link = self._state(peer), self._links[peer]
             self._starting |= link.heard_at is None
             limit, cause = self._limit(state, link)
             if now >= limit:
-                yield peer, cause
+                yield peer, cause, 0
                 continue
-            if now >= state.ask_at:
-                state.asks += 1
-                state.ask_at = now + self._pause(now, limit)
-                yield peer, None
-            self.deadline = min(self.deadline, state.ask_at, limit)
+            nearest = min(nearest, limit)
+            if now < state.excused_until:
+                continue
+            state.asks += 1
+            unanswered = state.asks > _PLAIN_ASKS and (link.heard_at or 0.0) < self._reviewed
+            yield peer, None, pace.copies + unanswered
+        self._pause_s = min(self._pause_s * _BACK_OFF, pace.longest_s)
+        last_call = max((nearest - now) / _LAST_CALL, pace.longest_s / _LAST_CALL / 2)
+        self._reviewed, self._latest = now, now + min(2 * pace.longest_s, last_call)
+        self.deadline = min(now + self._pause_s, self._latest)
+
+    def needless_asks(self) -> float:
+        """A peer that was itself waiting says little of our timer, so asking it counts for little."""
+        asks = sum(min(state.asks, 1) / 2 if state.hops else state.asks for state in self.overdue.values())
+        return max(asks - self.recovered, 0)
 
     def _state(self, peer: str) -> Suspense:
         if peer not in self.overdue:
             read = self._links[peer].read
-            self.overdue[peer] = Suspense(self.started, self._first_ask, read, hops=self._least_hops)
+            self.overdue[peer] = Suspense(self.started, read, hops=self._least_hops)
         return self.overdue[peer]
 
     def _limit(self, state: Suspense, link: Link) -> tuple[float, LossCause]:
@@ -153,10 +179,3 @@ class Wait:
         longest = max(patience.round_s, patience.silence_s, patience.start_s if state.starting else 0.0)
         # Twice over: the peer may sit out a whole limit, and then have a long computation to do.
         return longest * (2 + HOP_MARGIN * state.hops)
-
-    def _pause(self, now: float, limit: float) -> float:
-        """Asks thin out as the wait drags on, and thicken again just before the peer is given up."""
-        pace = self._pace
-        backed_off = max(pace.ask_after_s, (now - self.started) / 4)
-        last_call = max((limit - now) / 8, pace.longest_s / 8)
-        return min(backed_off, last_call, pace.longest_s)

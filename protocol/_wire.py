@@ -7,7 +7,7 @@ both directions, so that no clock has to be shared.
 import heapq
 import math
 import random
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from peerwatt.protocol._faults import Chance, Delay, Fault, Partition
 from peerwatt.protocol._report import Report
@@ -42,7 +42,11 @@ class Wire:
     def split(self, partition: Partition, now: float) -> None:
         self._partitions.append((frozenset(partition.agents), now + partition.seconds))
 
-    def blocks(self, peer: str, now: float) -> bool:
+    def admit(self, frames: Iterable[tuple[str, bytes]], now: float) -> Iterable[tuple[str, bytes]]:
+        """The incoming frames that no partition swallows."""
+        return [pair for pair in frames if not self._blocks(pair[0], now)] if self._partitions else frames
+
+    def _blocks(self, peer: str, now: float) -> bool:
         """Whether a partition swallows a frame to or from `peer`."""
         for members, until in self._partitions:
             if now < until and peer not in members:
@@ -62,7 +66,7 @@ class Wire:
         return self._after_delay(leaving, now) if self._delays else leaving
 
     def _survivors(self, peer: str, frame: bytes, now: float) -> Sequence[bytes]:
-        if self.blocks(peer, now):
+        if self._blocks(peer, now):
             return ()
         if self._random.random() < self._loss:
             self._swallow("loss")
