@@ -4,7 +4,7 @@ READY := .venv/.ready
 DEV_READY := .venv/.dev-ready
 FOLDERS := agents coordinator deploy netmanager outcome protocol scenario
 
-.PHONY: run test test-slow test-system lint types bench
+.PHONY: offline compose run test test-slow test-system lint types docs bench
 
 run: $(READY)
 	$(BIN)/peerwatt run ieee37
@@ -21,6 +21,16 @@ test-system: $(DEV_READY)
 lint: $(DEV_READY) types
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+
+# The base image and the wheels that the Dockerfile needs where no image can be pulled.
+offline: $(READY)
+	PYTHON=$(BIN)/python deploy/offline.sh
+
+compose: $(READY)
+	$(BIN)/python -m peerwatt.deploy._repository_compose > docker-compose.yml
+
+docs: $(READY)
+	$(BIN)/python docs/make_scenario_reference.py
 
 # mypy cannot follow the package mapping in pyproject.toml, so it reads a tree of links that mirrors it.
 types: $(DEV_READY)

@@ -22,6 +22,7 @@ from peerwatt.scenario._wording import closest, show
 
 _DEVICES_OF_A_KIND = 10
 _REFERENCE_KEYS = ("series", "unit")
+_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|somme|totaal|totale|average|mean):?", re.IGNORECASE)
 _SIZES = ("kw", "max_kw", "capacity_kwh")
 
 
@@ -39,6 +40,8 @@ class AgentRows:
     """The file and place of each agent and key. A loc starts with the agent's position in `agents`."""
     problems: list[Problem]
     notes: list[str]
+    unread: list[Loc]
+    """Keys that are absent only because their column has a fault."""
 
 
 def read_agents(spec: AgentTable, path: Path) -> AgentRows:
@@ -46,11 +49,14 @@ def read_agents(spec: AgentTable, path: Path) -> AgentRows:
     table = read_table(
         path, expect=["id"], hints=known, sheet=spec.sheet, encoding=spec.encoding, decimal=spec.decimal
     )
+    if not len(table):
+        raise refusal(path, "lists no agents", "Add one row an agent under the header")
     if len(table) > MAX_AGENTS:
         raise refusal(
             path, f"lists {len(table):,} agents, and the limit is {MAX_AGENTS:,}", "Split the market"
         )
-    rows = AgentRows([{} for _ in range(len(table))], {}, [], table.notes)
+    rows = AgentRows([{} for _ in range(len(table))], {}, [], table.notes, [])
+    _check_last_row(table, rows)
     rows.places.update(
         {(row,): (table.file, f"row {number}") for row, number in enumerate(table.row_numbers)}
     )
@@ -60,9 +66,28 @@ def read_agents(spec: AgentTable, path: Path) -> AgentRows:
             _read_column(table, name, rows)
         except InputError as error:
             rows.problems.extend(error.problems)
+            if column := known.get(loose(name)):
+                rows.unread.extend((row, *column.loc[:3]) for row in range(len(table)))
     for row, agent in enumerate(rows.agents):
         _finish(agent, row, rows.places)
     return rows
+
+
+def _check_last_row(table: Table, rows: AgentRows) -> None:
+    """A sheet's totals or footnote must not turn into an agent unnoticed."""
+    last = len(table) - 1
+    name = table.texts("id")[last]
+    if last and _TOTAL.fullmatch(name):
+        remedy = "Remove the row; if it is an agent, move it up"
+        rows.problems.append(table.problem(last, "id", f"{show(name)} looks like a row of totals", remedy))
+    elif (
+        last
+        and len(table.columns) > 1
+        and sum(bool(table.cells(at)[last]) for at in range(len(table.columns))) == 1
+    ):
+        rows.notes.append(
+            f"the last row of {Path(table.file).name} is read as an agent, {show(name)}, with no devices"
+        )
 
 
 @cache
@@ -92,13 +117,8 @@ def _columns_of(model: type[BaseModel], prefix: str, loc: Loc) -> Iterator[_Colu
 def _read_column(table: Table, name: str, rows: AgentRows) -> None:
     column = _columns().get(loose(name))
     if column is None:
-        match = closest(name, (each.name for each in _columns().values()))
-        remedy = f"Did you mean {show(match)}? If not, list" if match else "Rename it, or list"
-        raise InputError(
-            Problem(
-                table.file, f"column {show(name)}", "unknown column", f"{remedy} it in agent_table.ignore"
-            )
-        )
+        _pass_over(table, name, rows)
+        return
     cells = table.texts(name)
     for row, value in enumerate(_values(table, name, column.kind, cells)):
         if cells[row]:
@@ -110,6 +130,17 @@ def _read_column(table: Table, name: str, rows: AgentRows) -> None:
             node[str(column.loc[-1])] = value
             loc = column.loc[:-1] if column.loc[-1] in ("scale", "series") else column.loc
             rows.places[(row, *loc)] = (table.file, table.problem(row, name, "").key)
+
+
+def _pass_over(table: Table, name: str, rows: AgentRows) -> None:
+    """Only an unknown column of text may be ignored unasked: one of numbers may be a device."""
+    match = closest(name, (each.name for each in _columns().values()))
+    if match is None and not any(re.fullmatch(r"[-+]?[\d.,]+", cell) for cell in table.texts(name)):
+        rows.notes.append(f"the column {show(name)} of {Path(table.file).name} is ignored")
+        return
+    remedy = f"Did you mean {show(match)}? If not," if match else "Rename it, or"
+    place = f"column {show(name)}"
+    raise InputError(Problem(table.file, place, "unknown column", f"{remedy} list it in agent_table.ignore"))
 
 
 def _values(table: Table, name: str, kind: type, cells: list[str]) -> list[Any]:

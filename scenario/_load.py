@@ -84,9 +84,11 @@ def plain(value: Any) -> Any:
 
 def _syntax_remedy(text: str, error: str) -> str:
     number = error.rpartition("at line ")[2].partition(",")[0]
-    line = text.split("\n")[int(number) - 1].strip() if number.isdecimal() else ""
+    line = text.split("\n")[int(number) - 1].strip(" \t") if number.isdecimal() else ""
     if any(mark in line for mark in "“”„‘’"):
         return "Use straight quotes"
+    if any(character.isspace() and not character.isascii() for character in line):
+        return "Replace the no-break space with a plain one"
     if "\\" in line:
         return "Write a path with / or in single quotes"
     if "overwrite" in error or "twice" in error:
@@ -176,6 +178,9 @@ class _Loading:
             if isinstance(agents, list):
                 for (row, *loc), place in rows.places.items():
                     self._origins.elsewhere["agent", len(agents) + int(row), *loc] = place
+                self._origins.excused.update(
+                    ("agent", len(agents) + int(row), *loc) for row, *loc in rows.unread
+                )
                 agents.extend(rows.agents)
         if self._faults and not agents:
             self._origins.excused.add(("agent",))

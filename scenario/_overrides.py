@@ -72,7 +72,7 @@ class Override:
                 yield from self._descend(
                     node[place], rest, (*loc, place), tolerant=tolerant or part == _EVERY
                 )
-            else:
+            if not rest or not present:
                 yield (*loc, place)
 
     def _entries(self, entries: list[Any], part: str, tolerant: bool) -> list[int]:

@@ -59,7 +59,7 @@ class Reference(TimeFormat):
 
 class SampleReference(Reference):
     days: PositiveInt
-    """For `samples` alone: how many days before the horizon to take."""
+    """How many days before the horizon to take."""
 
 
 class AgentTable(TableFormat):

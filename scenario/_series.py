@@ -208,4 +208,7 @@ class SeriesReader:
                 f"{path.name} has no time column and {len(timeline.rows)} rows. They are read from the top, "
                 "one an interval: for finer data, set row_minutes"
             )
+        numbers = timeline.table.row_numbers
+        if len(timeline.table.columns) == 1 and numbers[-1] - numbers[0] >= len(numbers):
+            self._notes.append(f"{path.name} has no time column, so the values after an empty row move up")
         return _Source(timeline, ((spec.first_row or 1) - 1) * timeline.step + self._shift)

@@ -1,6 +1,7 @@
 """Bytes to text, for every reader: the one place that knows about encodings."""
 
 import codecs
+import re
 import stat
 from pathlib import Path
 
@@ -55,7 +56,7 @@ def decode(data: bytes, path: Path, *, encoding: str | None = None, notes: list[
         raise refusal(path, f"the encoding {encoding!r} is unknown", "Use a name such as cp1250") from None
     except UnicodeError as error:
         where = f" at byte {error.start}" if isinstance(error, UnicodeDecodeError) else ""
-        raise refusal(path, f"is not valid {chosen or 'UTF-8 or Windows-1252'}{where}", _RESAVE) from None
+        raise refusal(path, f"is not valid {chosen}{where}", _RESAVE) from None
     # Old Windows tools end a file with Ctrl-Z, and some loggers pad it with zero bytes.
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:
@@ -79,7 +80,16 @@ def _unmarked(data: bytes, path: Path, notes: list[str] | None) -> str:
         return data.decode("utf-8")
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-    text = data.decode("cp1252")
+    lenient = data.decode("utf-8", errors="replace")
+    if len(re.findall(r"[^\0-\x7f\ufffd]", lenient)) >= lenient.count("\ufffd"):
+        raise refusal(
+            path, f"is UTF-8 but for stray bytes, the first in line {line}", "Retype that character"
+        )
+    try:
+        text = data.decode("cp1252")
+    except UnicodeDecodeError:
+        remedy = f'{_RESAVE}, or give a table its code page, such as encoding = "cp1250"'
+        raise refusal(path, f"is neither UTF-8 nor Windows-1252: see line {line}", remedy) from None
     if notes is not None:
         notes.append(f"{path.name} is not UTF-8 (see line {line}), so it was read as Windows-1252")
     return text

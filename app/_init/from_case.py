@@ -1,5 +1,6 @@
 """Copies a case with its comments, its tables, its networks and the notice of its data."""
 
+import re
 import shutil
 from collections.abc import Iterator, MutableMapping
 from functools import reduce
@@ -35,11 +36,17 @@ def copy_case(case: str, folder: Path) -> None:
             else:
                 shutil.copyfile(source, folder / names[source])
         table[key] = names[source]
-    (folder / SCENARIO_FILE).write_text(tomlkit.dumps(document), encoding="utf-8")
-    notices = [file.with_name(NOTICE.name)] if file.with_name(NOTICE.name).is_file() else []
-    notices += [NOTICE] if any(path.is_relative_to(CASES.resolve()) for path in names) else []
-    if notices:
+    text = re.sub(rf"\.\./\S*{NOTICE.name}", NOTICE.name, tomlkit.dumps(document))
+    (folder / SCENARIO_FILE).write_text(text, encoding="utf-8")
+    if notices := _notices([file.resolve(), *names]):
         (folder / NOTICE.name).write_text("\n".join(map(read_text, notices)), encoding="utf-8")
+
+
+def _notices(sources: list[Path]) -> list[Path]:
+    """That of the built-in data if any is used, and those that lie beside the sources."""
+    built_in = [NOTICE.resolve() for source in sources if source.is_relative_to(CASES.resolve())]
+    beside = [source.with_name(NOTICE.name) for source in sources]
+    return [notice for notice in dict.fromkeys(built_in + beside) if notice.is_file()]
 
 
 def _child(node: Any, part: str | int) -> Any:

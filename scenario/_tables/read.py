@@ -14,7 +14,7 @@ from typing import TypeAlias
 
 from peerwatt.scenario._errors import InputError, Problem
 from peerwatt.scenario._tables.numbers import Mark
-from peerwatt.scenario._tables.table import SEPARATOR, Table, loose
+from peerwatt.scenario._tables.table import EXACT, SEPARATOR, Table, loose
 from peerwatt.scenario._text import decode, read_bytes, refusal
 from peerwatt.scenario._wording import listing, show
 
@@ -63,7 +63,7 @@ def read_table(
     packed, row_numbers = _pack(reading, path)
     table = Table(
         file=f"{path} (sheet {show(reading.way)})" if is_sheet else str(path),
-        columns=tuple(reading.header[1]),
+        columns=tuple(name.removesuffix(EXACT) for name in reading.header[1]),
         packed=packed,
         row_numbers=row_numbers,
         delimiter="" if is_sheet or reading.width == 1 else reading.way,
@@ -145,7 +145,7 @@ def _find_header(way: str, rows: Iterator[Row], names: set[str]) -> _Reading | N
 
 
 def _header_key(cell: str) -> str:
-    return loose(cell.removeprefix("#"))
+    return loose(cell.removeprefix("#").removesuffix(EXACT))
 
 
 def _words(cells: list[str]) -> int:
@@ -172,7 +172,7 @@ def _pack(reading: _Reading, path: Path) -> tuple[list[str], list[int]]:
 def _data(reading: _Reading, path: Path) -> Iterator[Row]:
     """The rows under the header, less comments and the header's repeats in files that were joined."""
     for number, cells in reading.rest:
-        if cells == reading.header[1] or cells[0].startswith("# "):
+        if cells == reading.header[1] or cells[0].startswith(("# ", "```")):
             continue
         if any(cells[reading.width :]):
             message = f"has {len(cells)} cells, but the header in row {reading.header[0]} has {reading.width}"

@@ -11,6 +11,7 @@ from pathlib import Path
 from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 
 from peerwatt.scenario._limits import MAX_FILE_BYTES, MAX_SHEET_CELLS
+from peerwatt.scenario._tables.table import EXACT
 from peerwatt.scenario._text import refusal
 from peerwatt.scenario._wording import show, suggest
 
@@ -73,7 +74,8 @@ def _check_size(data: bytes, path: Path) -> None:
 
 def _text(cell: object) -> str:
     if isinstance(cell, float):
-        return repr(cell).removesuffix(".0")
+        text = repr(cell).removesuffix(".0")
+        return text + EXACT if text[-4:-3] == "." and "e" not in text else text
     if isinstance(cell, timedelta):
         minutes, seconds = divmod(round(cell.total_seconds()), 60)
         return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"

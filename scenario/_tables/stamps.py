@@ -29,7 +29,7 @@ NO_DATE = date(1904, 1, 1)
 
 def parse_stamp(text: str, *, day_first: bool = True) -> datetime | None:
     """A date, a time of day, or both. Of a range such as `00:00 - 01:00`, its start."""
-    if text[4:5] == "-":
+    if text[4:5] == "-" or text[8:9] == "T":
         with suppress(ValueError):
             return datetime.fromisoformat(text)
     text = " ".join(text.split())

@@ -16,6 +16,8 @@ from peerwatt.scenario._tables.numbers import Mark, is_ambiguous, parse_number, 
 from peerwatt.scenario._wording import show, suggest
 
 SEPARATOR = "\0"
+EXACT = "\ufdd0"
+"""Ends a sheet's true number with three decimals, so that 1.234 is not taken for thousands."""
 _REPORTED = 10
 _WITNESSES = 200
 _PLAIN = {".": re.compile(r"[0-9.eE+\-\0]*"), ",": re.compile(r"[0-9,eE+\-\0]*")}
@@ -82,7 +84,7 @@ class Table:
 
     def cells(self, position: int, first: int | None = None) -> list[str]:
         """A column by position, or only its `first` cells."""
-        return self.packed[position].split(SEPARATOR, first or -1)[:first] if len(self) else []
+        return self._unpack(position, first, "")
 
     def texts(self, name: str) -> list[str]:
         return self.cells(self.position(name))
@@ -103,7 +105,7 @@ class Table:
         rows = range(len(self)) if rows is None else rows
         if blank is not None and not self.has(name):
             return np.full(len(rows), blank)
-        column = self.texts(name)
+        column = self._unpack(self.position(name), None, "0")
         cells = [column[row] for row in rows]
         mark = self._mark(column)
         if mark and (plain := _plain(cells, mark)) is not None:
@@ -112,6 +114,10 @@ class Table:
         bad = [row for row, value in zip(rows, values, strict=True) if value is None]
         self.refuse(name, [(row, *_diagnose(column[row], mark)) for row in bad])
         return np.array(values, dtype=float)
+
+    def _unpack(self, position: int, first: int | None, exact: str) -> list[str]:
+        cells = self.packed[position].replace(EXACT, exact).split(SEPARATOR, first or -1)
+        return cells[:first] if len(self) else []
 
     @cached_property
     def _positions(self) -> dict[str, list[int]]:
@@ -123,32 +129,33 @@ class Table:
 
     @cached_property
     def _marks_elsewhere(self) -> set[Mark]:
-        return proven_marks(cell for at in range(len(self.columns)) for cell in self.cells(at, _WITNESSES))
+        if self.delimiter in (",", "") and not any("," in column for column in self.packed):
+            return {"."}
+        columns = (self._unpack(at, _WITNESSES, "0") for at in range(len(self.columns)))
+        return proven_marks(cell for column in columns for cell in column)
 
     def _mark(self, column: list[str]) -> Mark | None:
         """A column's decimal mark: as stated, else as its cells prove, else as the other columns' do."""
         text = "".join(column)
-        if self.is_sheet and "," not in text:
-            return "."
         if self.decimal:
             return self.decimal
         if "," not in text and self.delimiter in (",", ""):
-            return "."
+            # Here a point is the rule, and only other columns' decimal commas cast doubt on 1.234.
+            return None if self._marks_elsewhere == {","} else "."
         marks = proven_marks(column[:_WITNESSES]) or proven_marks(column) or self._marks_elsewhere
+        if self.is_sheet and "," in marks:
+            return ","
         if len(marks) == 1:
             return next(iter(marks))
         return "," if not marks and self.delimiter == ";" and "." not in text else None
 
     def _number(self, cell: str, mark: Mark | None) -> float | None:
-        if self.is_sheet and "," not in cell:
-            # A sheet's true numbers arrive with a point, whatever its cells of text use.
-            return parse_number(cell, ".")
-        if mark:
-            return parse_number(cell, mark)
-        if is_ambiguous(cell):
-            return None
-        value = parse_number(cell, ".")
-        return parse_number(cell, ",") if value is None else value
+        value = parse_number(cell, mark) if mark else None
+        # A sheet's true numbers arrive with a point, whatever its cells of text use.
+        if value is None and (mark is None or self.is_sheet) and not is_ambiguous(cell):
+            value = parse_number(cell, ".")
+            return parse_number(cell, ",") if value is None else value
+        return value
 
 
 def _plain(cells: list[str], mark: Mark) -> NDArray[np.float64] | None:
@@ -173,4 +180,4 @@ def _diagnose(cell: str, mark: Mark | None) -> tuple[str, str]:
         )
     if proven_marks([cell]):
         return f"{show(cell)} does not fit the decimal mark {show(mark)}", "Use one mark throughout"
-    return _not_a(cell, "number"), "Write a plain number, with no unit"
+    return _not_a(cell, "number"), "Write a plain number, with no unit" if cell else "Fill it in"

@@ -1,0 +1,217 @@
+"""Writes scenario.md from the schema: each field's type, bounds, default and docstring. Run `make docs`."""
+
+import ast
+import inspect
+import json
+from collections.abc import Iterator
+from functools import cache
+from itertools import pairwise
+from pathlib import Path
+from types import NoneType, UnionType
+from typing import Annotated, Any, Literal, Union, get_args, get_origin
+
+from pydantic import BaseModel
+from pydantic.fields import FieldInfo
+
+from peerwatt.scenario._common import FeederSection, ScenarioBase
+from peerwatt.scenario._devices import Portfolio
+from peerwatt.scenario._faults import model_in
+from peerwatt.scenario._load import SCHEMES, scheme_class
+from peerwatt.scenario._references import Reference, SampleReference, TimeFormat
+from peerwatt.scenario._values import Samples, Section, Series
+
+PAGE = Path(__file__).with_name("scenario.md")
+
+_OPENING = """\
+# Scenario reference
+
+<!-- Generated from the schema by `make docs`. Edit the fields' docstrings in scenario/, not this page. -->
+
+A scenario is a TOML file. Paths in it are relative to the file, and prices are per kWh in its `currency`.
+Intervals count from 0. `peerwatt init` writes one to edit, and `peerwatt check` reports all its faults at
+once, each with its file, key and remedy. [Tables](tables.md) covers the files that it can point at.
+
+Types are strict: `"12"` and `true` are not numbers, though a whole number may stand for an id or a bus. An
+unknown key is an error. An id is any text of 1 to 64 characters but `supervisor` and `network-manager`.
+
+A **series** is a value that may vary in time, in one of three forms:
+
+```toml
+buy_price = 0.30                            # the same in every interval
+buy_price = [0.10, 0.40]                    # one number an interval
+kw = { series = "farm_dairy", scale = 40 }  # a column of the [series] table
+```
+
+**Samples** are a list of such lists, one a day, or `{ series = "pv_1", scale = 60, days = 40 }` for the same
+intervals of the days before the horizon.
+
+## Changing a key from the command line
+
+`--set KEY=VALUE` repeats. The value is TOML, or else bare text. Error messages spell keys the same way.
+
+```sh
+peerwatt check ieee37 --set market.max_rounds=50 --set market.partners=nearest
+peerwatt check ieee37 --set agent.7.reliability_weight=3 --set 'agent.*.pv.*.curtailable=false'
+peerwatt check ieee37 --set 'feeder.line=[{from_bus=702, to_bus=703, failures_per_year=2}]'
+```
+
+| in a key | picks |
+| --- | --- |
+| `agent.7` | The agent whose id is 7. Quote an id that holds `.` or `=`: `agent."a.b"` |
+| `pv.0` | The first entry of a list without ids. The position after the last adds an entry |
+| `*` | Every entry that has the rest of the path |
+
+The value `null` removes a key or a table, as in `--set grid=null`.
+"""
+_UNITS = (
+    ("_per_km_year", "1/(km·year)"),
+    ("_per_year", "1/year"),
+    ("_kw_per_hour", "kW/h"),
+    ("_per_kw", ""),
+    ("_ohm", "Ω"),
+    ("_kv", "kV"),
+    ("_fee", "per kWh"),
+    ("_wear_cost", "per kWh"),
+    ("_kwh", "kWh"),
+    ("_kw", "kW"),
+    ("_kvar", "kvar"),
+    ("_kva", "kVA"),
+    ("_pu", "pu"),
+    ("_hours", "h"),
+    ("_minutes", "min"),
+    ("_a", "A"),
+    ("_s", "s"),
+    ("_price", "per kWh"),
+)
+_NAMES = {float: "number", int: "whole number", str: "text", bool: "true or false"}
+_BOUNDS = {"gt": ">", "ge": "≥", "lt": "<", "le": "≤"}
+
+
+def render() -> str:
+    page = _Page()
+    page.chapter("All schemes", ScenarioBase, ())
+    page.table("`{ series = … }`", Reference, (), skip=TimeFormat)
+    page.table("`samples = { series = … }`", SampleReference, ())
+    page.chapter("Feeders", FeederSection, ("feeder",))
+    page.chapter("Devices", Portfolio, ("agent",))
+    for scheme in SCHEMES:
+        page.chapter(f'`scheme = "{scheme}"`', scheme_class(scheme), ())
+    return "\n".join([_OPENING, *page.lines])
+
+
+class _Page:
+    """Each kind of table is described once, where it is first met."""
+
+    def __init__(self) -> None:
+        self.lines: list[str] = []
+        self._titles: dict[type[BaseModel], str] = {}
+
+    def chapter(self, title: str, model: type[BaseModel], path: tuple[str, ...]) -> None:
+        self.table(title, model, path, level="##")
+
+    def table(
+        self,
+        title: str,
+        model: type[BaseModel],
+        path: tuple[str, ...],
+        *,
+        level: str = "###",
+        skip: type[BaseModel] = Section,
+    ) -> None:
+        self._titles[model] = title
+        base = next((each for each in model.__mro__[1:] if each in self._titles), skip)
+        words = [_flat(model.__doc__ or "")]
+        if base in self._titles:
+            words.append(f"It also takes the keys under {self._titles[base]}.")
+        self.lines += [f"{level} {title}", "", *([" ".join(words).strip(), ""] if any(words) else [])]
+        fields = {key: spec for key, spec in model.model_fields.items() if _is_new(key, spec, base)}
+        rows = [self._row(model, key, spec, path) for key, spec in fields.items()]
+        if rows:
+            self.lines += [
+                "| key | type | unit | default | meaning |",
+                "| --- | --- | --- | --- | --- |",
+                *rows,
+                "",
+            ]
+        for key, spec in fields.items():
+            inner = model_in(spec.annotation)
+            if inner and issubclass(inner, Section) and inner not in self._titles:
+                self.table(_header((*path, key), spec), inner, (*path, key))
+
+    def _row(self, model: type[BaseModel], key: str, spec: FieldInfo, path: tuple[str, ...]) -> str:
+        meaning = docstrings(model).get(key, "")
+        inner = model_in(spec.annotation)
+        if inner and issubclass(inner, Section):
+            first = next(
+                name for name, each in model.model_fields.items() if model_in(each.annotation) is inner
+            )
+            title = self._titles.get(inner) or _header((*path, first), model.model_fields[first])
+            meaning = f"{meaning} See {title}.".strip()
+        kind = _type(spec.rebuild_annotation())
+        numeric = "number" in kind or "series" in kind or "samples" in kind
+        unit = next((unit for suffix, unit in _UNITS if numeric and f"_{key}".endswith(suffix)), "")
+        cells = (f"`{key}`", kind, unit, _default(spec), meaning)
+        return "| " + " | ".join(cell.replace("|", "\\|") for cell in cells) + " |"
+
+
+def _is_new(key: str, spec: FieldInfo, base: type[BaseModel]) -> bool:
+    return key not in base.model_fields or spec.annotation != base.model_fields[key].annotation
+
+
+@cache
+def docstrings(model: type[BaseModel]) -> dict[str, str]:
+    """The string under each field's line, in the class and in those that it extends."""
+    found = {}
+    for each in reversed([kind for kind in model.__mro__ if kind.__module__.startswith("peerwatt")]):
+        body = ast.parse(inspect.getsource(each)).body[0].body
+        for field, after in pairwise(body):
+            if isinstance(field, ast.AnnAssign) and isinstance(after, ast.Expr):
+                found[field.target.id] = _flat(after.value.value)
+    return found
+
+
+def _flat(text: str) -> str:
+    return " ".join(text.split())
+
+
+def _header(path: tuple[str, ...], spec: FieldInfo) -> str:
+    name = ".".join(path)
+    return f"`[[{name}]]`" if get_origin(spec.annotation) is tuple else f"`[{name}]`"
+
+
+def _default(spec: FieldInfo) -> str:
+    if spec.is_required():
+        return "" if (inner := model_in(spec.annotation)) and not issubclass(inner, Section) else "required"
+    if spec.default_factory or spec.default in (None, (), "") or isinstance(spec.default, BaseModel):
+        return ""
+    return f"`{json.dumps(spec.default, ensure_ascii=False)}`"
+
+
+def _type(annotation: Any) -> str:
+    origin, arguments = get_origin(annotation), get_args(annotation)
+    for alias, name in ((Series, "series"), (Samples, "samples")):
+        if origin is Annotated and arguments[:2] == get_args(alias)[:2]:
+            return name
+    if origin is Annotated:
+        return " ".join([_type(arguments[0]), ", ".join(_bounds(arguments[1:]))]).strip()
+    if origin in (Union, UnionType):
+        return " or ".join(_type(each) for each in arguments if each is not NoneType)
+    if origin is Literal:
+        return ", ".join(f"`{json.dumps(each)}`" for each in arguments)
+    if origin in (tuple, list):
+        return "list of tables" if model_in(annotation) else f"list, each {_type(arguments[0])}"
+    return _NAMES.get(annotation, "table")
+
+
+def _bounds(metadata: Any) -> Iterator[str]:
+    for item in metadata:
+        yield from _bounds(getattr(item, "metadata", ()))
+        yield from (
+            f"{sign} {limit:g}"
+            for name, sign in _BOUNDS.items()
+            if (limit := getattr(item, name, None)) is not None
+        )
+
+
+if __name__ == "__main__":
+    PAGE.write_text(render(), encoding="utf-8")
