@@ -75,7 +75,38 @@ def hub(context):
     return {"lost": lost}
 
 
-def cast(links, rounds, *, with_hub=False):
+def ticker(context):
+    """Exchanges with its partner every round, and reports to the watcher only at the end."""
+    if context.id == "watcher":
+        inbox = yield Exchange(5, expect=dict.fromkeys(context.peers, dict))
+        return {"lost": {peer: [cause, 5] for peer, cause in inbox.lost.items()}}
+    partners = [peer for peer in context.peers if peer != "watcher"]
+    for round in range(5):
+        yield Exchange(round, {peer: {} for peer in partners}, dict.fromkeys(partners, dict))
+    yield Exchange(5, {"watcher": {}} if "watcher" in context.peers else {})
+    return {"lost": {}}
+
+
+def notarised(context):
+    """Signs, and checks a signature that is passed on from a participant that is not its peer."""
+    signature = context.notary.sign(b"statement")
+    inbox = yield Exchange(
+        0,
+        {peer: {"by": context.id, "signature": signature} for peer in context.peers},
+        dict.fromkeys(context.peers, dict),
+    )
+    passed_on = {"all": list(inbox.bodies.values())}
+    inbox = yield Exchange(1, dict.fromkeys(context.peers, passed_on), dict.fromkeys(context.peers, dict))
+    claims = [claim for body in inbox.bodies.values() for claim in body["all"]]
+    verify = context.notary.verify
+    return {
+        "signature": signature.hex(),
+        "good": sorted(c["by"] for c in claims if verify(c["by"], b"statement", c["signature"])),
+        "forged": [c["by"] for c in claims if verify(c["by"], b"another", c["signature"])],
+    }
+
+
+def cast(links, rounds, *, with_hub=False, program="averager"):
     """Parts from pairs of ids."""
     peers = {}
     for a, b in links:
@@ -83,7 +114,9 @@ def cast(links, rounds, *, with_hub=False):
         peers.setdefault(str(b), []).append(str(a))
     extra = (HUB,) if with_hub else ()
     data = {"rounds": rounds}
-    parts = [Part(id, "agent", "toy_programs:averager", (*near, *extra), data) for id, near in peers.items()]
+    parts = [
+        Part(id, "agent", f"toy_programs:{program}", (*near, *extra), data) for id, near in peers.items()
+    ]
     return parts + [Part(HUB, "hub", "toy_programs:hub", tuple(peers), data)] * with_hub
 
 

@@ -1,0 +1,15 @@
+"""The docker-compose.yml at the root of the repository. `make compose` rewrites it."""
+
+from peerwatt.deploy._cast import cast
+from peerwatt.deploy._compose import Source, compose_file
+from peerwatt.scenario._load import load_scenario
+
+_CASE = "ieee37"
+
+
+def text() -> str:
+    return compose_file(cast(load_scenario(_CASE)), Source(".", "deploy/Dockerfile", _CASE, "make compose"))
+
+
+if __name__ == "__main__":
+    print(text(), end="")
