@@ -33,6 +33,9 @@ class Deal:
     schedule_kw: Floats
     """[intervals from this one on, phases]: the agent's schedule once the change is made."""
 
+    def __str__(self) -> str:
+        return f"the change of {self.agent} in interval {self.interval}"
+
     def as_data(self) -> dict[str, Any]:
         arrays = {name: getattr(self, name).tolist() for name in ("signal", "change_kw", "schedule_kw")}
         return {"agent": self.agent, "interval": self.interval, **arrays}

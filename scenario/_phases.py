@@ -197,7 +197,7 @@ class PhaseScenario(ScenarioBase):
     risk: Risk = Risk()
     coupling: Coupling = Coupling()
     unlisted: Phase | Literal["in_turn"] | None = None
-    """With `run --after`, the phase of the market's agents that are not listed here, or a, b and c in turn."""
+    """With `run --after`, the phase of market agents that are not listed here, or a, b and c in turn."""
     agent: tuple[PhaseAgent, ...] = ()
 
     @property

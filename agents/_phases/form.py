@@ -39,6 +39,7 @@ class Form:
         pairs = [np.c_[place[one.id], place[other.id]] for one, other in exclusive]
         self.pairs: Indices = np.vstack([np.zeros((0, 2), np.intp), *pairs])
         """Columns of which at most one may be positive."""
+        self._bound_pairs()
         self.remembers = self._devices_with_state()
         """For each device, whether what it does in one interval limits it in another."""
 
@@ -107,6 +108,17 @@ class Form:
         np.minimum.at(self.upper, rows.indices[first], ends[:, 1])
         self.rows = sp.coo_array(rows[np.flatnonzero(~single)])
         self.row_lower, self.row_upper = low[~single], high[~single]
+
+    def _bound_pairs(self) -> None:
+        """Switching a column off with a binary needs its upper bound, which may stand only in a row."""
+        row, column, factor = self.rows.row, self.rows.col, self.rows.data
+        least = np.where(factor > 0, self.lower[column], self.upper[column]) * factor
+        room = self.row_upper - np.bincount(row, least, len(self.row_upper))
+        usable = np.isin(column, self.pairs) & (factor > 0) & np.isfinite(room[row])
+        implied = self.lower[column[usable]] + np.maximum(room[row[usable]], 0) / factor[usable]
+        np.minimum.at(self.upper, column[usable], implied)
+        if np.isinf((self.upper - self.lower)[self.pairs]).any():
+            raise _unsupported()
 
     def _devices_with_state(self) -> NDArray[np.bool_]:
         latest = np.zeros(len(self.row_lower), np.intp)

@@ -140,7 +140,8 @@ class LinearProgramme:
             highs.addVar(0, 1)
             highs.changeColIntegrality(switch, highspy.HighsVarType.kInteger)
             for column, slope, limit in ((one, low - high, low), (other, other_high - other_low, other_high)):
-                highs.addRow(-np.inf, limit, 2, np.array([column, switch], np.int32), np.array([1, slope]))
+                places = np.array([column, switch], np.int32)
+                _check(highs.addRow(-np.inf, limit, 2, places, np.array([1, slope])))
         solution = _run(highs)
         if solution is None:
             return None

@@ -124,7 +124,8 @@ class Window:
         stage.place[own] = self._draft.columns((form.lower - plan)[own], (form.upper - plan)[own])
         stage.cost.append((stage.place[own], form.linear[own] / self._unit))
         self._add_limits(stage)
-        self._add_chords(stage, own[form.quadratic[own] != 0], anchor, pieces)
+        if (curved := own[form.quadratic[own] != 0]).size:
+            self._add_chords(stage, curved, anchor, pieces)
         self._add_meter(stage)
         return stage
 

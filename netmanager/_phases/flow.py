@@ -1,4 +1,4 @@
-"""The three-phase power flow, by power-grid-model: unbalance at the coupling point, and each phase's voltages.
+"""The three-phase power flow, by power-grid-model: unbalance at the coupling point, and phase voltages.
 
 The grid is an ideal source behind its short-circuit impedance, regulated so that the coupling point's
 positive-sequence voltage stays at the feeder's. Devices are constant powers between phase and neutral.

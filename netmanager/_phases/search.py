@@ -54,13 +54,17 @@ class _Search:
         self._centre = book.signals[-1]
 
     def signals(self) -> Iterator[Floats]:
-        yield from self._halve()
+        yield from self._halve(patience=2)
         yield from self._push()
+        if (1 + 2 * self._limits.tolerance) * self._price(self._centre) < self._paid < np.inf:
+            # The region may be a long thin strip, which was left too soon.
+            yield from self._halve(patience=8)
+            yield from self._push()
 
-    def _halve(self) -> Iterator[Floats]:
-        """Asks at the centre of the region that is left, within a reach that grows as needed."""
+    def _halve(self, patience: int) -> Iterator[Floats]:
+        """Asks at the centre of the region that is left, until so many cuts in a row find it narrow."""
         reach, narrow = self._limits.price, 0
-        while narrow < 2 and (self._paid < np.inf or self._rounds_left > _LAST_ROUNDS):
+        while narrow < patience and (self._paid < np.inf or self._rounds_left > _LAST_ROUNDS):
             region = self._region()
             if len(region) < 3 or self._paid <= (1 + self._limits.tolerance) * min(map(self._price, region)):
                 return
@@ -76,9 +80,12 @@ class _Search:
     def _push(self) -> Iterator[Floats]:
         """Just at the balancing signal the marginal agents are indifferent. A little beyond, they offer."""
         cap, step = self._limits.cap, self._limits.tolerance * self._size / 2
-        low, middle, high = np.argsort(self._centre, kind="stable")
-        side = 1 if self._centre[middle] >= 0 else -1
+        towards = self._centre if self._centre.any() else -deviation(self._book.requests_kw)
+        low, middle, high = np.argsort(towards, kind="stable")
+        side = 1 if towards[middle] >= 0 else -1
         while True:
+            if self._rounds_left <= 2:
+                step = 3 * cap
             for sign in (side, -side) if abs(self._centre[middle]) < step else (side,):
                 outwards = np.zeros(3)
                 outwards[[low, middle, high]] = (-2, 1, 1) if sign > 0 else (-1, -1, 2)
@@ -90,7 +97,7 @@ class _Search:
                     return
             if step >= 3 * cap:
                 return
-            step *= max(3, (3 * cap / step) ** (1 / max(self._rounds_left, 1)))
+            step *= max(3, (3 * cap / step) ** (2 / max(self._rounds_left, 2)))
 
     @property
     def _rounds_left(self) -> int:

@@ -63,8 +63,9 @@ def _agent(planner: Planner, ledger: Ledger, output: Output | None) -> AgentDay:
 def _reason(found: Mapping[str, Any]) -> str:
     if not (intervals := found["unbalanced_intervals"]):
         return ""
+    which = f"interval{'s' * (len(intervals) > 1)} {listing(list(map(str, intervals)))}"
     return (
-        f"the offers did not balance interval{'s' * (len(intervals) > 1)} {listing(list(map(str, intervals)))}; "
+        f"the offers did not balance {which}; "
         f"a phase stays up to {found['max_remainder_kw']:.3g} kW outside the band"
     )
 
@@ -96,6 +97,6 @@ def _warnings(day: Day, found: Mapping[str, Any], record: RunRecord) -> Iterator
     elif feeder := day.scenario.feeder:
         low, high, loading = found["min_voltage_pu"], found["max_voltage_pu"], found["max_loading"] or 0
         if low < feeder.v_min_pu or high > feeder.v_max_pu:
-            yield f"phase voltages run from {low:.3f} to {high:.3f} pu: balancing does not hold the feeder's limits"
+            yield f"phase voltages run from {low:.3f} to {high:.3f} pu, outside the feeder's limits"
         if loading > 1:
-            yield f"a phase of a line is loaded to {loading:.0%}: balancing does not hold the feeder's limits"
+            yield f"a phase of a line is loaded to {loading:.0%} of its rating"

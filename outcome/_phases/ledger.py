@@ -54,4 +54,4 @@ class Ledger:
         for deal, entry in zip(self.deals, self.data["deals"], strict=True):
             for signer, key in ((deal.agent, "agent_signature"), (OPERATOR_ID, "operator_signature")):
                 if not signed(signer, deal.statement, entry[key]):
-                    yield f"the change of {deal.agent} in interval {deal.interval} lacks the signature of {signer}"
+                    yield f"{deal} lacks the signature of {signer}"

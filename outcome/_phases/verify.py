@@ -88,11 +88,10 @@ def _ledger_faults(day: Day, absent: list[str]) -> Iterator[str]:
         yield "the scenario's agents are not those of the ledger"
     yield from (f"summary.json: {name} was absent" for name in ledger.data["absent"] if name not in absent)
     for deal in ledger.deals:
-        place = f"the change of {deal.agent} in interval {deal.interval}"
         if (deal.signal != ledger.signals[deal.interval]).any() or (deal.signal * deal.change_kw < 0).any():
-            yield f"{place} does not follow that interval's signal"
+            yield f"{deal} does not follow that interval's signal"
         if _apart(ledger.scheduled_kw[deal.agent][deal.interval] + deal.change_kw, deal.schedule_kw[0]):
-            yield f"{place} does not lead from its schedule to the new one"
+            yield f"{deal} does not lead from its schedule to the new one"
 
 
 def _agent_faults(day: Day, name: str, agent: AgentDay, absent: list[str]) -> Iterator[str]:
@@ -158,12 +157,12 @@ def _gain(day: Day, deal: Deal) -> float | None:
 
 def _losses(day: Day, gains: list[tuple[Deal, float | None]]) -> Iterator[str]:
     for deal, gain in gains:
-        agent, place = day.agents[deal.agent], f"{deal.agent} in interval {deal.interval}"
+        agent = day.agents[deal.agent]
         money_per_kw = agent.planner.setting.price_scale * day.scenario.horizon.hours
         if gain is None:
-            yield f"no feasible day follows from the change or the schedule of {place}"
+            yield f"no feasible day follows from {deal}, or from the schedule before it"
         elif gain < -10 * rounding_kw(agent.after.p_kw) * money_per_kw:
-            yield f"the change of {place} lowers its risk-weighted profit by {-gain:.3g}"
+            yield f"{deal} lowers its risk-weighted profit by {-gain:.3g}"
 
 
 def _table_faults(result: StoredResult, name: str, table: Table) -> Iterator[str]:
