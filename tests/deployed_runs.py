@@ -1,0 +1,51 @@
+"""What the tests of provisioned runs share."""
+
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+from peerwatt._cli import main
+from peerwatt.deploy._events import EVENTS, Follower
+
+ROOT = Path(__file__).parents[1]
+CASE = ROOT / "tests/examples/congested-line"
+PEERWATT = [sys.executable, "-c", "import sys; from peerwatt._cli import main; sys.exit(main())"]
+
+
+def peerwatt(*words):
+    return main([str(word) for word in words])
+
+
+def shell(*words, timeout=600, **options):
+    done = subprocess.run(list(map(str, words)), capture_output=True, text=True, timeout=timeout, **options)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def until(condition, seconds=300):
+    """Polls for something that another process brings about."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "it did not happen"
+        time.sleep(0.02)
+    return value
+
+
+def logged(home, kind, **least):
+    """The participant's events of a kind, whose given fields have reached the given values."""
+    events = Follower([home / EVENTS]).poll()
+    return [e for e in events if e["event"] == kind and all(e[key] >= value for key, value in least.items())]
+
+
+def summary(result):
+    return json.loads((result / "summary.json").read_text())
+
+
+def assert_same_as_simulated(result, scratch, case=CASE):
+    assert peerwatt("verify", result) == 0
+    assert peerwatt("run", case, "--simulate", "--quiet", "--force", "--out", scratch / "simulated") == 0
+    assert summary(result)["absent"] == summary(result)["cut_links"] == []
+    for name in ("trades.csv", "bills.csv"):
+        assert (result / name).read_text() == (scratch / "simulated" / name).read_text()
