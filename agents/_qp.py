@@ -33,7 +33,7 @@ class Infeasible(SolverError):
 class CompiledQP:
     """Minimises cost + Σ (linear · x + quadratic · x² / 2) over the entries x of the `priced` variables.
 
-    `capped` variables get upper bounds that can change between solves. `unit` and `cost_unit` are the
+    `capped` variables get bounds that can change between solves. `unit` and `cost_unit` are the
     typical sizes of a variable and of the cost, which make the solver's tolerances relative.
     """
 
@@ -100,11 +100,11 @@ class CompiledQP:
         self._x = np.array(result.x) if solved else self._rescue()
         return self._x[self._priced] * self._unit
 
-    def cap(self, upper: Floats) -> None:
-        """Sets the upper bounds of the capped variables, end to end."""
-        if np.isnan(upper).any():
-            raise SolverError("a bound is not a number")
-        self._high[self._caps] = upper / self._unit
+    def cap(self, upper: Floats, lower: Floats | float = -np.inf) -> None:
+        """Sets the bounds of the capped variables, end to end."""
+        if not (lower <= upper).all():
+            raise SolverError("a bound is not a number, or lies beyond the other")
+        self._low[self._caps], self._high[self._caps] = lower / self._unit, upper / self._unit
         self._solver.update(l=self._low, u=self._high)
 
     def value(self, variable: cp.Variable, point: Floats | None = None) -> Floats:

@@ -46,3 +46,13 @@ def _distances(graph: Mapping[str, Iterable[str]], start: str) -> dict[str, int]
                 distances[neighbour] = distances[name] + 1
                 queue.append(neighbour)
     return distances
+
+
+def diameter_bounds(graph: Mapping[str, Iterable[str]]) -> dict[str, tuple[int, int]]:
+    """For each member, a bound on its component's diameter now, and one whatever links are lost."""
+    bounds: dict[str, tuple[int, int]] = {}
+    for member in graph:
+        if member not in bounds:
+            component = _distances(graph, member)
+            bounds |= dict.fromkeys(component, (diameter_bound(graph, member), max(len(component) - 1, 1)))
+    return bounds

@@ -64,10 +64,12 @@ class Market(Section):
     """ADMM with penalties that adapt, with a fixed penalty, or with momentum and restart."""
     penalty: PositiveFloat | None = None
     """The starting penalty ρ, in price per kW. By default it follows from the two scales."""
-    max_rounds: PositiveInt = 2000
+    max_rounds: PositiveInt = 1000
     """The run fails if the agents have not agreed by then."""
-    tolerance: PositiveFloat = 2e-4
-    """Residuals at which an agent is settled, as a share of the scales."""
+    tolerance: PositiveFloat = 5e-4
+    """Imbalance at which an agent is settled, as a share of its size or the power scale, if smaller."""
+    price_tolerance: PositiveFloat = 2e-3
+    """Price residual at which an agent is settled, as a share of the price. Small markets use less."""
     tie_break: NonNegativeFloat = 1e-3
     """An unbilled cost per traded kWh, as a share of the price scale, that rules out pointless resale."""
     power_scale_kw: PositiveFloat | None = None

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -28,6 +29,8 @@ class DeviceModel:
     """Further columns of `devices.csv` that follow from the decisions."""
     exclusive: tuple[cp.Variable, cp.Variable] | None = None
     """Two non-negative decisions of which at most one may be positive in an interval."""
+    exclusive_max_kw: tuple[float, float] = (1e5, 1e5)
+    """Upper bounds on those two."""
 
 
 def with_reactive_range(model: DeviceModel, low: float, high: float, intervals: int) -> DeviceModel:
@@ -48,3 +51,17 @@ def with_reactive_range(model: DeviceModel, low: float, high: float, intervals: 
 def value_of(quantity: cp.Expression | Floats | float) -> Floats:
     """A model's injection, cost or state at its decisions' present values."""
     return np.asarray(quantity.value if isinstance(quantity, cp.Expression) else quantity, dtype=float)
+
+
+def device_record(model: DeviceModel) -> dict[str, Any]:
+    """The model at its decisions' present values, as plain data."""
+    columns = {"p_kw": model.p, "q_kvar": model.q, **model.decisions, **model.states}
+    return {
+        "cost": float(value_of(model.cost)),
+        "columns": {name: value_of(quantity).tolist() for name, quantity in columns.items()},
+    }
+
+
+def set_idle(model: DeviceModel) -> None:
+    for name, variable in model.decisions.items():
+        variable.value = model.idle.get(name, np.zeros(variable.shape))

@@ -18,6 +18,7 @@ from peerwatt.agents._devices.model import DeviceModel
 from peerwatt.protocol._program import Floats
 from peerwatt.scenario._common import Horizon
 from peerwatt.scenario._devices import Battery, Storage, Vehicle
+from peerwatt.scenario._idle import idle_charge
 
 
 def battery(spec: Battery, horizon: Horizon) -> DeviceModel:
@@ -28,16 +29,15 @@ def battery(spec: Battery, horizon: Horizon) -> DeviceModel:
 
 
 def vehicle(spec: Vehicle, horizon: Horizon) -> DeviceModel:
-    """It exchanges power only while plugged in, and leaves with its required charge. Idle, it charges evenly."""
+    """It exchanges power only while plugged in, and leaves with its required charge."""
     plugged = np.zeros(horizon.intervals)
     plugged[spec.arrival : spec.departure] = 1
-    needed = max(spec.soc_required - spec.soc_start, 0) * spec.capacity_kwh / spec.charge_efficiency
-    model = _store(spec, horizon, plugged, plugged * needed / (horizon.hours * plugged.sum()))
+    model = _store(spec, horizon, plugged, idle_charge(spec, horizon))
     charged = model.decisions["stored_kwh"][spec.departure - 1] >= spec.soc_required * spec.capacity_kwh
     return replace(model, constraints=[*model.constraints, charged])
 
 
-def _store(spec: Storage, horizon: Horizon, plugged: Floats, idle_charge: Floats) -> DeviceModel:
+def _store(spec: Storage, horizon: Horizon, plugged: Floats, idle: Floats) -> DeviceModel:
     intervals = horizon.intervals
     charge, discharge, stored = (cp.Variable(intervals) for _ in range(3))
     gain, drain = horizon.hours * spec.charge_efficiency, horizon.hours / spec.discharge_efficiency
@@ -64,10 +64,11 @@ def _store(spec: Storage, horizon: Horizon, plugged: Floats, idle_charge: Floats
         constraints=constraints,
         decisions={"charge_kw": charge, "discharge_kw": discharge, "stored_kwh": stored},
         idle={
-            "charge_kw": idle_charge,
+            "charge_kw": idle,
             "discharge_kw": np.zeros(intervals),
-            "stored_kwh": start + gain * np.cumsum(idle_charge),
+            "stored_kwh": start + gain * np.cumsum(idle),
         },
         states={"soc": stored / spec.capacity_kwh},
         exclusive=(charge, discharge),
+        exclusive_max_kw=(spec.charge_kw, spec.discharge_kw),
     )

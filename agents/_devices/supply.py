@@ -7,12 +7,14 @@ from peerwatt.agents._devices.model import DeviceModel
 from peerwatt.agents._devices.uncertain import committed_renewable
 from peerwatt.scenario._common import Horizon
 from peerwatt.scenario._devices import Generator, Renewable
+from peerwatt.scenario._idle import idle_output
+from peerwatt.scenario._market import Trader
 from peerwatt.scenario._values import spread
 
 
 def renewable(spec: Renewable, horizon: Horizon) -> DeviceModel:
     """PV or wind: 0 ≤ p ≤ forecast at no cost, or p = forecast if it cannot be curtailed."""
-    forecast = spread(spec.kw, horizon.intervals)
+    forecast = idle_output(spec, horizon.intervals)
     if spec.uncertainty:
         return committed_renewable(spec.uncertainty, forecast, horizon)
     if not spec.curtailable:
@@ -43,4 +45,21 @@ def generator(spec: Generator, horizon: Horizon) -> DeviceModel:
         constraints=[output >= low, output <= spread(spec.max_kw, horizon.intervals)],
         decisions={"output_kw": output},
         idle={"output_kw": low},
+    )
+
+
+def trader(spec: Trader, sells: bool, horizon: Horizon) -> DeviceModel:
+    """The total of a trader's trades, between its limits, at a cost of h · cost_linear · p.
+
+    The quadratic part of its cost belongs to each trade. Outside the market it does nothing.
+    """
+    total = cp.Variable(horizon.intervals)
+    p = total if sells else -total
+    low, high = spread(spec.min_kw, horizon.intervals), spread(spec.max_kw, horizon.intervals)
+    return DeviceModel(
+        p=p,
+        q=spec.kvar_per_kw * p,
+        cost=horizon.hours * spread(spec.cost_linear, horizon.intervals) @ p,
+        constraints=[total >= low, total <= high],
+        decisions={"total_kw": total},
     )

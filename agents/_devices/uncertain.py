@@ -46,7 +46,7 @@ def committed_renewable(spec: Uncertainty, forecast: Floats, horizon: Horizon) -
     radius = wasserstein_radius(samples, spec.confidence)
     committed = cp.Variable(horizon.intervals)
     decisions = {"output_kw": committed}
-    idle = {"output_kw": np.minimum(forecast, high)}
+    idle = {"output_kw": forecast}
     constraints = [committed >= 0, committed <= high]
     middle, half_width = (low + high) / 2, (high - low) / 2
 

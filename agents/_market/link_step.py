@@ -1,0 +1,83 @@
+"""ADMM's step on an agent's links, all at once: arrays are [links, intervals], and a sale is positive.
+
+Both ends of a link do the same arithmetic on the same numbers, in an order that makes their results mirror
+images bit for bit. So they hold the same trade and prices without ever sending them. Only +, −, ×, ÷ and
+square roots are used, as those give the same bits on every machine.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
+
+import numpy as np
+
+from peerwatt.protocol._market import Hello
+from peerwatt.protocol._program import Floats
+
+
+class Rows:
+    """A dataclass whose arrays have one row a link."""
+
+    def rows(self: Any, kept: list[int]) -> Any:
+        arrays = {f.name: getattr(self, f.name) for f in fields(self)}
+        return replace(self, **{name: a[kept] for name, a in arrays.items() if isinstance(a, np.ndarray)})
+
+
+@dataclass(frozen=True)
+class LinkTerms(Rows):
+    """What holds for the whole run. Each is [links, 1]."""
+
+    own_cost: Floats
+    their_cost: Floats
+    partners: Floats
+    """The mean of the two ends' numbers of partners."""
+    most_sold: Floats
+    """Infinite, or zero where roles forbid it."""
+    most_bought: Floats
+
+    @classmethod
+    def agree(cls, listed: Sequence[Mapping[str, Any]], hellos: Sequence[Hello], count: int) -> Self:
+        rows = [
+            (link["cost"], hello.cost, (count + hello.partners) / 2, link["may_sell"], link["may_buy"])
+            for link, hello in zip(listed, hellos, strict=True)
+        ]
+        own, their, partners, may_sell, may_buy = np.array(rows, dtype=float).reshape(-1, 5).T[:, :, None]
+        return cls(own, their, partners, np.where(may_sell, np.inf, 0), np.where(may_buy, np.inf, 0))
+
+
+@dataclass(frozen=True)
+class LinkState(Rows):
+    trade: Floats
+    own_price: Floats
+    their_price: Floats
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """What a round left unsettled."""
+
+    own_offer: Floats
+    their_offer: Floats
+    imbalance: Floats
+    """[intervals]: our offers less the agreed trades, over all links."""
+    price_gap: Floats
+    """Between our marginal price and our price on each link."""
+
+
+def link_step(
+    state: LinkState,
+    offers: tuple[Floats, Floats],
+    penalty: Floats,
+    relaxation: float,
+    fee: Floats,
+    terms: LinkTerms,
+) -> LinkState:
+    """The trade nearest to both ends' wishes, shrunk by the link's cost, and the prices that support it."""
+    trade = state.trade
+    own = trade + relaxation * (offers[0] - trade) - state.own_price / penalty
+    their = -trade + relaxation * (offers[1] + trade) - state.their_price / penalty
+    middle, shrink = (own - their) / 2, fee / (2 * penalty)
+    sold = np.minimum(np.maximum(middle - shrink, 0), terms.most_sold)
+    bought = np.minimum(np.maximum(-middle - shrink, 0), terms.most_bought)
+    trade = sold - bought
+    return LinkState(trade, penalty * (trade - own), penalty * (-trade - their))

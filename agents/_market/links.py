@@ -1,0 +1,73 @@
+"""An agent's links from round to round: arrays are [links, intervals], and a sale is positive."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from peerwatt.agents._market.algorithms import make_algorithm
+from peerwatt.agents._market.link_step import LinkState, LinkTerms, Residuals, link_step
+from peerwatt.protocol._market import Terms
+from peerwatt.protocol._program import Floats
+
+
+class Links:
+    def __init__(
+        self, partners: Sequence[str], link_terms: LinkTerms, terms: Terms, start: LinkState
+    ) -> None:
+        self.partners, self.link_terms, self._terms = tuple(partners), link_terms, terms
+        self.agreed = start
+        """After the last link step."""
+        self._algorithm = make_algorithm(terms, link_terms, start)
+        self.state = start
+        """What the next offers answer to. It differs from `agreed` only under momentum."""
+
+    @property
+    def penalty(self) -> Floats:
+        return self._algorithm.penalty
+
+    def pull(self) -> Floats:
+        pull: Floats = (self.state.trade + self.state.own_price / self.penalty).sum(axis=0)
+        return pull
+
+    def softness(self) -> Floats:
+        softness: Floats = (1 / self.penalty).sum(axis=0)
+        return softness
+
+    def step(self, own_marginal: Floats, their_marginal: Floats) -> Residuals:
+        state, penalty, link = self.state, self.penalty, self.link_terms
+        own = state.trade + (state.own_price - own_marginal) / penalty
+        their = -state.trade + (state.their_price - their_marginal) / penalty
+        fee = link.own_cost + link.their_cost + self._terms.tie_break
+        self.agreed = link_step(state, (own, their), penalty, self._algorithm.relaxation, fee, link)
+        self.state = self._algorithm.advance(state, self.agreed)
+        imbalance = (own - self.agreed.trade).sum(axis=0)
+        return Residuals(own, their, imbalance, self.agreed.own_price - own_marginal)
+
+    def remove(self, gone: Collection[str]) -> None:
+        kept = [row for row, partner in enumerate(self.partners) if partner not in gone]
+        self.partners = tuple(self.partners[row] for row in kept)
+        self.link_terms, self.agreed = self.link_terms.rows(kept), self.agreed.rows(kept)
+        self.state, self._algorithm = self.state.rows(kept), self._algorithm.rows(kept)
+
+
+def final_prices(state: LinkState, link: LinkTerms, tariff: tuple[Floats, Floats] | None) -> Floats:
+    """The price that leaves each end its own price once it has paid its own cost; zero with no trade.
+
+    With a retailer's (sell, buy) prices, it is held where neither end would rather deal with the retailer.
+    """
+    selling = state.trade > 0
+    seller_cost = np.where(selling, link.own_cost, link.their_cost)
+    buyer_cost = np.where(selling, link.their_cost, link.own_cost)
+    price = (state.own_price + state.their_price) / 2 + (seller_cost - buyer_cost) / 2
+    if tariff:
+        low, high = tariff[0] + seller_cost, tariff[1] - buyer_cost
+        price = np.where(low <= high, np.minimum(np.maximum(price, low), high), (low + high) / 2)
+    return np.where(state.trade != 0, price, 0.0)
+
+
+def starting_state(terms: Terms, listed: Sequence[Mapping[str, Any]]) -> LinkState:
+    """No trade at the starting price, unless the link was given a state to start from."""
+    cold = [[0.0] * terms.intervals, terms.start_price, terms.start_price]
+    states = np.array([link.get("start", cold) for link in listed]).reshape(-1, 3, terms.intervals)
+    return LinkState(*np.ascontiguousarray(states.transpose(1, 0, 2)))

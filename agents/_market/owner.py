@@ -1,0 +1,64 @@
+"""One agent's own economics, apart from its peers: its devices and its retailer."""
+
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+
+from peerwatt.agents._devices import portfolio_models
+from peerwatt.agents._devices.model import DeviceModel
+from peerwatt.agents._devices.supply import trader
+from peerwatt.protocol._program import Floats
+from peerwatt.scenario._common import Grid, Horizon
+from peerwatt.scenario._market import Agent
+from peerwatt.scenario._values import spread
+
+
+@dataclass(frozen=True)
+class OwnerModel:
+    """sale = p + bought − sold is what is left for the peers, where p is the devices' whole injection."""
+
+    devices: dict[str, DeviceModel]
+    p: cp.Expression | Floats
+    q: cp.Expression | Floats
+    sale: cp.Expression | Floats
+    cost: cp.Expression | float
+    constraints: list[cp.Constraint]
+    retail: tuple[cp.Variable, cp.Variable] | None
+    """What it buys from the retailer, and what it sells."""
+
+    @property
+    def exclusive(self) -> list[tuple[cp.Variable, cp.Variable]]:
+        return [device.exclusive for device in self.devices.values() if device.exclusive]
+
+
+def agent_devices(agent: Agent, horizon: Horizon, *, reactive: bool) -> dict[str, DeviceModel]:
+    if agent.trader:
+        return {"trader_0": trader(agent.trader, agent.role == "producer", horizon)}
+    return portfolio_models(agent, horizon, reactive=reactive)
+
+
+def owner_model(agent: Agent, grid: Grid | None, horizon: Horizon, *, reactive: bool) -> OwnerModel:
+    devices = agent_devices(agent, horizon, reactive=reactive)
+    intervals = horizon.intervals
+    p = _total([device.p for device in devices.values()], np.zeros(intervals))
+    q = _total([device.q for device in devices.values()], np.zeros(intervals))
+    cost = _total([device.cost for device in devices.values()], 0.0)
+    constraints = [constraint for device in devices.values() for constraint in device.constraints]
+    if grid is None or agent.trader:
+        return OwnerModel(devices, p, q, p, cost, constraints, None)
+    bought, sold = cp.Variable(intervals), cp.Variable(intervals)
+    buy_price, sell_price = (horizon.hours * spread(x, intervals) for x in (grid.buy_price, grid.sell_price))
+    cost = buy_price @ bought - sell_price @ sold + cost
+    constraints += [bought >= 0, sold >= 0]
+    return OwnerModel(devices, p, q, bought - sold + p, cost, constraints, (bought, sold))
+
+
+def _total(terms: list[cp.Expression | Floats | float], nothing: Floats | float) -> cp.Expression:
+    """The sum, with its constants added up first: cvxpy's compile time grows with every node."""
+    constant = sum((term for term in terms if not isinstance(term, cp.Expression)), nothing)
+    varying = [term for term in terms if isinstance(term, cp.Expression)]
+    if not varying:
+        return constant
+    total = sum(varying[1:], varying[0])
+    return total + constant if np.any(constant) else total

@@ -1,0 +1,1 @@
+"""The network manager of the peer-to-peer market."""

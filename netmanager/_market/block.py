@@ -1,0 +1,73 @@
+"""The network manager as one more block of the ADMM. It needs no step size.
+
+It projects the agents' injections onto what the feeder can carry. The projection's duals are the network
+prices, and the projected injections are the agents' targets for the next round.
+"""
+
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from peerwatt.netmanager._market.prices import BusPrices
+from peerwatt.protocol._market import Terms
+from peerwatt.protocol._program import Floats
+
+_RELAXATION = 1.4
+
+
+class Projection(Protocol):
+    """Arrays are [intervals, 2, buses]."""
+
+    def project(self, wanted: Floats, softness: Floats) -> BusPrices: ...
+
+    def excess(self, injections: Floats) -> float: ...
+
+
+class AdmmBlock:
+    """Arrays are [agents, intervals, 2]. An agent that is not `active` is counted as it is, and not moved."""
+
+    def __init__(self, projection: Projection, terms: Terms, bus: NDArray[np.intp], buses: int) -> None:
+        self._projection, self._terms, self._bus, self._buses = projection, terms, bus, buses
+        self.price, self.penalty, self.target = np.zeros((3, len(bus), terms.intervals, 2))
+        self.bus_prices = BusPrices.zeros((terms.intervals, 2, buses))
+        self._base = terms.price_scale / terms.power_scale
+        self._steps = 0
+
+    def step(self, injections: Floats, active: NDArray[np.bool_]) -> None:
+        if self._steps == 0:
+            self.target, self.penalty = injections, np.full_like(injections, self._base)
+            self._last = self.price, self.target
+        self._steps += 1
+        softness = active[:, None, None] / self.penalty
+        wanted = self.target + _RELAXATION * (injections - self.target) + softness * self.price
+        wanted[~active] = injections[~active]
+        self.bus_prices = self._projection.project(self._by_bus(wanted), self._by_bus(softness))
+        self.price = self.bus_prices.total.transpose(2, 0, 1)[self._bus]
+        self.target = wanted - softness * self.price
+        if self._steps % 3 == 0:
+            self._adapt()
+
+    def holds(self, injections: Floats) -> bool:
+        """Whether the agents have come to their targets, and the limits hold in AC for what they inject."""
+        tolerance = self._terms.tolerance
+        if np.abs(injections - self.target).max() > 4 * tolerance * self._terms.power_scale:
+            return False
+        return self._projection.excess(self._by_bus(injections)) <= tolerance
+
+    def _adapt(self) -> None:
+        """Stiffer where the price moves and the agent does not follow, softer the other way round."""
+        price_move = np.abs(self.price - self._last[0])
+        power_move = self.penalty * np.abs(self.target - self._last[1])
+        self._last = self.price, self.target
+        noise = 1e-6 * self._terms.price_scale
+        factor = np.where(
+            price_move > 3 * power_move + noise, 2, np.where(power_move > 3 * price_move + noise, 0.5, 1)
+        )
+        level = np.maximum(np.abs(self.price) / self._terms.price_scale, 1)
+        self.penalty = np.clip(self.penalty * factor, 1e-3 * self._base, 100 * level * self._base)
+
+    def _by_bus(self, values: Floats) -> Floats:
+        total = np.zeros((self._buses, *values.shape[1:]))
+        np.add.at(total, self._bus, values)
+        return np.ascontiguousarray(total.transpose(1, 2, 0))

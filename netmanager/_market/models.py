@@ -1,0 +1,34 @@
+"""Which method the network manager prices the limits by."""
+
+from collections.abc import Mapping
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from peerwatt.netmanager._market.block import AdmmBlock
+from peerwatt.netmanager._market.prices import BusPrices
+from peerwatt.netmanager._market.projection import LinearProjection
+from peerwatt.protocol._market import terms_of
+from peerwatt.protocol._program import Floats
+from peerwatt.scenario._market import MarketFeeder
+
+
+class Pricing(Protocol):
+    """Arrays are [agents, intervals, 2]. An agent that is not `active` is counted as it is, and not moved."""
+
+    price: Floats
+    penalty: Floats
+    target: Floats
+    bus_prices: BusPrices
+
+    def step(self, injections: Floats, active: NDArray[np.bool_]) -> None: ...
+
+    def holds(self, injections: Floats) -> bool:
+        """Whether the market may close on the injections of the last step."""
+
+
+def pricing(data: Mapping[str, Any]) -> Pricing:
+    terms, feeder = terms_of(data), MarketFeeder.model_validate(data["feeder"])
+    bus = np.array([feeder.network.index[agent["bus"]] for agent in data["agents"]])
+    return AdmmBlock(LinearProjection(feeder, terms.intervals), terms, bus, len(feeder.network.buses))

@@ -1,0 +1,95 @@
+"""The market's network manager: it hears each agent's injection, and answers with prices in the same round.
+
+It is told where each agent is wired and what it injects when idle, and goes on counting that injection for
+an agent that has left the market.
+"""
+
+from collections.abc import Generator, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from peerwatt.netmanager._market.models import pricing
+from peerwatt.netmanager._powerflow import PowerFlowError
+from peerwatt.protocol._market import RUNAWAY_PRICE, RUNAWAY_ROUNDS, Injection, NetworkAnswer, terms_of
+from peerwatt.protocol._program import Context, Exchange, Inbox, Output, Program, Step
+
+
+def manager(context: Context) -> Program:
+    return NetworkManager(context).run()
+
+
+class NetworkManager:
+    def __init__(self, context: Context) -> None:
+        data = context.data
+        self._context, self._terms = context, terms_of(data)
+        self._row = {agent["id"]: row for row, agent in enumerate(data["agents"])}
+        self._idle = np.array([agent["idle"] for agent in data["agents"]])
+        self._injections = self._idle.copy()
+        self._active = np.ones(len(self._row), dtype=bool)
+        self._out: dict[str, str] = {}
+        self._round, self._runaway = 0, 0
+
+    def run(self) -> Program:
+        try:
+            self._block = pricing(self._context.data)
+            status = yield from self._serve()
+        except PowerFlowError:
+            return {"status": "runaway", "rounds": self._round, "out": self._out}
+        return {"status": status, "rounds": self._round, "out": self._out, **self._describe()}
+
+    def _serve(self) -> Generator[Step, Inbox, str]:
+        inbox = yield Exchange(0, expect=dict.fromkeys(self._row, dict))
+        self._count_out(inbox.lost)
+        yield self._answer(False, inbox.lost)
+        reader = partial(Injection.read, intervals=self._terms.intervals)
+        while self._round < self._terms.max_rounds and self._active.any():
+            self._round += 1
+            inbox = yield Exchange(self._round, expect=dict.fromkeys(self._present(), reader))
+            unopposed = not inbox.lost and not any(body.objects for body in inbox.bodies.values())
+            if unopposed and self._round > 1 and self._block.holds(self._injections):
+                yield self._answer(True, {})
+                return "closed"
+            self._count_out(inbox.lost)
+            self._step(inbox.bodies)
+            if self._runaway >= RUNAWAY_ROUNDS:
+                return "runaway"
+            yield self._answer(False, inbox.lost)
+        return "round_limit" if self._active.any() else "deserted"
+
+    def _present(self) -> list[str]:
+        return [agent for agent in self._row if agent not in self._out]
+
+    def _count_out(self, agents: Mapping[str, str]) -> None:
+        for agent, cause in agents.items():
+            row = self._row[agent]
+            self._out[agent], self._active[row], self._injections[row] = cause, False, self._idle[row]
+
+    def _step(self, bodies: Mapping[str, Injection]) -> None:
+        self._injections = self._injections.copy()
+        for agent, body in bodies.items():
+            self._injections[self._row[agent]] = body.injection
+        self._block.step(self._injections, self._active)
+        highest = float(np.abs(self._block.price).max())
+        self._runaway = self._runaway + 1 if highest > RUNAWAY_PRICE * self._terms.price_scale else 0
+        distance = float(np.abs(self._injections - self._block.target).max())
+        self._context.log("network", round=self._round, off_target_kw=distance, highest_price=highest)
+
+    def _answer(self, agreed: bool, gone: Mapping[str, str]) -> Exchange:
+        block, out = self._block, tuple(gone)
+        rows = ((agent, self._row[agent]) for agent in self._present())
+        answers = {
+            agent: NetworkAnswer(block.price[row], block.penalty[row], block.target[row], agreed, out).body()
+            for agent, row in rows
+        }
+        return Exchange(self._round, answers)
+
+    def _describe(self) -> Output:
+        prices = self._block.bus_prices
+        parts: dict[str, Any] = {
+            "voltage": prices.voltage,
+            "congestion": prices.congestion,
+            "loss": prices.loss,
+        }
+        return {"prices": {name: part.tolist() for name, part in parts.items()}}

@@ -1,0 +1,174 @@
+"""The nearest injections that the feeder can carry, and the prices that lead there.
+
+Each limit near the present point is one *cut*: a bound on a voltage, or on a line's current along one
+direction of the complex plane. Cuts are linearised around an AC power flow of the last answer, so at a
+fixed point the limits hold in AC. Only intervals with cuts cost anything.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf, dtrtrs
+from scipy.optimize import nnls
+
+from peerwatt.netmanager._branches import Complexes
+from peerwatt.netmanager._market.prices import BusPrices
+from peerwatt.netmanager._powerflow import Flow, PowerFlow, PowerFlowError, background
+from peerwatt.netmanager._sensitivity import Sensitivity
+from peerwatt.protocol._program import Floats
+from peerwatt.scenario._common import FeederSection
+
+_VOLTAGE_WEIGHT = 10.0
+"""Excess is measured in loading. 0.001 pu of voltage counts as 1 % of a rating."""
+_NEW_CUT = 2e-5
+_REDO = 0.02
+_PASSES = 4
+_STALE = 0.002
+"""Slopes are renewed once the voltages' or loadings' change, measured as excess is, passes this."""
+_UNUSED_ROUNDS = 10
+
+
+@dataclass
+class _Cut:
+    is_line: bool
+    index: int
+    direction: complex
+    """Along which the current is bounded; for a voltage +1 at the upper limit and −1 at the lower."""
+    unused: int = 0
+
+
+@dataclass
+class _Interval:
+    cuts: list[_Cut] = field(default_factory=list)
+    slopes: Floats | None = None
+    """[cuts, 2 · buses]: each cut's excess for each kW and kvar."""
+    sloped_at: Complexes | None = None
+
+
+class LinearProjection:
+    """Arrays of injections are [intervals, 2, buses]: the agents' kW, then their kvar."""
+
+    def __init__(self, section: FeederSection, intervals: int) -> None:
+        self._section = section
+        self._power_flow, self._sensitivity = PowerFlow(section.network), Sensitivity(section.network)
+        self._background = np.stack(background(section, intervals), axis=1)
+        self._intervals = [_Interval() for _ in range(intervals)]
+        self._move_to(np.zeros_like(self._background))
+
+    def project(self, wanted: Floats, softness: Floats) -> BusPrices:
+        """Prices ν for which wanted − softness · ν is the nearest point within the limits."""
+        for _ in range(_PASSES):
+            prices = BusPrices.zeros(wanted.shape)
+            for interval, state in enumerate(self._intervals):
+                if state.cuts:
+                    self._price(interval, wanted[interval], softness[interval], prices)
+            self._move_to(wanted - softness * prices.total)
+            if self._add_cuts() < _REDO:
+                break
+        return prices
+
+    def excess(self, injections: Floats) -> float:
+        """How far these injections go past the worst limit in AC, in loading."""
+        try:
+            return float(self._excess(self._solve(injections)).max())
+        except PowerFlowError:
+            return np.inf
+
+    def _solve(self, injections: Floats) -> Flow:
+        total = injections + self._background
+        return self._power_flow.solve(total[:, 0], total[:, 1])
+
+    def _move_to(self, point: Floats) -> None:
+        """Where the point has no power flow, one nearer to an empty feeder shows which limits are broken."""
+        for _ in range(60):
+            try:
+                self._flow = self._solve(point)
+            except PowerFlowError as error:
+                failed = list(error.intervals)
+                point[failed] = (point[failed] - self._background[failed]) / 2
+            else:
+                branches = self._power_flow.branches
+                self._point, self._magnitude = point, np.abs(self._flow.voltage)
+                self._current = branches.current(self._flow.voltage) * np.nan_to_num(1 / branches.rating)
+                return
+        raise PowerFlowError((0,), "not even the empty feeder has one")
+
+    def _excess(self, flow: Flow) -> Floats:
+        """[intervals, buses over + buses under + lines]."""
+        magnitude = np.abs(flow.voltage)
+        over, under = magnitude - self._section.v_max_pu, self._section.v_min_pu - magnitude
+        over[:, self._power_flow.branches.slack] = under[:, self._power_flow.branches.slack] = -1
+        overload = np.nan_to_num(flow.loading) - 1
+        return np.hstack([_VOLTAGE_WEIGHT * over, _VOLTAGE_WEIGHT * under, overload])
+
+    def _add_cuts(self) -> float:
+        """Cuts off the worst broken limits. Returns the largest excess."""
+        excess, buses = self._excess(self._flow), self._magnitude.shape[1]
+        for interval in np.flatnonzero(excess.max(axis=1) > _NEW_CUT):
+            state, row = self._intervals[interval], excess[interval]
+            broken = np.flatnonzero(row > _NEW_CUT)
+            broken = broken[np.argsort(-row[broken], kind="stable")]
+            voltages, lines = broken[broken < 2 * buses], broken[broken >= 2 * buses] - 2 * buses
+            room = 2 + len(state.cuts)
+            cuts = [_Cut(False, int(k % buses), 1 if k < buses else -1) for k in voltages[:room]]
+            cuts += [_Cut(True, int(k), np.sign(self._current[interval, k])) for k in lines[:room]]
+            fresh = [cut for cut in cuts if not any(_same(cut, old) for old in state.cuts)]
+            if fresh:
+                state.cuts += fresh
+                state.slopes = None
+        return float(excess.max())
+
+    def _price(self, interval: int, wanted: Floats, softness: Floats, prices: BusPrices) -> None:
+        state = self._intervals[interval]
+        slopes = self._slopes(interval)
+        now = np.array([self._cut_excess(interval, cut) for cut in state.cuts])
+        excess = now + slopes @ (wanted - self._point[interval]).ravel()
+        duals = _duals((slopes * softness.ravel()) @ slopes.T, excess)
+        is_line = np.array([cut.is_line for cut in state.cuts])
+        prices.congestion[interval] = ((duals * is_line) @ slopes).reshape(2, -1)
+        prices.voltage[interval] = ((duals * ~is_line) @ slopes).reshape(2, -1)
+        for cut, dual in zip(state.cuts, duals, strict=True):
+            cut.unused = 0 if dual > 0 else cut.unused + 1
+        kept = [cut.unused < _UNUSED_ROUNDS for cut in state.cuts]
+        if not all(kept):
+            state.cuts = [cut for cut in state.cuts if cut.unused < _UNUSED_ROUNDS]
+            state.slopes = slopes[kept]
+
+    def _cut_excess(self, interval: int, cut: _Cut) -> float:
+        if cut.is_line:
+            return float((self._current[interval, cut.index] * cut.direction.conjugate()).real) - 1
+        limit = self._section.v_max_pu if cut.direction == 1 else self._section.v_min_pu
+        return _VOLTAGE_WEIGHT * cut.direction.real * float(self._magnitude[interval, cut.index] - limit)
+
+    def _slopes(self, interval: int) -> Floats:
+        state = self._intervals[interval]
+        here = np.r_[_VOLTAGE_WEIGHT * self._magnitude[interval], self._current[interval]]
+        if state.slopes is None or np.abs(here - state.sloped_at).max() > _STALE:
+            state.cuts.sort(key=lambda cut: cut.is_line)
+            buses, lines = (
+                [cut.index for cut in state.cuts if cut.is_line is kind] for kind in (False, True)
+            )
+            gradients = self._sensitivity.at(self._flow.voltage[interval], buses, lines)
+            rows = np.concatenate([_VOLTAGE_WEIGHT * gradients.voltage, gradients.current])
+            directions = np.array([cut.direction for cut in state.cuts]).conj()
+            state.slopes = (rows.reshape(len(rows), -1) * directions[:, None]).real.copy()
+            state.sloped_at = here
+        return state.slopes
+
+
+def _same(new: _Cut, old: _Cut) -> bool:
+    """Directions this close differ by less than `_NEW_CUT` in what they allow."""
+    same_limit = (new.is_line, new.index) == (old.is_line, old.index)
+    return same_limit and abs(new.direction - old.direction) ** 2 < 2 * _NEW_CUT
+
+
+def _duals(gram: Floats, excess: Floats) -> Floats:
+    """Minimises λ · gram · λ / 2 − excess · λ over λ ≥ 0. A cut that no agent can move gets no price."""
+    if excess.max() <= 0:
+        return np.zeros_like(excess)
+    size = np.sqrt(gram.diagonal())
+    scale = np.divide(1, size, out=np.zeros_like(size), where=size > 0)
+    factor, _ = dpotrf(gram * scale * scale[:, None] + 1e-10 * np.eye(len(size)))
+    right, _ = dtrtrs(factor, excess * scale, trans=1)
+    duals: Floats = nnls(factor, right, maxiter=50 * len(size))[0] * scale
+    return duals

@@ -1,0 +1,88 @@
+"""One agent's schedule and money."""
+
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from peerwatt.protocol._program import Floats
+from peerwatt.scenario._link_costs import LinkCost
+from peerwatt.scenario._market import Agent, MarketScenario
+from peerwatt.scenario._values import spread
+
+BILL_ITEMS = ("p2p", "grid", "network", "fees", "own_cost", "total")
+
+
+@dataclass(frozen=True)
+class Trade:
+    """A link's agreed schedule. `kw` is positive where the link's first end sells."""
+
+    link: LinkCost
+    kw: Floats
+    price: Floats
+
+
+class Account:
+    """Paying is positive. Whatever an agent's trades leave over is billed at the retailer's prices."""
+
+    def __init__(self, agent: Agent, scenario: MarketScenario, plan: Mapping[str, Any]) -> None:
+        self.agent, self._scenario = agent, scenario
+        self._hours, intervals = scenario.horizon.hours, scenario.horizon.intervals
+        self.devices: Mapping[str, Mapping[str, Any]] = plan["devices"]
+        self.grid_kw = np.array(plan["grid_kw"], dtype=float)
+        """What it planned to buy from the retailer."""
+        self.injection, self.network_price = np.zeros((2, intervals, 2))
+        for device in self.devices.values():
+            self.injection += np.column_stack([device["columns"][name] for name in ("p_kw", "q_kvar")])
+        self.device_cost = float(sum(device["cost"] for device in self.devices.values()))
+        self.sold_kw, self.bought_kw = np.zeros((2, intervals))
+        self._payments = self._fees = self._link_cost = 0.0
+
+    def add(self, trade: Trade) -> None:
+        side = trade.link.ends.index(self.agent.id)
+        sold = -trade.kw if side else trade.kw
+        self.sold_kw += np.maximum(sold, 0)
+        self.bought_kw += np.maximum(-sold, 0)
+        kwh = self._hours * float(np.abs(sold).sum())
+        self._payments -= self._hours * float(sold @ trade.price)
+        self._fees += trade.link.fee * kwh
+        self._link_cost += trade.link.own[side] * kwh
+        if self.agent.trader:
+            self._link_cost += self._hours * self.agent.trader.cost_quadratic * float(sold @ sold)
+
+    @property
+    def peer_kw(self) -> Floats:
+        """Its net sale to peers."""
+        net: Floats = self.sold_kw - self.bought_kw
+        return net
+
+    @property
+    def imbalance_kw(self) -> Floats:
+        return self.injection[:, 0] + self.grid_kw - self.peer_kw
+
+    @property
+    def retail_cost(self) -> float:
+        grid = self._scenario.grid
+        if grid is None or self.agent.trader:
+            return 0.0
+        bought = self.peer_kw - self.injection[:, 0]
+        price = np.where(
+            bought > 0, spread(grid.buy_price, len(bought)), spread(grid.sell_price, len(bought))
+        )
+        return self._hours * float(price @ bought)
+
+    @property
+    def social_cost(self) -> float:
+        """Its bill without the transfers."""
+        return self.retail_cost + self._fees + self.device_cost + self._link_cost
+
+    def bill(self) -> dict[str, float]:
+        network = self._hours * float((self.network_price * self.injection).sum())
+        items = self._payments, self.retail_cost, network, self._fees, self.device_cost + self._link_cost
+        return dict(zip(BILL_ITEMS, (*items, sum(items)), strict=True))
+
+
+def largest_imbalance(accounts: Iterable[Account], outside: Collection[str]) -> float:
+    inside = (account for account in accounts if account.agent.id not in outside)
+    return max((float(np.abs(account.imbalance_kw).max()) for account in inside), default=0.0)

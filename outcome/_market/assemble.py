@@ -1,0 +1,149 @@
+"""A market's result, from its participants' outputs."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from peerwatt.netmanager._powerflow import PowerFlowError
+from peerwatt.outcome._market import tables
+from peerwatt.outcome._market.accounts import Account, Trade, largest_imbalance
+from peerwatt.outcome._market.ledger import Roll, open_account, roll_call, signed_trades
+from peerwatt.outcome._market.physics import FeederState, feeder_state
+from peerwatt.outcome._market.status import judge_run
+from peerwatt.outcome._scheme import Outcome
+from peerwatt.protocol._program import Floats, Output
+from peerwatt.protocol._record import RunRecord
+from peerwatt.scenario._market import MANAGER_ID, MarketScenario
+
+SIGNATURES = "signatures.json"
+
+
+def assemble(scenario: MarketScenario, record: RunRecord) -> Outcome:
+    outputs = record.outputs
+    rounds = max((output["rounds"] for output in outputs.values()), default=0)
+    if record.interrupted:
+        return Outcome("interrupted", rounds, "the run was stopped")
+    roll = roll_call(scenario, outputs)
+    inside = {id: output for id, output in outputs.items() if id not in roll.outside}
+    signed = [pair for pair in signed_trades(scenario, outputs) if roll.outside.isdisjoint(pair[0].link.ends)]
+    trades = [trade for trade, _ in signed]
+    parts = _price_parts(scenario, outputs)
+    accounts = _accounts(scenario, inside, trades, parts)
+    alone = _alone(scenario, inside, accounts, roll)
+    state = _feeder_state(scenario, accounts)
+    status, reason = judge_run(scenario, record, roll, accounts, state)
+
+    files = {
+        "trades.csv": tables.trades_table(trades),
+        "schedule.csv": tables.schedule_table(accounts, inside),
+        "devices.csv": tables.devices_table(accounts),
+        "bills.csv": tables.bills_table(accounts, alone),
+    }
+    if state and parts is not None:
+        files["network.csv"] = tables.network_table(state, parts)
+    links = [{"ends": trade.link.ends, "signatures": signatures} for trade, signatures in signed]
+    outcome = Outcome(
+        status,
+        rounds,
+        reason,
+        traded_kwh=scenario.horizon.hours * sum(float(np.abs(trade.kw).sum()) for trade in trades),
+        cut_links=roll.cut_links,
+        expelled=roll.expelled,
+        absent=roll.absent,
+        details={"network": _network_details(scenario, state, cleared=status == "converged")},
+        warnings=[*_absences(record, roll), *_warnings(scenario, state)],
+        tables=files,
+        documents={SIGNATURES: {"format_version": 1, "links": links}},
+    )
+    return _with_money(outcome, scenario, accounts, alone) if status == "converged" else outcome
+
+
+def _price_parts(scenario: MarketScenario, outputs: dict[str, Output]) -> Floats | None:
+    if scenario.feeder is None:
+        return None
+    if prices := outputs.get(MANAGER_ID, {}).get("prices"):
+        return np.array([prices[part] for part in tables.PRICE_PARTS])
+    return np.zeros((3, scenario.horizon.intervals, 2, len(scenario.feeder.network.buses)))
+
+
+def _accounts(
+    scenario: MarketScenario, inside: dict[str, Output], trades: list[Trade], parts: Floats | None
+) -> list[Account]:
+    accounts = {agent.id: open_account(agent, scenario, inside.get(agent.id)) for agent in scenario.agent}
+    for trade in trades:
+        for end in trade.link.ends:
+            accounts[end].add(trade)
+    if scenario.feeder and parts is not None:
+        prices = parts.sum(axis=0)
+        for account in accounts.values():
+            account.network_price = prices[:, :, scenario.feeder.network.index[str(account.agent.bus)]]
+    return list(accounts.values())
+
+
+def _alone(
+    scenario: MarketScenario, inside: dict[str, Output], accounts: list[Account], roll: Roll
+) -> dict[str, float]:
+    """Each agent's bill with the retailer alone at the same network prices, where it could do without peers."""
+    totals = {}
+    for account in accounts:
+        agent = account.agent
+        if agent.id in roll.outside:
+            totals[agent.id] = account.bill()["total"]
+        elif inside.get(agent.id, {}).get("alone"):
+            totals[agent.id] = open_account(agent, scenario, inside[agent.id], "alone").bill()["total"]
+    return totals
+
+
+def _feeder_state(scenario: MarketScenario, accounts: list[Account]) -> FeederState | None:
+    try:
+        return scenario.feeder and feeder_state(scenario.feeder, scenario.horizon.intervals, accounts)
+    except PowerFlowError:
+        return None
+
+
+def _network_details(
+    scenario: MarketScenario, state: FeederState | None, *, cleared: bool
+) -> dict[str, Any] | None:
+    if scenario.feeder is None:
+        return None
+    within_limits = cleared and state is not None and not state.breaches()
+    figures = state.figures if state else dict.fromkeys(("min_voltage_pu", "max_voltage_pu", "max_loading"))
+    return {"managed": scenario.feeder.manager, "within_limits": within_limits, **figures}
+
+
+def _absences(record: RunRecord, roll: Roll) -> list[str]:
+    return [f"{id} is absent: {record.nodes[id].error}." for id in roll.absent if record.nodes[id].error]
+
+
+def _warnings(scenario: MarketScenario, state: FeederState | None) -> list[str]:
+    if scenario.feeder is None or scenario.feeder.manager:
+        return []
+    breaches = state.breaches() if state else ["the feeder cannot carry this schedule at all"]
+    return [f"No network manager held the limits: {breach}." for breach in breaches]
+
+
+def _with_money(
+    outcome: Outcome, scenario: MarketScenario, accounts: list[Account], alone: dict[str, float]
+) -> Outcome:
+    cost, bills = sum(account.social_cost for account in accounts), [account.bill() for account in accounts]
+    saving = sum(alone.values()) - sum(bill["total"] for bill in bills) if len(alone) == len(bills) else None
+    details = {
+        "saving": saving,
+        "retailer_only_cost": None if saving is None else cost + saving,
+        "network_charges": sum(bill["network"] for bill in bills),
+        "max_imbalance_kw": largest_imbalance(accounts, {*outcome.absent, *outcome.expelled}),
+    }
+    lines = [f"Total cost {_figure(cost)} {scenario.currency}"]
+    if saving is not None:
+        lines[0] += f", saving {_figure(saving)} {scenario.currency} against no peer trading"
+    lines.append(f"Traded between peers: {_figure(outcome.traded_kwh)} kWh")
+    if (network := outcome.details["network"]) and network["min_voltage_pu"] is not None:
+        voltages = f"Voltages {network['min_voltage_pu']:.4f} to {network['max_voltage_pu']:.4f} pu"
+        loading = f", highest loading {network['max_loading']:.1%}" if network["max_loading"] else ""
+        lines.append(f"{voltages}{loading}: {'within' if network['within_limits'] else 'PAST'} the limits")
+    return replace(outcome, total_cost=cost, details={**outcome.details, **details}, headlines=lines)
+
+
+def _figure(value: float) -> str:
+    return f"{value:,.2f}" if abs(value) >= 1 else f"{value:.3g}"

@@ -1,0 +1,115 @@
+"""The feeder's AC limits in the central problem, by successive linearisation.
+
+Voltages and complex currents are linearised around the last solution with exact AC derivatives, and a
+current's size is bounded by a cone. A fixed point meets the optimality conditions of the AC problem.
+"""
+
+from collections.abc import Sequence
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from peerwatt.netmanager._powerflow import Flow, PowerFlow, PowerFlowError
+from peerwatt.netmanager._sensitivity import Sensitivity
+from peerwatt.outcome._market.accounts import Account
+from peerwatt.outcome._market.physics import bus_injections, line_name
+from peerwatt.protocol._program import Floats
+from peerwatt.scenario._market import Agent, MarketFeeder, MarketScenario
+from peerwatt.scenario._scales import power_scale
+
+_VOLTAGE_SLACK, _LOADING_SLACK = 2e-6, 2e-5
+_NEW_LIMITS = 12
+"""At most this many buses and lines, the worst, join in each interval and pass."""
+
+
+class CentralLimits:
+    def __init__(
+        self, scenario: MarketScenario, feeder: MarketFeeder, agents: Sequence[Agent], idle: Sequence[Account]
+    ) -> None:
+        self._feeder, self._kw = feeder, power_scale(scenario)
+        network, intervals = feeder.network, scenario.horizon.intervals
+        self._power_flow, self._sensitivity = PowerFlow(network), Sensitivity(network)
+        self._bus = np.array([network.index[str(agent.bus)] for agent in agents])
+        self._others = bus_injections(feeder, intervals, idle)
+        self._buses = np.zeros((intervals, len(network.buses)), dtype=bool)
+        self._lines = np.zeros((intervals, len(network.closed_lines)), dtype=bool)
+        self._steadiness = 1e-4
+
+    @property
+    def binding(self) -> bool:
+        """Whether any limit has ever been broken."""
+        return bool(self._buses.any() or self._lines.any())
+
+    def update(self, p_kw: Floats, q_kvar: Floats) -> bool:
+        """Moves the linearisation to these injections [agents, intervals]. True if they hold in AC."""
+        self._point = np.stack([p_kw, q_kvar])
+        self._flow, solved = self._nearest_flow()
+        voltage, loading = np.abs(self._flow.voltage), np.nan_to_num(self._flow.loading)
+        beyond = np.maximum(voltage - self._feeder.v_max_pu, self._feeder.v_min_pu - voltage)
+        beyond[:, self._power_flow.branches.slack] = -1
+        holds = solved and beyond.max() <= _VOLTAGE_SLACK and loading.max(initial=0) <= 1 + _LOADING_SLACK
+        if not holds:
+            _mark_worst(self._buses, beyond, 0.003)
+            _mark_worst(self._lines, loading - 1, 0.05)
+            self._steadiness = min(1.5 * self._steadiness, 0.03)
+        return bool(holds)
+
+    def model(
+        self, p: cp.Expression, q: cp.Expression, excess: cp.Variable | None = None
+    ) -> tuple[cp.Expression | float, list[cp.Constraint]]:
+        """A small cost on moving, which vanishes at a fixed point, and the limits met so far.
+
+        `excess`, one entry for each of `names()`, lets the limits give way.
+        """
+        if not self.binding:
+            return 0.0, []
+        moves = [cp.vec(x - at, order="F") for x, at in zip((p, q), self._point, strict=True)]
+        gradients = [
+            self._sensitivity.at(voltage, np.flatnonzero(buses), np.flatnonzero(lines))
+            for voltage, buses, lines in zip(self._flow.voltage, self._buses, self._lines, strict=True)
+        ]
+
+        def change(slopes: list[Floats]) -> cp.Expression:
+            blocks = (sp.block_diag([s[:, axis, self._bus] for s in slopes]) for axis in (0, 1))
+            return sum(sp.csr_array(block) @ move for block, move in zip(blocks, moves, strict=True))
+
+        # Like the variables, the rows are in kW.
+        constraints, count, kw = [], int(self._buses.sum()), self._kw
+        give = np.zeros(count + self._lines.sum()) if excess is None else excess
+        if count:
+            voltage = np.abs(self._flow.voltage)[self._buses] + change([g.voltage for g in gradients])
+            constraints.append(10 * kw * (voltage - self._feeder.v_max_pu) <= give[:count])
+            constraints.append(10 * kw * (self._feeder.v_min_pu - voltage) <= give[:count])
+        if self._lines.any():
+            now = np.concatenate([g.current_now for g in gradients])
+            real = now.real + change([g.current.real for g in gradients])
+            imaginary = now.imag + change([g.current.imag for g in gradients])
+            constraints.append(cp.SOC(kw + give[count:], kw * cp.vstack([real, imaginary]), axis=0))
+        return self._steadiness / kw**2 * sum(map(cp.sum_squares, moves)), constraints
+
+    def names(self) -> list[str]:
+        network = self._feeder.network
+        buses = [f"the voltage limit at bus {network.buses[k].id}" for k in np.nonzero(self._buses)[1]]
+        lines = [
+            f"the rating of line {line_name(network.closed_lines[k])}" for k in np.nonzero(self._lines)[1]
+        ]
+        intervals = np.r_[np.nonzero(self._buses)[0], np.nonzero(self._lines)[0]]
+        return [f"{name} in interval {t}" for name, t in zip(buses + lines, intervals, strict=True)]
+
+    def _nearest_flow(self) -> tuple[Flow, bool]:
+        """Where the point has no power flow, it shrinks towards an empty feeder until it has."""
+        for attempt in range(60):
+            total = self._others.copy()
+            np.add.at(total.transpose(2, 0, 1), self._bus, self._point.transpose(1, 0, 2))
+            try:
+                return self._power_flow.solve(*total), attempt == 0
+            except PowerFlowError as error:
+                self._point[:, :, list(error.intervals)] /= 2
+        raise PowerFlowError((0,), "the load that no agent steers is more than the feeder can carry")
+
+
+def _mark_worst(marked: np.ndarray, excess: Floats, near: float) -> None:
+    for row, values in zip(marked, excess, strict=True):
+        worst = np.argsort(-np.where(row, -np.inf, values))[:_NEW_LIMITS]
+        row[worst[values[worst] > -near]] = True

@@ -1,0 +1,105 @@
+"""The central optimum: the whole market as one problem, solved by an interior-point method.
+
+It shares the devices' models with the agents, and nothing else: no ADMM, no OSQP, no tie-break. Three
+things are generated as they are needed, until none is missing: trades whose reduced cost is negative,
+feeder limits that an AC power flow finds broken, and the stores' exclusive modes.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+
+from peerwatt.agents._devices.model import value_of
+from peerwatt.agents._market.fallback import idle_plan
+from peerwatt.agents._market.owner import owner_model
+from peerwatt.outcome._market.accounts import Account
+from peerwatt.outcome._market.central_limits import CentralLimits
+from peerwatt.outcome._market.central_modes import CentralModes
+from peerwatt.outcome._market.central_solver import NoOptimum, minimise
+from peerwatt.outcome._market.central_trades import CentralTrades
+from peerwatt.protocol._program import Floats
+from peerwatt.scenario._market import MarketScenario
+from peerwatt.scenario._scales import power_scale, price_scale
+
+_PASSES = 60
+
+
+@dataclass(frozen=True)
+class Optimum:
+    cost: float
+    injections: dict[str, Floats]
+    """[intervals, 2] for each agent in the market."""
+
+
+class CentralMarket:
+    """The market that is left once the agents in `outside` and the `cut` links are taken away."""
+
+    def __init__(
+        self, scenario: MarketScenario, outside: Collection[str] = (), cut: Collection[tuple[str, str]] = ()
+    ) -> None:
+        feeder, horizon = scenario.managed_feeder, scenario.horizon
+        self.scenario, self.kw = scenario, power_scale(scenario)
+        self.money = self.kw * price_scale(scenario) * horizon.hours
+        self.agents = [agent for agent in scenario.agent if agent.id not in outside]
+        reactive = bool(feeder and feeder.reactive_support)
+        self.owners = [owner_model(agent, scenario.grid, horizon, reactive=reactive) for agent in self.agents]
+        self.trades = CentralTrades(scenario, self.agents, cut)
+        self.modes = CentralModes(
+            [model for owner in self.owners for model in owner.devices.values()], self.kw
+        )
+
+        idle = [
+            Account(agent, scenario, idle_plan(agent, horizon, retailer=bool(scenario.grid)))
+            for agent in scenario.agent
+            if agent.id in outside
+        ]
+        self._outside_cost = sum(account.device_cost + account.retail_cost for account in idle)
+        self.limits = CentralLimits(scenario, feeder, self.agents, idle) if feeder else None
+
+        shape = len(self.agents), horizon.intervals
+        self.sale, self.p, self.q = (cp.Variable(shape) for _ in range(3))
+        self.own_cost = cp.sum([owner.cost for owner in self.owners])
+        self.own_constraints = [constraint for owner in self.owners for constraint in owner.constraints]
+        for total, name in ((self.sale, "sale"), (self.p, "p"), (self.q, "q")):
+            rows = cp.vstack([getattr(owner, name) for owner in self.owners])
+            self.own_constraints.append(total == rows)
+
+    def solve(self) -> Optimum:
+        cost = self._settle()
+        if self.modes.overlapping():
+            cost = self.modes.separate(cost, self._settle, self._solve_once, self.money)
+        injections = np.stack([self.p.value, self.q.value], axis=2)
+        ids = [agent.id for agent in self.agents]
+        return Optimum(cost + self._outside_cost, dict(zip(ids, injections, strict=True)))
+
+    def _settle(self) -> float:
+        """Solves until no trade and no limit is missing and the cost stands still."""
+        last = np.inf
+        for _ in range(_PASSES):
+            try:
+                cost = self._solve_once([])
+            except NoOptimum:
+                if self.trades.admit_all():
+                    continue
+                raise
+            complete = self.trades.price_out(self.money)
+            if self.limits:
+                complete &= self.limits.update(self.p.value, self.q.value)
+                complete &= not self.limits.binding or abs(cost - last) <= 1e-5 * max(abs(cost), self.money)
+            if complete:
+                return cost
+            last = cost
+        raise NoOptimum(f"the feeder's limits did not settle in {_PASSES} passes")
+
+    def _solve_once(self, integer: list[cp.Constraint]) -> float:
+        trade_cost, trade_constraints = self.trades.model(self.sale)
+        cost = self.own_cost + trade_cost
+        constraints = [*self.own_constraints, *trade_constraints, *self.modes.fixed, *integer]
+        steadying: cp.Expression | float = 0.0
+        if self.limits:
+            steadying, limit_constraints = self.limits.model(self.p, self.q)
+            constraints += limit_constraints
+        minimise(cost / self.money + steadying, constraints, self.kw)
+        return float(value_of(cost))

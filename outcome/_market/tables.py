@@ -1,0 +1,74 @@
+"""The market's CSV files."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from peerwatt.outcome._market.accounts import BILL_ITEMS, Account, Trade
+from peerwatt.outcome._market.physics import FeederState, line_name
+from peerwatt.outcome._scheme import Table
+from peerwatt.protocol._program import Floats, Output
+
+PRICE_PARTS = ("voltage", "congestion", "loss")
+
+
+def trades_table(trades: Sequence[Trade]) -> Table:
+    rows = [
+        (interval, *(trade.link.ends if kw > 0 else trade.link.ends[::-1]), abs(kw), price)
+        for trade in trades
+        for interval, (kw, price) in enumerate(zip(trade.kw.tolist(), trade.price.tolist(), strict=True))
+        if kw
+    ]
+    return Table(("interval", "seller", "buyer", "kw", "price"), _by_interval(rows))
+
+
+def schedule_table(accounts: Sequence[Account], outputs: Mapping[str, Output]) -> Table:
+    rows = []
+    for account in accounts:
+        agent, intervals = account.agent, len(account.grid_kw)
+        marginal = outputs.get(agent.id, {}).get("marginal_price", [None] * intervals)
+        figures = np.column_stack(
+            [account.injection, account.grid_kw, account.peer_kw, account.network_price]
+        )
+        rows += [(t, agent.id, agent.bus, *row, marginal[t]) for t, row in enumerate(figures.tolist())]
+    columns = ("interval", "agent", "bus", "p_kw", "q_kvar", "grid_kw", "peer_kw")
+    return Table((*columns, "network_price", "network_price_q", "marginal_price"), _by_interval(rows))
+
+
+def devices_table(accounts: Sequence[Account]) -> Table:
+    devices = [(a.agent.id, name, d["columns"]) for a in accounts for name, d in a.devices.items()]
+    columns = list(dict.fromkeys(["p_kw", "q_kvar", *(column for *_, own in devices for column in own)]))
+    rows = [
+        (t, agent, name, name.rpartition("_")[0], *(own[c][t] if c in own else None for c in columns))
+        for agent, name, own in devices
+        for t in range(len(own["p_kw"]))
+    ]
+    return Table(("interval", "agent", "device", "kind", *columns), _by_interval(rows))
+
+
+def bills_table(accounts: Sequence[Account], alone: Mapping[str, float]) -> Table:
+    rows = [(account.agent.id, *account.bill().values(), alone.get(account.agent.id)) for account in accounts]
+    return Table(("agent", *BILL_ITEMS, "retailer_only"), rows)
+
+
+def network_table(state: FeederState, parts: Floats) -> Table:
+    """`parts` is [3, intervals, 2, buses], in the order of `PRICE_PARTS`."""
+    columns = ("interval", "element", "id", "from_bus", "to_bus", "voltage_pu", "loading", "price", "price_q")
+    return Table((*columns, *(f"{part}_price" for part in PRICE_PARTS)), list(_network_rows(state, parts)))
+
+
+def _network_rows(state: FeederState, parts: Floats) -> Iterator[Sequence[Any]]:
+    network = state.feeder.network
+    for t, (voltages, loadings) in enumerate(
+        zip(np.abs(state.flow.voltage), state.flow.loading, strict=True)
+    ):
+        prices = np.vstack([parts[:, t].sum(axis=0), parts[:, t, 0]]).T.tolist()
+        for bus, voltage, price in zip(network.buses, voltages.tolist(), prices, strict=True):
+            yield t, "bus", bus.id, None, None, voltage, None, *price
+        for line, loading in zip(network.closed_lines, loadings.tolist(), strict=True):
+            yield t, "line", line_name(line), line.from_bus, line.to_bus, None, loading, *[None] * 5
+
+
+def _by_interval(rows: Sequence[Sequence[Any]]) -> list[Sequence[Any]]:
+    return sorted(rows, key=lambda row: row[0])
