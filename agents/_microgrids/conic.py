@@ -39,8 +39,8 @@ class Objective:
 class Solution:
     x: Floats | None
     """None if no point is feasible."""
-    cone_duals: Floats
-    """For an infeasible problem, their part of the certificate."""
+    duals: Floats
+    """One a row. For an infeasible problem, the certificate."""
 
 
 class ConicProgram:
@@ -111,7 +111,8 @@ class ConicProgram:
         for careful in (False, True):
             answer = clarabel.DefaultSolver(*problem, _settings(careful)).solve()
             status = str(answer.status)
-            duals = np.array(answer.z)[int(needed[: self.linear].sum()) :]
+            duals = np.zeros(len(limits))
+            duals[needed] = answer.z
             if status == "Solved" or (careful and status == "AlmostSolved"):
                 x[free] += answer.x
                 return Solution(x, duals)

@@ -25,10 +25,12 @@ class PartyModel:
             self._allow_imbalance()
         if brief.grid:
             self._p_kw += at_bus(assets.grid_kw, own.index[own.slack], len(own.buses))
+        self._far = []
         if brief.ties:
             beyond = (brief.horizon.intervals, len(brief.ties))
-            self._p_kw = cp.hstack([self._p_kw, cp.Variable(beyond)])
-            self._q_kvar = cp.hstack([self._q_kvar, cp.Variable(beyond)])
+            self._far = [cp.Variable(beyond), cp.Variable(beyond)]
+            self._p_kw = cp.hstack([self._p_kw, brief.base_kva * self._far[0]])
+            self._q_kvar = cp.hstack([self._q_kvar, brief.base_kva * self._far[1]])
         self.network = BranchFlow(
             self.feeder,
             self._p_kw,
@@ -48,10 +50,16 @@ class PartyModel:
         return [*self.assets.constraints, *self.network.constraints, *closed]
 
     @property
+    def network_variables(self) -> list[cp.Variable]:
+        """Each has one row an interval, and is per unit."""
+        network = self.network
+        variables = [network.v, network.p, network.q, network.i2, *network.root_p_kw.variables(), *self._far]
+        return [variable for variable in variables if variable.size]
+
+    @property
     def per_unit(self) -> list[cp.Variable]:
         """The variables that are not in kW, kvar or kWh."""
-        network = self.network
-        variables = [network.v, network.p, network.q, network.i2, *network.root_p_kw.variables()]
+        variables = self.network_variables
         for device in self.assets.devices.values():
             variables += [variable for variable, _ in device.auxiliary]
             variables += [] if device.on is None else [device.on]

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 
 from peerwatt.agents._microgrids.conic import ConicProgram, Indices, Objective, Solution
 from peerwatt.agents._microgrids.integer import search
+from peerwatt.agents._microgrids.master import Master
 from peerwatt.agents._microgrids.model import PartyModel
 from peerwatt.agents._qp import Infeasible
 from peerwatt.protocol._program import Floats
@@ -65,6 +66,9 @@ class Planner:
             for number in range(len(models[0].brief.ties))
         ]
         self._cones = [_Cones(program, model) for model in models if model.feeder.lines]
+        self._network = np.full(len(program.scale), -1, dtype=np.intp)
+        for variable in (variable for model in models for variable in model.network_variables):
+            self._network[program.columns(variable)] = np.arange(brief.horizon.intervals)[:, None]
         self._fixed = np.full(len(program.scale), np.nan)
         self.committed = False
         self.x = np.zeros(len(program.scale))
@@ -103,9 +107,8 @@ class Planner:
             return self._solve(objective, fixed, exclusive=True)
 
         gap = self.gap_at(relaxed.x)
-        found = search(
-            self.program, objective, binaries, relaxed, complete, gap, passes or settings.commit_passes
-        )
+        master = Master(self.program, objective, binaries, self._network, gap)
+        found = search(master, objective, binaries, relaxed, complete, gap, passes or settings.commit_passes)
         if found.x is None:
             raise Infeasible
         self.x, self.committed = found.x, True
@@ -138,8 +141,7 @@ class Planner:
     def read(self) -> None:
         """Gives the models' variables the values of the last solution."""
         for model in self.models:
-            network = model.network
-            variables = [network.v, network.p, network.q, network.i2, *model.assets.grid_kw.variables()]
+            variables = [*model.network_variables, *model.assets.grid_kw.variables()]
             for device in model.assets.devices.values():
                 variables += [
                     *device.model.decisions.values(),

@@ -82,7 +82,9 @@ class _Party:
         self._stages = yield Work(partial(Stages, self._brief.with_peers(closed)))
 
     def _near(self) -> bool:
-        return all(link.within(max(_NEAR, self._brief.cascade.tolerance)) for link in self._open.values())
+        return all(
+            link.cascade.within(max(_NEAR, self._brief.cascade.tolerance)) for link in self._open.values()
+        )
 
     def _settled(self) -> bool:
         stages, tolerance = self._stages, self._brief.cascade.tolerance
