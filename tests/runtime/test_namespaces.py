@@ -23,7 +23,7 @@ table inet faults {
 
 @pytest.fixture
 def hosts():
-    """Each participant's namespace and address. The bridge has a namespace too, so the machine is untouched."""
+    """Each participant's namespace and address. The bridge has a namespace of its own."""
     if os.geteuid() or not (shutil.which("ip") and shutil.which("nft")):
         pytest.skip("needs root, iproute2 and nftables")
     switch = f"peerwatt-{os.getpid()}"

@@ -1,0 +1,84 @@
+"""The long soak record: many simulated runs, real runs of ieee37, and one very long run under loss.
+
+    python benchmarks/soak.py [--simulated 500] [--real 20] [--rounds 5000] [--first-seed 0]
+
+Prints one JSON object, and exits 1 if anything failed. A count of 0 leaves that part out.
+"""
+
+import argparse
+import json
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections import Counter
+from pathlib import Path
+
+from peerwatt.deploy._cast import cast
+from peerwatt.deploy._execute import execute
+from peerwatt.deploy._gauge import Gauge
+from peerwatt.scenario._load import load_scenario
+
+PEERWATT = Path(sys.executable).with_name("peerwatt")
+EXAMPLES = Path(__file__).parents[1] / "tests/examples"
+MIXED = ["random"] * 7 + [str(EXAMPLES / name) for name in ("battery", "congested-line", "two-agents")]
+FLAT = 1.05
+"""The last fifth of the long run may use this much more than the second fifth."""
+
+
+def soak(cases, runs, seed, *options):
+    command = [PEERWATT, "soak", *cases, f"--runs={runs}", f"--seed={seed}", *options, "--json"]
+    started = time.monotonic()
+    answer = json.loads(subprocess.run(command, stdout=subprocess.PIPE).stdout)
+    rows = answer["runs"]
+    return {
+        "ok": answer["ok"],
+        "passed": answer["passed"],
+        "statuses": Counter(row["status"] for row in rows),
+        "faults": Counter(fault.partition(":")[0] for row in rows for fault in row["faults"]),
+        "frames_dropped": sum(row["dropped"] for row in rows),
+        "largest_gap": max(row["gap"] or 0 for row in rows),
+        "minutes": round((time.monotonic() - started) / 60, 1),
+        "failures": {row["replay"]: row["failures"] for row in rows if row["failures"]},
+    }
+
+
+def endurance(case, rounds):
+    """Real processes at 20 % loss, with a tolerance that they can never meet."""
+    scenario = load_scenario(case, ["market.tolerance=1e-30", f"market.max_rounds={rounds}"])
+    gauge = Gauge()
+    with tempfile.TemporaryDirectory() as folder:
+        faults = ["loss:rate=0.2"]
+        execute(cast(scenario), scenario.runtime, folder=Path(folder), faults=faults, on_event=gauge.note)
+    fifths = [[s for s in gauge.samples if 5 * s.round // (rounds + 1) == fifth] for fifth in range(5)]
+    if not all(fifths):
+        return {"ok": False, "error": "the run ended early, or was too quick to sample"}
+    memory = [round(statistics.median(s.memory_mb for s in fifth), 1) for fifth in fifths]
+    files = [max(s.files for s in fifth) for fifth in fifths]
+    flat = memory[-1] <= FLAT * memory[1] and files[-1] <= FLAT * files[1]
+    return {
+        "ok": flat and not gauge.leftovers(),
+        "rounds": rounds,
+        "largest_process_mb_by_fifth": memory,
+        "most_open_files_by_fifth": files,
+    }
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--simulated", type=int, default=500)
+    parser.add_argument("--real", type=int, default=20)
+    parser.add_argument("--rounds", type=int, default=5000)
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--long-case", default="ieee37")
+    args = parser.parse_args()
+    parts = {}
+    if args.simulated:
+        parts["simulated"] = soak(MIXED, args.simulated, args.first_seed, "--simulate")
+    if args.real:
+        parts["real"] = soak(["ieee37"], args.real, args.first_seed)
+    if args.rounds:
+        parts["endurance"] = endurance(args.long_case, args.rounds)
+    print(json.dumps(parts, indent=2))
+    sys.exit(not all(part["ok"] for part in parts.values()))
