@@ -29,7 +29,7 @@ class Progress:
         self._started = self._shown = time.monotonic()
         self._live = _LiveLine() if sys.stderr.isatty() else None
         self._log = structlog.wrap_logger(
-            structlog.PrintLogger(sys.stderr),
+            structlog.WriteLogger(sys.stderr),
             processors=[
                 structlog.processors.TimeStamper("%H:%M:%S", utc=False),
                 structlog.dev.ConsoleRenderer(colors=False, sort_keys=False, pad_event_to=10),

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from peerwatt.deploy._cast import cast
 from peerwatt.deploy._execute import execute
+from peerwatt.deploy._plan import check_faults
 from peerwatt.outcome._events import Event
 from peerwatt.outcome._folder import claim, new_folder
 from peerwatt.outcome._scheme import Outcome
@@ -51,6 +52,7 @@ def run_scenario(
     started = time.monotonic()
     scenario = _build_on_earlier_results(scenario, options)
     parts = cast(scenario)
+    check_faults(options.faults, parts)
     folder = options.out or new_folder(scenario.name)
     try:
         with claim(folder, _provisional_summary(scenario, parts, options), force=options.force):

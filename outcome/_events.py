@@ -1,8 +1,10 @@
 """The event logs: one for each participant while a run lasts, and one merged log after it."""
 
 import json
+import os
 import re
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -15,10 +17,19 @@ _TIME = re.compile(r'"time":\s*(-?\d+(?:\.\d+)?(?:[eE][-+]?\d+)?)')
 _DEEPEST = 4
 
 
-def participant_logs(folder: Path) -> list[Path]:
-    """Containers each write in a folder of their own, so the logs may lie a few levels down."""
-    found = (path for depth in range(1, _DEEPEST + 1) for path in folder.glob("*/" * depth + EVENTS))
-    return sorted(p for p in found if not any(part[0] == "." for part in p.relative_to(folder).parts[:-2]))
+def participant_logs(folder: Path, depth: int = _DEEPEST) -> list[Path]:
+    """Containers each write in a folder of their own, so the logs may lie a few levels down.
+
+    Hidden folders, and other results that lie within this one, are passed over.
+    """
+    logs = []
+    with suppress(OSError):  # not there yet, or another user's
+        for child in sorted(folder.iterdir()) if depth else ():
+            if child.name.startswith(".") or not child.is_dir() or os.access(child / "summary.json", os.F_OK):
+                continue
+            is_log = os.access(child / EVENTS, os.R_OK)
+            logs += [child / EVENTS] if is_log else participant_logs(child, depth - 1)
+    return logs
 
 
 def merged_lines(folder: Path) -> list[str]:
@@ -37,6 +48,11 @@ def merge_events(folder: Path) -> None:
 def read_events(folder: Path) -> Iterator[Event]:
     merged = folder / EVENTS
     return parse_events(_lines(merged) if merged.is_file() else merged_lines(folder))
+
+
+def last_round(folder: Path) -> int:
+    rounds = (event.get("round") for event in read_events(folder) if event["event"] == "round")
+    return max((number for number in rounds if isinstance(number, int)), default=0)
 
 
 def parse_events(lines: Iterable[str | bytes]) -> Iterator[Event]:

@@ -6,13 +6,18 @@ from collections.abc import Mapping
 from pathlib import PurePath
 from typing import Any
 
+NO_BREAK = "\N{NO-BREAK SPACE}"
+
 
 def printable(text: object) -> str:
     """One line without control characters: they are spelled out, as in `\\x1b`."""
     line = str(text)
     if line.isprintable():
         return line
-    return "".join(char if char.isprintable() else char.encode("unicode_escape").decode() for char in line)
+    return "".join(
+        char if char.isprintable() or char == NO_BREAK else char.encode("unicode_escape").decode()
+        for char in line
+    )
 
 
 def json_data(value: Any) -> Any:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from peerwatt import __version__
-from peerwatt.outcome._events import EVENTS, merge_events
+from peerwatt.outcome._events import EVENTS, last_round, merge_events
 from peerwatt.outcome._files import write_json, write_table
 from peerwatt.outcome._folder import FORMAT_VERSION, SCENARIO, SUMMARY, UNFINISHED
 from peerwatt.outcome._scheme import Outcome
@@ -38,6 +38,10 @@ def write_result(
         store_scenario(folder, scenario)
     merge_events(folder)
     outcome = _assemble(scenario, record)
+    if (
+        outcome.status != "converged" and not outcome.rounds
+    ):  # Nobody finished, but the log knows how far it got.
+        outcome = replace(outcome, rounds=last_round(folder))
     for name, table in outcome.tables.items():
         write_table(folder / name, table)
     for name, document in outcome.documents.items():

@@ -1,6 +1,6 @@
 """Run a scenario's scheme, one OS process a participant, and write a result folder.
 
-Faults, each given with --fault:
+Faults, each given with `--fault`:
   loss:rate=0.2   delay:ms=20,jitter_ms=10   duplicate:rate=0.05   corrupt:rate=0.01
   crash:agent=7,round=30[,restart_s=2]   partition:agents=3+4+5,round=20,seconds=5
   rogue:agent=4,mode=noise,round=10[,target=8]
@@ -12,6 +12,7 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from peerwatt._commands._options import add_run_options, load_case
 from peerwatt._console import say, show
 
 if TYPE_CHECKING:
@@ -31,13 +32,9 @@ def arguments(parser: argparse.ArgumentParser) -> None:
     add("case", metavar="CASE", help="a built-in case, a scenario file, or a folder with scenario.toml")
     add("--out", type=Path, metavar="DIR", help="the result folder (default: results/<case>-<time>)")
     add("--force", action="store_true", help="replace an earlier result in --out")
-    add("--seed", type=int, default=0, metavar="N", help="seed of all that is random (default: 0)")
-    add("--set", action="append", default=[], metavar="KEY=VALUE", help="change a scenario key; repeats")
+    add_run_options(parser)
     add("--after", type=Path, metavar="DIR", help="balance the phases of this peer-to-peer result")
-    add("--no-network", action="store_true", help="run without the network manager")
-    add("--no-supervisor", action="store_true", help="let the agents run detection among themselves")
     add("--simulate", action="store_true", help="run in one process, on the seeded simulator")
-    add("--fault", action="append", default=[], metavar="KIND:KEY=VALUE,...", help="inject a fault; repeats")
     add("--report", action="store_true", help="also write report.html")
     add("--quiet", action="store_true", help="show no progress")
 
@@ -50,11 +47,8 @@ def main(args: argparse.Namespace) -> int:
 
     from peerwatt._progress import Progress
     from peerwatt._run import run_scenario
-    from peerwatt._switches import switch_off
-    from peerwatt.scenario._load import load_scenario
 
-    scenario = load_scenario(args.case, args.set)
-    scenario = switch_off(scenario, network=args.no_network, supervisor=args.no_supervisor)
+    scenario = load_case(args.case, args)
     say(*(f"note: {note}" for note in scenario.notes))
     with nullcontext() if args.quiet else Progress() as progress:
         result = run_scenario(

@@ -12,7 +12,7 @@ def arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("folder", type=Path, metavar="DIR", help="the run's result folder")
     add("--host", default="127.0.0.1", help="the address to listen on (default: 127.0.0.1)")
-    add("--port", type=int, default=8750, metavar="N", help="0 takes any free port (default: 8750)")
+    add("--port", type=int, default=8765, metavar="N", help="0 takes any free port (default: 8765)")
 
 
 def main(args: argparse.Namespace) -> int:

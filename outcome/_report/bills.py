@@ -15,13 +15,13 @@ _HEADINGS = {
 }
 
 
-def bills(rows: Sequence[Row], currency: str, party: str = "Agent") -> Listing:
+def bills(rows: Sequence[Row], currency: str, party: str = "Agent", note: str = "") -> Listing:
     """Every column of `bills.csv`, whichever the scheme has."""
-    who, *items = rows[0]
+    who, *items = [name for name in rows[0] if any(row[name] for row in rows)]
     decimals = decimals_for(max(abs(number(row, "total")) for row in rows))
     columns = (party, *(_HEADINGS.get(item, item.replace("_", " ").capitalize()) for item in items))
     cells: list[list[Cell]] = [
         [row[who], *(cell(number(row, item), decimals) for item in items)] for row in rows
     ]
-    note = f"In {currency}; paying is positive. Click a heading to sort."
+    note = f"In {currency}; paying is positive. {note} Click a heading to sort."
     return Listing("Bills", columns, cells, note, wide=True)

@@ -14,7 +14,7 @@ from peerwatt.scenario._common import Horizon
 BLUE, ORANGE, GREEN, RED = "#0072b2", "#e69f00", "#009e73", "#d55e00"
 SKY, PINK, YELLOW, GREY, INK = "#56b4e9", "#cc79a7", "#f0e442", "#98a2ad", "#1c2733"
 PALETTE = (BLUE, ORANGE, GREEN, PINK, SKY, RED, YELLOW, GREY)
-RISING = [[0, "#f4f8fb"], [0.15, "#b9dcf2"], [0.5, "#3d97cc"], [1, "#08306b"]]
+RISING = [[0, "#dcebf6"], [0.15, "#a3d0ee"], [0.5, "#3d97cc"], [1, "#08306b"]]
 DIVERGING = [[0, "#8c3b00"], [0.25, "#f0a640"], [0.5, "#f7f7f7"], [0.75, "#62abd9"], [1, "#08407f"]]
 
 
@@ -85,6 +85,11 @@ def heatmap(z: ArrayLike, unit: str, hover: str, *, signed: bool = False, **more
         **({"zmid": 0} if signed else {"zmin": 0}),
         **more,
     }
+
+
+def rows_height(rows: int, each: int = 12) -> int:
+    """Pixels for a heat map. Past the cap, plotly names only every n-th row."""
+    return min(560, max(240, 70 + each * rows))
 
 
 def colour_bar(title: str) -> Json:

@@ -19,7 +19,7 @@ _MOST_EVIDENCE = 40
 def detection(history: History, decisions: Sequence[Mapping[str, Any]]) -> Iterator[Block]:
     if decisions:
         columns = ("Round", "Action", "Parties", "Reason", "Evidence")
-        yield Listing("Decisions", columns, [_decision(one) for one in decisions], wide=True)
+        yield Listing("What was decided", columns, [_decision(one) for one in decisions], wide=True)
     events = [history.suspicion[number] for number in sorted(history.suspicion)]
     if not events:
         return

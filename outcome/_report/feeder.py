@@ -15,11 +15,12 @@ from peerwatt.protocol._program import Floats
 from peerwatt.scenario._common import FeederSection, Horizon
 
 # A result counts as within its limits up to these margins, so the drawing does the same.
-_VOLTAGE_MARGIN_PU = 1e-3
+VOLTAGE_MARGIN_PU = 1e-3
+LOADING_LIMIT = 1.01
 _LOADING_CLASSES = (
     (0.5, "under 50 %", "#b9c2cb", 2),
     (0.8, "50 to 80 %", SKY, 3.5),
-    (1.01, "80 to 100 %", ORANGE, 5),
+    (LOADING_LIMIT, "80 to 100 %", ORANGE, 5),
     (np.inf, "overloaded", RED, 8),
 )
 _MOST_LABELS = 160
@@ -35,6 +36,12 @@ class Flows:
     lines: list[tuple[str, str]]
     loading: Floats
 
+    def outside(self, section: FeederSection) -> Floats:
+        """How far each voltage is past its limits. The slack has none."""
+        excess = np.maximum(section.v_min_pu - self.voltage, self.voltage - section.v_max_pu)
+        excess[self.buses.index(section.network.slack)] = -np.inf
+        return excess
+
 
 def read_flows(network: Timed) -> Flows:
     buses = network.where("element", "bus").by("id")
@@ -48,10 +55,14 @@ def read_flows(network: Timed) -> Flows:
 
 
 def feeder_blocks(flows: Flows, section: FeederSection, horizon: Horizon) -> Iterator[Block]:
-    yield _Diagram(flows, section).chart()
+    yield diagram(flows, section, "The feeder")
     yield _voltages(flows, section, horizon)
     if np.isfinite(flows.loading).any():
         yield _loadings(flows, horizon)
+
+
+def diagram(flows: Flows, section: FeederSection, title: str) -> Chart:
+    return _Diagram(flows, section).chart(title)
 
 
 def _voltages(flows: Flows, section: FeederSection, horizon: Horizon) -> Chart:
@@ -85,11 +96,10 @@ class _Diagram:
         self.flows, self.section = flows, section
         self.at = positions(section.network.slack, flows.buses, flows.lines)
         self.rated = bool(np.isfinite(flows.loading).any())
-        self.outside = np.maximum(section.v_min_pu - flows.voltage, flows.voltage - section.v_max_pu)
-        self.outside[flows.buses.index(section.network.slack)] = -np.inf
+        self.outside = flows.outside(section)
         self.marker_size = 13 if len(flows.buses) <= 60 else 10 if len(flows.buses) <= 400 else 6
 
-    def chart(self) -> Chart:
+    def chart(self, title: str) -> Chart:
         half_band = (self.section.v_max_pu - self.section.v_min_pu) / 2
         stress = np.fmax.reduce(np.vstack([1 + self.outside / half_band, self.flows.loading]))
         worst_first = np.argsort(-np.nan_to_num(stress), kind="stable").tolist()
@@ -101,7 +111,7 @@ class _Diagram:
             start=shown.index(worst_first[0]),
             slider=True,
         )
-        note = "From an AC power flow; not to scale. It opens on the interval that strains the limits most."
+        note = "From an AC power flow; not to scale. It opens on the most strained interval."
         if len(shown) < len(worst_first):
             note += f" Only the {len(shown)} most strained intervals are drawn."
         rows = 1 + max(row for _, row in self.at.values())
@@ -112,7 +122,7 @@ class _Diagram:
             "margin": {"l": 4, "b": 4},
         }
         height = min(760, max(260, 70 + 38 * rows))
-        return Chart("The feeder", self._traces(), layout, note, views, wide=True, height=height)
+        return Chart(title, self._traces(), layout, note, views, wide=len(self.at) > 15, height=height)
 
     def _caption(self, interval: int) -> str:
         voltage = self.flows.voltage[:, interval]
@@ -155,7 +165,7 @@ class _Diagram:
             "mode": "markers+text" if count <= _MOST_LABELS else "markers",
             "x": [self.at[bus][0] for bus in self.flows.buses],
             "y": [self.at[bus][1] for bus in self.flows.buses],
-            "text": [label(bus) + (" (slack)" if bus == slack else "") for bus in self.flows.buses],
+            "text": [label(bus) + (" (root)" if bus == slack else "") for bus in self.flows.buses],
             "textposition": "top right",
             "textfont": {"size": 11 if count <= 60 else 9},
             "cliponaxis": False,
@@ -177,7 +187,7 @@ class _Diagram:
         # NaN sorts after every bound, which makes the unrated lines the last class.
         classes = np.searchsorted([bound for bound, *_ in _LOADING_CLASSES], loading)
         lines = [self._segments(np.flatnonzero(classes == kind).tolist()) for kind in range(5)]
-        outside = np.flatnonzero(self.outside[:, interval] > _VOLTAGE_MARGIN_PU)
+        outside = np.flatnonzero(self.outside[:, interval] > VOLTAGE_MARGIN_PU)
         spots = [self.at[self.flows.buses[bus]] for bus in outside]
         return [
             *(segments if segments["x"] else {"x": [None], "y": [None]} for segments in lines[:-1]),

@@ -107,7 +107,7 @@ class Follower:
         blocks = {
             "Convergence": list(rounds.convergence(history, summary.get("currency", "money"))),
             "Participants": [Tiles("", tiles), *rounds.incidents(history)] if tiles else [],
-            "Detection": list(detection(history, history.decisions)),
+            "Detection" if history.suspicion else "Decisions": list(detection(history, history.decisions)),
         }
         return Page(
             title=summary.get("case") or self.folder.resolve().name,
@@ -124,14 +124,14 @@ class Follower:
         interval = f"interval {latest['interval']}" if "interval" in latest else ""
         mismatch = f"{amount(latest['primal_kw'])} kW" if "primal_kw" in latest else "–"
         out = [tile.question for tile in tiles if tile.tone == "bad"]
-        decisions = self._history.decisions
+        decisions = [one for one in self._history.decisions if one.get("action") in ("cut", "expel")]
         cards = [
             self._state(),
             Card("Round", str(latest.get("round", "–")), interval),
             Card("Largest disagreement", mismatch, f"Waiting for {some(awaited)}" if awaited else ""),
             Card(
                 "Was anyone cut off?",
-                some(out, 3) or (counted(len(decisions), "decision") if decisions else "Nobody so far"),
+                some(out, 3) or (counted(len(decisions), "cut") if decisions else "Nobody so far"),
                 str(decisions[-1].get("reason", "")) if decisions else "",
                 "warn" if out or decisions else "plain",
             ),

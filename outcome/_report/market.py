@@ -112,15 +112,16 @@ class MarketReport(SchemeReport):
             "margin": {"t": 12},
         }
         trace = charts.heatmap(z, "kWh", "%{y} sold to %{x}", **axes)
-        return Chart("Who traded with whom", [trace], layout, note, wide=True, height=_height(len(sellers)))
+        return Chart(
+            "Who traded with whom", [trace], layout, note, wide=True, height=charts.rows_height(len(sellers))
+        )
 
     def _volumes(self) -> Chart:
-        # Like every power in the schedule, `grid_kw` is positive when the agent delivers.
         grid = np.array([rows.total("grid_kw") for rows in self.schedule.by("agent").values()])
         traces = [charts.bars("between peers", self.trades.total("kw"), BLUE, showlegend=True)]
         if self.scenario.grid:
-            traces.append(charts.bars("from the retailer", (-grid).clip(0).sum(axis=0), GREY))
-            traces.append(charts.bars("to the retailer", -grid.clip(0).sum(axis=0), ORANGE))
+            traces.append(charts.bars("from the retailer", grid.clip(min=0).sum(axis=0), GREY))
+            traces.append(charts.bars("to the retailer", grid.clip(max=0).sum(axis=0), ORANGE))
         return Chart("Power traded", traces, charts.by_interval(self.horizon, "Power (kW)"))
 
     def _prices(self) -> Iterator[Block]:
@@ -157,7 +158,7 @@ class MarketReport(SchemeReport):
                     "xaxis": charts.names_axis("Agent"),
                     "yaxis": charts.axis(f"Saving ({self.currency})"),
                 }
-                note = "Its bill with the retailer only, less its bill in this market."
+                note = "Its bill with the retailer only, at the same network prices, less its bill here."
                 yield Chart("What each agent saved", [trace], layout, note, wide=len(rows) > 12, height=260)
             yield bills(rows, self.currency)
 
@@ -170,7 +171,9 @@ class MarketReport(SchemeReport):
             "margin": {"t": 12},
         }
         note = f"{counted(len(agents), 'agent')}. Blue feeds in, orange draws."
-        return Chart("Everyone's net power", [trace], layout, note, height=_height(len(agents)) + 36)
+        return Chart(
+            "Everyone's net power", [trace], layout, note, height=charts.rows_height(len(agents)) + 36
+        )
 
     def _schedules(self, agents: dict[str, Timed]) -> Chart:
         devices = timed(self.result, "devices.csv").by("agent")
@@ -185,11 +188,7 @@ class MarketReport(SchemeReport):
         views = Views("Agent", list(agents), [view(agent, rows) for agent, rows in agents.items()])
         layout = charts.by_interval(self.horizon, "Power (kW)")
         note = "Generation and sales are positive."
-        return Chart("One agent's schedule", [], layout, note, views, height=_height(len(agents)))
-
-
-def _height(rows: int) -> int:
-    return min(560, max(240, 70 + 12 * rows))
+        return Chart("One agent's schedule", [], layout, note, views, height=charts.rows_height(len(agents)))
 
 
 def _largest(values: dict[K, float], count: int) -> dict[K, float]:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any, TypeGuard
 
 from peerwatt.outcome._report.blocks import Number
+from peerwatt.outcome._text import NO_BREAK
 
 
 def is_number(value: Any) -> TypeGuard[float]:
@@ -25,7 +26,7 @@ def amount(value: Any, decimals: int | None = None) -> str:
 
 
 def percent(share: Any, decimals: int = 1) -> str:
-    return f"{amount(100 * share, decimals)} %" if is_number(share) else "–"
+    return f"{amount(100 * share, decimals)}{NO_BREAK}%" if is_number(share) else "–"
 
 
 def cell(value: Any, decimals: int | None = None) -> Number:

@@ -49,7 +49,7 @@ def messages(summary: Mapping[str, Any]) -> Iterator[Block]:
     }
     rows = [(name, cell(count), share(count / totals["sent"])) for name, count in counts.items()]
     note = f"{totals.get('bytes', 0) / 1e6:,.1f} MB in all. A lost message is resent, so it only costs time."
-    yield Listing("Messages", ("", "Count", "Share of sent"), rows, note)
+    yield Listing("Totals", ("", "Count", "Share of sent"), rows, note)
     yield from _by_participant(summary)
 
 

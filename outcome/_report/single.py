@@ -4,16 +4,21 @@ from collections.abc import Callable, Iterable
 from itertools import chain
 
 from peerwatt.outcome._report import answer, rounds
-from peerwatt.outcome._report.blocks import Answer, Block, Page, Remark, Section
+from peerwatt.outcome._report.blocks import Answer, Block, Card, Page, Remark, Section
 from peerwatt.outcome._report.detection import detection
 from peerwatt.outcome._report.history import History
 from peerwatt.outcome._report.market import MarketReport
+from peerwatt.outcome._report.microgrids import MicrogridReport
 from peerwatt.outcome._report.phases import PhaseReport
 from peerwatt.outcome._report.scheme import SchemeReport, Topics
 from peerwatt.outcome._stored import StoredResult
 from peerwatt.scenario._errors import InputError
 
-_REPORTS: dict[str, type[SchemeReport]] = {"p2p": MarketReport, "phase-balancing": PhaseReport}
+_REPORTS: dict[str, type[SchemeReport]] = {
+    "p2p": MarketReport,
+    "microgrids": MicrogridReport,
+    "phase-balancing": PhaseReport,
+}
 
 
 def result_page(result: StoredResult) -> Page:
@@ -22,7 +27,7 @@ def result_page(result: StoredResult) -> Page:
     history = History(result.events())
     decisions = summary.get("decisions") or history.decisions
     of_the_run: Topics = {
-        "Detection": lambda: detection(history, decisions),
+        "Detection" if history.suspicion else "Decisions": lambda: detection(history, decisions),
         "Convergence": lambda: rounds.convergence(history, scenario.currency),
         "Messages": lambda: chain(
             rounds.messages(summary), rounds.incidents(history), rounds.unfinished(summary)
@@ -48,7 +53,10 @@ def scheme_report(result: StoredResult) -> SchemeReport:
 
 def result_answer(report: SchemeReport) -> Answer:
     summary = report.summary
-    middle = report.cards() if report.stands else map(answer.unanswered, report.questions)
+    try:
+        middle = report.cards() if report.stands else list(map(answer.unanswered, report.questions))
+    except (InputError, LookupError, ValueError):
+        middle = [Card(question, "–", "No answer, since a file is damaged.") for question in report.questions]
     return Answer(
         [answer.cleared(summary), *middle, answer.cut_off(summary)],
         answer.notes(summary, stands=report.stands),

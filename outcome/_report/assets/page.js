@@ -9,6 +9,7 @@ const AXIS = {
   hoverformat: ",.5~r",
   exponentformat: "none",
   separatethousands: true,
+  ticklabelstandoff: 3,
   title: { standoff: 8 },
 };
 const TEMPLATE = {
@@ -37,13 +38,23 @@ function draw(plot, chart) {
   if (chart.views) {
     const control = plot.parentNode.querySelector("input, select");
     const output = plot.parentNode.querySelector("output");
-    control.oninput = () => draw(plot, chart);
+    control.redraw = () => draw(plot, chart);
     if (output) output.textContent = chart.views.labels[control.value];
     traces = chart.views.traces[control.value].map((trace, at) => overlay(chart.traces[at], trace));
   }
   // A reader's zoom outlasts live updates, but not a change of view.
   const layout = { ...structuredClone(chart.layout), template: TEMPLATE, uirevision: chart.views ? undefined : 1 };
   return Plotly.react(plot, traces, layout, CONFIG);
+}
+
+// Controls of a section that offer the same choices move together.
+function choose(control) {
+  const choices = (one) => one.max ?? one.textContent;
+  for (const other of all("input, select", control.closest("section"))) {
+    if (choices(other) !== choices(control)) continue;
+    other.value = control.value;
+    other.redraw?.();
+  }
 }
 
 function overlay(base = {}, trace) {
@@ -117,6 +128,7 @@ async function follow() {
   }
 }
 
+document.addEventListener("input", (event) => choose(event.target));
 document.addEventListener("click", (event) => {
   const heading = event.target.closest("th");
   if (heading) sortBy(heading);

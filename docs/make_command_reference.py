@@ -1,0 +1,82 @@
+"""Remakes docs/commands.md from the commands' own help: `python docs/make_command_reference.py`."""
+
+import argparse
+import textwrap
+from collections.abc import Iterator
+from pathlib import Path
+
+from peerwatt._cli import COMMANDS, command_parser
+
+PAGE = Path(__file__).with_name("commands.md")
+
+INTRODUCTION = """\
+# Commands
+
+<!-- Made by docs/make_command_reference.py from the commands' help. Edit those, and run it. -->
+
+`python -m peerwatt` is the same as `peerwatt`, and `peerwatt --version` prints the version. `CASE` is a
+built-in case's name, a scenario file, or a folder that holds `scenario.toml`.
+
+| exit status | meaning |
+| --- | --- |
+| 0 | Success |
+| 1 | It ran, but did not converge, is infeasible, was interrupted or failed verification |
+| 2 | Bad input. Each fault is named with its file, key and remedy |
+
+Every command takes `--json`. Stdout then holds exactly one JSON object, and logs and progress go to stderr.
+After an error the object has `"ok": false` and `error`; after bad input also `problems`, each with `file`,
+`key`, `message` and `remedy`.
+
+```sh
+peerwatt run tests/examples/two-agents --json > summary.json
+peerwatt run tests/examples/two-agents --set market.max_rounds=2  # exits 1
+peerwatt run tests/examples/two-agents --set market.max_round=2   # exits 2
+```
+
+| command | does |
+| --- | --- |
+"""
+
+
+def reference() -> str:
+    overview = "".join(f"| [`{name}`](#{name}) | {purpose} |\n" for name, purpose in COMMANDS.items())
+    return INTRODUCTION + overview + "".join(f"{line}\n" for name in COMMANDS for line in _section(name))
+
+
+def _section(name: str) -> Iterator[str]:
+    parser = command_parser(name)
+    actions = [action for action in parser._actions if action.dest not in ("help", "json")]
+    operands = [_operand(action) for action in actions if not action.option_strings]
+    yield from ("", f"## {name}", "", f"`{' '.join(['peerwatt', name, *operands])}`", "")
+    yield from _description(parser.description or "")
+    if actions:
+        yield from ("", "| argument | meaning |", "| --- | --- |")
+        yield from (f"| `{_spelling(action)}` | {_text(action.help or '')} |" for action in actions)
+
+
+def _description(text: str) -> Iterator[str]:
+    for number, paragraph in enumerate(text.strip().split("\n\n")):
+        prose, indent, examples = paragraph.partition("\n  ")
+        if number:
+            yield ""
+        yield prose
+        if examples:
+            yield from ("", "```text", textwrap.dedent(indent + examples).strip(), "```")
+
+
+def _operand(action: argparse.Action) -> str:
+    name = action.metavar or action.dest.upper()
+    return {"?": f"[{name}]", "*": f"[{name} ...]", "+": f"{name} ..."}.get(str(action.nargs), str(name))
+
+
+def _spelling(action: argparse.Action) -> str:
+    value = [] if action.nargs == 0 else [str(action.metavar or action.dest.upper())]
+    return " ".join([*action.option_strings[-1:], *value])
+
+
+def _text(help_text: str) -> str:
+    return help_text.replace("%%", "%").replace("|", "\\|").replace("<", "&lt;")
+
+
+if __name__ == "__main__":
+    PAGE.write_text(reference(), encoding="utf-8")

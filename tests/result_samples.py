@@ -1,0 +1,49 @@
+"""Small markets for the tests of result folders, commands and pages."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+from peerwatt._cli import main
+
+EXAMPLES = Path(__file__).parent / "examples"
+TWO_AGENTS = str(EXAMPLES / "two-agents")
+CONGESTED = str(EXAMPLES / "congested-line")
+AWKWARD_IDS = (
+    "</script><script>hacked=1</script><img src=x onerror=hacked=1>",
+    "=cmd()|' /C calc'!A0",
+    "../../outside",
+    '<a href="//example.invalid">%{x}</a>',
+    "007",
+)
+
+
+def market(ids):
+    """The first agent generates and the others consume, each more than the last."""
+    seller, *buyers = ids
+    return {
+        "horizon": {"intervals": 3},
+        "grid": {"buy_price": 0.3, "sell_price": 0.1},
+        "agent": [
+            {"id": seller, "generator": [{"max_kw": 50, "cost_quadratic": 0.002, "cost_linear": 0.12}]},
+            *({"id": id, "load": [{"kw": [size, 2 * size, 1]}]} for size, id in enumerate(buyers, 1)),
+        ],
+    }
+
+
+def answer(capfd, *words):
+    """A command's exit status and the one object that it printed."""
+    capfd.readouterr()
+    status = main([*map(str, words), "--json"])
+    return status, json.loads(capfd.readouterr().out)
+
+
+def start(*words, **options):
+    """The real command, in a process of its own."""
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen([sys.executable, "-m", "peerwatt", *map(str, words)], **pipes | options)
+
+
+def contents(folder):
+    return {path.relative_to(folder): path.read_bytes() for path in folder.rglob("*") if path.is_file()}

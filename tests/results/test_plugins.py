@@ -1,0 +1,51 @@
+"""A user's own package, made of the very files that docs/python.md shows."""
+
+import sys
+import tomllib
+
+import pytest
+from doc_pages import ROOT, blocks
+
+import peerwatt
+
+
+@pytest.fixture
+def package(tmp_path, monkeypatch):
+    """Laid out as pip would install it."""
+    site = tmp_path / "site"
+    (site / "mine-1.0.dist-info").mkdir(parents=True)
+    for block in blocks(ROOT / "docs" / "python.md"):
+        if block.marker.startswith("file:"):
+            (site / block.marker.rpartition("/")[2]).write_text(block.code)
+    groups = tomllib.loads((site / "pyproject.toml").read_text())["project"]["entry-points"]
+    lines = [f"[{group}]\n{name} = {target}\n" for group in groups for name, target in groups[group].items()]
+    (site / "mine-1.0.dist-info/entry_points.txt").write_text("".join(lines))
+    (site / "mine-1.0.dist-info/METADATA").write_text("Metadata-Version: 2.1\nName: mine\nVersion: 1.0\n")
+    monkeypatch.syspath_prepend(site)
+    yield
+    for module in site.glob("*.py"):
+        sys.modules.pop(module.stem, None)
+
+
+HEATED = {
+    "horizon": {"intervals": 3},
+    "grid": {"buy_price": [0.4, 0.3, 0.2], "sell_price": 0.05},
+    "agent": [
+        {"id": "roof", "pv": [{"kw": [1, 0, 0]}]},
+        {"id": "flat", "custom": [{"kind": "water_heater", "kwh": 6, "max_kw": 4}]},
+    ],
+}
+
+
+def test_a_device_from_another_package_trades_in_real_processes(package, tmp_path):
+    """It takes the neighbour's 1 kWh, all it can in the cheapest hour, and the rest in the next cheapest."""
+    result = peerwatt.run(peerwatt.build(HEATED), out=tmp_path / "result")
+    heat = [row["heat_kw"] for row in result.rows("devices") if row["agent"] == "flat"]
+    assert heat == pytest.approx([1, 1, 4], abs=0.01)
+    assert result.summary["total_cost"] == pytest.approx(1.1, rel=1e-3)
+    assert peerwatt.verify(result).failures == []
+
+
+def test_a_device_that_is_not_installed_is_bad_input(tmp_path):
+    with pytest.raises(peerwatt.InputError, match="water_heater"):
+        peerwatt.run(peerwatt.build(HEATED), out=tmp_path / "result")
