@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from peerwatt.deploy._cast_detection import with_detection
 from peerwatt.protocol._agreement import diameter_bounds
 from peerwatt.protocol._market import Terms
 from peerwatt.protocol._program import Floats, Part
@@ -41,7 +42,7 @@ def cast(scenario: MarketScenario) -> list[Part]:
         )
         for agent in scenario.agent
     ]
-    return [*parts, _manager(scenario, feeder, terms)] if feeder else parts
+    return with_detection(scenario, [*parts, _manager(scenario, feeder, terms)] if feeder else parts, graph)
 
 
 def market_terms(scenario: MarketScenario) -> Terms:
@@ -66,6 +67,7 @@ def market_terms(scenario: MarketScenario) -> Terms:
         max_rounds=market.max_rounds,
         manager=MANAGER_ID if feeder else None,
         reactive=bool(feeder and feeder.reactive_support),
+        change_tolerance=market.change_tolerance if market.stopping == "change" else None,
     )
 
 
@@ -91,6 +93,7 @@ def _manager(scenario: MarketScenario, feeder: MarketFeeder, terms: dict[str, An
         {"id": agent.id, "bus": agent.bus, "idle": _idle(agent, scenario).tolist()}
         for agent in scenario.agent
     ]
+    feeder = feeder.model_copy(update={"loss_price": scenario.loss_price})
     data = {"terms": terms, "feeder": feeder.model_dump(mode="json", exclude_defaults=True), "agents": agents}
     peers = tuple(agent.id for agent in scenario.agent)
     return Part(MANAGER_ID, "network_manager", "peerwatt.netmanager._market.program:manager", peers, data)

@@ -33,6 +33,8 @@ class Terms:
     manager: str | None
     reactive: bool
     """Whether agents steer their reactive power."""
+    change_tolerance: float | None = None
+    """If given, agents settle by how little their variables change, and not by their residuals."""
 
 
 class Hello(NamedTuple):
@@ -60,6 +62,9 @@ class Offer(NamedTuple):
     objections: bytes
     rerouted: bool
     """Whether the sender knows of any lost link, after which news may take longer to spread."""
+    worst: int = -1
+    """The interval of its largest imbalance in the round before, if it names one."""
+    signature: bytes = b""
 
     def body(self) -> dict[str, Any]:
         return self._asdict()
@@ -79,7 +84,10 @@ def read_offer(body: Body, intervals: int) -> Offer | Close:
     if "close" in body:
         return Close(read(body, "close", int), read(body, "signature", bytes))
     marginal = read_packed(body, "marginal", intervals)
-    return Offer(marginal, read(body, "objections", bytes), read(body, "rerouted", bool))
+    worst, signature = body.get("worst", -1), body.get("signature", b"")
+    if type(worst) is not int or not -1 <= worst < intervals or type(signature) is not bytes:
+        raise Violation("shape", "worst is no interval, or signature is not bytes")
+    return Offer(marginal, read(body, "objections", bytes), read(body, "rerouted", bool), worst, signature)
 
 
 def trade_statement(first: str, second: str, kw: Floats, price: Floats) -> bytes:

@@ -17,6 +17,7 @@ from peerwatt.scenario._errors import Problem
 from peerwatt.scenario._faults import Finding, Loc
 from peerwatt.scenario._limits import MAX_ID_CHARS
 from peerwatt.scenario._market import MANAGER_ID, SUPERVISOR_ID, Agent, MarketScenario, Trader
+from peerwatt.scenario._market_rules import conic_can_serve, dual_ascent_can_serve, reputations_are_of_pairs
 from peerwatt.scenario._values import Section
 from peerwatt.scenario._wording import listing, show, suggest
 
@@ -208,5 +209,12 @@ _RULES: dict[type[Section], tuple[_Rule, ...]] = {
     Vehicle: (_stay, _at_most("soc_required", "soc_max"), _reachable),
     Trader: _KW_RANGE,
     Agent: (_id, _bus, _trader, _graph_needs),
-    MarketScenario: (_unique_ids, _known_partners, _graph_is_possible),
+    MarketScenario: (
+        _unique_ids,
+        _known_partners,
+        _graph_is_possible,
+        conic_can_serve,
+        dual_ascent_can_serve,
+        reputations_are_of_pairs,
+    ),
 }

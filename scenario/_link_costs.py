@@ -8,6 +8,9 @@ from peerwatt.scenario._market import Agent, MarketScenario
 from peerwatt.scenario._partners import links
 from peerwatt.scenario._paths import path_sums
 
+_MOST_OF_FEE = 0.4
+"""Under a half, so that two links at the largest discount still cost more than one with none."""
+
 
 @dataclass(frozen=True)
 class LinkCost:
@@ -17,7 +20,7 @@ class LinkCost:
     fee: float
     """The flat fee and the distance fee, which each end pays."""
     own: tuple[float, float]
-    """Each end's reliability cost, which is no payment."""
+    """Each end's reliability cost less its reputation benefit. Neither is a payment."""
     may_sell: tuple[bool, bool]
 
     @property
@@ -40,15 +43,30 @@ def link_costs(scenario: MarketScenario) -> list[LinkCost]:
         distance, unavailability = path_sums(scenario.feeder, [(str(a.bus), str(b.bus)) for a, b in pairs])
     fees = (market.trade_fee + market.distance_fee * distance).tolist()
     risks = (market.interruption_cost * unavailability).tolist()
+    index = {frozenset(pair.between): pair.index for pair in market.reputation}
+    benefits = [_benefit(scenario, a, b, index.get(frozenset((a.id, b.id)), 0.0)) for a, b in pairs]
     return [
         LinkCost(
             (a.id, b.id),
             fee,
-            (a.reliability_weight * risk, b.reliability_weight * risk),
+            (a.reliability_weight * risk - benefit, b.reliability_weight * risk - benefit),
             (_may_sell(a, b), _may_sell(b, a)),
         )
-        for (a, b), fee, risk in zip(pairs, fees, risks, strict=True)
+        for (a, b), fee, risk, benefit in zip(pairs, fees, risks, benefits, strict=True)
     ]
+
+
+def cannot_resell(scenario: MarketScenario, agent: Agent) -> bool:
+    """Whether all that it sells comes from its own devices, or all that it buys goes into them."""
+    return agent.role is not None and (agent.trader is not None or scenario.grid is None)
+
+
+def _benefit(scenario: MarketScenario, one: Agent, other: Agent, index: float) -> float:
+    """What reputation takes off each end's cost of a kWh: the paper's c · σ, capped if an end could resell."""
+    benefit = scenario.market.reputation_benefit * index
+    if cannot_resell(scenario, one) and cannot_resell(scenario, other):
+        return benefit
+    return min(benefit, _MOST_OF_FEE * scenario.market.trade_fee)
 
 
 def _may_sell(seller: Agent, buyer: Agent) -> bool:

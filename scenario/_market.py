@@ -45,6 +45,15 @@ class Agent(Portfolio):
     trader: Trader | None = None
 
 
+class Reputation(Section):
+    """A pair's reputation index at the start. `run --days` writes these itself for each later day."""
+
+    between: Annotated[tuple[str, ...], Field(min_length=2, max_length=2)]
+    """The two agents' ids."""
+    index: NonNegativeFloat
+    """Their mutual index (σ). A pair that is not listed has 0."""
+
+
 class Market(Section):
     trade_fee: NonNegativeFloat = 0.0
     """Per kWh, paid by each side of a trade."""
@@ -56,6 +65,7 @@ class Market(Section):
     """Worth to each side, per kWh, of one unit of the pair's reputation index."""
     reputation_step: NonNegativeFloat = 0.1
     """How fast the reputation index grows with trade (φ)."""
+    reputation: tuple[Reputation, ...] = ()
     partners: Literal["all", "nearest", "producers_consumers", "communities", "listed"] = "all"
     """Which links exist. Agents' own `partners` lists narrow it further."""
     nearest: PositiveInt = 8
@@ -70,6 +80,10 @@ class Market(Section):
     """Imbalance at which an agent is settled, as a share of its size or the power scale, if smaller."""
     price_tolerance: PositiveFloat = 2e-3
     """Price residual at which an agent is settled, as a share of the price. Small markets use less."""
+    stopping: Literal["residuals", "change"] = "residuals"
+    """An agent is settled when its residuals are small, or when its variables have stopped changing."""
+    change_tolerance: PositiveFloat = 1e-3
+    """With `stopping = "change"`, the most that an agent's offers in kW and prices may move in a round."""
     tie_break: NonNegativeFloat = 1e-3
     """An unbilled cost per traded kWh, as a share of the price scale, that rules out pointless resale."""
     power_scale_kw: PositiveFloat | None = None
@@ -101,3 +115,11 @@ class MarketScenario(ScenarioBase):
     @property
     def managed_feeder(self) -> MarketFeeder | None:
         return self.feeder if self.feeder and self.feeder.manager else None
+
+    @property
+    def loss_price(self) -> float | tuple[float, ...] | None:
+        """What a kWh lost in the lines costs the market. Only the conic manager prices losses."""
+        feeder = self.managed_feeder
+        if feeder is None or feeder.model != "conic":
+            return None
+        return self.grid.buy_price if feeder.loss_price is None and self.grid else feeder.loss_price

@@ -9,6 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from peerwatt.agents._market.adaptive import adaptive
+from peerwatt.agents._market.fast import fast
 from peerwatt.agents._market.link_step import LinkState, LinkTerms, Rows
 from peerwatt.protocol._market import Terms
 from peerwatt.protocol._program import Floats
@@ -39,4 +40,5 @@ def make_algorithm(terms: Terms, link: LinkTerms, start: LinkState) -> Algorithm
     if terms.algorithm == "adaptive":
         return adaptive(terms, link, start)
     penalty = terms.penalty or np.sqrt(link.partners) * terms.price_scale / terms.power_scale
-    return Plain(penalty * np.ones_like(start.trade))
+    penalties = penalty * np.ones_like(start.trade)
+    return fast(penalties, start) if terms.algorithm == "fast_admm" else Plain(penalties)

@@ -10,13 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from peerwatt.agents._market.gauge import Gauge
+from peerwatt.agents._market.change_gauge import make_gauge
 from peerwatt.agents._market.link_step import LinkTerms
 from peerwatt.agents._market.links import Links, starting_state
 from peerwatt.agents._market.local import Plan
 from peerwatt.agents._market.problems import local_problem
+from peerwatt.agents._market.rogues import ROGUE_MODES as ROGUE_MODES
+from peerwatt.agents._market.rogues import rogue_objections as rogue_objections
 from peerwatt.agents._market.settlement import Checkpoint, settle
 from peerwatt.agents._market.stopping import Agreement
+from peerwatt.agents._market.witness import witness_for
 from peerwatt.agents._qp import Infeasible, SolverError
 from peerwatt.protocol._fields import pack_floats
 from peerwatt.protocol._market import (
@@ -45,6 +48,10 @@ class _Leave(Exception):
 
 
 def agent(context: Context) -> Program:
+    if context.rogue:
+        from peerwatt.agents._market.rogue_agent import RogueAgent
+
+        return RogueAgent(context).run()
     return MarketAgent(context).run()
 
 
@@ -55,8 +62,9 @@ class MarketAgent:
         self._agent = Agent.model_validate(data["agent"])
         self._grid = Grid.model_validate(data["grid"]) if data["grid"] else None
         self._size = size_kw(self._agent) or self._terms.power_scale
-        self._gauge = Gauge(self._terms, self._size)
+        self._gauge = make_gauge(self._terms, self._size)
         self._agreement = Agreement(data["delay"], data["longest_delay"])
+        self._witness = witness_for(context, self._agreement)
         self._network = NetworkAnswer.free(self._terms.intervals)
         self._read_offer = partial(read_offer, intervals=self._terms.intervals)
         self._read_answer = partial(NetworkAnswer.read, intervals=self._terms.intervals)
@@ -75,7 +83,7 @@ class MarketAgent:
             output = {"status": "infeasible"}
         except SolverError as error:
             output = {"status": "solver_failed", "error": str(error)}
-        return {**output, "rounds": self._round, "lost": self._lost}
+        return {**output, "rounds": self._round, "lost": self._lost, **self._witness.output()}
 
     def _greet(self) -> Generator[Step, Inbox, None]:
         data, terms = self._context.data, self._terms
@@ -94,8 +102,11 @@ class MarketAgent:
     def _trade(self) -> Generator[Step, Inbox, Output]:
         while self._round < self._terms.max_rounds:
             self._round += 1
-            plan = self._local.solve(self._links, self._network, self._gauge.accuracy)
-            inbox = yield self._offer(plan)
+            plan = self._solve()
+            inbox = yield from self._swap(plan)
+            ended = self._witness.hear(inbox, self._links)
+            if self._context.id in ended:
+                raise _Leave(ended[self._context.id])
             answer = self._take_answer(inbox)
             closes = {partner: body for partner, body in inbox.bodies.items() if type(body) is Close}
             offers = {partner: body for partner, body in inbox.bodies.items() if type(body) is Offer}
@@ -104,26 +115,30 @@ class MarketAgent:
             if checkpoint := self._agreed(answer, closes, gone):
                 yield from self._cut(gone)
                 return (yield from self._close(checkpoint))
-            gone |= dict.fromkeys(closes, "closed early")
+            gone |= dict.fromkeys(closes, "closed early") | ended
             plan = self._rows_left(plan, gone)
             yield from self._cut(gone)
             self._step(plan, offers, answer, disturbed=bool(gone))
         return {"status": "round_limit", **self._describe(self._agreement.latest)}
 
+    def _solve(self) -> Plan:
+        return self._local.solve(self._links, self._network, self._gauge.accuracy * self._witness.care)
+
+    def _swap(self, plan: Plan) -> Generator[Step, Inbox, Inbox]:
+        return (yield self._offer(plan))
+
     def _offer(self, plan: Plan) -> Exchange:
         partners, manager, agreement = self._links.partners, self._terms.manager, self._agreement
         objections = agreement.announce()
-        bodies = [
-            Offer(pack_floats(marginal), objections, agreement.rerouted).body()
-            for marginal in np.atleast_2d(plan.marginal)
-        ]
+        offers = [Offer(pack_floats(row), objections, agreement.rerouted) for row in np.atleast_2d(plan.marginal)]
+        bodies = [offer.body() for offer in self._witness.seal(self._round, offers)]
         send: dict[str, Body] = {}
         expect: dict[str, Reader] = dict.fromkeys(partners, self._read_offer)
         if manager:  # first, as its answer is the longest way round
             send[manager] = Injection(plan.injection, agreement.objecting).body()
             expect[manager] = self._read_answer
         send |= zip(partners, bodies * len(partners) if plan.marginal.ndim == 1 else bodies, strict=True)
-        return Exchange(self._round, send, expect, self._answerers())
+        return self._witness.extend(Exchange(self._round, send, expect, self._answerers()))
 
     def _answerers(self) -> frozenset[str]:
         return frozenset([self._terms.manager] if self._terms.manager else [])
@@ -168,11 +183,14 @@ class MarketAgent:
     ) -> None:
         links, terms = self._links, self._terms
         packed = b"".join([offers[partner].marginal for partner in links.partners])
-        residuals = links.step(plan.marginal, np.frombuffer(packed, "<f8").reshape(-1, terms.intervals))
+        theirs = np.frombuffer(packed, "<f8").reshape(-1, terms.intervals)
+        residuals = links.step(plan.marginal, theirs)
+        self._witness.observe(plan, links, offers, theirs, residuals)
         kw, price, self._unrest = self._gauge.read(plan, links, residuals, self._network, answer)
-        self._network = answer
         reshaped = self._unrest < 10 and self._local.separate_modes()
-        settled = self._unrest <= 1 and not (disturbed or reshaped)
+        self._witness.conclude(plan, self._network, answer, reshaped=reshaped)
+        self._network = answer
+        settled = (self._unrest <= 1 or self._witness.waives) and not (disturbed or reshaped)
         self._agreement.record(
             Checkpoint(
                 self._round, links.partners, links.link_terms, links.agreed, plan, answer.price, settled

@@ -1,7 +1,7 @@
 """Which method the network manager prices the limits by."""
 
 from collections.abc import Mapping
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,7 +28,25 @@ class Pricing(Protocol):
         """Whether the market may close on the injections of the last step."""
 
 
+@runtime_checkable
+class _Relaxed(Protocol):
+    def inexact(self) -> list[int]: ...
+
+
 def pricing(data: Mapping[str, Any]) -> Pricing:
     terms, feeder = terms_of(data), MarketFeeder.model_validate(data["feeder"])
     bus = np.array([feeder.network.index[agent["bus"]] for agent in data["agents"]])
+    if feeder.model == "dual_ascent":
+        from peerwatt.netmanager._market.dual_ascent import DualAscent
+
+        return DualAscent(feeder, terms, bus)
+    if feeder.model == "conic":
+        from peerwatt.netmanager._market.conic import ConicBlock  # It imports cvxpy.
+
+        return ConicBlock(feeder, terms, bus)
     return AdmmBlock(LinearProjection(feeder, terms.intervals), terms, bus, len(feeder.network.buses))
+
+
+def inexact_intervals(method: Pricing) -> list[int]:
+    """Where the method rests on a relaxation that is not exact."""
+    return method.inexact() if isinstance(method, _Relaxed) else []

@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from peerwatt.netmanager._market.models import pricing
+from peerwatt.netmanager._market.models import inexact_intervals, pricing
+from peerwatt.netmanager._market.witness import ManagerWitness
 from peerwatt.netmanager._powerflow import PowerFlowError
 from peerwatt.protocol._market import RUNAWAY_PRICE, RUNAWAY_ROUNDS, Injection, NetworkAnswer, terms_of
-from peerwatt.protocol._program import Context, Exchange, Inbox, Output, Program, Step
+from peerwatt.protocol._program import Context, Drop, Exchange, Inbox, Output, Program, Step
 
 
 def manager(context: Context) -> Program:
@@ -30,14 +31,16 @@ class NetworkManager:
         self._active = np.ones(len(self._row), dtype=bool)
         self._out: dict[str, str] = {}
         self._round, self._runaway = 0, 0
+        self._witness = ManagerWitness(context, list(self._row))
 
     def run(self) -> Program:
         try:
             self._block = pricing(self._context.data)
             status = yield from self._serve()
         except PowerFlowError:
-            return {"status": "runaway", "rounds": self._round, "out": self._out}
-        return {"status": status, "rounds": self._round, "out": self._out, **self._describe()}
+            return {"status": "runaway", "rounds": self._round, "out": self._out, **self._witness.output()}
+        described = self._describe() | self._witness.output()
+        return {"status": status, "rounds": self._round, "out": self._out, **described}
 
     def _serve(self) -> Generator[Step, Inbox, str]:
         inbox = yield Exchange(0, expect=dict.fromkeys(self._row, dict))
@@ -46,16 +49,20 @@ class NetworkManager:
         reader = partial(Injection.read, intervals=self._terms.intervals)
         while self._round < self._terms.max_rounds and self._active.any():
             self._round += 1
-            inbox = yield Exchange(self._round, expect=dict.fromkeys(self._present(), reader))
-            unopposed = not inbox.lost and not any(body.objects for body in inbox.bodies.values())
+            inbox = yield self._witness.extend(Exchange(self._round, {}, dict.fromkeys(self._present(), reader)))
+            verdict = self._witness.hear(inbox)
+            gone = inbox.lost | {id: why for id, why in verdict.out.items() if id in inbox.bodies}
+            unopposed = not (gone or verdict.acts) and not any(body.objects for body in inbox.bodies.values())
             if unopposed and self._round > 1 and self._block.holds(self._injections):
                 yield self._answer(True, {})
                 return "closed"
-            self._count_out(inbox.lost)
-            self._step(inbox.bodies)
+            self._count_out(gone)
+            if gone:
+                yield Drop(tuple(gone))
+            self._step({agent: body for agent, body in inbox.bodies.items() if agent not in gone})
             if self._runaway >= RUNAWAY_ROUNDS:
                 return "runaway"
-            yield self._answer(False, inbox.lost)
+            yield self._answer(False, gone)
         return "round_limit" if self._active.any() else "deserted"
 
     def _present(self) -> list[str]:
@@ -70,6 +77,8 @@ class NetworkManager:
         self._injections = self._injections.copy()
         for agent, body in bodies.items():
             self._injections[self._row[agent]] = body.injection
+        asked = NetworkAnswer(self._block.price, self._block.penalty, self._block.target)
+        self._witness.observe(self._injections, bodies, asked)
         self._block.step(self._injections, self._active)
         highest = float(np.abs(self._block.price).max())
         self._runaway = self._runaway + 1 if highest > RUNAWAY_PRICE * self._terms.price_scale else 0
@@ -92,4 +101,7 @@ class NetworkManager:
             "congestion": prices.congestion,
             "loss": prices.loss,
         }
-        return {"prices": {name: part.tolist() for name, part in parts.items()}}
+        return {
+            "prices": {name: part.tolist() for name, part in parts.items()},
+            "inexact": inexact_intervals(self._block),
+        }

@@ -8,8 +8,9 @@ import numpy as np
 from peerwatt.netmanager._powerflow import PowerFlowError
 from peerwatt.outcome._market import tables
 from peerwatt.outcome._market.accounts import Account, Trade, largest_imbalance
+from peerwatt.outcome._market.decisions import with_decisions
 from peerwatt.outcome._market.ledger import Roll, open_account, roll_call, signed_trades
-from peerwatt.outcome._market.physics import FeederState, feeder_state
+from peerwatt.outcome._market.physics import FeederState, feeder_state, loss_cost
 from peerwatt.outcome._market.status import judge_run
 from peerwatt.outcome._scheme import Outcome
 from peerwatt.protocol._program import Floats, Output
@@ -21,7 +22,7 @@ SIGNATURES = "signatures.json"
 
 def assemble(scenario: MarketScenario, record: RunRecord) -> Outcome:
     outputs = record.outputs
-    rounds = max((output["rounds"] for output in outputs.values()), default=0)
+    rounds = max((output.get("rounds", 0) for output in outputs.values()), default=0)
     if record.interrupted:
         return Outcome("interrupted", rounds, "the run was stopped")
     roll = roll_call(scenario, outputs)
@@ -52,11 +53,12 @@ def assemble(scenario: MarketScenario, record: RunRecord) -> Outcome:
         expelled=roll.expelled,
         absent=roll.absent,
         details={"network": _network_details(scenario, state, cleared=status == "converged")},
-        warnings=[*_absences(record, roll), *_warnings(scenario, state)],
+        warnings=[*_absences(record, roll), *_warnings(scenario, state), *_inexactness(outputs)],
         tables=files,
         documents={SIGNATURES: {"format_version": 1, "links": links}},
     )
-    return _with_money(outcome, scenario, accounts, alone) if status == "converged" else outcome
+    outcome = _with_money(outcome, scenario, accounts, alone) if status == "converged" else outcome
+    return with_decisions(outcome, scenario, outputs)
 
 
 def _price_parts(scenario: MarketScenario, outputs: dict[str, Output]) -> Floats | None:
@@ -109,7 +111,20 @@ def _network_details(
         return None
     within_limits = cleared and state is not None and not state.breaches()
     figures = state.figures if state else dict.fromkeys(("min_voltage_pu", "max_voltage_pu", "max_loading"))
-    return {"managed": scenario.feeder.manager, "within_limits": within_limits, **figures}
+    losses = {
+        "loss_kwh": state and scenario.horizon.hours * float(state.flow.loss_kw.sum()),
+        "loss_cost": state and loss_cost(scenario, state.flow),
+    }
+    return {"managed": scenario.feeder.manager, "within_limits": within_limits, **figures, **losses}
+
+
+def _inexactness(outputs: dict[str, Output]) -> list[str]:
+    if not (intervals := outputs.get(MANAGER_ID, {}).get("inexact")):
+        return []
+    return [
+        f"The conic relaxation is not exact in interval {', '.join(map(str, intervals))}. The manager "
+        "tightened it there to the AC equations, whose optimum may be only a local one."
+    ]
 
 
 def _absences(record: RunRecord, roll: Roll) -> list[str]:
@@ -127,6 +142,7 @@ def _with_money(
     outcome: Outcome, scenario: MarketScenario, accounts: list[Account], alone: dict[str, float]
 ) -> Outcome:
     cost, bills = sum(account.social_cost for account in accounts), [account.bill() for account in accounts]
+    cost += (outcome.details["network"] or {}).get("loss_cost", 0.0)
     saving = sum(alone.values()) - sum(bill["total"] for bill in bills) if len(alone) == len(bills) else None
     details = {
         "saving": saving,

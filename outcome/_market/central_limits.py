@@ -41,6 +41,11 @@ class CentralLimits:
         """Whether any limit has ever been broken."""
         return bool(self._buses.any() or self._lines.any())
 
+    @property
+    def around(self) -> tuple[Floats, Flow]:
+        """The injections [2, agents, intervals] of the last linearisation, and their power flow."""
+        return self._point, self._flow
+
     def update(self, p_kw: Floats, q_kvar: Floats) -> bool:
         """Moves the linearisation to these injections [agents, intervals]. True if they hold in AC."""
         self._point = np.stack([p_kw, q_kvar])

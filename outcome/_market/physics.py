@@ -10,6 +10,8 @@ from peerwatt.outcome._market.accounts import Account
 from peerwatt.protocol._program import Floats
 from peerwatt.scenario._common import FeederSection
 from peerwatt.scenario._feeder import Line
+from peerwatt.scenario._market import MarketScenario
+from peerwatt.scenario._values import spread
 
 VOLTAGE_TOLERANCE_PU = 0.001
 LOADING_TOLERANCE = 0.01
@@ -25,6 +27,12 @@ def bus_injections(feeder: FeederSection, intervals: int, accounts: Iterable[Acc
     for account in accounts:
         total[:, :, feeder.network.index[str(account.agent.bus)]] += account.injection.T
     return total
+
+
+def loss_cost(scenario: MarketScenario, flow: Flow) -> float:
+    """What the lines' losses cost the market: nothing, unless its manager prices them."""
+    horizon = scenario.horizon
+    return horizon.hours * float(spread(scenario.loss_price or 0.0, horizon.intervals) @ flow.loss_kw)
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from peerwatt.agents._market.fallback import idle_plan
 from peerwatt.agents._market.owner import owner_model
 from peerwatt.outcome._market.accounts import Account
 from peerwatt.outcome._market.central_limits import CentralLimits
+from peerwatt.outcome._market.central_losses import CentralLosses
 from peerwatt.outcome._market.central_modes import CentralModes
 from peerwatt.outcome._market.central_solver import NoOptimum, minimise
 from peerwatt.outcome._market.central_trades import CentralTrades
@@ -57,6 +58,7 @@ class CentralMarket:
         ]
         self._outside_cost = sum(account.device_cost + account.retail_cost for account in idle)
         self.limits = CentralLimits(scenario, feeder, self.agents, idle) if feeder else None
+        self.losses = CentralLosses(scenario, feeder, self.agents) if feeder and scenario.loss_price else None
 
         shape = len(self.agents), horizon.intervals
         self.sale, self.p, self.q = (cp.Variable(shape) for _ in range(3))
@@ -87,7 +89,10 @@ class CentralMarket:
             complete = self.trades.price_out(self.money)
             if self.limits:
                 complete &= self.limits.update(self.p.value, self.q.value)
-                complete &= not self.limits.binding or abs(cost - last) <= 1e-5 * max(abs(cost), self.money)
+                if self.losses:
+                    cost += self.losses.update(*self.limits.around)
+                linearised = self.limits.binding or self.losses is not None
+                complete &= not linearised or abs(cost - last) <= 1e-5 * max(abs(cost), self.money)
             if complete:
                 return cost
             last = cost
@@ -101,5 +106,8 @@ class CentralMarket:
         if self.limits:
             steadying, limit_constraints = self.limits.model(self.p, self.q)
             constraints += limit_constraints
+        if self.losses:
+            change, flows = self.losses.model(self.p, self.q)
+            steadying, constraints = steadying + change / self.money, constraints + flows
         minimise(cost / self.money + steadying, constraints, self.kw)
         return float(value_of(cost))

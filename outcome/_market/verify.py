@@ -9,7 +9,7 @@ from peerwatt.netmanager._powerflow import PowerFlowError
 from peerwatt.outcome._market import checks
 from peerwatt.outcome._market.accounts import Trade, largest_imbalance
 from peerwatt.outcome._market.central_solver import NoOptimum
-from peerwatt.outcome._market.physics import feeder_state
+from peerwatt.outcome._market.physics import feeder_state, loss_cost
 from peerwatt.outcome._market.reading import Books, read_books, read_trades
 from peerwatt.outcome._market.reference import CentralMarket
 from peerwatt.outcome._scheme import Verdict
@@ -36,6 +36,7 @@ class _Audit:
         self._accounts = [books.account for books in self._books.values()]
         self._money = power_scale(scenario) * price_scale(scenario) * scenario.horizon.hours
         self._figures: dict[str, Any] = {"central_cost": None, "gap": None}
+        self._loss_cost = 0.0
 
     def verdict(self) -> Verdict:
         self._figures["max_imbalance_kw"] = largest_imbalance(self._accounts, self._outside)
@@ -70,7 +71,7 @@ class _Audit:
         except PowerFlowError as error:
             yield str(error)
             return
-        breaches = state.breaches()
+        breaches, self._loss_cost = state.breaches(), loss_cost(self._scenario, state.flow)
         self._figures |= {**state.figures, "limits_held": not breaches}
         yield from checks.network(self._result, state, self._books, price_scale(self._scenario))
         if feeder.manager:
@@ -78,7 +79,8 @@ class _Audit:
 
     def _optimality(self) -> Iterator[str]:
         summary, hours = self._result.summary, self._scenario.horizon.hours
-        cost = self._figures["total_cost"] = sum(account.social_cost for account in self._accounts)
+        cost = self._loss_cost + sum(account.social_cost for account in self._accounts)
+        self._figures["total_cost"] = cost
         traded = hours * sum(float(np.abs(trade.kw).sum()) for trade in self._trades.values())
         for key, derived in (("total_cost", cost), ("traded_kwh", traded)):
             if summary[key] is not None and checks.differs(summary[key], derived, self._money):

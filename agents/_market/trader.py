@@ -1,0 +1,63 @@
+"""A trader's step in a round, in closed form (Ullah and Park, (29)). It needs no solver.
+
+Each trade p costs α p² + β p. With agreed trade z, price λ and penalty ρ on a link, the best offer is
+
+    p = (λ + ρ z − m) / (2α + ρ),
+
+where m is β plus the network price plus the multiplier of the limits on the total. The total is linear in
+m, so m follows from one division, and from a second once the total is clipped to its limits.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from peerwatt.agents._market.links import Links
+from peerwatt.agents._market.local import Plan
+from peerwatt.agents._qp import Infeasible
+from peerwatt.protocol._market import NetworkAnswer
+from peerwatt.protocol._program import Floats
+from peerwatt.scenario._common import Horizon
+from peerwatt.scenario._market import Trader
+from peerwatt.scenario._values import spread
+
+
+class TraderProblem:
+    def __init__(self, spec: Trader, horizon: Horizon, *, sells: bool) -> None:
+        least, most = (spread(limit, horizon.intervals) for limit in (spec.min_kw, spec.max_kw))
+        self._low, self._high = (least, most) if sells else (-most, -least)
+        self._must_trade = bool(least.any())
+        self._curvature, self._linear = 2 * spec.cost_quadratic, spread(spec.cost_linear, horizon.intervals)
+        self._per_kw = np.array([1.0, spec.kvar_per_kw])
+        self._hours = horizon.hours
+
+    def solve(self, links: Links, network: NetworkAnswer, accuracy: float) -> Plan:
+        if not links.partners:
+            if self._must_trade:
+                raise Infeasible("a trader with a least total has no partner")
+            return self._plan(self._linear, np.zeros_like(self._linear))
+        softness = 1 / (self._curvature + links.penalty)
+        wish = softness * (links.state.own_price + links.penalty * links.state.trade)
+        pull, give = wish.sum(axis=0), softness.sum(axis=0)
+        at_zero = self._linear + (network.price - network.penalty * network.target) @ self._per_kw
+        slope = network.penalty @ self._per_kw**2
+        total = np.clip((pull - give * at_zero) / (1 + give * slope), self._low, self._high)
+        common = (pull - total) / give
+        return self._plan(common + self._curvature * (wish - softness * common), total)
+
+    def separate_modes(self) -> bool:
+        return False
+
+    def alone(self, network_price: Floats) -> dict[str, Any] | None:
+        return None if self._must_trade else self._describe(np.zeros_like(self._linear))
+
+    def _plan(self, marginal: Floats, total: Floats) -> Plan:
+        return Plan(marginal, np.outer(total, self._per_kw), lambda: self._describe(total))
+
+    def _describe(self, total: Floats) -> dict[str, Any]:
+        columns = {"p_kw": total, "q_kvar": self._per_kw[1] * total, "total_kw": np.abs(total)}
+        record = {
+            "cost": self._hours * float(self._linear @ total),
+            "columns": {name: values.tolist() for name, values in columns.items()},
+        }
+        return {"devices": {"trader_0": record}, "grid_kw": [0.0] * len(total)}
