@@ -28,12 +28,10 @@ from peerwatt.scenario._errors import InputError
 from peerwatt.scenario._networks import read_feeder
 
 DISTRIBUTION = (
-    "4_dist 10ba 12da 15da 15nbr 16am 16ci 17me 18 18nbr 22 28da 33bw 33mg 34sa 38si 51ga 51he 69 70da 74ds 85 "
-    "94pi 118zh 136ma 141 533mt_hi 533mt_lo 1197"
+    "4_dist 10ba 12da 15da 15nbr 16am 16ci 17me 18 18nbr 22 28da 33bw 33mg 34sa 38si 51ga 51he 69 70da 74ds "
+    "85 94pi 118zh 136ma 141 533mt_hi 533mt_lo 1197"
 )
-TRANSMISSION = (
-    "4gs 5 6ww 9 14 24_ieee_rts 30 39 57 60nordic 89pegase 118 145 300 1354pegase 2383wp _ACTIVSg200"
-)
+TRANSMISSION = "4gs 5 6ww 9 14 24_ieee_rts 30 39 57 60nordic 89pegase 118 145 300 1354pegase 2383wp"
 SIMBENCH = (
     "1-LV-rural1--0-sw 1-LV-rural3--1-no_sw 1-LV-semiurb4--2-sw 1-LV-urban6--0-sw 1-MV-rural--0-sw "
     "1-MV-semiurb--1-sw 1-MV-urban--2-no_sw 1-MV-comm--2-sw 1-MVLV-rural-1.108-0-sw 1-MVLV-semiurb-all-0-sw "

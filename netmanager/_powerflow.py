@@ -74,7 +74,7 @@ class PowerFlow:
 
     def _voltage(self, p_kw: Reals, q_kvar: Reals) -> Complexes:
         from power_grid_model import ComponentType
-        from power_grid_model.errors import PowerGridBatchError
+        from power_grid_model.errors import PowerGridBatchError  # type: ignore[attr-defined]
 
         powers = {"p_specified": p_kw, "q_specified": q_kvar}
         update: Any = {ComponentType.sym_gen: {k: np.multiply(v, 1e3, order="C") for k, v in powers.items()}}

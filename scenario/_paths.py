@@ -113,7 +113,7 @@ def _common_ancestor(parent: _Positions, depth: _Positions, a: _Positions, b: _P
     for jump in reversed(jumps):
         apart = jump[deep] != jump[other]
         deep, other = np.where(apart, jump[deep], deep), np.where(apart, jump[other], other)
-    return np.where(deep == other, deep, parent[deep])
+    return np.asarray(np.where(deep == other, deep, parent[deep]))
 
 
 def _mesh_sums(

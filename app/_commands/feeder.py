@@ -50,7 +50,7 @@ def _answer(reading: "Reading") -> dict[str, Any]:
     from peerwatt.netmanager._powerflow import PowerFlow, PowerFlowError, nominal
 
     feeder, reference = reading.feeder, reading.reference
-    answer = _description(feeder) | {"bus_names": reading.names}
+    answer: dict[str, Any] = _description(feeder) | {"bus_names": reading.names}
     try:
         answer |= _results(feeder, PowerFlow(feeder).solve(*nominal(feeder)))
     except PowerFlowError:

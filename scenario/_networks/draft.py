@@ -3,7 +3,7 @@
 import cmath
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -12,9 +12,9 @@ from pydantic import ValidationError
 
 from peerwatt.scenario._errors import InputError, Problem
 from peerwatt.scenario._feeder import Bus, Feeder, Line
-from peerwatt.scenario._limits import MAX_BUSES
+from peerwatt.scenario._limits import MAX_BUSES, MAX_NETWORK_BYTES
 from peerwatt.scenario._networks.checks import adjacency, flaws, listed, reach
-from peerwatt.scenario._text import refusal
+from peerwatt.scenario._text import decode, read_bytes, refusal
 
 _MOST_PROBLEMS = 20
 
@@ -37,7 +37,7 @@ class Draft:
     """The buses held at a voltage, per unit. The first becomes the slack."""
     notes: list[str] = field(default_factory=list)
 
-    def note(self, template: str, noun: str, names: Sequence[Any]) -> None:
+    def note(self, template: str, noun: str, names: Collection[Any]) -> None:
         """Add a note, if there are any names, with their list in place of `{}`."""
         if len(names):
             text = template.format(listed(noun, list(map(str, names))))
@@ -155,3 +155,12 @@ def check_size(path: Path, buses: int) -> None:
 def missing_extra(path: Path, extra: str) -> InputError:
     message = f"reading this format needs the `{extra}` extra"
     return refusal(path, message, f'Install it with: pip install "peerwatt[{extra}]"')
+
+
+def read_script(path: Path) -> str:
+    """Old scripts have comments in any code page, so bytes that fit none are kept as escapes."""
+    data = read_bytes(path, MAX_NETWORK_BYTES)
+    try:
+        return decode(data, path)
+    except InputError:
+        return decode(data.decode(errors="backslashreplace").encode(), path)

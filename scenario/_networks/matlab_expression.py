@@ -263,4 +263,4 @@ class _Parser:
             return np.flatnonzero(value.T)
         if not ((value >= 1) & (value % 1 == 0) & (value <= _MOST_CELLS)).all():
             raise NotUnderstood("an index is not a whole number from 1")
-        return value.T.ravel().astype(int) - 1
+        return np.asarray(value.T.ravel() - 1, dtype=int)

@@ -8,13 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from peerwatt.scenario._errors import InputError, Problem
-from peerwatt.scenario._limits import MAX_NETWORK_BYTES
-from peerwatt.scenario._networks.draft import Draft, check_size
+from peerwatt.scenario._networks.draft import Draft, check_size, read_script
 from peerwatt.scenario._networks.matlab import Script, Unknown
 from peerwatt.scenario._networks.matlab_expression import Matrix
 from peerwatt.scenario._networks.nominal import solve
 from peerwatt.scenario._networks.reading import Reading, Reference
-from peerwatt.scenario._text import read_text, refusal
+from peerwatt.scenario._text import refusal
 
 
 def _numbered(names: str, first: int = 1) -> dict[str, int]:
@@ -41,7 +40,7 @@ _NO_KV = 1.0
 
 
 def read(path: Path) -> Reading:
-    script = Script(path, read_text(path, limit=MAX_NETWORK_BYTES), _CONSTANTS)
+    script = Script(path, read_script(path), _CONSTANTS)
     prefix = "" if len(script.outputs) > 1 else f"{next(iter(script.outputs), 'mpc')}."
     base, bus, gen, branch = (_table(script, prefix, name) for name in _COLUMNS)
     check_size(path, len(bus))

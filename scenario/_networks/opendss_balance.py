@@ -1,10 +1,10 @@
 """Balanced equivalents of unbalanced branches.
 
-Each bus has a pattern: the phasors of its live nodes when the system is balanced, such as (1, a², a), one phase
-alone, or (1, −1) behind a centre tap. All elements between the same buses are taken together. With the upstream
-bus held at its pattern, the open-circuit voltage downstream gives the ratio, and the impedance seen by currents
-in the downstream pattern gives the series impedance. For three phases that is the positive sequence. One
-phase of impedance z becomes 3z, which has the same voltage drop and loss for the same power.
+Each bus has a pattern: the phasors of its live nodes when the system is balanced, such as (1, a², a), one
+phase alone, or (1, −1) behind a centre tap. All elements between the same buses are taken together. With the
+upstream bus held at its pattern, the open-circuit voltage downstream gives the ratio, and the impedance seen
+by currents in the downstream pattern gives the series impedance. For three phases that is the positive
+sequence. One phase of impedance z becomes 3z, which has the same voltage drop and loss for the same power.
 """
 
 import cmath
@@ -68,7 +68,7 @@ def branch(
     kv: Mapping[str, float],
     upstream: Mapping[int, complex],
 ) -> Branch | None:
-    """`buses[0]` is upstream, with those solved voltages. None if the elements reach no live node of a bus."""
+    """`buses[0]` is upstream, with those solved voltages. None if some bus has no live node here."""
     nodes, y = _assembled(elements, patterns, kv)
     shapes = np.array([[patterns[bus][node] * (bus == own) for own in buses] for bus, node in nodes])
     if not nodes or not shapes.any(axis=0).all():

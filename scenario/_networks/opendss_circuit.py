@@ -88,7 +88,7 @@ class Circuit:
             return False
         levels = [kv for kv in circuit.Settings.VoltageBases if kv > 0] if self._script.has_bases else []
         found = [source.BasekV * (math.sqrt(3) if source.Phases == 1 else 1) for source in circuit.Vsources]
-        single = []
+        single: list[float] = []
         for unit in circuit.Transformers:
             for winding, bus in enumerate(circuit.ActiveCktElement.BusNames, start=1):
                 unit.Wdg = winding

@@ -4,6 +4,7 @@ import cmath
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from dss import DSSException
@@ -61,7 +62,7 @@ class _Equivalent:
             unit.bus for unit in self._circuit.active if unit.kind == "vsource" and unit.bus in self._solved
         ]
         for bus in buses:
-            # Transformers' phase shifts are dropped, so their multiples of 30° go from the sources' angles too.
+            # Transformers' phase shifts are dropped, so multiples of 30° go from the sources' angles too.
             angle = math.remainder(cmath.phase(self._solved[bus] / self._solved[buses[0]]), math.pi / 6)
             self.draft.sources[bus] = cmath.rect(abs(self._solved[bus]), angle)
 
@@ -121,10 +122,10 @@ class _Equivalent:
     def _add_notes(self) -> None:
         draft, circuit = self.draft, self._circuit
         phases = [abs(circuit.voltage[bus][node]) for bus, shape in self._patterns.items() for node in shape]
+        low, high = min(phases, default=0), max(phases, default=0)
         draft.notes.append(
             "The unbalanced model became its balanced equivalent, without transformers' phase shifts. "
-            f"In OpenDSS, single phases range from {min(phases, default=0):.3f} to {max(phases, default=0):.3f} "
-            "pu to earth."
+            f"In OpenDSS, single phases range from {low:.3f} to {high:.3f} pu to earth."
         )
         partial = [bus for bus, shape in self._patterns.items() if len(shape) < 3]
         draft.note("Spread the power of {}, with fewer than three phases, over all three.", "bus", partial)
@@ -149,7 +150,7 @@ class _Equivalent:
             draft.notes.append("The controls did not come to rest, and were stopped where they stood.")
 
     def checked(self) -> Reading:
-        """Loads take their nominal power, unless what they draw in OpenDSS's solution is needed to come near it."""
+        """Loads take their nominal power, unless only what they draw in OpenDSS comes near its voltages."""
         voltages = {bus: abs(voltage) for bus, voltage in self._solved.items()}
         # A positive sequence needs three phases.
         three = {bus: voltage for bus, voltage in voltages.items() if len(self._patterns[bus]) == 3}
@@ -172,7 +173,7 @@ class _Equivalent:
 
     def _with_loads(self, *, nominal: bool) -> Draft:
         loads = [unit for unit in self._circuit.active if unit.kind == "load"]
-        draft = Draft(**vars(self.draft) | {"load": defaultdict(complex), "notes": list(self.draft.notes)})
+        draft = replace(self.draft, load=defaultdict(complex), notes=list(self.draft.notes))
         for load in loads:
             draft.load[load.bus] += load.nominal if nominal or load.bus not in self._solved else load.solved
         fed = [load for load in loads if load.bus in self._solved]

@@ -1,7 +1,7 @@
 """Feeds a script to the OpenDSS engine, which never sees the file itself.
 
-Only commands, options and properties that describe a circuit are passed on, each spelt out in full, so that no
-abbreviation, position or variable can stand for one that runs a program, loads a library or writes a file.
+Only commands, options and properties that describe a circuit are passed on, each spelt out in full, so that
+no abbreviation, position or variable can stand for one that runs a program, loads a library or writes a file.
 """
 
 import re
@@ -14,8 +14,8 @@ from dss import DSS, DSSException
 
 from peerwatt.scenario._errors import InputError, Problem
 from peerwatt.scenario._limits import MAX_NETWORK_BYTES
+from peerwatt.scenario._networks.draft import read_script
 from peerwatt.scenario._networks.opendss_text import Word, completed, lines, locate, words
-from peerwatt.scenario._text import read_text
 from peerwatt.scenario._wording import show, suggest
 
 _PASSED = {"enable", "disable", "open", "close", "setkvbase", "setloadandgenkv", "reconductor", "remove"}
@@ -81,7 +81,7 @@ class Script:
         self.engine.Text.Command = command
 
     def _run(self, path: Path) -> None:
-        text = read_text(path, limit=MAX_NETWORK_BYTES)
+        text = read_script(path)
         self._bytes_left -= len(text) + 1000
         self._folder = path.parent
         self._open.append(path.resolve())

@@ -3,6 +3,7 @@
 import csv
 import difflib
 import math
+import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from peerwatt.scenario._networks.checks import flaws, listed
 from peerwatt.scenario._tables import Table, read_table
 from peerwatt.scenario._text import read_text
 
+_MOST_PROBLEMS = 50
 _NOTES = "notes.txt"
 _NOTES_TITLE = "What peerwatt dropped or approximated when it read this network:"
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
@@ -52,6 +54,7 @@ def read_pair(buses_file: Path, lines_file: Path) -> Feeder:
     for kind, file in (("buses", buses_file), ("lines", lines_file)):
         problems += _strange_columns(tables[kind], kind, file, notes)
     bus_rows, line_rows = (_rows(tables[kind], kind, problems) for kind in ("buses", "lines"))
+    _match_whole_numbers(bus_rows, line_rows)
 
     slacks = {
         row: (cells["bus"], cells["slack_pu"]) for row, cells in enumerate(bus_rows) if cells["is_slack"]
@@ -62,6 +65,8 @@ def read_pair(buses_file: Path, lines_file: Path) -> Feeder:
     lines = [Line(**cells) for cells in line_rows]
     problems += (tables[flaw.table].problem(*flaw[1:]) for flaw in flaws(buses, lines, slack))
     notes += (f"{note}." for table in tables.values() for note in table.notes)
+    if len(problems) > _MOST_PROBLEMS:
+        problems[_MOST_PROBLEMS:] = [Problem("", "", f"and {len(problems) - _MOST_PROBLEMS} more faults")]
     if problems or slack is None:
         raise InputError(problems)
     return Feeder(
@@ -122,6 +127,14 @@ def _column(table: Table, name: str, default: Any, *, required: bool) -> list[An
         return table.flags(name, blank=default)
     numbers = table.numbers(name, blank=None if required else math.nan)
     return [default if math.isnan(number) else number for number in numbers.tolist()]
+
+
+def _match_whole_numbers(bus_rows: list[dict[str, Any]], line_rows: list[dict[str, Any]]) -> None:
+    """A data frame may have saved bus 7 as 7.0 in one column and not in another."""
+    ends = [(row, column) for row in line_rows for column in ("from_bus", "to_bus")]
+    if not {row[column] for row, column in ends} <= {row["bus"] for row in bus_rows}:
+        for row, column in (*ends, *((row, "bus") for row in bus_rows)):
+            row[column] = re.sub(r"^(\d+)[.,]0+$", r"\1", row[column])
 
 
 def _slack_problems(table: Table, file: Path, slacks: dict[int, tuple[str, Any]]) -> Iterator[Problem]:

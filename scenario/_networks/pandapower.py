@@ -144,7 +144,7 @@ def _add_powers(net: Any, draft: Draft) -> None:
 
 
 def _add_loads(net: Any, draft: Draft) -> None:
-    """pandapower applies loads' voltage dependence to their node's whole power, which `res_load` does not show."""
+    """pandapower applies voltage dependence to a node's whole power, which `res_load` does not show."""
     from pandapower.pypower import idx_bus as column
 
     done = set()

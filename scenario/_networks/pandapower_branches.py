@@ -18,8 +18,8 @@ _UNRATED_A = 1e7
 class Topology:
     """Fills the draft's buses, lines and sources from a solved network.
 
-    pandapower fuses the buses of a closed switch into one node. Here the first of them stands for the node, and
-    the others hang on it by ideal lines.
+    pandapower fuses the buses of a closed switch into one node. Here the first of them stands for the node,
+    and the others hang on it by ideal lines.
     """
 
     def __init__(self, net: Any, draft: Draft) -> None:
@@ -73,7 +73,7 @@ class Topology:
             ends = [self._name.get(int(row[end])) for end in (column.F_BUS, column.T_BUS)]
             more = {"rating_a": 1000 * line.max_i_ka * line.df * line.parallel, "length_km": line.length_km}
             if None not in ends and line.in_service:
-                self._add(row, *ends, **more)
+                self._add(row, ends[0], ends[1], **more)
                 continue
             self._add(row, str(line.from_bus), str(line.to_bus), closed=False, **more)
             z, y = _series(row), _charging(row) / 2
@@ -86,7 +86,8 @@ class Topology:
         for unit, row in self._elements("trafo"):
             rating = _amperes(unit.sn_mva * unit.parallel * unit.df, unit.vn_lv_kv)
             if unit.in_service:
-                self._add_with_ends(row, f"trafo {unit.Index} open end", "", rating)
+                name = f"trafo {unit.Index} open end"
+                self._add_with_ends(row, name, name, rating)
             else:
                 self._add(row, str(unit.hv_bus), str(unit.lv_bus), rating_a=rating, closed=False)
         units, rows = self._net.trafo3w, self._rows("trafo3w")
@@ -95,18 +96,18 @@ class Topology:
                 rating = _amperes(getattr(unit, f"sn_{side}_mva"), getattr(unit, f"vn_{side}_kv"))
                 names = [f"trafo3w {unit.Index} star", f"trafo3w {unit.Index} {side} open end"]
                 if unit.in_service:
-                    self._add_with_ends(row, *(names[::-1] if side == "hv" else names), rating)
+                    start, end = names[::-1] if side == "hv" else names
+                    self._add_with_ends(row, start, end, rating)
         added = [name for name in self._draft.kv if name.startswith("trafo")]
         self._draft.note("Added {} inside transformers.", "bus", added)
 
     def _add_with_ends(self, row: Any, start: str, end: str, rating: float) -> None:
-        """Star points, and the ends behind open switches, are nodes of pandapower's own. They get these names."""
+        """The names are for nodes of pandapower's own: star points, and the ends behind open switches."""
         nodes = int(row[column.F_BUS]), int(row[column.T_BUS])
         if all(self._nodes[node, BUS_TYPE] != NONE for node in nodes):
-            names = zip(nodes, (start, end or start), strict=True)
-            self._add(
-                row, *(self._name.get(n) or self._add_bus(name, n) for n, name in names), rating_a=rating
-            )
+            first = self._name.get(nodes[0]) or self._add_bus(start, nodes[0])
+            second = self._name.get(nodes[1]) or self._add_bus(end, nodes[1])
+            self._add(row, first, second, rating)
 
     def _add_other_branches(self) -> None:
         for kind in ("impedance", "switch"):

@@ -1,6 +1,6 @@
 """A pandapower network from its JSON file, built from the plain tables alone.
 
-pandapower's own loader imports the modules and builds the objects that a file names, so it never sees the file.
+pandapower's own loader would import the modules and build the objects that a file names, so it is not used.
 """
 
 import json
@@ -53,7 +53,7 @@ def load(path: Path) -> tuple[Any, list[str]]:
             elif key == "controller" and len(_table(path, key, value)):
                 skipped.append("controllers")
     if not _is_table(content["bus"]):
-        raise refusal(path, "this is the JSON format of pandapower 1", _RESAVE)
+        raise refusal(path, "this is the JSON of pandapower 1, or of another tool", _RESAVE)
     check_size(path, len(net.bus))
     options = content.get("user_pf_options")
     options = options if isinstance(options, dict) else {}
@@ -108,7 +108,7 @@ def _table(path: Path, key: str, saved: dict[str, Any]) -> Any:
             table[column] = _typed(table[column], str(dtypes.get(column)) if dtypes else "None")
     except (ValueError, TypeError, KeyError, AttributeError, OverflowError, RecursionError) as error:
         raise InputError(Problem(str(path), key, f"the table is damaged ({error})", _RESAVE)) from None
-    return table.drop(columns=["geo", "coords"], errors="ignore")
+    return table.assign(**dict.fromkeys(table.columns.intersection(["geo", "coords"])))
 
 
 def _cell(value: Any) -> Any:

@@ -58,7 +58,7 @@ def test_a_case_worked_out_on_paper(case):
         ("define_constants; s.bus(end, PD) = 2^-1;", 500),
         ("[~, ~, ~, ~, ~, T, P] = idx_bus;\ns.bus(s.bus(:, T) == 1, P) = .25", 250),
         (
-            "k = 0;\nif k, s.bus(2, 3) = what(); elseif k == 0\n s.bus(2, 3) = 0.2;\nelse\n s.bus(2,3) = 9; end",
+            "k = 0;\nif k, s = what(); elseif k == 0\n s.bus(2, 3) = 0.2;\nelse\n s.bus(2,3) = 9; end",
             200,
         ),
         ("if 0\n for i = 1:2\n s.bus(2, 3) = 0;\n end\n s.bus(2, 3) = 0;\nend", 900),
@@ -135,3 +135,8 @@ def test_a_second_slack_keeps_its_own_voltage_and_angle(case):
     more = "s.bus(2, [2 9]) = [3 -5]; s.gen(2, :) = [7 0 0 0 0 1.05 100 1 10 0];"
     voltage = nominal_flow(read_feeder(case(CASE + more))).voltage[0, 1]
     assert voltage == pytest.approx(1.05 * np.exp(-1j * np.radians(5)), abs=1e-4)
+
+
+def test_comments_in_any_code_page_do_no_harm(tmp_path):
+    (tmp_path / "a.m").write_bytes("% 配電、線\r\n".encode("cp932") + CASE.encode())
+    assert read_feeder(tmp_path / "a.m").buses[1].p_kw == 900

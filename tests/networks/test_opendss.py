@@ -30,8 +30,8 @@ BALANCED = {
     "fed from the second winding": BANK.format("wye delta")
     .replace("[a b]", "[b a]")
     .replace("12.47 4.16", "4.16 12.47"),
-    "three windings": """new transformer.t windings=3 buses=[a b c] conns=[delta wye delta] kvs=[12.47 4.16 .48]
-        ~ kvas=[3000 2000 1000] xhl=7 xht=12 xlt=4 %rs=[.4 .5 .6] taps=[0.975 1 1.01]
+    "three windings": """new transformer.t windings=3 buses=[a b c] conns=[delta wye delta]
+        ~ kvs=[12.47 4.16 .48] kvas=[3000 2000 1000] xhl=7 xht=12 xlt=4 %rs=[.4 .5 .6] taps=[0.975 1 1.01]
         new load.b bus1=b kv=4.16 kw=900 kvar=300
         new load.c bus1=c kv=.48 kw=400 kvar=100 conn=delta""",
     "loop, capacitor, reactor and generation": """new line.ab a b linecode=c length=20 units=km
@@ -51,16 +51,18 @@ BALANCED = {
 }
 UNBALANCED = {
     "regulators on different taps": "".join(
-        f"""new transformer.r{n} phases=1 buses=[a.{n} r.{n}] kvs=[7.2 7.2] kvas=[900 900] xhl=0.01 %loadloss=0.001
+        f"""new transformer.r{n} phases=1 buses=[a.{n} r.{n}] kvs=[7.2 7.2] kvas=[900 900]
+        ~ xhl=0.01 %loadloss=0.001
         new regcontrol.r{n} transformer=r{n} winding=2 vreg={119 + 2 * n} band=1 ptratio=60
         new load.b{n} bus1=b.{n} phases=1 kv=7.2 kw={250 * n} pf=0.9 model={(1, 2, 5)[n - 1]}\n"""
         for n in (1, 2, 3)
     )
     + "new line.rb r b linecode=c length=6 units=km",
-    "open wye, open delta": """new transformer.x phases=1 buses=[a.1 b.1.2] kvs=[7.2 4.16] kvas=[900 900] xhl=4
+    "open wye and delta": """new transformer.x phases=1 buses=[a.1 b.1.2] kvs=[7.2 4.16] kvas=[900 900] xhl=4
         new transformer.y phases=1 buses=[a.2 b.2.3] kvs=[7.2 4.16] kvas=[900 900] xhl=4
         new load.b bus1=b conn=delta kv=4.16 kw=600 pf=0.9""",
-    "a neutral of its own": """new transformer.t buses=[a b.1.2.3.4] conns=[delta wye] kvs=[12.47 .48] kvas=[500 500]
+    "a neutral of its own": """new transformer.t buses=[a b.1.2.3.4] conns=[delta wye]
+        ~ kvs=[12.47 .48] kvas=[500 500]
         new reactor.earth phases=1 bus1=b.4 r=2 x=0
         new line.l b.1.2.3.4 c.1.2.3.4 phases=4 rmatrix=[.03|.01 .03|.01 .01 .03|.01 .01 .01 .03]
         ~ xmatrix=[.04|.03 .04|.03 .03 .04|.03 .03 .03 .04] cmatrix=[0|0 0|0 0 0|0 0 0 0]

@@ -121,3 +121,8 @@ def test_what_is_not_a_network_is_named(tmp_path):
     assert "MATPOWER" in complaints(tmp_path / "grid.raw")[0]
     (tmp_path / "buses.csv").touch()
     assert "lines.csv is missing" in complaints(tmp_path)[0]
+
+
+def test_a_bus_saved_as_a_float_is_the_same_bus(tmp_path):
+    feeder = read_feeder(pair(tmp_path, BUSES.replace("\na,", "\n7,"), LINES.replace(",a,", ",7.0,")))
+    assert feeder.lines[0].to_bus == "7"

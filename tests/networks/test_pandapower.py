@@ -1,5 +1,6 @@
 import json
 import sys
+from pathlib import Path
 
 import pandapower as pp
 import pytest
@@ -151,3 +152,8 @@ def test_damaged_files_are_refused(tmp_path, saved):
 def test_a_missing_extra_gets_the_command_that_installs_it(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "pandapower", None)
     assert 'pip install "peerwatt[pandapower]"' in complaint(write(tmp_path, "{}"))
+
+
+def test_a_file_in_an_older_format_is_converted():
+    path = Path(networks.__file__).parent / "power_system_test_case_jsons/case33bw.json"
+    assert nominal_flow(read_feeder(path)).loss_kw[0] == pytest.approx(202.677, abs=1e-3)
