@@ -31,6 +31,7 @@ class _Server:
         os.dup2(2, 1)
         self._nursery = Nursery()
         self._private: str | None = None
+        self._gate: tuple[int, int] | None = None
 
     def run(self) -> None:
         try:
@@ -44,8 +45,7 @@ class _Server:
     def _obey(self) -> None:
         pending = b""
         while True:
-            for name, status in self._nursery.tend():
-                os.write(self._reports, json.dumps({"ended": name, "status": status}).encode() + b"\n")
+            self._tend()
             if select.select([self._orders], [], [], _TICK_S)[0]:
                 if not (received := os.read(self._orders, 1 << 16)):
                     return
@@ -59,15 +59,32 @@ class _Server:
         for name in order.get("import", ()):
             with suppress(Exception):  # Its participants meet the same error, and put it in their records.
                 getattr(importlib.import_module(name), "preload", lambda: None)()
-        for name, folder, after_s in order.get("start", ()):
-            main = partial(self._participate, Path(folder))
-            self._nursery.add(Child(name, main, Path(folder)), after_s)
         # Frozen objects are never scanned, so the pages that hold them stay shared with the children.
         gc.freeze()
+        if "start" in order:
+            self._start(order["start"])
+
+    def _start(self, starts: list[tuple[str, str, float]]) -> None:
+        """All are forked before any runs. Else the first would starve us, and give up on the last."""
+        for name, folder, after_s in starts:
+            self._nursery.add(Child(name, partial(self._participate, Path(folder)), Path(folder)), after_s)
+        self._gate = os.pipe()
+        self._tend()
+        for end in self._gate:
+            os.close(end)
+        self._gate = None
+
+    def _tend(self) -> None:
+        for name, status in self._nursery.tend():
+            os.write(self._reports, json.dumps({"ended": name, "status": status}).encode() + b"\n")
 
     def _participate(self, folder: Path) -> int:
         os.close(self._orders)
         os.close(self._reports)
+        if self._gate:
+            os.close(self._gate[1])
+            os.read(self._gate[0], 1)
+            os.close(self._gate[0])
         gc.enable()
         _yield_gracefully()
         serve(Participant.load(folder), Places(folder))
