@@ -23,7 +23,8 @@ import resource, sys, time
 began = time.perf_counter()
 from peerwatt.scenario._load import load_scenario
 load_scenario(sys.argv[1])
-print(f"{time.perf_counter() - began:.1f} s, {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MiB")
+peak_kib = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+print(f"{time.perf_counter() - began:.1f} s, {peak_kib / 1024:.0f} MiB")
 """
 
 

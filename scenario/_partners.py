@@ -81,8 +81,6 @@ def _nearest(scenario: MarketScenario) -> _Proposals:
     """Each agent picks the nearest of those whom it may trade with. A link needs only one end's pick."""
     agents, count = scenario.agent, scenario.market.nearest
     assert scenario.feeder is not None
-    free = all(agent.role is None and agent.partners is None for agent in agents)
-    ranked = nearest(scenario.feeder, [agent.bus or "" for agent in agents], count if free else len(agents))
     lists = [None if agent.partners is None else set(agent.partners) for agent in agents]
 
     def wanted(one: int, other: int) -> bool:
@@ -91,9 +89,13 @@ def _nearest(scenario: MarketScenario) -> _Proposals:
             own is None or name in own for own, name in ends
         )
 
-    return _both_ways(
-        [list(islice(filter(partial(wanted, at), row), count)) for at, row in enumerate(ranked)]
-    )
+    depth = count
+    while True:
+        ranked = nearest(scenario.feeder, [agent.bus or "" for agent in agents], depth)
+        picks = [list(islice(filter(partial(wanted, at), row), count)) for at, row in enumerate(ranked)]
+        if depth >= len(agents) or all(len(picked) == count for picked in picks):
+            return _both_ways(picks)
+        depth *= 8
 
 
 def _both_ways(picks: Sequence[Sequence[int]]) -> _Proposals:

@@ -165,8 +165,14 @@ class SeriesReader:
 
     def _read(self, spec: SeriesTable) -> _Source:
         path = self._locate(spec.file)
-        hints = (*self._columns, *TIME_NAMES, spec.time or "time")
-        table = read_table(path, hints=hints, sheet=spec.sheet, encoding=spec.encoding, decimal=spec.decimal)
+        table = read_table(
+            path,
+            hints=(*self._columns, *filter(None, [spec.time])),
+            weak_hints=TIME_NAMES,
+            sheet=spec.sheet,
+            encoding=spec.encoding,
+            decimal=spec.decimal,
+        )
         self._notes.extend(table.notes)
         if not len(table):
             raise refusal(

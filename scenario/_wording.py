@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable, Sequence
 
 _LISTED = 12
+_COMPARED = 1000
 _SHOWN_CHARS = 70
 
 
@@ -41,6 +42,8 @@ def closest(word: str, known: Iterable[str]) -> str | None:
 def suggest(word: str, known: Iterable[str]) -> str:
     """A remedy that names the nearest known word, or else lists them."""
     names = list(known)
+    if len(names) > _COMPARED:
+        return f"Use one of the {len(names):,} that there are, such as {show(names[0])}"
     if (match := closest(word, names)) is not None:
         return f"Did you mean {show(match)}?"
     return f"Use one of {listing([show(name) for name in names])}" if names else ""

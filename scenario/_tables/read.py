@@ -33,7 +33,7 @@ class _Reading:
     way: str
     header: Row
     rest: Iterator[Row]
-    matches: int
+    matches: float
 
     @property
     def width(self) -> int:
@@ -45,13 +45,17 @@ def read_table(
     *,
     expect: Sequence[str] = (),
     hints: Iterable[str] = (),
+    weak_hints: Iterable[str] = (),
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: Mark | None = None,
 ) -> Table:
-    """`expect` names the columns that must be there, and `hints` others that mark the header."""
+    """`expect` names the columns that must be there, and `hints` others that mark the header.
+
+    `weak_hints` only break ties, since title rows hold them too.
+    """
     data = read_bytes(path)
-    names = {loose(name) for name in (*expect, *hints)}
+    names = dict.fromkeys(map(loose, weak_hints), 0.01) | dict.fromkeys(map(loose, (*expect, *hints)), 1.0)
     notes: list[str] = []
     if is_sheet := data.startswith(_WORKBOOK_MARKS):
         reading = _best_sheet(data, path, sheet, names)
@@ -80,7 +84,7 @@ def read_table(
     return table
 
 
-def _best_sheet(data: bytes, path: Path, sheet: str | None, names: set[str]) -> _Reading | None:
+def _best_sheet(data: bytes, path: Path, sheet: str | None, names: dict[str, float]) -> _Reading | None:
     from peerwatt.scenario._tables.sheets import Workbook
 
     book = Workbook(data, path)
@@ -93,7 +97,7 @@ def _best_sheet(data: bytes, path: Path, sheet: str | None, names: set[str]) -> 
     return best[0] if best else None
 
 
-def _best_delimiter(text: str, path: Path, names: set[str]) -> _Reading | None:
+def _best_delimiter(text: str, path: Path, names: dict[str, float]) -> _Reading | None:
     readings = [found for way in _DELIMITERS if (found := _find_header(way, _split(text, way, path), names))]
     return max(readings, key=lambda reading: (reading.matches, reading.width), default=None)
 
@@ -120,7 +124,7 @@ def _filled(rows: Iterator[Row]) -> Iterator[Row]:
             yield number, stripped
 
 
-def _find_header(way: str, rows: Iterator[Row], names: set[str]) -> _Reading | None:
+def _find_header(way: str, rows: Iterator[Row], names: dict[str, float]) -> _Reading | None:
     rest = _filled(rows)
     head: list[Row] = []
     try:
@@ -133,19 +137,13 @@ def _find_header(way: str, rows: Iterator[Row], names: set[str]) -> _Reading | N
         rest = _failing(error)
     if not head:
         return None
-    matches = [len(names.intersection(map(_header_key, cells))) if names else 0 for _, cells in head]
+    matches = [sum(names.get(key, 0) for key in set(map(loose, cells))) if names else 0 for _, cells in head]
     filled = [sum(map(bool, cells)) for _, cells in head]
     if any(matches):
         at = max(range(len(head)), key=lambda row: (matches[row], filled[row] > 1))
     else:
         at = max(range(len(head)), key=lambda row: _words(head[row][1]))
-    number, cells = head[at]
-    header = [cells[0].removeprefix("#").strip() or cells[0], *cells[1:]]
-    return _Reading(way, (number, header), chain(head[at + 1 :], rest), matches[at])
-
-
-def _header_key(cell: str) -> str:
-    return loose(cell.removeprefix("#").removesuffix(EXACT))
+    return _Reading(way, head[at], chain(head[at + 1 :], rest), matches[at])
 
 
 def _words(cells: list[str]) -> int:

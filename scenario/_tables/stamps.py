@@ -83,6 +83,8 @@ def _date(text: str, day_first: bool) -> date | None:
         year, month, day = third, first, second
     else:
         year, month, day = third, second, first
+    if len(day) > 2 or (month.isdigit() and len(month) > 2):
+        return None  # a number such as 1,012.50
     with suppress(ValueError, KeyError):
         name = month.casefold()
         number = int(month) if month.isdigit() else _MONTHS.get(name[:4]) or _MONTHS[name[:3]]

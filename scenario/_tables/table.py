@@ -27,7 +27,7 @@ _FLAGS |= dict.fromkeys(("false", "no", "n", "f", "0", "0.0", "off", "falsch", "
 
 def loose(name: str) -> str:
     """A header without its letter case, spaces and joining marks."""
-    return re.sub(r"[\s_.\-\ufeff\u200b]", "", unicodedata.normalize("NFKC", name).casefold())
+    return re.sub(r"^#|[\s_.\-\ufeff\u200b\ufdd0]", "", unicodedata.normalize("NFKC", name).casefold())
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,7 @@ SAVED_AS = {
     "spaced thousands": "name\tp_kw\nSüd\t1\u202f234,5\nNord\t-2,5E-1".encode(),
     "quoted": '"name", "p_kw"\n"Süd", "1,234.5"\n"Nord", "-.25"'.encode(),
     "headers": " NAME | P kW \n Süd | 1234.5 \nNord|-0.25".encode(),
-    "titles": "sep=;\nLoads, by name, 2024\nMeter;7;A\n;\nname;p_kw\n\nSüd;1234,5\n;\nNord;-0,25\n\n".encode(),
+    "titles": "sep=;\nLoads, May, 2024\nMeter;7;A\n;\nname;p_kw\n\nSüd;1234,5\n;\nNord;-0,25\n\n".encode(),
     "joined files": "name,p_kw\nSüd,1234.5\n# second export\nname,p_kw\nNord,-0.25\n".encode(),
 }
 
