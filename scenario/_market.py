@@ -78,8 +78,8 @@ class Market(Section):
     """The run fails if the agents have not agreed by then."""
     tolerance: PositiveFloat = 5e-4
     """Imbalance at which an agent is settled, as a share of its size or the power scale, if smaller."""
-    price_tolerance: PositiveFloat = 2e-3
-    """Price residual at which an agent is settled, as a share of the price. Small markets use less."""
+    price_tolerance: PositiveFloat = 4e-3
+    """Price residual of a settled agent, as a share of the price; a quarter in small or sparse markets."""
     stopping: Literal["residuals", "change"] = "residuals"
     """An agent is settled when its residuals are small, or when its variables have stopped changing."""
     change_tolerance: PositiveFloat = 1e-3

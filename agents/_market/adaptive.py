@@ -1,47 +1,110 @@
-"""The default ADMM: a penalty for each link and interval that needs no tuning."""
+"""The default ADMM: a penalty for each link and interval that needs no tuning.
+
+    ρ = SOFTNESS · price level · stiffness · firmness / (size of the trade + a floor)
+
+- Dividing by the trade's size makes a price difference change each trade by a share of itself. Large and
+  small trades then settle together, and a link with no trade hardly holds a price back.
+- Stiffness rises while the price creeps one way with no answer from the trade, and falls while the trade
+  drifts at a price difference beyond the tolerance. Otherwise it returns to 1.
+- Firmness rises once the price has long been calm. Trades then stop drifting, and the imbalance dies.
+- The change of ρ that one update may make shrinks with the rounds, which ends limit cycles.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from peerwatt.agents._market.link_step import LinkState, LinkTerms, Rows
 from peerwatt.protocol._market import Terms
 from peerwatt.protocol._program import Floats
 
+SOFTNESS = 0.05
+_FLOOR = 0.3
+"""Of the power scale, shared among an agent's links."""
+_FIRST_STIFFNESS, _LEAST_STIFFNESS, _MOST_STIFFNESS, _STEP = 8.0, 0.05, 300.0, 1.3
+_CALM = 0.01
+"""A price is calm while it stays within this share of the price level."""
+_CALM_UPDATES = 22
+_FIRMNESS = np.cumprod([1.0] * (_CALM_UPDATES + 1) + [1.145] * 25)
+"""By the number of calm updates."""
+_SLOWING_ROUNDS = 50
+
 
 @dataclass
 class Adaptive(Rows):
-    """ρ = stiffness · price / (trade + a small floor), for each link and interval."""
+    """The penalties change after every second round."""
 
     terms: Terms
     floor: Floats
     size: Floats
     stiffness: Floats
-    last_trade: Floats
-    last_price: Floats
+    calm: NDArray[np.intp]
+    anchor: Floats
+    """The price when it was last not calm."""
+    trade: Floats
+    price: Floats
+    price_move: Floats
     penalty: Floats
-    relaxation: float = 1.4
-    steps: int = 0
+    relaxation: float = 1.5
+    rounds: int = 0
 
     def advance(self, before: LinkState, after: LinkState) -> LinkState:
-        self.steps += 1
-        if self.steps % 2:
-            return after
-        price = (after.own_price + after.their_price) / 2
-        price_move, trade_move = np.abs(price - self.last_price), np.abs(after.trade - self.last_trade)
-        creeping = price_move > 3 * self.penalty * trade_move + 1e-6 * self.terms.price_scale
-        eased = np.sqrt(self.stiffness * np.sqrt(self.stiffness))
-        self.stiffness = np.where(creeping, np.minimum(1.5 * self.stiffness, 30), eased)
-        self.size = self.size + 0.6 * (np.abs(after.trade) - self.size)
-        self.last_trade, self.last_price = after.trade, price
-        level = np.maximum(np.abs(price) / 2, self.terms.price_scale)
-        self.penalty = 0.1 * self.stiffness * level / (self.size + self.floor)
+        self.rounds += 1
+        if self.rounds % 2 == 0:
+            self._update(after.trade, (after.own_price + after.their_price) / 2)
         return after
+
+    def wanted_penalty(self, level: Floats) -> Floats:
+        return SOFTNESS * level * self.stiffness * _FIRMNESS[self.calm] / (self.size + self.floor)
+
+    def _update(self, trade: Floats, price: Floats) -> None:
+        level = price_level(self.terms, price)
+        moved = np.abs(price - self.anchor) > _CALM * level
+        self.anchor = np.where(moved, price, self.anchor)
+        self.calm = np.where(moved, self.calm * 4 // 5, np.minimum(self.calm + 1, len(_FIRMNESS) - 1))
+        self.stiffness = self._next_stiffness(trade, price, level)
+        self.size = self.size + 0.6 * (np.abs(trade) - self.size)
+        self.trade, self.price, self.price_move = trade, price, price - self.price
+        age = self.rounds / _SLOWING_ROUNDS
+        reach = 1 + 2 / (1 + age * age)
+        self.penalty = np.minimum(
+            np.maximum(self.wanted_penalty(level), self.penalty / reach), self.penalty * reach
+        )
+
+    def _next_stiffness(self, trade: Floats, price: Floats, level: Floats) -> Floats:
+        stiffness, move = self.stiffness, price - self.price
+        price_move, trade_move = np.abs(move), self.penalty * np.abs(trade - self.trade)
+        creeping = (price_move > 3 * trade_move + 1e-6 * level) & (move * self.price_move > 0)
+        drifting = (trade_move > 3 * price_move) & (trade_move > 2.5 * allowed_price_gap(self.terms, level))
+        stiffer = np.minimum(stiffness * _STEP, _MOST_STIFFNESS)
+        softer = np.maximum(stiffness / _STEP, _LEAST_STIFFNESS / _FIRMNESS[self.calm])
+        eased = stiffness / np.sqrt(np.sqrt(np.sqrt(stiffness)))
+        return np.where(creeping, stiffer, np.where(drifting, softer, eased))
 
 
 def adaptive(terms: Terms, link: LinkTerms, start: LinkState) -> Adaptive:
-    floor = 0.3 * terms.power_scale / link.partners
-    size = np.abs(start.trade) + 2 * floor
-    penalty = 0.3 * terms.price_scale / (size + floor)
-    price = (start.own_price + start.their_price) / 2
-    return Adaptive(terms, floor, size, 3 * np.ones_like(size), start.trade, price, penalty)
+    """A warm start takes its trades and prices to be nearly right."""
+    floor, price = _FLOOR * terms.power_scale / link.partners, (start.own_price + start.their_price) / 2
+    rule = Adaptive(
+        terms,
+        floor,
+        size=np.abs(start.trade) + (0 if terms.warm else 2 * floor),
+        stiffness=np.full_like(price, _FIRST_STIFFNESS),
+        calm=np.full(price.shape, _CALM_UPDATES if terms.warm else 0),
+        anchor=price,
+        trade=start.trade,
+        price=price,
+        price_move=np.zeros_like(price),
+        penalty=price,
+    )
+    rule.penalty = rule.wanted_penalty(price_level(terms, price))
+    return rule
+
+
+def allowed_price_gap(terms: Terms, level: Floats) -> Floats:
+    return np.minimum(terms.price_tolerance * level, terms.most_price_gap or np.inf)
+
+
+def price_level(terms: Terms, price: Floats) -> Floats:
+    return np.maximum(np.abs(price) / 2, terms.price_scale)

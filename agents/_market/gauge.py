@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from peerwatt.agents._market.adaptive import allowed_price_gap, price_level
 from peerwatt.agents._market.link_step import Residuals
 from peerwatt.agents._market.links import Links
 from peerwatt.agents._market.local import Plan
@@ -17,18 +18,22 @@ class Gauge:
     def read(
         self, plan: Plan, links: Links, residuals: Residuals, asked: NetworkAnswer, answer: NetworkAnswer
     ) -> tuple[float, float, float]:
-        """The largest power residual in kW, the largest price residual, and the unrest: 1 or less is settled."""
-        terms, imbalance = self._terms, np.abs(residuals.imbalance)
-        level = np.maximum(np.abs(plan.marginal), terms.price_scale)
-        price = float((np.abs(residuals.price_gap) / level).max(initial=0))
+        """The largest power and price residuals, and the unrest, which is at most 1 once settled."""
+        terms, imbalance, gap = self._terms, np.abs(residuals.imbalance), np.abs(residuals.price_gap)
+        kw, traded = float(imbalance.max()), float(np.abs(links.agreed.trade).sum())
+        # What is left over in all must also be small beside what is traded, or it would show in the cost.
+        allowed_sum = 0.2 * terms.tolerance * traded + 0.05 * self._allowed_kw * terms.intervals
+        shares = [
+            kw / self._allowed_kw,
+            imbalance.sum() / allowed_sum,
+            (gap / allowed_price_gap(terms, price_level(terms, plan.marginal))).max(initial=0),
+        ]
+        if links.tie_break > terms.tie_break:
+            shares.append(links.tie_break / terms.tie_break)
         if terms.manager:
             believed = asked.price + asked.penalty * (plan.injection - asked.target)
-            level = np.maximum(np.abs(answer.price), terms.price_scale)
-            price = max(price, float((np.abs(believed - answer.price) / level).max()))
-        kw, traded = float(imbalance.max()), float(np.abs(links.agreed.trade).sum())
-        allowed_sum = 0.2 * terms.tolerance * traded + 0.05 * self._allowed_kw * terms.intervals
-        unrest = max(
-            kw / self._allowed_kw, float(imbalance.sum()) / allowed_sum, price / terms.price_tolerance
-        )
+            off = np.abs(believed - answer.price) / price_level(terms, answer.price)
+            shares.append(off.max() / (terms.price_tolerance / 4))
+        unrest = float(max(shares))
         self.accuracy = min(max(1e-7 * unrest, 1e-7), 1e-5)
-        return kw, price * terms.price_scale, unrest
+        return kw, float(gap.max(initial=0)), unrest

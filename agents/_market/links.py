@@ -10,6 +10,9 @@ from peerwatt.agents._market.link_step import LinkState, LinkTerms, Residuals, l
 from peerwatt.protocol._market import Terms
 from peerwatt.protocol._program import Floats
 
+_FIRST_TIE_BREAK, _TIE_BREAK_DECAY = 30, 0.92
+"""The tie-break starts high, which clears away the resale that the first rounds' prices cause."""
+
 
 class Links:
     def __init__(
@@ -21,6 +24,8 @@ class Links:
         self._algorithm = make_algorithm(terms, link_terms, start)
         self.state = start
         """What the next offers answer to. It differs from `agreed` only under momentum."""
+        hurried = terms.algorithm == "adaptive" and not terms.warm
+        self.tie_break = terms.tie_break * (_FIRST_TIE_BREAK if hurried else 1)
 
     @property
     def penalty(self) -> Floats:
@@ -38,7 +43,8 @@ class Links:
         state, penalty, link = self.state, self.penalty, self.link_terms
         own = state.trade + (state.own_price - own_marginal) / penalty
         their = -state.trade + (state.their_price - their_marginal) / penalty
-        fee = link.own_cost + link.their_cost + self._terms.tie_break
+        fee = link.own_cost + link.their_cost + self.tie_break
+        self.tie_break = max(_TIE_BREAK_DECAY * self.tie_break, self._terms.tie_break)
         self.agreed = link_step(state, (own, their), penalty, self._algorithm.relaxation, fee, link)
         self.state = self._algorithm.advance(state, self.agreed)
         imbalance = (own - self.agreed.trade).sum(axis=0)

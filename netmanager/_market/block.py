@@ -14,6 +14,7 @@ from peerwatt.protocol._market import Terms
 from peerwatt.protocol._program import Floats
 
 _RELAXATION = 1.4
+_SLOWING_ROUNDS = 120
 
 
 class Projection(Protocol):
@@ -61,11 +62,12 @@ class AdmmBlock:
         power_move = self.penalty * np.abs(self.target - self._last[1])
         self._last = self.price, self.target
         noise = 1e-6 * self._terms.price_scale
-        factor = np.where(
-            price_move > 3 * power_move + noise, 2, np.where(power_move > 3 * price_move + noise, 0.5, 1)
-        )
-        level = np.maximum(np.abs(self.price) / self._terms.price_scale, 1)
-        self.penalty = np.clip(self.penalty * factor, 1e-3 * self._base, 100 * level * self._base)
+        reach = 1 + 1 / (1 + (self._steps / _SLOWING_ROUNDS) ** 2)
+        softer = np.where(power_move > 3 * price_move + noise, self.penalty / reach, self.penalty)
+        penalty = np.where(price_move > 3 * power_move + noise, self.penalty * reach, softer)
+        # A priced limit is curved. Much softer than this, and steps along its tangent would overshoot.
+        level = np.abs(self.price).sum(axis=2, keepdims=True) / self._terms.price_scale
+        self.penalty = self._base * np.clip(penalty / self._base, 1e-3 + level / 2, 300 * (1 + level))
 
     def _by_bus(self, values: Floats) -> Floats:
         total = np.zeros((self._buses, *values.shape[1:]))
