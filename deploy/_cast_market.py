@@ -53,14 +53,18 @@ def market_terms(scenario: MarketScenario) -> Terms:
         start = (spread(grid.buy_price, intervals) + spread(grid.sell_price, intervals)) / 2
     # Resale takes a third party, and a fee on each trade rules it out as well as a tie-break does.
     resale_possible = len(scenario.agent) + bool(grid) > 2 and any(a.role is None for a in scenario.agent)
-    flat = max(market.tie_break, 2 * market.trade_fee / price)
+    flat = max(market.tie_break * price, 2 * market.trade_fee)
+    everyone = market.partners == "all" and all(agent.partners is None for agent in scenario.agent)
     return Terms(
         intervals=intervals,
         power_scale=power_scale(scenario),
         price_scale=price,
         start_price=start.tolist(),
         tolerance=market.tolerance,
-        price_tolerance=min(market.price_tolerance, flat / 4 or np.inf),
+        # A price gap costs little among many direct trades, and adds up along chains or among few.
+        price_tolerance=market.price_tolerance / (1 if everyone and len(scenario.agent) > 20 else 4),
+        # Resale through a third party leaves the flat cost spread over the six ends of three links.
+        most_price_gap=flat / 7 if everyone and resale_possible else None,
         tie_break=max(market.tie_break * price - 2 * market.trade_fee, 0) * resale_possible,
         algorithm=market.algorithm,
         penalty=market.penalty,

@@ -33,6 +33,10 @@ class Terms:
     manager: str | None
     reactive: bool
     """Whether agents steer their reactive power."""
+    most_price_gap: float | None = None
+    """A cap on the price residual, in money, below which no resale can be left."""
+    warm: bool = False
+    """Whether the links start from an earlier result."""
     change_tolerance: float | None = None
     """If given, agents settle by how little their variables change, and not by their residuals."""
 

@@ -130,7 +130,9 @@ class MarketAgent:
     def _offer(self, plan: Plan) -> Exchange:
         partners, manager, agreement = self._links.partners, self._terms.manager, self._agreement
         objections = agreement.announce()
-        offers = [Offer(pack_floats(row), objections, agreement.rerouted) for row in np.atleast_2d(plan.marginal)]
+        offers = [
+            Offer(pack_floats(row), objections, agreement.rerouted) for row in np.atleast_2d(plan.marginal)
+        ]
         bodies = [offer.body() for offer in self._witness.seal(self._round, offers)]
         send: dict[str, Body] = {}
         expect: dict[str, Reader] = dict.fromkeys(partners, self._read_offer)

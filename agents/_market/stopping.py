@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Mapping
+from dataclasses import replace
 
 from peerwatt.agents._market.settlement import Checkpoint
 from peerwatt.protocol._agreement import Objections
@@ -18,6 +19,7 @@ class Agreement:
 
     def __init__(self, delay: int, longest_delay: int) -> None:
         self.delay, self._longest_delay = delay, longest_delay
+        self._first_delay, self._vetoed = delay, 0
         self.rerouted = False
         self._objections = Objections()
         self._checkpoints: deque[Checkpoint] = deque()
@@ -31,9 +33,24 @@ class Agreement:
         return not (self.latest and self.latest.settled)
 
     def record(self, checkpoint: Checkpoint) -> None:
-        self._checkpoints.append(checkpoint)
+        vetoed = checkpoint.round == self._vetoed
+        self._checkpoints.append(replace(checkpoint, settled=False) if vetoed else checkpoint)
         while len(self._checkpoints) > self.delay + _SPARE_ROUNDS:
             self._checkpoints.popleft()
+
+    def veto(self, round: int) -> None:
+        """Objects to this round, however it turns out."""
+        self._vetoed = round
+
+    def void(self, round: int) -> None:
+        """Rules out closing on this round or any before. Everybody must do so in the same round."""
+        self._checkpoints = deque(replace(point, settled=False) for point in self._checkpoints)
+        self.veto(round)
+
+    def may_close(self, round: int) -> bool:
+        """Whether there is a past round to which nobody is known to object."""
+        none_to = self._objections.none_to
+        return any(point.settled and none_to(round - 1 - point.round) for point in self._checkpoints)
 
     def reroute(self) -> None:
         self.rerouted, self.delay = True, self._longest_delay
@@ -55,6 +72,8 @@ class Agreement:
         for proposed in sorted({close.close for close in closes.values()}):
             backers = sum(close.close == proposed for close in closes.values())
             checkpoint = self.settled_at(proposed)
+            if round - proposed <= self._first_delay:
+                break  # Nobody can know yet that all agreed to it.
             if checkpoint and (self._objections.none_to(round - 1 - proposed) or 2 * backers > partners):
                 return checkpoint
         return None

@@ -49,7 +49,9 @@ class NetworkManager:
         reader = partial(Injection.read, intervals=self._terms.intervals)
         while self._round < self._terms.max_rounds and self._active.any():
             self._round += 1
-            inbox = yield self._witness.extend(Exchange(self._round, {}, dict.fromkeys(self._present(), reader)))
+            inbox = yield self._witness.extend(
+                Exchange(self._round, {}, dict.fromkeys(self._present(), reader))
+            )
             verdict = self._witness.hear(inbox)
             gone = inbox.lost | {id: why for id, why in verdict.out.items() if id in inbox.bodies}
             unopposed = not (gone or verdict.acts) and not any(body.objects for body in inbox.bodies.values())

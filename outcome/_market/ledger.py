@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from peerwatt.outcome._market.accounts import Account, Trade
+from peerwatt.outcome._market.decisions import judged, shut_out
 from peerwatt.protocol._program import Output
 from peerwatt.scenario._link_costs import LinkCost, link_costs
-from peerwatt.scenario._market import MANAGER_ID, Agent, MarketScenario
+from peerwatt.scenario._market import MANAGER_ID, SUPERVISOR_ID, Agent, MarketScenario
 
 _OWN_FAILURES = ("infeasible", "runaway", "solver_failed")
 """An agent that leaves for one of these is not absent: the market has failed it."""
@@ -32,17 +33,31 @@ def roll_call(scenario: MarketScenario, outputs: dict[str, Output]) -> Roll:
     absent = {id for id in ids if id not in outputs} | set(outputs.get(MANAGER_ID, {}).get("out", ()))
     absent |= {id for id in ids if _dropped_by_all(id, outputs)}
     absent -= {id for id in ids if outputs.get(id, {}).get("status") in _OWN_FAILURES}
+    verdicts = shut_out(scenario, outputs)
+    expelled = [id for id in ids if verdicts.get(id) == "expelled"]
+    absent = absent.union(verdicts).difference(expelled)
     order = {id: position for position, id in enumerate(ids) if id not in absent}
+    ordered = {frozenset(entry["parties"]) for entry in judged(outputs) if entry["action"] == "cut"}
     lost = {
         (one, other) if order[one] < order[other] else (other, one)
         for one in order
+        if one not in expelled
         for other in outputs[one]["lost"]
-        if other in order
+        if other in order and (other not in expelled or frozenset((one, other)) in ordered)
     }
     missing = [id for id in ids if id in absent]
     if scenario.managed_feeder and MANAGER_ID not in outputs:
         missing.append(MANAGER_ID)
-    return Roll(missing, [], sorted(lost, key=lambda pair: (order[pair[0]], order[pair[1]])))
+    if _supervisor_absent(scenario, outputs):
+        missing.append(SUPERVISOR_ID)
+    return Roll(missing, expelled, sorted(lost, key=lambda pair: (order[pair[0]], order[pair[1]])))
+
+
+def _supervisor_absent(scenario: MarketScenario, outputs: dict[str, Output]) -> bool:
+    if scenario.detection.mode == "off" or not scenario.detection.supervisor:
+        return False
+    closed = [output for output in outputs.values() if output.get("trades")]
+    return SUPERVISOR_ID not in outputs or (bool(closed) and all(one.get("unsupervised") for one in closed))
 
 
 def _dropped_by_all(id: str, outputs: dict[str, Output]) -> bool:

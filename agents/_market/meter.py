@@ -1,0 +1,60 @@
+"""Sums up both ends of each of an agent's links, round by round. Arrays are [2, links, intervals]."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from peerwatt.agents._market.link_step import Residuals
+from peerwatt.agents._market.links import Links
+from peerwatt.protocol._detection.figures import COLUMNS, IMBALANCE, MSD, PRICE_GAP, fill_motion
+from peerwatt.protocol._market import Terms
+from peerwatt.protocol._program import Floats
+
+
+class LinkMeter:
+    def __init__(self, terms: Terms) -> None:
+        self._terms = terms
+        self._partners: tuple[str, ...] = ()
+        self._last: list[Floats] = []
+        self.worst, self.imbalance_kw, self.price_gap = -1, 0.0, 0.0
+        """Our own residuals in the last round, as the next figures will show them."""
+
+    def read(
+        self, links: Links, marginals: tuple[Floats, Floats], residuals: Residuals, named: Sequence[int]
+    ) -> Floats:
+        """[2, links, columns], without tags and objections. `named` is each partner's worst interval."""
+        terms, agreed, count = self._terms, links.agreed, len(links.partners)
+        marginal, offered, off, gap = np.empty((4, 2, count, terms.intervals))
+        marginal[0], marginal[1] = marginals
+        offered[0], offered[1] = residuals.own_offer, residuals.their_offer
+        price, power = marginal / terms.price_scale, offered / terms.power_scale
+        figures = np.zeros((2, count, COLUMNS))
+        disagreement = power[0] + power[1]
+        figures[:, :, MSD] = np.einsum("lt,lt->l", disagreement, disagreement) / terms.intervals
+        if self._last:
+            last_price, last_power, last_off, last_gap = self._rows_left(links.partners)
+            fill_motion(figures, price - last_price, power - last_power)
+            figures[:, :, IMBALANCE] = _at(last_off, np.array([[self.worst] * count, named], dtype=np.intp))
+            figures[:, :, IMBALANCE] /= terms.power_scale
+            figures[:, :, PRICE_GAP] = last_gap
+        off[0], off[1] = offered[0] - agreed.trade, offered[1] + agreed.trade
+        gap[0], gap[1] = agreed.own_price, agreed.their_price
+        price_gap = (np.abs(gap - marginal) / np.maximum(np.abs(marginal), terms.price_scale)).max(axis=2)
+        self._partners, self._last = links.partners, [price, power, off, price_gap]
+        imbalance = np.abs(off[0].sum(axis=0))
+        self.worst = int(imbalance.argmax())
+        self.imbalance_kw, self.price_gap = imbalance[self.worst], price_gap[0].max(initial=0)
+        return figures
+
+    def _rows_left(self, partners: tuple[str, ...]) -> list[Floats]:
+        if partners == self._partners:
+            return self._last
+        left = set(partners)
+        kept = [row for row, partner in enumerate(self._partners) if partner in left]
+        return [array[:, kept] for array in self._last]
+
+
+def _at(off: Floats, named: np.ndarray) -> Floats:
+    """An agent that names no interval is given the benefit of the doubt."""
+    picked: Floats = np.take_along_axis(off, named[:, :, None], axis=2)[:, :, 0]
+    return picked if named.min(initial=0) >= 0 else np.where(named < 0, np.abs(off).max(axis=2), picked)

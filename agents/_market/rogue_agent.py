@@ -1,0 +1,134 @@
+"""A market agent under `--fault rogue:...`: a real participant with a valid key, which only its messages betray."""
+
+import math
+from collections.abc import Generator, Iterator, Mapping
+from dataclasses import replace
+from urllib.parse import unquote
+
+import numpy as np
+
+from peerwatt.agents._market.local import Plan
+from peerwatt.agents._market.program import MarketAgent
+from peerwatt.agents._market.rogue import Turn
+from peerwatt.agents._market.rogues import FalseReport, Garbage, Staller, rogue_class
+from peerwatt.protocol._detection import figures as column
+from peerwatt.protocol._detection.messages import Report
+from peerwatt.protocol._program import Context, Exchange, Floats, Inbox, Raw, RogueOrder, Stall, Step
+
+_ALIBI = 1e3
+"""The slope that accomplices claim on the link between them."""
+
+
+class _Attack:
+    def __init__(self, order: RogueOrder, random: np.random.Generator) -> None:
+        kind, given = rogue_class(order.mode), order.options
+        self.rogue = kind(
+            {name: float(given.get(name, usual)) for name, usual in kind.defaults.items()}, random
+        )
+        self.order, self.first, self.until = order, max(order.round, 1), float(given.get("until", math.inf))
+        self.books, self.accomplice = given.get("books", "open"), unquote(given.get("with", ""))
+
+    def aims_at(self, peer: str) -> bool:
+        return peer in self.order.targets or not self.order.targets
+
+
+class RogueAgent(MarketAgent):
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self._random = np.random.default_rng(context.seed)
+        self._attacks = [_Attack(order, self._random) for order in context.rogue]
+        self._typical_kw = self._terms.power_scale / max(len(context.data["links"]), 1)
+        self._witness.tamper = self._tamper
+
+    def _active(self) -> list[_Attack]:
+        return [attack for attack in self._attacks if attack.first <= self._round <= attack.until]
+
+    def _turns(self) -> Iterator[tuple[_Attack, Turn, list[int]]]:
+        links = self._links
+        for attack in self._active():
+            rows = [row for row, partner in enumerate(links.partners) if attack.aims_at(partner)]
+            softness = (1 / links.penalty[rows]).mean(axis=0) if rows else np.ones(self._terms.intervals)
+            targets, age = tuple(links.partners[row] for row in rows), self._round - attack.first
+            if age == 0:
+                self._context.log("fault", kind="rogue", round=self._round, mode=attack.order.mode)
+            yield (
+                attack,
+                Turn(self._round, age, targets, links.state.trade[rows], self._typical_kw, 1 / softness),
+                rows,
+            )
+
+    def _solve(self) -> Plan:
+        """Returns the plan that it books. What it sends is left in `_sent`."""
+        turns, links = list(self._turns()), self._links
+        plan = self._solve_marked_up(turns)
+        true = np.broadcast_to(plan.marginal, links.state.trade.shape)
+        sent, booked, told, booked_injection = true.copy(), true.copy(), plan.injection, plan.injection
+        for attack, turn, rows in turns:
+            if rows:
+                sent[rows] = attack.rogue.offer(turn, sent[rows])
+            told = attack.rogue.injection(turn, told.copy())
+            if attack.books != "honest":
+                booked[rows], booked_injection = sent[rows], told
+            if attack.rogue.objects(turn) and not attack.order.targets:
+                self._agreement.veto(self._round)
+        # It does not agree to trades that its devices cannot deliver.
+        short = np.abs(((booked - true) / links.penalty).sum(axis=0)).max()
+        if short > 0.1 * self._terms.tolerance * min(self._size, self._terms.power_scale):
+            self._agreement.veto(self._round)
+        if not links.partners:
+            sent = booked = plan.marginal
+        self._sent = Plan(sent, told, plan.describe)
+        return Plan(booked, booked_injection, plan.describe)
+
+    def _solve_marked_up(self, turns: list[tuple[_Attack, Turn, list[int]]]) -> Plan:
+        links, state = self._links, self._links.state
+        markup = np.zeros_like(state.trade)
+        for attack, turn, rows in turns:
+            if rows:
+                markup[rows] += attack.rogue.markup(turn)
+        links.state = replace(state, own_price=state.own_price - markup)
+        plan = super()._solve()
+        links.state = state
+        return replace(plan, marginal=plan.marginal + markup) if markup.any() else plan
+
+    def _swap(self, plan: Plan) -> Generator[Step, Inbox, Inbox]:
+        exchange = self._offer(self._sent)
+        send = dict(exchange.send)
+        for attack in self._active():
+            rogue, victims = attack.rogue, list(filter(attack.aims_at, send))
+            if isinstance(rogue, Garbage):
+                send |= dict.fromkeys(victims, Raw(self._random.bytes(64)))
+            elif isinstance(rogue, Staller) and attack.order.targets:
+                send = {peer: body for peer, body in send.items() if peer not in victims}
+            elif isinstance(rogue, Staller) and rogue.options["hang"]:
+                yield Stall()
+        return (yield Exchange(exchange.round, send, exchange.expect, exchange.answerers))
+
+    def _tamper(self, report: Report) -> Report:
+        own, theirs = figures = report.figures.copy()
+        rows = {partner: row for row, partner in enumerate(report.partners) if partner != self._terms.manager}
+        for attack in self._active():
+            if attack.books != "open" and rows:
+                self._cover_up(attack, own, rows)
+            if isinstance(attack.rogue, FalseReport):
+                victims = [row for partner, row in rows.items() if attack.aims_at(partner)]
+                self._frame(attack.rogue.options["size"], own, theirs, victims)
+            if attack.accomplice in rows:
+                figures[:, rows[attack.accomplice], column.SLOPE] = _ALIBI
+        return replace(report, figures=figures)
+
+    def _cover_up(self, attack: _Attack, own: Floats, rows: Mapping[str, int]) -> None:
+        """Claims one offer to all, no backward answers, and a ground for its objections."""
+        spared = [row for partner, row in rows.items() if not attack.aims_at(partner)] or [0]
+        own[list(rows.values()), column.TAG] = own[spared[0], column.TAG]
+        if attack.books == "cooked" and own[:, column.SLOPE].sum() < 0:
+            own[:, column.SLOPE] = np.abs(own[:, column.SLOPE])
+        if isinstance(attack.rogue, Staller):
+            own[:, column.PRICE_GAP] = 1.0
+
+    def _frame(self, size: float, own: Floats, theirs: Floats, victims: list[int]) -> None:
+        noise = (size * self._typical_kw / self._terms.power_scale) ** 2
+        theirs[victims, column.TAG] = self._random.integers(2**48, size=len(victims))
+        theirs[victims, column.SLOPE] -= noise * self._terms.intervals
+        theirs[victims, column.MSD] += noise
+        own[victims, column.MSD] += noise

@@ -1,0 +1,144 @@
+"""The built-in ways to misbehave. A `size` is a share of a typical trade."""
+
+import math
+from collections.abc import Iterator, Mapping
+from importlib.metadata import entry_points
+from typing import ClassVar
+
+import numpy as np
+
+from peerwatt.agents._market.rogue import Rogue, Turn
+from peerwatt.protocol._program import Floats, RogueOrder
+
+PLUGIN_GROUP = "peerwatt.rogues"
+BOOKS = ("open", "cooked", "honest")
+"""It reports what it sent; or hides it in its reports; or also keeps its links as if it had not lied."""
+
+
+class Noise(Rogue):
+    """Adds Gaussian noise to its offers: the same to every target, which is the harder case to see."""
+
+    defaults: ClassVar[Mapping[str, float]] = {"size": 1.0}
+
+    def offer(self, turn: Turn, price: Floats) -> Floats:
+        kw = self.random.normal(0, self.options["size"] * turn.typical_kw, price.shape[1])
+        return price + kw * turn.price_per_kw
+
+
+class Intermittent(Noise):
+    """Noise in one round of every `period`."""
+
+    defaults: ClassVar[Mapping[str, float]] = {"size": 1.0, "period": 4}
+
+    def offer(self, turn: Turn, price: Floats) -> Floats:
+        return super().offer(turn, price) if turn.age % max(self.options["period"], 1) < 1 else price
+
+
+class Bias(Rogue):
+    """Asks more where it sells and bids less where it buys, by a margin that it fixes when it starts."""
+
+    defaults: ClassVar[Mapping[str, float]] = {"size": 0.5}
+    _margin: Floats | None = None
+
+    def markup(self, turn: Turn) -> Floats:
+        if self._margin is None:
+            side = np.where(turn.trade.sum(axis=0) < 0, -1, 1)
+            self._margin = side * self.options["size"] * turn.typical_kw * turn.price_per_kw
+        return self._margin
+
+
+class Replay(Rogue):
+    """Repeats the offer of its first round for good or, with `lag`, the one of that many rounds before."""
+
+    defaults: ClassVar[Mapping[str, float]] = {"lag": 0}
+
+    def __init__(self, options: Mapping[str, float], random: np.random.Generator) -> None:
+        super().__init__(options, random)
+        self._past: list[dict[str, Floats]] = []
+
+    def offer(self, turn: Turn, price: Floats) -> Floats:
+        self._past.append(dict(zip(turn.targets, price, strict=True)))
+        lag = int(self.options["lag"])
+        self._past = self._past[-lag - 1 :] if lag else self._past[:1]
+        return np.array([self._past[0][target] for target in turn.targets])
+
+
+class FalseInjection(Rogue):
+    """Adds Gaussian noise to the kW that it tells the network manager."""
+
+    defaults: ClassVar[Mapping[str, float]] = {"size": 1.0}
+
+    def injection(self, turn: Turn, injection: Floats) -> Floats:
+        kw = self.random.normal(0, self.options["size"] * turn.typical_kw, len(injection))
+        return injection + np.column_stack([kw, np.zeros_like(kw)])
+
+
+class FalseReport(Rogue):
+    """Trades honestly, but reports that its targets sent it noise."""
+
+    defaults: ClassVar[Mapping[str, float]] = {"size": 1.0}
+
+
+class Garbage(Rogue):
+    """Sends malformed frames."""
+
+
+class Staller(Rogue):
+    """Never agrees to stop. With `hang=1`, or towards named targets, it never lets a round finish."""
+
+    defaults: ClassVar[Mapping[str, float]] = {"hang": 0}
+
+    def objects(self, turn: Turn) -> bool:
+        return True
+
+
+_BUILT_IN: dict[str, type[Rogue]] = {
+    "noise": Noise,
+    "bias": Bias,
+    "replay": Replay,
+    "intermittent": Intermittent,
+    "false_report": FalseReport,
+    "false_injection": FalseInjection,
+    "garbage": Garbage,
+    "stall": Staller,
+}
+ROGUE_MODES = tuple(_BUILT_IN)
+_LARGEST_OPTION = 1e15
+
+
+def rogue_class(mode: str) -> type[Rogue]:
+    found: type[Rogue] = _BUILT_IN.get(mode) or entry_points(group=PLUGIN_GROUP)[mode].load()
+    return found
+
+
+def rogue_objections(order: RogueOrder) -> Iterator[str]:
+    modes = (
+        ROGUE_MODES if order.mode in ROGUE_MODES else (*ROGUE_MODES, *entry_points(group=PLUGIN_GROUP).names)
+    )
+    if order.mode not in modes:
+        yield f"unknown mode {order.mode!r}. Use one of {', '.join(modes)}"
+        return
+    try:
+        kind: object = rogue_class(order.mode)
+    except Exception as error:
+        yield f"the package that registers {order.mode!r} cannot be loaded: {error!r}"
+        return
+    if not (isinstance(kind, type) and issubclass(kind, Rogue)):
+        yield f"{order.mode!r} is registered under {PLUGIN_GROUP}, but is no subclass of peerwatt.Rogue"
+        return
+    numeric = (*kind.defaults, "until")
+    for name, text in order.options.items():
+        least = order.round if name == "until" else 0
+        if name not in (*numeric, "books", "with"):
+            yield f"unknown option {name!r}. Use {', '.join(numeric)}, books or with"
+        elif name == "books" and text not in BOOKS:
+            yield f"books is {text!r}. Use one of {', '.join(BOOKS)}"
+        elif name in numeric and not least <= _number(text) <= _LARGEST_OPTION:
+            yield f"{name} is {text!r}. Give a number from {least} to {_LARGEST_OPTION:g}"
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan

@@ -1,0 +1,240 @@
+"""An agent's part in the detection: it signs its offers, reports on its links and carries out verdicts.
+
+With a supervisor, reports go there and verdicts come back. Without one, each report travels with the next
+offer, and the agent judges its partners itself.
+"""
+
+from collections import deque
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from peerwatt.agents._market.link_step import Residuals
+from peerwatt.agents._market.links import Links
+from peerwatt.agents._market.local import Plan
+from peerwatt.agents._market.meter import LinkMeter
+from peerwatt.agents._market.stopping import Agreement
+from peerwatt.protocol._detection import figures as column
+from peerwatt.protocol._detection.disputes import KEPT_ROUNDS
+from peerwatt.protocol._detection.figures import NetworkMeter, objection_code, slack
+from peerwatt.protocol._detection.judge import Judge
+from peerwatt.protocol._detection.messages import (
+    Decision,
+    Report,
+    Signed,
+    Verdict,
+    offer_statement,
+    read_report,
+    tag,
+)
+from peerwatt.protocol._detection.rules import LAG, WAIVE_AFTER, Rules, rules_of
+from peerwatt.protocol._market import NetworkAnswer, Offer, terms_of
+from peerwatt.protocol._program import Body, Context, Exchange, Floats, Inbox, Output, Reader
+
+_ABSURD_JUMP = 1e6
+"""A price this many times the link's last would wreck our own solve before any verdict came."""
+
+
+def witness_for(context: Context, agreement: Agreement) -> "Bystander":
+    rules = rules_of(context.data)
+    return Witness(context, rules, agreement) if rules else Bystander()
+
+
+class Bystander:
+    """With detection off, an agent signs and reports nothing."""
+
+    care = 1.0
+    """A factor on the solver's tolerance."""
+    waives = False
+    """Whether our partners have long seen no ground for us to object."""
+    tamper: Callable[[Report], Report] | None = None
+    """Only a rogue has one."""
+
+    def seal(self, round: int, offers: list[Offer]) -> list[Offer]:
+        """One offer for all partners, or one for each."""
+        return offers
+
+    def extend(self, exchange: Exchange) -> Exchange:
+        return exchange
+
+    def hear(self, inbox: Inbox, links: Links) -> dict[str, str]:
+        """Takes the detection's part out of the inbox. Returns whom to drop, and why; that may be ourselves."""
+        return {}
+
+    def observe(
+        self, plan: Plan, links: Links, offers: Mapping[str, Offer], theirs: Floats, residuals: Residuals
+    ) -> None:
+        """After the link step."""
+
+    def conclude(self, plan: Plan, asked: NetworkAnswer, answer: NetworkAnswer, *, reshaped: bool) -> None:
+        """At the end of the round."""
+
+    def output(self) -> Output:
+        return {}
+
+
+class Witness(Bystander):
+    def __init__(self, context: Context, rules: Rules, agreement: Agreement) -> None:
+        self._context, self._rules, self._agreement = context, rules, agreement
+        self._terms = terms = terms_of(context.data)
+        self._meter, self._network_meter = LinkMeter(terms), NetworkMeter(terms)
+        self._supervisor = rules.supervisor
+        self._judge = None if rules.supervisor else Judge(context, rules)
+        self._report: Report | None = None
+        self._received: deque[tuple[int, Mapping[str, Offer]]] = deque(maxlen=KEPT_ROUNDS)
+        self._exhibits: dict[str, Signed] = {}
+        self._pending: dict[str, str] = {}
+        self._losses: list[dict[str, Any]] = []
+        self._round, self._groundless, self._shaken, self._reshaped = 0, 0, 0, False
+
+    def seal(self, round: int, offers: list[Offer]) -> list[Offer]:
+        self._round, self._objected, self._sent = round, self._agreement.objecting, []
+        for offer in offers:
+            offer = offer._replace(worst=self._meter.worst)
+            # A trader's offers differ anyway, so its signatures would prove nothing.
+            if self._context.id not in self._context.data["traders"]:
+                offer = offer._replace(signature=self._context.notary.sign(offer_statement(round, offer)))
+            self._sent.append(offer)
+        return self._sent
+
+    def extend(self, exchange: Exchange) -> Exchange:
+        send, expect = dict(exchange.send), dict(exchange.expect)
+        self._offered = [peer for peer in send if peer != self._terms.manager]
+        report = self._report.body() if self._report else {}
+        if self._supervisor:
+            send[self._supervisor] = report
+            if exchange.round > LAG:
+                expect[self._supervisor] = Verdict.read
+        elif self._judge:
+            joined = {id(body): {**body, **report} for body in send.values() if isinstance(body, Mapping)}
+            send = {peer: joined[id(body)] for peer, body in send.items()}
+            for peer in self._offered:
+                expect[peer] = partial(_with_report, expect[peer], peer, exchange.round - 1)
+        return replace(exchange, send=send, expect=expect)
+
+    def hear(self, inbox: Inbox, links: Links) -> dict[str, str]:
+        ended = self._judge_partners(inbox, self._judge) if self._judge else self._obey(inbox)
+        if self._rules.acts:
+            ended = self._absurd(inbox, links) | ended
+        for peer, cause in inbox.lost.items():
+            if cause in ("stalled", "garbage"):
+                self._losses.append({"round": self._round, "peer": peer, "cause": cause})
+        dealt_with = {self._context.id, *links.partners} if ended else ()
+        return {peer: cause for peer, cause in ended.items() if peer in dealt_with}
+
+    def observe(
+        self, plan: Plan, links: Links, offers: Mapping[str, Offer], theirs: Floats, residuals: Residuals
+    ) -> None:
+        heard = [offers[partner] for partner in links.partners]
+        figures = self._meter.read(links, (plan.marginal, theirs), residuals, [one.worst for one in heard])
+        sent = self._sent
+        if len(sent) > 1:
+            by_partner = dict(zip(self._offered, sent, strict=True))
+            sent = [by_partner[partner] for partner in links.partners]
+        for side, made in enumerate((sent, heard)):
+            figures[side, :, column.TAG] = [tag(offer_statement(self._round, x), x.signature) for x in made]
+            figures[side, :, column.OBJECTS] = [objection_code(x.objections) for x in made]
+        if len(links.partners) < len(self._offered):
+            self._shaken = self._round + 1
+        self._received.append((self._round, offers))
+        self._figures, self._partners = figures, links.partners
+
+    def conclude(self, plan: Plan, asked: NetworkAnswer, answer: NetworkAnswer, *, reshaped: bool) -> None:
+        figures, partners, gap = self._figures, self._partners, self._meter.price_gap
+        if manager := self._terms.manager:
+            own = self._network_meter.read(plan.injection[None], np.array([self._objected]), asked)
+            figures = np.concatenate([figures, [own, np.zeros_like(own)]], axis=1)
+            partners, gap = (*partners, manager), max(gap, self._network_meter.price_gap(answer))
+        excuse = self._reshaped or self._slipped(figures[0])
+        objections = self._sent[0].objections if self._sent else b""
+        exhibits = tuple(self._exhibits.values())[: len(partners)]
+        report = Report(self._round, partners, figures, objections, excuse, exhibits)
+        self._report = (self.tamper(report) if self.tamper else report).sign(
+            self._context.id, self._context.notary
+        )
+        self._exhibits, self._reshaped = {}, reshaped
+        # The margin covers a judge that adds up in another order.
+        groundless = self._meter.imbalance_kw < 1.001 * self._rules.settled_kw
+        self._groundless = self._groundless + 1 if groundless and gap <= self._terms.price_tolerance else 0
+        self.waives = self._groundless > WAIVE_AFTER
+
+    def output(self) -> Output:
+        unsupervised = bool(self._rules.supervisor and not self._supervisor)
+        decisions = self._judge.decisions if self._judge else []
+        return {"decisions": decisions, "losses": self._losses, "unsupervised": unsupervised}
+
+    def _slipped(self, own: Floats) -> bool:
+        """Whether our solver's error comes near what a judge forgives. If so, it gets a tighter tolerance."""
+        if self.tamper or self._round <= self._shaken:
+            return False
+        moves = own[:, column.PRICE_MOVE].max(initial=0), own[:, column.POWER_MOVE].sum()
+        share = -own[:, column.SLOPE].sum() / slack(*moves, self._rules.accuracy)
+        if share > 0.5:
+            self.care = max(self.care / 10, 1e-3)
+        return bool(share > 0.99)
+
+    def _obey(self, inbox: Inbox) -> dict[str, str]:
+        """If the supervisor is lost, the market goes on unwatched."""
+        if self._supervisor in inbox.lost:
+            del inbox.lost[self._supervisor]
+            self._supervisor = None
+        verdict = inbox.bodies.pop(self._supervisor, None) if self._supervisor else None
+        if verdict is None:
+            return {}
+        self._show(verdict)
+        if verdict.acts:
+            self._agreement.void(self._round)
+        return dict(verdict.ended_for(self._context.id))
+
+    def _judge_partners(self, inbox: Inbox, judge: Judge) -> dict[str, str]:
+        id, reports = self._context.id, {}
+        for partner in inbox.bodies.keys() - {self._terms.manager}:
+            inbox.bodies[partner], reports[partner] = inbox.bodies[partner]
+        if self._report:
+            offering = [partner for partner in self._offered if type(inbox.bodies.get(partner)) is Offer]
+            heard = {partner: report for partner in offering if (report := reports[partner])}
+            mute = [_mute(id, partner) for partner in offering if partner not in heard]
+            verdict = judge.hear({id: self._report, **heard}, self._round, mute)
+            self._show(verdict)
+            self._pending |= verdict.ended_for(id)
+        # Others may be about to close on a past round, and then every link of that round must sign.
+        if self._pending and not self._terms.manager and self._agreement.may_close(self._round):
+            if not self.waives:
+                self._agreement.veto(self._round)
+            return {}
+        ended, self._pending = self._pending, {}
+        return ended
+
+    def _show(self, verdict: Verdict) -> None:
+        for witness, accused, round in verdict.show:
+            if witness == self._context.id and (offer := dict(self._received).get(round, {}).get(accused)):
+                self._exhibits[accused] = Signed(accused, offer_statement(round, offer), offer.signature)
+
+    def _absurd(self, inbox: Inbox, links: Links) -> dict[str, str]:
+        """Links that cannot wait for a verdict: a price beyond all reason, or a trade that grows without end."""
+        scale, state, most_kw = self._terms.price_scale, links.state, self._rules.most_kw or np.inf
+        offers = {id: offer for id in links.partners if type(offer := inbox.bodies.get(id)) is Offer}
+        prices = np.abs(np.frombuffer(b"".join([offer.marginal for offer in offers.values()]), "<f8"))
+        found = {}
+        if prices.max(initial=0) > _ABSURD_JUMP * scale:
+            limit = _ABSURD_JUMP * max(scale, np.abs(state.their_price).max())
+            highest = zip(offers, prices.reshape(len(offers), -1).max(axis=1), strict=True)
+            found = {id: {"price": price, "limit": limit} for id, price in highest if price > limit}
+        if np.abs(state.trade).max(initial=0) > most_kw:
+            largest = zip(links.partners, np.abs(state.trade).max(axis=1), strict=True)
+            found |= {id: {"kw": kw, "limit": most_kw} for id, kw in largest if kw > most_kw}
+        for id, facts in found.items():
+            self._losses.append({"round": self._round, "peer": id, "cause": "absurd", **facts})
+        return dict.fromkeys(found, "absurd")
+
+
+def _with_report(reader: Reader, sender: str, round: int, body: Body) -> tuple[Any, Report | None]:
+    return reader(body), read_report(body, sender, round)
+
+
+def _mute(id: str, partner: str) -> Decision:
+    reason = f"{partner} sent {id} no report, and without a supervisor nobody else can answer for it"
+    return Decision("cut", (id, partner), "mismatch", reason, {"seen_by": id})

@@ -1,0 +1,54 @@
+"""Adds the detection to a market's participants. None of it depends on the faults or the seed."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, replace
+
+from peerwatt.protocol._detection.rules import Rules
+from peerwatt.protocol._program import Part
+from peerwatt.scenario._market import MANAGER_ID, SUPERVISOR_ID, MarketScenario
+from peerwatt.scenario._scales import power_scale, price_scale, size_kw
+
+_BEYOND_REASON = 100
+"""Times the power of all the agents together."""
+
+
+def with_detection(
+    scenario: MarketScenario, parts: Sequence[Part], graph: Mapping[str, Sequence[str]]
+) -> list[Part]:
+    if scenario.detection.mode == "off":
+        return list(parts)
+    rules, traders = _rules(scenario), [agent.id for agent in scenario.agent if agent.trader]
+    if rules.supervisor:
+        supervised = tuple(part.id for part in parts)
+        program, terms = "peerwatt.coordinator._supervisor:supervisor", parts[0].data["terms"]
+        parts = [replace(part, peers=(*part.peers, SUPERVISOR_ID)) for part in parts]
+        parts.append(Part(SUPERVISOR_ID, "supervisor", program, supervised, {"terms": terms}))
+    # One judge logs the stationary distribution: the one that sees most.
+    chronicler = rules.supervisor or max(parts, key=lambda part: (part.id == MANAGER_ID, len(part.peers))).id
+    settings, told = asdict(rules), []
+    for part in parts:
+        known = {part.id, *part.peers}
+        data = {
+            **part.data,
+            "detection": settings,
+            "traders": [id for id in traders if id in known],
+            "chronicler": part.id == chronicler,
+        }
+        if part.id == chronicler and part.role != "agent":
+            data["graph"] = graph
+        told.append(replace(part, data=data))
+    return told
+
+
+def _rules(scenario: MarketScenario) -> Rules:
+    market, scale = scenario.market, power_scale(scenario)
+    sizes = [size_kw(agent) or scale for agent in scenario.agent]
+    # A small fixed penalty makes for large offers in the first rounds.
+    reach = max(sum(sizes), price_scale(scenario) / market.penalty if market.penalty else 0)
+    return Rules(
+        **scenario.detection.model_dump(exclude={"supervisor"}),
+        supervisor=SUPERVISOR_ID if scenario.detection.supervisor else None,
+        # Agents that settle by the change in their variables may object whatever their residuals.
+        settled_kw=0.0 if market.stopping == "change" else market.tolerance * min(scale, *sizes),
+        most_kw=None if any(agent.custom for agent in scenario.agent) else _BEYOND_REASON * reach,
+    )

@@ -1,0 +1,95 @@
+"""The few numbers that sum up one end of a link in one round. Both ends can work them out.
+
+Prices are in units of the market's price scale and powers in units of its power scale.
+"""
+
+from typing import Final
+from zlib import crc32
+
+import numpy as np
+
+from peerwatt.protocol._market import NetworkAnswer, Terms
+from peerwatt.protocol._program import Floats
+
+TAG: Final = 0
+"""A hash of the signed offer."""
+OBJECTS: Final = 1
+"""Odd if the agent objected to the round before. The rest is a checksum of the objections that it relayed."""
+MSD: Final = 2
+"""The mean squared disagreement between the two ends' offers."""
+SLOPE: Final = 3
+"""Δprice · Δpower since the round before. An honest agent's slopes add up to zero or more."""
+PRICE_MOVE: Final = 4
+"""‖Δprice‖²."""
+POWER_MOVE: Final = 5
+"""‖Δpower‖²."""
+IMBALANCE: Final = 6
+"""Offered less agreed power in the round before, in the interval that the agent named as its worst."""
+PRICE_GAP: Final = 7
+"""The price residual of the round before."""
+COLUMNS: Final = 8
+NAMES: Final = ("tag", "objects", "msd", "slope", "price_move", "power_move", "imbalance", "price_gap")
+
+_CURVATURE = 1e-4
+_ROUNDING = 1e-9
+
+
+def objection_code(objections: bytes) -> int:
+    return 2 * crc32(objections) + (objections[0] & 1 if objections else 0)
+
+
+def slack(price_move: Floats, power_move: Floats, accuracy: float) -> Floats:
+    """How far below zero a solver's error may take an agent's slope."""
+    moved = np.sqrt(np.abs(price_move)) + np.sqrt(np.abs(power_move))
+    allowed: Floats = (accuracy + _CURVATURE * moved) * moved + accuracy**2
+    return allowed
+
+
+def differing(one: Floats, other: Floats) -> Floats:
+    """Where two accounts of the same ends disagree by more than the order of a sum can explain."""
+    allowed = _ROUNDING * np.abs(one)
+    allowed[:, SLOPE] = _ROUNDING * (one[:, PRICE_MOVE] + one[:, POWER_MOVE])
+    allowed[:, [TAG, OBJECTS]] = 0
+    differs: Floats = np.abs(one - other) > allowed
+    return differs
+
+
+def fill_motion(figures: Floats, price_change: Floats, power_change: Floats) -> None:
+    figures[..., SLOPE] = np.einsum("...t,...t->...", price_change, power_change)
+    figures[..., PRICE_MOVE] = np.einsum("...t,...t->...", price_change, price_change)
+    figures[..., POWER_MOVE] = np.einsum("...t,...t->...", power_change, power_change)
+
+
+class NetworkMeter:
+    """The figures of agents' links to the network manager. Arrays are [agents, intervals, 2].
+
+    An agent buys the use of the feeder, so its power on this link is minus its injection.
+    """
+
+    def __init__(self, terms: Terms) -> None:
+        self._terms = terms
+        self._last: tuple[Floats, Floats] | None = None
+
+    def read(self, injection: Floats, objects: Floats, asked: NetworkAnswer) -> Floats:
+        """`asked` is the answer of the round before, which these injections respond to."""
+        terms, count = self._terms, len(injection)
+        believed = asked.price + asked.penalty * (injection - asked.target)
+        price = believed.reshape(count, -1) / terms.price_scale
+        power = injection.reshape(count, -1) / -terms.power_scale
+        figures = np.zeros((count, COLUMNS))
+        figures[:, OBJECTS] = objects
+        if self._last:
+            fill_motion(figures, price - self._last[0], power - self._last[1])
+            figures[:, PRICE_GAP] = _gap(self._last[0], asked.price.reshape(count, -1) / terms.price_scale)
+        self._last = price, power
+        return figures
+
+    def price_gap(self, answer: NetworkAnswer) -> float:
+        """What the next figures will say, given the answer to the last injection."""
+        assert self._last
+        return float(_gap(self._last[0], answer.price.reshape(1, -1) / self._terms.price_scale).max())
+
+
+def _gap(believed: Floats, price: Floats) -> Floats:
+    gap: Floats = (np.abs(believed - price) / np.maximum(np.abs(price), 1)).max(axis=1)
+    return gap

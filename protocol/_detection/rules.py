@@ -1,0 +1,41 @@
+"""What every participant is told about the detection."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+LAG = 2
+"""The supervisor's verdict on the reports sent in one round is read this many rounds later."""
+EXCUSES = 16
+"""How often an agent may declare that its own problem has changed."""
+WAIVE_AFTER = 10
+"""An agent stops objecting once its partners have seen no ground for it in this many rounds in a row."""
+STALL_AFTER = WAIVE_AFTER + 4
+
+
+@dataclass(frozen=True)
+class Rules:
+    """The scenario's `[detection]` settings, and three facts about the market."""
+
+    mode: str
+    rule: str
+    window: int
+    mismatches: int
+    strikes: int
+    accuracy: float
+    smoothing: float
+    spread_threshold: float
+    persistence: int
+    supervisor: str | None
+    settled_kw: float
+    """An imbalance so small that no agent minds it."""
+    most_kw: float | None
+    """No honest trade comes near this. None where some agent's size is not known."""
+
+    @property
+    def acts(self) -> bool:
+        return self.mode == "act"
+
+
+def rules_of(data: Mapping[str, Any]) -> Rules | None:
+    return Rules(**data["detection"]) if data.get("detection") else None
