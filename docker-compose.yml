@@ -82,6 +82,7 @@ services:
       - agent-36:/market/participants/36
       - agent-37:/market/participants/37
       - network-manager:/market/participants/network-manager
+      - supervisor:/market/participants/supervisor
 
   agent-1: {<<: *participant, volumes: ["agent-1:/node"]}
   agent-2: {<<: *participant, volumes: ["agent-2:/node"]}
@@ -121,6 +122,7 @@ services:
   agent-36: {<<: *participant, volumes: ["agent-36:/node"]}
   agent-37: {<<: *participant, volumes: ["agent-37:/node"]}
   network-manager: {<<: *participant, volumes: ["network-manager:/node"]}
+  supervisor: {<<: *participant, volumes: ["supervisor:/node"]}
 
   # Follows the run, then writes the result and prints its summary. As another user than the
   # participants, it can read their events and records, but not their keys, data or journals.
@@ -170,6 +172,7 @@ services:
       - agent-36:/market/participants/36:ro
       - agent-37:/market/participants/37:ro
       - network-manager:/market/participants/network-manager:ro
+      - supervisor:/market/participants/supervisor:ro
 
   watch:
     <<: *after-init
@@ -224,3 +227,4 @@ volumes:
   agent-36:
   agent-37:
   network-manager:
+  supervisor:

@@ -19,7 +19,6 @@ PARTICIPANT_UID = 10001
 READER_UID = 10002
 """`merge` and `watch` run as this user, who cannot read a participant's key, data or journal."""
 
-_IMAGE = f"${{PEERWATT_IMAGE:-peerwatt:{__version__}}}"
 _RESERVED = ("init", "merge", "watch", "market", "localhost")
 
 
@@ -32,6 +31,11 @@ class Source:
     case: str | None
     """A built-in case, or None for the folder `scenario` beside the file."""
     written_by: str
+    tag: str = __version__
+
+    @property
+    def image(self) -> str:
+        return f"${{PEERWATT_IMAGE:-peerwatt:{self.tag}}}"
 
 
 PROVISIONED = Source("image", "Dockerfile", None, "peerwatt provision")
@@ -59,7 +63,7 @@ def compose_file(parts: Sequence[Part], source: Source, *, seed: int = 0, faults
     command = ["provision", source.case or "/scenario", "/market", "--into-volumes", *options]
     return _COMPOSE.format(
         source=source,
-        image=_IMAGE,
+        image=source.image,
         reader=READER_UID,
         command=", ".join(map(quoted, command)),
         scenario="" if source.case else "      - ./scenario:/scenario:ro\n",
@@ -156,11 +160,11 @@ volumes:
 """
 
 
-def stack_file(parts: Sequence[Part]) -> str:
+def stack_file(parts: Sequence[Part], source: Source) -> str:
     """Each participant's files are Swarm secrets, and its record comes back through its log."""
     services = {service_name(part): safe_name(part.id) for part in parts}
     return _STACK.format(
-        image=_IMAGE,
+        image=source.image,
         services="\n".join(line for service in services for line in _stack_service(service)),
         volumes="\n".join(f"  {service}:" for service in services),
         secrets="\n".join(

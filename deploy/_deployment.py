@@ -2,7 +2,7 @@
 
 import shutil
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from peerwatt.deploy._compose import (
@@ -78,15 +78,13 @@ def provision(
     _make_room(folder, force)
     (folder / PARTICIPANTS).mkdir(mode=0o700)
     write_run(folder, order, setups, addresses, own_keys)
-    write_context(folder / PROVISIONED.context)
-    write_whole(
-        folder / COMPOSE, compose_file(order.parts, PROVISIONED, seed=order.seed, faults=order.faults)
-    )
+    source = replace(PROVISIONED, tag=write_context(folder / PROVISIONED.context))
+    write_whole(folder / COMPOSE, compose_file(order.parts, source, seed=order.seed, faults=order.faults))
     if not (folder / ".gitignore").exists():
         write_whole(folder / ".gitignore", f"/{PARTICIPANTS}/\n/results/\n")
     if swarm:
         _check_secret_sizes(folder, order.parts)
-        write_whole(folder / STACK, stack_file(order.parts))
+        write_whole(folder / STACK, stack_file(order.parts, source))
     return addresses
 
 

@@ -1,5 +1,6 @@
 """A build context for the Dockerfile, made from the installed package, so that no checkout is needed."""
 
+import hashlib
 import importlib.metadata
 import importlib.util
 import re
@@ -14,7 +15,8 @@ from peerwatt import __version__
 _SUBPACKAGES = ("agents", "coordinator", "deploy", "netmanager", "outcome", "protocol", "scenario")
 
 
-def write_context(folder: Path) -> None:
+def write_context(folder: Path) -> str:
+    """Returns a tag that changes with the code, so that no image of other code is taken for this one."""
     _copy("peerwatt", folder, skip=_SUBPACKAGES)
     for name in _SUBPACKAGES:
         _copy(f"peerwatt.{name}", folder)
@@ -34,6 +36,10 @@ def write_context(folder: Path) -> None:
     }
     (folder / "pyproject.toml").write_text(tomli_w.dumps(project))
     (folder / "constraints.txt").write_text("".join(f"{pin}\n" for pin in _pins(needs)))
+    digest = hashlib.sha256()
+    for path in sorted(filter(Path.is_file, folder.rglob("*"))):
+        digest.update(path.read_bytes())
+    return f"{__version__}-{digest.hexdigest()[:12]}"
 
 
 def _copy(package: str, folder: Path, skip: tuple[str, ...] = ()) -> None:

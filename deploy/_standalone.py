@@ -17,7 +17,10 @@ from peerwatt.protocol._report import Event
 from peerwatt.protocol._setup import load_program
 from peerwatt.scenario._errors import InputError, Problem
 
+_WARNINGS = ("lost", "rejected", "fault", "decision")
+_ALWAYS = (*_WARNINGS, "started", "finished", "key_mismatch")
 _ROUTINE_S = 10.0
+"""Any other kind of event is shown at most this often."""
 _TICK_S = 0.05
 
 
@@ -103,7 +106,7 @@ class EventLog:
 
     def __call__(self, event: Event) -> None:
         kind, now = event["event"], time.monotonic()
-        if kind in ("round", "waiting") and now < self._shown.get(kind, 0.0):
+        if kind not in _ALWAYS and now < self._shown.get(kind, 0.0):
             return
         self._shown[kind] = now + _ROUTINE_S
         fields = {name: value for name, value in event.items() if name not in ("event", "evidence")}
@@ -111,6 +114,3 @@ class EventLog:
         log = self._log.error if failed else self._log.warning if kind in _WARNINGS else self._log.info
         with suppress(OSError):  # The market goes on if nobody reads the log any more.
             log(kind, **fields)
-
-
-_WARNINGS = ("lost", "rejected", "fault")

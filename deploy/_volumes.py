@@ -3,6 +3,8 @@
 import os
 from pathlib import Path
 
+import psutil
+
 from peerwatt.deploy._compose import PARTICIPANT_UID, READER_UID, service_addresses
 from peerwatt.deploy._deployment import Order, remove, write_run
 from peerwatt.deploy._events import PARTICIPANTS, is_live, participant_folder
@@ -18,7 +20,9 @@ _START_S_EACH = 3.0
 
 def fill_volumes(order: Order, folder: Path) -> Path | None:
     """Returns the result's folder, or None if a run is under way, which is then left alone."""
-    mounted = {home for home in folder.glob(f"{PARTICIPANTS}/*") if home.is_mount()}
+    # `Path.is_mount` misses a volume inside another on the same device.
+    mounts = (Path(mount.mountpoint) for mount in psutil.disk_partitions(all=True))
+    mounted = {home for home in mounts if home.parent == folder / PARTICIPANTS}
     if mounted != {participant_folder(folder, part.id) for part in order.parts}:
         message = "the compose file's services are not this scenario's participants"
         raise InputError(Problem("", "", message, "Write one that fits with `peerwatt provision CASE DIR`"))

@@ -17,6 +17,7 @@ pytestmark = pytest.mark.system
 NAME = f"peerwatt-test-{os.getpid()}"
 BASE = os.environ.get("PEERWATT_BASE", "python:3.11-slim")
 HOST_USER = 4242
+VARIABLES = os.environ | {"COMPOSE_PROJECT_NAME": NAME, "COMPOSE_HTTP_TIMEOUT": "600"}
 
 
 def works(*words):
@@ -37,16 +38,14 @@ def compose():
 
 @pytest.fixture(scope="module")
 def environment(compose, tmp_path_factory):
-    """Names an image that is built from a provisioned folder's own copy of the package."""
-    folder = tmp_path_factory.mktemp("image")
+    """Names an image built from a provisioned folder's own copy of the package, unless one is given."""
+    if "PEERWATT_IMAGE" in os.environ:
+        yield VARIABLES
+        return
+    folder, variables = tmp_path_factory.mktemp("image"), VARIABLES | {"PEERWATT_IMAGE": NAME}
     assert peerwatt("provision", CASE, folder) == 0
     if (ROOT / "wheels").is_dir():
         shutil.copytree(ROOT / "wheels", folder / "image/wheels")
-    variables = os.environ | {
-        "PEERWATT_IMAGE": NAME,
-        "COMPOSE_PROJECT_NAME": NAME,
-        "COMPOSE_HTTP_TIMEOUT": "600",
-    }
     shell(*compose, "build", cwd=folder, env=variables, timeout=3000)
     yield variables
     shell("docker", "image", "rm", NAME)
@@ -180,11 +179,7 @@ def test_up_in_a_fresh_checkout_clears_ieee37(compose, tmp_path):
     if (ROOT / "wheels").is_dir():
         shutil.copytree(ROOT / "wheels", tmp_path / "clone/wheels")
     image = f"{NAME}-checkout"
-    variables = os.environ | {
-        "PEERWATT_IMAGE": image,
-        "COMPOSE_PROJECT_NAME": NAME,
-        "COMPOSE_HTTP_TIMEOUT": "600",
-    }
+    variables = VARIABLES | {"PEERWATT_IMAGE": image}
     with ExitStack() as stack:
         stack.callback(works, "docker", "image", "rm", image)
         call = stack.enter_context(project(compose, tmp_path / "clone", variables))

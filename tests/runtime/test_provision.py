@@ -66,7 +66,7 @@ def test_ids_and_faults_stay_plain_text_in_deployment_files(role):
     assert services["init"]["command"][4:] == [f"--fault={fault.replace('$', '$$')}" for fault in faults]
     for name in map(service_name, parts):
         assert services[name]["volumes"] == [f"{name}:/node"]
-    assert len(yaml.safe_load(stack_file(parts))["services"]) == len(parts)
+    assert len(yaml.safe_load(stack_file(parts, PROVISIONED))["services"]) == len(parts)
 
 
 def test_an_id_cannot_forge_a_log_line(capsys):
