@@ -48,6 +48,8 @@ class Brief(Section):
     """The operator's alone."""
     buy_price: Series
     base_kva: float
+    turn: int
+    """Its place among the parties, which keeps them from all changing their commitments at once."""
     reach: int
     """No two connected parties are more tie-lines apart than this, whichever are cut."""
 
@@ -91,6 +93,7 @@ def briefs(scenario: MicrogridScenario) -> dict[str, Brief]:
             grid=scenario.grid if party is scenario.operator else None,
             buy_price=scenario.grid.buy_price,
             base_kva=scenario.base_kva,
+            turn=rank[name][1],
             reach=farthest,
         )
         for name, party in scenario.parties.items()

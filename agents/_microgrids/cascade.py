@@ -23,10 +23,10 @@ Terms: TypeAlias = dict[str, list[float]]
 """What both ends sign: the columns of `ties.csv` that vary in time."""
 
 _OVER_RELAXATION = 1.2
-_PENALTIES = np.array([0.2, 0.04, 0.1, 0.1, 0.01])
+_PENALTIES = np.array([0.3, 0.08, 0.5, 0.5, 0.01])
 """For flows as a share of the rating. Only losses bend the cost of Q and ℓ, so theirs are lower."""
 _PENALTY_RANGE = 1e-2, 1e6
-_BALANCE_EVERY, _IMBALANCE = 3, 5.0
+_BALANCE_EVERY, _IMBALANCE = 3, 3.0
 _PRICE_TOLERANCE = 10
 """The ends' marginal prices may differ by this many times the tolerance: that costs only its square."""
 _RUNAWAY_PRICE = 1e3

@@ -58,7 +58,9 @@ def _stuck_device(brief: Brief) -> str:
         slack = cp.Variable(brief.horizon.intervals, nonneg=True)
         kept = [rule for kind, rules in device.rules.items() if kind != "ramp" for rule in rules]
         given = [ramp.expr <= slack for ramp in device.rules["ramp"]]
-        cp.Problem(cp.Minimize(cp.sum(slack)), [*device.model.constraints, *kept, *given]).solve(cp.CLARABEL)
-        if slack.value is not None and slack.value.max() > _NOTICEABLE * brief.base_kva:
-            return f"cannot meet the ramp limit of {name} in interval {slack.value.argmax()}"
+        cp.Problem(
+            cp.Minimize(np.arange(slack.size, 0, -1) @ slack), [*device.model.constraints, *kept, *given]
+        ).solve(cp.CLARABEL)
+        if slack.value is not None and (broken := slack.value > _NOTICEABLE * brief.base_kva).any():
+            return f"cannot meet the ramp limit of {name} in interval {broken.argmax()}"
     return ""

@@ -206,7 +206,7 @@ class _Cones:
         loose = phantom > tolerance
         self.counts += loose
         if self.counts.max() > _TIGHTENINGS:
-            interval = int(self.counts.argmax())
+            interval = int(phantom.argmax())
             raise Surplus(interval, phantom[interval] * self._base_kva)
         return bool(loose.any())
 

@@ -16,7 +16,8 @@ from peerwatt.agents._microgrids.planner import Planner, Pull
 from peerwatt.protocol._program import Floats
 
 _LONGEST_RELAXATION = 100
-_RECOMMIT_AFTER, _RECOMMIT_AFTER_TIGHTENING = 25, 6
+_RECOMMIT_AFTER, _RECOMMIT_AFTER_TIGHTENING = 20, 6
+_RECOMMIT_STAGGER, _TURNS = 10, 8
 
 
 class Stages:
@@ -27,7 +28,7 @@ class Stages:
         """Since the stage began."""
         self.changed = True
         """Whether the last solve was of another problem than the one before."""
-        self._moving, self._tightenings = True, 0
+        self._moving, self._tightenings, self._apart = True, 0, 0
 
     @property
     def committed(self) -> bool:
@@ -49,9 +50,8 @@ class Stages:
     def wants_commitment(self, all_near: bool, near: bool) -> bool:
         """Commitments that keep the tie-lines apart, or that burn power, are made again at the new prices."""
         if self.committed:
-            return self._tightenings >= _RECOMMIT_AFTER_TIGHTENING or (
-                not near and self.solves >= _RECOMMIT_AFTER
-            )
+            due = _RECOMMIT_AFTER + _RECOMMIT_STAGGER * (self.brief.turn % _TURNS)
+            return self._tightenings >= _RECOMMIT_AFTER_TIGHTENING or (self._apart >= due and not near)
         return (all_near and self.solves >= self.brief.reach) or self.solves >= _LONGEST_RELAXATION
 
     def solve(self, pulls: Sequence[Pull], *, commit: bool, near: bool) -> None:
@@ -61,10 +61,11 @@ class Stages:
         self.changed = commit or self.solves == 0 or planner.tightened
         if commit:
             planner.commit(pulls)
-            self.solves = self._tightenings = 0
+            self.solves = self._tightenings = self._apart = 0
         else:
             self.changed |= planner.solve(pulls)
         self.solves += 1
+        self._apart += not near
         loose = planner.tighten(tolerance) if near else planner.is_loose(tolerance)
         self._tightenings += loose and near
         change = abs(planner.program.objective(planner.x) - planner.program.objective(before))

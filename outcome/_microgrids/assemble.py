@@ -101,7 +101,7 @@ def _failures(
             yield output["status"], output["reason"]
     if (operator := scenario.operator.id) not in outputs:
         error = record.nodes[operator].error if operator in record.nodes else ""
-        yield "not_converged", f"the operator {operator} did not finish" + (f": {error}" if error else "")
+        yield "not_converged", "the distribution operator did not finish" + (f": {error}" if error else "")
     for tie, pair in ends.items():
         states = [end["state"] for end in pair]
         if "signed" in states and states != ["signed", "signed"]:
