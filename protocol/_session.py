@@ -248,7 +248,10 @@ class Session:
         link = self.links[peer]
         if link.lost is None and (link.final is not None or not link.ended):
             link.lost = cause
-            self._report.log("lost", peer=peer, cause=cause, round=self.round)
+            # A peer that says goodbye has usually just finished, which is no cause for alarm.
+            self._report.log(
+                "parted" if cause == "gone" else "lost", peer=peer, cause=cause, round=self.round
+            )
         self.drop((peer,))
 
     def _end(self, peer: str) -> None:

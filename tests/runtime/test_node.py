@@ -51,7 +51,7 @@ class Bench:
 
     @property
     def lost(self):
-        return [event["cause"] for event in self.events if event["event"] == "lost"]
+        return [event["cause"] for event in self.events if event["event"] in ("lost", "parted")]
 
 
 def test_a_node_does_not_blame_its_peers_for_its_own_sleep():
