@@ -13,6 +13,7 @@ import typing as _typing
 if _typing.TYPE_CHECKING:
     from peerwatt._api import Result, build, load, open_result, report, run, verify
     from peerwatt.agents._devices.model import DeviceModel
+    from peerwatt.agents._market.rogue import Rogue, Turn
     from peerwatt.outcome._scheme import Verdict
     from peerwatt.scenario._common import Horizon
     from peerwatt.scenario._common import ScenarioBase as Scenario
@@ -26,7 +27,9 @@ __all__ = [
     "InputError",
     "Problem",
     "Result",
+    "Rogue",
     "Scenario",
+    "Turn",
     "Verdict",
     "build",
     "load",
@@ -42,6 +45,8 @@ _HOMES = {
     "Horizon": "scenario._common:Horizon",
     "InputError": "scenario._errors:InputError",
     "Problem": "scenario._errors:Problem",
+    "Rogue": "agents._market.rogue:Rogue",
+    "Turn": "agents._market.rogue:Turn",
     "Scenario": "scenario._common:ScenarioBase",
     "Verdict": "outcome._scheme:Verdict",
 }

@@ -85,13 +85,14 @@ class Result:
         return typed_columns(read_table(self.folder / f"{name}.csv"))
 
 
-def load(case: PathLike, overrides: Mapping[str, Any] | None = None) -> ScenarioBase:
+def load(case: PathLike, overrides: Mapping[str, Any] | None = None, *, day: int = 0) -> ScenarioBase:
     """Reads a built-in case, a scenario file, or a folder that holds `scenario.toml`.
 
     `overrides` does what `--set` does: `{"market.max_rounds": 50}`. None removes a key.
+    `day` moves the series tables on by that many horizons.
     """
     settings = [f"{key}={_toml(plain(value))}" for key, value in (overrides or {}).items()]
-    return load_scenario(os.fspath(case), settings)
+    return load_scenario(os.fspath(case), settings, day=day)
 
 
 def _toml(value: Any) -> str:
@@ -113,7 +114,7 @@ def build(data: Mapping[str, Any], base: PathLike = ".") -> ScenarioBase:
 
 
 def run(
-    scenario: ScenarioBase | PathLike,
+    scenario: ScenarioBase | PathLike | Callable[[int], ScenarioBase],
     *,
     out: PathLike | None = None,
     force: bool = False,
@@ -121,12 +122,17 @@ def run(
     faults: Sequence[str] = (),
     simulate: bool = False,
     after: PathLike | None = None,
+    days: int | None = None,
     on_event: Callable[[dict[str, Any]], None] | None = None,
 ) -> Result:
     """Runs a scenario, or whatever `load` takes, as `peerwatt run` does, and returns when it has ended.
 
     It prints nothing. `on_event` sees each event of the log as it happens, and should return quickly.
+
+    With `days`, it clears successive markets. A case or a file moves on through its series, a loaded
+    scenario is repeated as it is, and a function is asked for the scenario of each day, counted from 0.
     """
+    from peerwatt._days import run_days
     from peerwatt._run import RunOptions, run_scenario
 
     options = RunOptions(
@@ -137,8 +143,16 @@ def run(
         simulate=simulate,
         after=None if after is None else Path(after),
     )
-    scenario = scenario if isinstance(scenario, ScenarioBase) else load(scenario)
-    result = Result(run_scenario(scenario, options, on_event=on_event))
+
+    def scenario_of(day: int) -> ScenarioBase:
+        if isinstance(scenario, ScenarioBase):
+            return scenario
+        return scenario(day) if callable(scenario) else load(scenario, day=day)
+
+    if days is None:
+        result = Result(run_scenario(scenario_of(0), options, on_event=on_event))
+    else:
+        result = Result(run_days(scenario_of, days, options, on_event=on_event))
     if result.status == "interrupted":
         # The folder is complete. Ctrl-C must still stop a script that runs one case after another.
         raise KeyboardInterrupt(f"the run was interrupted; its files are in {result.folder}")

@@ -45,7 +45,7 @@ class Progress:
             self._live.close()
 
     def start(self, folder: Path, parts: Sequence[Part]) -> None:
-        self._expected = len(parts)
+        self._pulse, self._expected = Pulse(), len(parts)
         self._log.info("starting", participants=len(parts), folder=str(folder))
         if self._live:
             self._live.draw(self._line())

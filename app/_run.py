@@ -11,6 +11,7 @@ from pathlib import Path
 from peerwatt.deploy._cast import cast
 from peerwatt.deploy._execute import execute
 from peerwatt.deploy._plan import check_faults
+from peerwatt.deploy._warm import warmed
 from peerwatt.outcome._events import Event
 from peerwatt.outcome._folder import claim, new_folder
 from peerwatt.outcome._scheme import Outcome
@@ -33,6 +34,8 @@ class RunOptions:
     simulate: bool = False
     after: Path | None = None
     """The peer-to-peer result that phase balancing starts from."""
+    warm: Path | None = None
+    """An earlier result of the market, to start the rounds from."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.seed, Integral) or not 0 <= self.seed < 2**63:
@@ -52,6 +55,8 @@ def run_scenario(
     started = time.monotonic()
     scenario = _build_on_earlier_results(scenario, options)
     parts = cast(scenario)
+    if options.warm:
+        parts = warmed(parts, scenario, open_result(options.warm))
     check_faults(options.faults, parts)
     folder = options.out or new_folder(scenario.name)
     try:
@@ -68,6 +73,7 @@ def run_scenario(
                 seed=options.seed,
                 faults=options.faults,
                 simulated=options.simulate,
+                extra={"warm_start": True} if options.warm else None,
             )
     except InputError:
         if options.out is None:

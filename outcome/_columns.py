@@ -15,6 +15,7 @@ _NAMES = frozenset(
         "from_bus",
         "from_party",
         "id",
+        "partner",
         "party",
         "seller",
         "tie",

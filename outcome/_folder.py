@@ -25,6 +25,8 @@ SUMMARY = "summary.json"
 UNFINISHED = "unfinished.json"
 SCENARIO = "scenario"
 REPORT = "report.html"
+LEDGER = "ledger.json"
+"""Only a folder of successive days has one."""
 
 _ALWAYS_OURS = (SUMMARY, UNFINISHED, EVENTS, SCENARIO, REPORT, "participants")
 _SET_ASIDE = ".replaced"
@@ -61,6 +63,15 @@ def claim(folder: Path, provisional: Mapping[str, Any], *, force: bool = False) 
             raise
         finally:
             shutil.rmtree(folder / _SET_ASIDE, ignore_errors=True)
+
+
+@contextmanager
+def holding(folder: Path) -> Iterator[None]:
+    """Holds a folder whose content a run goes on from."""
+    with ExitStack() as stack:
+        with _writable(folder):
+            _hold(folder, stack)
+        yield
 
 
 def is_running(folder: Path) -> bool:

@@ -54,6 +54,11 @@ class StoredResult:
         """Each participant's public Ed25519 key, in hexadecimal."""
         return {one["id"]: one["verify_key"] for one in self.summary["participants"] if one.get("verify_key")}
 
+    @property
+    def of_days(self) -> bool:
+        """Whether it holds successive markets, each in a folder of its own."""
+        return "days_cleared" in self.summary
+
     def has(self, name: str) -> bool:
         return (self.folder / name).is_file()
 

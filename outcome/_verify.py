@@ -9,6 +9,10 @@ _NO_FIGURES = dict.fromkeys(("central_cost", "gap", "max_imbalance_kw"))
 
 
 def verify_result(result: StoredResult) -> Verdict:
+    if result.of_days:
+        from peerwatt.outcome._days.verify import verify_days
+
+        return verify_days(result, verify_result)
     status = result.summary["status"]
     if status == "converged":
         return _judge(result)

@@ -5,7 +5,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
+
 from peerwatt._cli import main
+from peerwatt.scenario._cases import FEEDERS
 
 EXAMPLES = Path(__file__).parent / "examples"
 TWO_AGENTS = str(EXAMPLES / "two-agents")
@@ -29,6 +32,23 @@ def market(ids):
             {"id": seller, "generator": [{"max_kw": 50, "cost_quadratic": 0.002, "cost_linear": 0.12}]},
             *({"id": id, "load": [{"kw": [size, 2 * size, 1]}]} for size, id in enumerate(buyers, 1)),
         ],
+    }
+
+
+def street(count):
+    """A day of loads and some PV, on the first buses of the 141-bus feeder."""
+    hours = np.arange(24)
+    sun = np.sin((hours - 6) * np.pi / 12).clip(min=0)
+    agents = [
+        {"id": str(bus), "bus": str(bus), "load": [{"kw": 30 + 20 * np.sin(hours / 4 + bus)}]}
+        | ({"pv": [{"kw": (100 + bus) * sun}]} if bus % 3 == 2 else {})
+        for bus in range(1, count + 1)
+    ]
+    return {
+        "horizon": {"intervals": 24},
+        "grid": {"buy_price": 0.3, "sell_price": 0.1},
+        "feeder": {"path": FEEDERS / "khodr141", "rating_a": 300},
+        "agent": agents,
     }
 
 

@@ -9,6 +9,7 @@ Faults, each given with `--fault`:
 import argparse
 from collections.abc import Iterator, Mapping
 from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -34,6 +35,8 @@ def arguments(parser: argparse.ArgumentParser) -> None:
     add("--force", action="store_true", help="replace an earlier result in --out")
     add_run_options(parser)
     add("--after", type=Path, metavar="DIR", help="balance the phases of this peer-to-peer result")
+    add("--warm", type=Path, metavar="DIR", help="start the market from this earlier result of it")
+    add("--days", type=int, metavar="N", help="clear N successive markets; the same --out resumes them")
     add("--simulate", action="store_true", help="run in one process, on the seeded simulator")
     add("--report", action="store_true", help="also write report.html")
     add("--quiet", action="store_true", help="show no progress")
@@ -51,8 +54,12 @@ def main(args: argparse.Namespace) -> int:
     scenario = load_case(args.case, args)
     say(*(f"note: {note}" for note in scenario.notes))
     with nullcontext() if args.quiet else Progress() as progress:
-        result = run_scenario(
-            scenario,
+        run = partial(run_scenario, scenario)
+        if args.days is not None:
+            from peerwatt._days import run_days
+
+            run = partial(run_days, partial(load_case, args.case, args), args.days)
+        result = run(
             _options(args),
             on_start=progress.start if progress else None,
             on_event=progress.event if progress else None,
@@ -78,6 +85,7 @@ def _options(args: argparse.Namespace) -> "RunOptions":
         faults=tuple(args.fault),
         simulate=args.simulate,
         after=args.after,
+        warm=args.warm,
     )
 
 

@@ -36,16 +36,8 @@ def points(values: ArrayLike) -> Any:
 
 def line(name: str, y: ArrayLike, colour: str, *, dash: str = "solid", width: float = 2, **more: Any) -> Json:
     """One value an interval, held over that interval."""
-    values = points(y)
-    return {
-        "type": "scatter",
-        "mode": "lines" if len(values) > 1 else "markers",
-        "name": label(name),
-        "y": values,
-        "line": {"color": colour, "width": width, "dash": dash, "shape": "hvh"},
-        "marker": {"color": colour, "size": 9},
-        **more,
-    }
+    style = {"color": colour, "width": width, "dash": dash, "shape": "hvh"}
+    return {"type": "scatter", "mode": "lines", "name": label(name), "y": points(y), "line": style, **more}
 
 
 def curve(name: str, x: Sequence[float], y: Sequence[float | None], colour: str, **style: Any) -> Json:
@@ -82,7 +74,11 @@ def heatmap(z: ArrayLike, unit: str, hover: str, *, signed: bool = False, **more
         "colorbar": colour_bar(unit),
         "hovertemplate": f"{hover}: %{{z:,.4~r}} {label(unit)}<extra></extra>",
         "hoverongaps": False,
-        **({"zmid": 0} if signed else {"zmin": 0}),
+        **(
+            {"zmid": 0}
+            if signed
+            else {"zmin": 0, "zmax": float(np.nan_to_num(np.asarray(z, dtype=float)).max(initial=0)) or 1}
+        ),
         **more,
     }
 
@@ -127,8 +123,13 @@ def by_interval(horizon: Horizon, y: str | Json, **more: Any) -> Json:
     return {"xaxis": interval_axis(horizon), "yaxis": y_axis, "hovermode": "x unified", **more}
 
 
-def by_round(y: Json, **more: Any) -> Json:
-    return {"xaxis": axis("Round", rangemode="nonnegative"), "yaxis": y, "hovermode": "x unified", **more}
+def round_axis(rounds: Sequence[int]) -> Json:
+    whole = {"dtick": 1} if max(rounds) - min(rounds) < 10 else {}
+    return axis("Round", rangemode="nonnegative", **whole)
+
+
+def by_round(rounds: Sequence[int], y: Json, **more: Any) -> Json:
+    return {"xaxis": round_axis(rounds), "yaxis": y, "hovermode": "x unified", **more}
 
 
 def limit(name: str, value: float, intervals: int, **more: Any) -> Json:

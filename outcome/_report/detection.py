@@ -10,7 +10,7 @@ from peerwatt.outcome._events import Event
 from peerwatt.outcome._report import charts
 from peerwatt.outcome._report.blocks import Block, Chart, Folded, Listing
 from peerwatt.outcome._report.history import History
-from peerwatt.outcome._report.numbers import amount, cell, is_number, some
+from peerwatt.outcome._report.numbers import amount, cell, is_number, naturally, some
 
 _MOST_CELLS = 60_000
 _MOST_EVIDENCE = 40
@@ -36,7 +36,7 @@ def _spread(events: Sequence[Event], shapes: list[Any]) -> Chart:
         charts.curve("spread", rounds, [event["spread"] for event in events], charts.BLUE),
         charts.curve("threshold", rounds, threshold, charts.RED, dash="dash", width=1.5),
     ]
-    layout = charts.by_round(charts.axis("Spread (no unit)", rangemode="tozero"), shapes=shapes)
+    layout = charts.by_round(rounds, charts.axis("Spread (no unit)", rangemode="tozero"), shapes=shapes)
     note = "How unevenly the disagreement falls on the agents." + (
         " Dotted lines mark decisions." if shapes else ""
     )
@@ -44,52 +44,53 @@ def _spread(events: Sequence[Event], shapes: list[Any]) -> Chart:
 
 
 def _distribution(events: Sequence[Event], shapes: list[Any]) -> Chart:
-    agents = list(dict.fromkeys(agent for event in events for agent in event["distribution"]))
+    agents = sorted({agent for event in events for agent in event["distribution"]}, key=naturally)
     drawn = events[:: max(1, math.ceil(len(events) * len(agents) / _MOST_CELLS))]
     values = [[event["distribution"].get(agent) for event in drawn] for agent in agents]
     shares = np.array([[100 * value if is_number(value) else math.nan for value in row] for row in values])
     rounds = [event["round"] for event in drawn]
     trace = charts.heatmap(shares.round(2), "%", "agent %{y}, round %{x}", x=rounds, y=charts.labels(agents))
     layout = {
-        "xaxis": charts.axis("Round", showgrid=False),
+        "xaxis": charts.round_axis(rounds) | {"showgrid": False},
         "yaxis": charts.names_axis("Agent", autorange="reversed"),
         "shapes": shapes,
         "margin": {"t": 12},
     }
-    note = "Each agent's share of all disagreement."
-    if agents:
-        peaks = np.nan_to_num(shares).mean(axis=1)
-        leaders = [f"{agents[at]} ({peaks[at]:.0f} %)" for at in np.argsort(-peaks, kind="stable")[:2]]
-        note += f" Highest on average: {' and '.join(leaders)}."
+    note = "Each agent's share of all disagreement. Victims and large agents have a high share too."
+    if np.isnan(shares).any():
+        note += " Blank: out of the market, or too low to be logged."
     return Chart("Stationary distribution", [trace], layout, note, height=380)
 
 
 def _decision(decision: Mapping[str, Any]) -> tuple[Any, ...]:
-    evidence = list(_flatten(decision.get("evidence")))
+    evidence = list(_lines(decision.get("evidence")))
     if len(evidence) > _MOST_EVIDENCE:
         evidence[_MOST_EVIDENCE:] = ["… the rest is in the result's files"]
     action = str(decision.get("action", "")).replace("_", " ")
+    if decision.get("applied") is False and action != "alarm":
+        action = f"would {action}"
     parties = _brief(decision.get("parties", ""))
     return (
         cell(decision.get("round")),
         action,
         parties,
         str(decision.get("reason", "")),
-        Folded("evidence", evidence),
+        Folded(str(decision.get("test", "evidence")).replace("_", " "), evidence),
     )
 
 
-def _flatten(value: Any, name: str = "") -> Iterator[str]:
-    if isinstance(value, list) and any(isinstance(item, dict) for item in value):
-        value = dict(enumerate(value, 1))
-    if isinstance(value, dict):
-        for key, item in value.items():
-            yield from _flatten(item, f"{name}.{key}" if name else str(key))
-    elif value is not None:
-        yield f"{name}: {_brief(value)}" if name else _brief(value)
+def _lines(evidence: Any) -> Iterator[str]:
+    """A line for each entry, and for each record of a list of records."""
+    for key, value in evidence.items() if isinstance(evidence, dict) else [("", evidence)]:
+        if isinstance(value, list) and any(isinstance(item, dict) for item in value):
+            yield from map(_brief, value)
+        elif value is not None:
+            yield _brief({key: value} if key else value)
 
 
 def _brief(value: Any) -> str:
+    if isinstance(value, dict):
+        return "; ".join(f"{str(key).replace('_', ' ')}: {_brief(item)}" for key, item in value.items())
     if isinstance(value, list):
         return some([_brief(item) for item in value], 8)
     if is_number(value):

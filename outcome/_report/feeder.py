@@ -75,7 +75,7 @@ def _voltages(flows: Flows, section: FeederSection, horizon: Horizon) -> Chart:
         charts.limit("limits", section.v_max_pu, horizon.intervals, legendgroup="limit", showlegend=False),
     ]
     return Chart(
-        "Voltages", traces, charts.by_interval(horizon, "Voltage (pu)"), "Over all buses but the slack."
+        "Voltages", traces, charts.by_interval(horizon, "Voltage (pu)"), "Over all buses but the root."
     )
 
 
@@ -121,7 +121,7 @@ class _Diagram:
             "hovermode": "closest",
             "margin": {"l": 4, "b": 4},
         }
-        height = min(760, max(260, 70 + 38 * rows))
+        height = min(760, max(260, 70 + 32 * rows))
         return Chart(title, self._traces(), layout, note, views, wide=len(self.at) > 15, height=height)
 
     def _caption(self, interval: int) -> str:
@@ -166,7 +166,7 @@ class _Diagram:
             "x": [self.at[bus][0] for bus in self.flows.buses],
             "y": [self.at[bus][1] for bus in self.flows.buses],
             "text": [label(bus) + (" (root)" if bus == slack else "") for bus in self.flows.buses],
-            "textposition": "top right",
+            "textposition": ["top left" if bus == slack else "top right" for bus in self.flows.buses],
             "textfont": {"size": 11 if count <= 60 else 9},
             "cliponaxis": False,
             "hovertemplate": "bus %{text}: %{marker.color:.4f} pu<extra></extra>",

@@ -24,6 +24,12 @@ class History:
     def decisions(self) -> list[Event]:
         return list(self._decisions.values())
 
+    @property
+    def cuts(self) -> list[Event]:
+        """The decisions that really cut a link or put an agent out."""
+        applied = (one for one in self.decisions if one.get("applied", True))
+        return [one for one in applied if one.get("action") in ("cut", "expel", "exclude")]
+
     def extend(self, events: Iterable[Event]) -> None:
         for event in events:
             self.pulse.add(event)

@@ -13,7 +13,7 @@ from peerwatt.outcome._report import answer, rounds
 from peerwatt.outcome._report.blocks import Answer, Card, Page, Section, Tiles, Tone
 from peerwatt.outcome._report.detection import detection
 from peerwatt.outcome._report.history import History
-from peerwatt.outcome._report.numbers import amount, counted, some
+from peerwatt.outcome._report.numbers import amount, counted, naturally, some
 from peerwatt.outcome._report.single import result_answer, scheme_report
 from peerwatt.outcome._stored import StoredResult, open_result, read_summary
 from peerwatt.scenario._errors import InputError
@@ -124,7 +124,7 @@ class Follower:
         interval = f"interval {latest['interval']}" if "interval" in latest else ""
         mismatch = f"{amount(latest['primal_kw'])} kW" if "primal_kw" in latest else "–"
         out = [tile.question for tile in tiles if tile.tone == "bad"]
-        decisions = [one for one in self._history.decisions if one.get("action") in ("cut", "expel")]
+        decisions = self._history.cuts
         cards = [
             self._state(),
             Card("Round", str(latest.get("round", "–")), interval),
@@ -153,8 +153,8 @@ class Follower:
     def _tiles(self, summary: dict[str, Any]) -> Iterator[Card]:
         pulse = self._history.pulse
         expected = [str(one["id"]) for one in summary.get("participants", ())]
-        expelled = {*summary.get("expelled", ()), *_expelled(self._history.decisions)}
-        for who in dict.fromkeys([*expected, *sorted(pulse.participants, key=lambda who: (len(who), who))]):
+        expelled = {*summary.get("expelled", ()), *_expelled(self._history.cuts)}
+        for who in dict.fromkeys([*expected, *sorted(pulse.participants, key=naturally)]):
             one = pulse.participants.get(who, Participant("not started"))
             detail = f"for {some(one.awaits, 2)}" if one.awaits else f"round {amount(one.round)}"
             if who in expelled:

@@ -11,7 +11,7 @@ from peerwatt.outcome._report import answer, charts
 from peerwatt.outcome._report.bills import bills
 from peerwatt.outcome._report.blocks import Block, Card, Chart, Json, Listing, Remark, Views
 from peerwatt.outcome._report.charts import BLUE, GREEN, GREY, INK, ORANGE, PINK, RED
-from peerwatt.outcome._report.devices import stacked_by_kind
+from peerwatt.outcome._report.devices import most_varied, stacked_by_kind
 from peerwatt.outcome._report.feeder import feeder_blocks, read_flows
 from peerwatt.outcome._report.numbers import amount, cell, counted, is_number, percent
 from peerwatt.outcome._report.scheme import SchemeReport, Topics
@@ -53,8 +53,8 @@ class MarketReport(SchemeReport):
             return Card(
                 "What did it cost?", cost, f"{traded} There is no market without peers to compare with."
             )
-        part = f" ({percent(saving / alone)})" if alone > 0 and saving <= alone else ""
-        detail = f"Cost {cost}, against {amount(alone, 2)} with no peer trading{part}. {traded}"
+        part = f", or {percent(saving / alone)} less" if alone > 0 and saving <= alone else ""
+        detail = f"Costs {amount(alone, 2)} with no peer trading, and {cost} here{part}. {traded}"
         return Card(self.questions[0], answer.money(summary, saving), detail)
 
     def topics(self) -> Topics:
@@ -79,7 +79,7 @@ class MarketReport(SchemeReport):
         if energy:
             yield self._matrix(energy)
         elif self.schedule:
-            yield Remark("No energy was traded between peers.")
+            yield Remark("No trade between peers was agreed.")
         if self.schedule:
             yield self._volumes()
         if energy:
@@ -143,7 +143,10 @@ class MarketReport(SchemeReport):
             traces = [charts.line("highest", high, PINK), charts.line("lowest", low, BLUE)]
             layout = charts.by_interval(self.horizon, f"Network price ({self.per_kwh})")
             yield Chart(
-                "Network prices", traces, layout, "Over the agents' buses. They steer power off the limits."
+                "Network prices",
+                traces,
+                layout,
+                "What feeding in costs, over the agents' buses. Drawing earns as much.",
             )
 
     def _agents(self) -> Iterator[Block]:
@@ -185,7 +188,12 @@ class MarketReport(SchemeReport):
                 charts.line("sold to peers", rows.total("peer_kw"), BLUE, dash="dot"),
             ]
 
-        views = Views("Agent", list(agents), [view(agent, rows) for agent, rows in agents.items()])
+        views = Views(
+            "Agent",
+            list(agents),
+            [view(agent, rows) for agent, rows in agents.items()],
+            most_varied(agents, devices),
+        )
         layout = charts.by_interval(self.horizon, "Power (kW)")
         note = "Generation and sales are positive."
         return Chart("One agent's schedule", [], layout, note, views, height=charts.rows_height(len(agents)))

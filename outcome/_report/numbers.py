@@ -1,6 +1,7 @@
 """Numbers as people read them."""
 
 import math
+import re
 from collections.abc import Sequence
 from typing import Any, TypeGuard
 
@@ -44,6 +45,11 @@ def decimals_for(largest: float) -> int:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" + ("" if count == 1 else "s")
+
+
+def naturally(name: str) -> list[str]:
+    """A key that sorts agent 2 before agent 10."""
+    return [part.zfill(20) if part.isdecimal() else part for part in re.split(r"(\d+)", name)]
 
 
 def some(names: Sequence[str], most: int = 6) -> str:

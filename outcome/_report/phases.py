@@ -9,7 +9,7 @@ from peerwatt.outcome._report import answer, charts
 from peerwatt.outcome._report.bills import bills
 from peerwatt.outcome._report.blocks import Block, Card, Chart, Json, Views
 from peerwatt.outcome._report.charts import BLUE, GREY, INK, ORANGE, PINK, SKY
-from peerwatt.outcome._report.devices import kind_style, stacked_by_kind
+from peerwatt.outcome._report.devices import kind_style, most_varied, stacked_by_kind
 from peerwatt.outcome._report.numbers import amount, counted, percent
 from peerwatt.outcome._report.scheme import SchemeReport, Topics
 from peerwatt.outcome._report.tables import Timed, stored_rows, timed
@@ -139,7 +139,7 @@ class PhaseReport(SchemeReport):
             ]
             layout, views = (
                 charts.by_interval(self.horizon, "Power (kW)"),
-                Views("Agent", list(agents), traces),
+                Views("Agent", list(agents), traces, most_varied(agents, devices)),
             )
             yield Chart("One agent's schedule", [], layout, "Generation is positive.", views, wide=True)
         if rows := stored_rows(self.result, "bills.csv"):

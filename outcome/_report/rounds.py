@@ -20,7 +20,8 @@ _RESIDUALS = (
 
 
 def convergence(history: History, currency: str) -> Iterator[Block]:
-    rounds = [history.pulse.rounds[number] for number in sorted(history.pulse.rounds)]
+    numbers = sorted(history.pulse.rounds)
+    rounds = [history.pulse.rounds[number] for number in numbers]
     decided = [event["round"] for event in history.decisions if isinstance(event.get("round"), int)]
     for name, title, axis, note in _RESIDUALS:
         values = [one.get(name) for one in rounds]
@@ -30,8 +31,8 @@ def convergence(history: History, currency: str) -> Iterator[Block]:
         if values.count(0) <= len(values) / 10:  # A residual that is often exactly zero needs a linear axis.
             y_axis = charts.log_axis(axis.format(currency=currency))
             values = [value or None for value in values]
-        trace = charts.curve(title.lower(), [one["round"] for one in rounds], values, charts.BLUE)
-        layout = charts.by_round(y_axis, shapes=charts.marks(decided), margin={"t": 12})
+        trace = charts.curve(title.lower(), numbers, values, charts.BLUE)
+        layout = charts.by_round(numbers, y_axis, shapes=charts.marks(decided), margin={"t": 12})
         yield Chart(title, [trace], layout, note + (" Dotted lines mark decisions." if decided else ""))
 
 

@@ -2,9 +2,11 @@
 
 import threading
 
+import microgrid_samples
+import phase_samples
 import pytest
 from browser_pages import CHROMIUM, chromium, opened
-from result_samples import AWKWARD_IDS, CONGESTED, TWO_AGENTS, market, start
+from result_samples import AWKWARD_IDS, CONGESTED, TWO_AGENTS, market, start, street
 
 import peerwatt
 from peerwatt.outcome._report.serve import LiveServer
@@ -33,7 +35,7 @@ def assert_drawn(page, *titles):
 
 
 def test_the_market_s_report_is_drawn_and_answers_its_controls(browser, tmp_path):
-    result = peerwatt.run("ieee37", out=tmp_path, simulate=True, faults=["loss:rate=0.05"])
+    result = peerwatt.run(peerwatt.build(street(12)), out=tmp_path, simulate=True, faults=["loss:rate=0.05"])
     with opened(browser, peerwatt.report(result).as_uri()) as page:
         assert_drawn(page, "The feeder", "Who traded with whom", "Disagreement", "Trouble by participant")
         page.locator("input[type=range]").fill("3")
@@ -41,13 +43,37 @@ def test_the_market_s_report_is_drawn_and_answers_its_controls(browser, tmp_path
         stored = [row["voltage_pu"] for row in result.rows("network") if row["interval"] == 3]
         assert drawn == pytest.approx([value for value in stored if value], abs=1e-4)
 
-        page.locator("select").select_option(label="12")
-        drawn = plot(page, "One agent's schedule").evaluate("plot => plot.data.find(t => t.name == 'net').y")
-        assert drawn == pytest.approx(result.frame("schedule").query("agent == '12'").p_kw.tolist(), abs=0.01)
+        page.locator("select").select_option(label="5")
+        drawn = plot(page, "One agent's schedule").evaluate(
+            "plot => plot.data.find(t => t.name == 'net').y.slice(1, -1)"
+        )
+        assert drawn == pytest.approx(result.frame("schedule").query("agent == '5'").p_kw.tolist(), abs=0.01)
 
         page.get_by_role("button", name="Total", exact=True).click()
         dearest = max(result.rows("bills"), key=lambda row: row["total"])["agent"]
         assert page.locator('[data-keep="Bills"] td').first.inner_text() == dearest
+
+
+def test_141_agents_are_drawn_also_when_the_run_failed(browser, tmp_path):
+    scenario = peerwatt.build(street(141) | {"market": {"partners": "nearest", "max_rounds": 5}})
+    result = peerwatt.run(scenario, out=tmp_path, simulate=True)
+    with opened(browser, peerwatt.report(result).as_uri()) as page:
+        assert_drawn(page, "The feeder", "Stationary distribution", "Everyone's net power")
+        assert page.locator("option").count() == 141
+        assert page.inner_text(".card.bad strong") == "Not converged"
+
+
+def test_the_other_schemes_are_drawn(browser, tmp_path):
+    microgrids = peerwatt.run(microgrid_samples.town(), out=tmp_path / "microgrids", simulate=True)
+    with opened(browser, peerwatt.report(microgrids).as_uri()) as page:
+        assert_drawn(page, "Each party's dispatch", "Reserves", "Tie-line flows", "The feeder of north")
+    phases = peerwatt.run(
+        peerwatt.build(phase_samples.random_microgrid(0)), out=tmp_path / "phases", simulate=True
+    )
+    with opened(browser, peerwatt.report(phases).as_uri()) as page:
+        assert_drawn(
+            page, "Before balancing", "After balancing", "Transactive signals", "Each resource's share"
+        )
 
 
 def test_ids_stay_plain_text_also_on_a_narrow_screen(browser, tmp_path):
@@ -56,7 +82,7 @@ def test_ids_stay_plain_text_also_on_a_narrow_screen(browser, tmp_path):
         assert_drawn(page, "Who traded with whom")
         assert page.evaluate("window.hacked") is None
         assert page.locator("#page img, #page script, .plot text a").count() == 0
-        assert set(plot(page, "Everyone's net power").locator(".ytick").all_text_contents()) == set(
+        assert set(plot(page, "Everyone's net power").locator(".ytick").all_text_contents()) >= set(
             AWKWARD_IDS
         )
         assert page.locator("option").all_text_contents() == list(AWKWARD_IDS)

@@ -125,7 +125,7 @@ def test_a_stopped_run_leaves_a_folder_that_says_so(ending, tmp_path):
     stuck = "partition:agents=buyer,round=3,seconds=600"
     with start("run", TWO_AGENTS, "--out", tmp_path, "--fault", stuck, "--json") as run:
         try:
-            assert any("waiting" in line for line in run.stderr)
+            assert any("partition" in line for line in run.stderr)
             run.send_signal(ending)
             out, err = run.communicate(timeout=60)
         finally:

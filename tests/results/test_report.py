@@ -7,7 +7,9 @@ import random
 import re
 import shutil
 
+import microgrid_samples
 import numpy as np
+import phase_samples
 import pytest
 from result_samples import AWKWARD_IDS, CONGESTED, answer, market
 
@@ -73,6 +75,27 @@ def test_the_charts_hold_the_figures_worked_out_on_paper(tmp_path):
     for chart in charts.values():
         if chart.kind == "chart" and chart.layout["yaxis"].get("type") != "category":
             assert re.search(r"\(.+\)", chart.layout["yaxis"]["title"]["text"]), chart.title
+
+
+def test_a_microgrid_s_dispatch_and_tie_line(tmp_path):
+    """At the retailer's price its generator covers half of its 100 kW."""
+    scenario = microgrid_samples.scenario([microgrid_samples.microgrid("farm")])
+    page = result_page(open_result(peerwatt.run(scenario, out=tmp_path, simulate=True)))
+    assert page.answers[0].cards[2].answer == "Held"
+    views = by_title(page)["Each party's dispatch"].views
+    drawn = {trace["name"]: trace["y"][0] for trace in views.traces[views.labels.index("farm")]}
+    assert drawn == pytest.approx({"generators": 50, "tie-lines": 50, "demand": 100}, abs=1)
+    assert series(by_title(page)["Tie-line flows"])["operator → farm"] == pytest.approx([50, 50], abs=1)
+
+
+def test_phases_that_cannot_be_balanced_are_still_shown(tmp_path):
+    agents = [
+        {"id": phase, "phase": phase, "load": [{"kw": kw}]} for phase, kw in {"a": 9, "b": 3, "c": 3}.items()
+    ]
+    result = peerwatt.run(peerwatt.build(phase_samples.microgrid(agents)), out=tmp_path, simulate=True)
+    page = result_page(open_result(result))
+    assert [card.answer for card in page.answers[0].cards[::2]] == ["Not converged", "Not in 1 interval"]
+    assert series(by_title(page)["After balancing"]) == {"phase a": [9], "phase b": [3], "phase c": [3]}
 
 
 def test_two_runs_are_paired_and_their_difference_is_named(managed, unmanaged, capfd):
@@ -147,7 +170,7 @@ def test_detection_shows_the_widest_spread_of_each_round_and_each_decision_once(
     history = History(events)
     listing, spread, distribution = detection(history, history.decisions)
     [row] = listing.rows
-    assert (row[1:4], row[4].lines) == (("cut", "4, 8", "why"), ["offers.1.kw: 1.500"])
+    assert (row[1:4], row[4].lines) == (("cut", "4, 8", "why"), ["kw: 1.500"])
     assert series(spread) == {"spread": [0, 0.4], "threshold": [0.1, 0.1]}
     assert distribution.traces[0]["z"] == [[50, 90], [50, 10]]
 

@@ -44,7 +44,7 @@ function draw(plot, chart) {
   }
   // A reader's zoom outlasts live updates, but not a change of view.
   const layout = { ...structuredClone(chart.layout), template: TEMPLATE, uirevision: chart.views ? undefined : 1 };
-  return Plotly.react(plot, traces, layout, CONFIG);
+  return Plotly.react(plot, traces.map(toTheEdges), layout, CONFIG);
 }
 
 // Controls of a section that offer the same choices move together.
@@ -55,6 +55,12 @@ function choose(control) {
     other.value = control.value;
     other.redraw?.();
   }
+}
+
+// A value holds over its whole interval, the first and the last too. The added points lie off the axis.
+function toTheEdges(trace) {
+  if (trace.line?.shape !== "hvh" || trace.x) return trace;
+  return { ...trace, x0: -1, y: [trace.y[0], ...trace.y, trace.y.at(-1)] };
 }
 
 function overlay(base = {}, trace) {
