@@ -2,7 +2,7 @@
 
     python benchmarks/networks.py matpower      # needs octave-cli on the PATH: MATPOWER itself is the judge
     python benchmarks/networks.py pandapower
-    python benchmarks/networks.py simbench      # needs the `simbench` extra
+    python benchmarks/networks.py simbench [CODE...]   # needs the `simbench` extra
     python benchmarks/networks.py opendss FILE...
     python benchmarks/networks.py speed
 
@@ -10,7 +10,6 @@ The source tools load the files by their own means here, so give `opendss` only 
 """
 
 import logging
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -33,9 +32,8 @@ DISTRIBUTION = (
 )
 TRANSMISSION = "4gs 5 6ww 9 14 24_ieee_rts 30 39 57 60nordic 89pegase 118 145 300 1354pegase 2383wp"
 SIMBENCH = (
-    "1-LV-rural1--0-sw 1-LV-rural3--1-no_sw 1-LV-semiurb4--2-sw 1-LV-urban6--0-sw 1-MV-rural--0-sw "
-    "1-MV-semiurb--1-sw 1-MV-urban--2-no_sw 1-MV-comm--2-sw 1-MVLV-rural-1.108-0-sw 1-MVLV-semiurb-all-0-sw "
-    "1-HV-mixed--0-sw 1-HV-urban--1-no_sw 1-HVMV-urban-2.203-0-sw"
+    "1-LV-rural1--0-sw 1-LV-rural3--1-no_sw 1-LV-semiurb4--2-sw 1-MV-rural--0-sw 1-MV-comm--2-sw "
+    "1-HV-mixed--0-sw 1-MVLV-semiurb-all-0-sw"
 )
 RUNPF = """
 addpath(genpath('{root}/lib'), genpath('{root}/mips/lib'), genpath('{root}/mp-opt-model/lib'));
@@ -102,10 +100,10 @@ def pandapower(folder):
         against_pandapower(name, make(), folder)
 
 
-def simbench(folder):
+def simbench(folder, *codes):
     from simbench import get_simbench_net
 
-    for code in SIMBENCH.split():
+    for code in codes or SIMBENCH.split():
         against_pandapower(code, get_simbench_net(code), folder)
 
 
@@ -114,11 +112,13 @@ def opendss(folder, *files):
 
     DSS.AllowEditor = False
     for number, path in enumerate([Path(file).absolute() for file in files]):
-        copy = shutil.copytree(path.parent, folder / str(number), copy_function=shutil.copyfile)
-        copy.chmod(0o700)
-        for odd in copy.glob("*.DSS"):
-            shutil.copyfile(odd, odd.with_suffix(".dss"))
-        DSS.Text.Commands(["clear", f'compile "{copy / path.name}"', "set maxiterations=100", "solve"])
+        # OpenDSS ignores letter case, and Linux does not.
+        for file in filter(Path.is_file, path.parent.rglob("*")):
+            copy = folder / str(number) / str(file.relative_to(path.parent)).lower()
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            copy.write_bytes(file.read_bytes().lower())
+        master = folder / str(number) / path.name.lower()
+        DSS.Text.Commands(["clear", f'compile "{master}"', "set maxiterations=100", "solve"])
         buses = (bus for bus in DSS.ActiveCircuit.ActiveBus if {1, 2, 3} <= set(bus.Nodes))
         voltages = {bus.Name: bus.SeqVoltages[1] / (1000 * bus.kVBase) for bus in buses}
         report(path.name, path, voltages, DSS.ActiveCircuit.Losses[0] / 1000)

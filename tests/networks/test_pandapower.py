@@ -68,7 +68,7 @@ SLOW = ("example_multivoltage", "mv_oberrhein", "create_cigre_network_lv", "crea
     "make",
     [
         awkward,
-        uneven_leakage,
+        pytest.param(uneven_leakage, marks=pytest.mark.slow),
         *(pytest.param(getattr(networks, name), marks=pytest.mark.slow) for name in SLOW),
     ],
 )
@@ -125,6 +125,7 @@ def test_objects_in_the_file_are_never_loaded(tmp_path, saved, monkeypatch):
     assert any("controllers" in note for note in feeder.notes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
@@ -154,6 +155,7 @@ def test_a_missing_extra_gets_the_command_that_installs_it(tmp_path, monkeypatch
     assert 'pip install "peerwatt[pandapower]"' in complaint(write(tmp_path, "{}"))
 
 
+@pytest.mark.slow
 def test_a_file_in_an_older_format_is_converted():
     path = Path(networks.__file__).parent / "power_system_test_case_jsons/case33bw.json"
     assert nominal_flow(read_feeder(path)).loss_kw[0] == pytest.approx(202.677, abs=1e-3)
