@@ -23,23 +23,22 @@ Row = dict[str, Any]
 _FIGURES = ("status", "rounds_per_interval", "unbalanced_intervals", "mean_signal", "max_signal", "bonus")
 
 
-def simulated(case: str, *overrides: str) -> Row:
+def simulated(case: str, overrides: Row) -> Row:
     with tempfile.TemporaryDirectory() as folder:
-        return dict(
-            peerwatt.run(peerwatt.load(case, overrides), out=Path(folder) / "r", simulate=True).summary
-        )
+        result = peerwatt.run(peerwatt.load(case, overrides), out=Path(folder) / "r", simulate=True)
+        return dict(result.summary)
 
 
 def told(summary: Row, *more: str) -> Row:
     return {key: summary[key] for key in (*_FIGURES, "rescheduling_cost", *more)}
 
 
-def day(case: str, overrides: Sequence[str], values: Sequence[float]) -> Iterator[Row]:
+def day(case: str, overrides: Row, values: Sequence[float]) -> Iterator[Row]:
     """The values are rates of message loss."""
     for loss in values or (0, 0, 0, 0.2):
         with tempfile.TemporaryDirectory() as folder:
             command = [str(Path(sys.executable).with_name("peerwatt")), "run", case, "--json", "--quiet"]
-            command += ["--out", f"{folder}/r", *(f"--set={override}" for override in overrides)]
+            command += ["--out", f"{folder}/r", *(f"--set={key}={value}" for key, value in overrides.items())]
             command += ["--fault", f"loss:rate={loss}"] if loss else []
             started = time.monotonic()
             printed = subprocess.run(command, stdout=subprocess.PIPE, check=False).stdout
@@ -47,16 +46,16 @@ def day(case: str, overrides: Sequence[str], values: Sequence[float]) -> Iterato
         yield {"loss": loss, "wall_s": round(wall_s, 1)} | told(json.loads(printed), "rounds", "messages")
 
 
-def risk(case: str, overrides: Sequence[str], values: Sequence[float]) -> Iterator[Row]:
+def risk(case: str, overrides: Row, values: Sequence[float]) -> Iterator[Row]:
     for weight in values or (0, 0.2, 0.4, 0.6, 0.8, 1):
-        summary = simulated(case, *overrides, f"risk.weight={weight}")
+        summary = simulated(case, overrides | {"risk.weight": weight})
         yield {"beta": weight} | told(summary, "flexibility_kwh", "flexibility_shares", "bonus_shares")
 
 
-def step(case: str, overrides: Sequence[str], values: Sequence[float]) -> Iterator[Row]:
-    yield {"step": None} | told(simulated(case, *overrides))
+def step(case: str, overrides: Row, values: Sequence[float]) -> Iterator[Row]:
+    yield {"step": None} | told(simulated(case, overrides))
     for size in values or (1e-4, 1e-3, 1e-2, 1e-1):
-        summary = simulated(case, *overrides, 'balancing.rule="fixed_step"', f"balancing.step={size}")
+        summary = simulated(case, overrides | {"balancing.rule": "fixed_step", "balancing.step": size})
         yield {"step": size} | told(summary)
 
 
@@ -66,9 +65,10 @@ def main() -> None:
     parser.add_argument("study", choices=studies)
     parser.add_argument("values", nargs="*", type=float, help="rates of loss, values of β, or steps")
     parser.add_argument("--case", default="phases")
-    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=NUMBER")
     args = parser.parse_args()
-    for row in studies[args.study](args.case, args.set, args.values):
+    overrides = {key: json.loads(value) for key, value in (text.split("=", 1) for text in args.set)}
+    for row in studies[args.study](args.case, overrides, args.values):
         print(json.dumps(row), flush=True)
 
 

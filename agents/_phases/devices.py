@@ -27,7 +27,7 @@ class Device:
     @property
     def shares(self) -> Floats:
         """The part of its power that is on each phase."""
-        return np.array([phase in self.phase for phase in PHASES]) / len(self.phase)
+        return np.array([(phase in self.phase) / len(self.phase) for phase in PHASES])
 
 
 def shiftable_load(spec: ShiftableLoad, horizon: Horizon) -> DeviceModel:

@@ -68,7 +68,7 @@ class Draft:
         matrix = sp.csc_array((values.astype(float), (rows, columns)), shape=(self.height, self.width))
         matrix.eliminate_zeros()
         charged, costs = (np.concatenate(part) for part in zip(*self._costs, strict=True))
-        cost = np.bincount(charged, costs, self.width)
+        cost = np.bincount(charged, costs, self.width).astype(float)
         return LinearProgramme(
             matrix, cost, np.hstack(self._columns), np.hstack(self._rows), np.vstack(self._pairs)
         )
@@ -149,7 +149,7 @@ class LinearProgramme:
 
 
 def _solver(lp: Any, **options: Any) -> Any:
-    highs = highspy.Highs()
+    highs = highspy.Highs()  # type: ignore[no-untyped-call]
     for name, value in {"output_flag": False, "threads": 1, **options}.items():
         _check(highs.setOptionValue(name, value))
     _check(highs.passModel(lp))

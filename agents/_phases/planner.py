@@ -62,7 +62,7 @@ class Planner:
         form = self.form
         columns = form.pairs[self._given[form.owner[form.pairs[:, 0]]]].ravel()
         delivers = np.bincount(form.power.col, form.power.data, form.size)[columns] > 0
-        return columns[delivers != (aim_kw[form.owner[columns], form.interval[columns]] > 0)]
+        return np.asarray(columns[delivers != (aim_kw[form.owner[columns], form.interval[columns]] > 0)])
 
     def _check_given(self, reached_kw: Floats, aim_kw: Floats) -> None:
         problems = []

@@ -89,7 +89,7 @@ class Window:
         """The plan with the solution's firm decisions."""
         place = self._firm.place
         plan = self._plan + np.where(place >= 0, solution.x[place], 0)
-        return np.clip(plan, self._form.lower, self._form.upper)
+        return np.asarray(np.clip(plan, self._form.lower, self._form.upper))
 
     def costs(self, solution: Solution) -> Floats:
         """Each scenario's cost in money, up to a constant that is the same for all solutions."""

@@ -17,7 +17,7 @@ from power_grid_model import (
     WindingType,
     initialize_array,
 )
-from power_grid_model.errors import PowerGridBatchError
+from power_grid_model.errors import PowerGridBatchError  # type: ignore[attr-defined]
 
 from peerwatt.netmanager._branches import Branches, Complexes, Reals
 from peerwatt.netmanager._powerflow import PowerFlowError, background

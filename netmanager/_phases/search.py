@@ -74,7 +74,7 @@ class _Search:
             self._centre = _centroid(near)
             yield self._centre
             direction = self._shortfall(-1)
-            width = np.ptp(near @ direction) / max(np.linalg.norm(direction), self._book.rounding_kw)
+            width = np.ptp(near @ direction) / max(float(np.linalg.norm(direction)), self._book.rounding_kw)
             narrow = narrow + 1 if width <= self._limits.tolerance * self._size else 0
 
     def _push(self) -> Iterator[Floats]:
@@ -148,7 +148,7 @@ def _cut(polygon: Floats, normal: Floats, limit: float) -> Floats:
             corners.append(polygon[last] + share * (polygon[this] - polygon[last]))
         if beyond[this] <= 0:
             corners.append(polygon[this])
-    return np.reshape(corners, (-1, 3))
+    return np.array(corners, dtype=float).reshape(-1, 3)
 
 
 def _within(reach: float, polygon: Floats) -> Floats:

@@ -76,7 +76,8 @@ def _headlines(found: Mapping[str, Any], currency: str) -> Iterator[str]:
         return "{} before, {} after".format(*("none" if v is None else form.format(v) for v in values))
 
     yield f"Most between two phases: {both('max_spread_{}_kw', '{:,.1f} kW')}"
-    yield f"Worst phase from the mean: {both('max_unbalance_{}', '{:.1%}')}"
+    before, after = found["unbalanced_intervals_before"], found["unbalanced_intervals"]
+    yield f"Intervals outside the band of {found['kappa']:.1%}: {len(before)} before, {len(after)} after"
     yield f"Voltage unbalance at the coupling point: {both('max_voltage_unbalance_{}', '{:.2%}')}"
     yield (
         f"{found['flexibility_kwh']:,.1f} kWh rescheduled at a cost of {found['rescheduling_cost']:,.2f} "

@@ -45,7 +45,9 @@ class Dispatch:
             self.violations.append(np.array([np.max(limit.violation()) for limit in model.constraints]))
         self.p_kw: Floats = np.array([value_of(device.model.p) for device in devices])
         self.q_kvar: Floats = np.array([value_of(device.model.q) for device in devices])
-        self.phases_kva: Complexes = (self.p_kw + 1j * self.q_kvar).T @ planner.form.shares
+        self.phases_kva: Complexes = np.asarray(
+            (self.p_kw + 1j * self.q_kvar).T @ planner.form.shares, complex
+        )
         """[intervals, phases], generation positive."""
         self.export_kw: Floats = self.p_kw.sum(axis=0) - planner.setting.sold_kw
         """What goes to the retailer."""

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from peerwatt.netmanager._phases.band import rounding_kw
 from peerwatt.outcome._phases.day import Day, unbalance
 from peerwatt.outcome._phases.tables import resources
 from peerwatt.protocol._program import Floats
@@ -24,6 +25,9 @@ def figures(day: Day) -> dict[str, Any]:
         "max_unbalance_after": _largest(unbalance(day.after_kw)),
         "max_spread_before_kw": _largest(np.ptp(day.before_kw, axis=1)),
         "max_spread_after_kw": _largest(np.ptp(day.after_kw, axis=1)),
+        "unbalanced_intervals_before": [
+            n for n, kw in enumerate(day.before_kw) if day.band.excess(kw) > rounding_kw(kw)
+        ],
         "unbalanced_intervals": np.flatnonzero(day.remainder_kw).tolist(),
         "max_remainder_kw": _largest(day.remainder_kw),
         "rounds_per_interval": float(np.mean(day.ledger.rounds)),

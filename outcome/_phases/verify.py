@@ -19,7 +19,8 @@ from peerwatt.outcome._phases.day import AgentDay, Day, Dispatch, planners
 from peerwatt.outcome._phases.figures import figures
 from peerwatt.outcome._phases.ledger import LEDGER, Ledger
 from peerwatt.outcome._phases.tables import DEVICES, PRELIMINARY, tables
-from peerwatt.outcome._scheme import Table, Verdict
+from peerwatt.outcome._rederived import differences
+from peerwatt.outcome._scheme import Verdict
 from peerwatt.outcome._stored import StoredResult
 from peerwatt.protocol._deal import Deal
 from peerwatt.protocol._program import Floats
@@ -40,8 +41,7 @@ def verify(result: StoredResult) -> Verdict:
         (fault for name, agent in day.agents.items() for fault in _agent_faults(day, name, agent, absent)),
         _losses(day, gains),
         (f"interval {n} is {kw:.3g} kW outside the band" for n, kw in enumerate(day.remainder_kw) if kw),
-        (fault for name, table in tables(day).items() for fault in _table_faults(result, name, table)),
-        (f"summary.json: {key} does not follow from the files" for key in _differing(found, result.summary)),
+        differences(result, tables(day), found),
     )
     failures = [failure for check in checks for failure in islice(check, _MOST_OF_A_KIND)]
     reference, faults = _against_central(day, found, absent)
@@ -163,37 +163,6 @@ def _losses(day: Day, gains: list[tuple[Deal, float | None]]) -> Iterator[str]:
             yield f"no feasible day follows from {deal}, or from the schedule before it"
         elif gain < -10 * rounding_kw(agent.after.p_kw) * money_per_kw:
             yield f"{deal} lowers its risk-weighted profit by {-gain:.3g}"
-
-
-def _table_faults(result: StoredResult, name: str, table: Table) -> Iterator[str]:
-    stored = result.rows(name)
-    if len(stored) != len(table.rows):
-        yield f"{name} has {len(stored)} rows, not {len(table.rows)}"
-        return
-    for number, (row, expected) in enumerate(zip(stored, table.rows, strict=True), start=2):
-        for column, value in zip(table.columns, expected, strict=True):
-            cell: Any = row.get(column)
-            if not isinstance(value, str):
-                cell = float(cell) if cell else None
-            if not _same(value, cell):
-                yield f"{name}, line {number}: {column} is {row.get(column) or 'empty'}, not {value}"
-                return
-
-
-def _differing(expected: Mapping[str, Any], stored: Mapping[str, Any]) -> list[str]:
-    return [key for key, value in expected.items() if not _same(value, stored.get(key))]
-
-
-def _same(expected: Any, stored: Any) -> bool:
-    if isinstance(expected, dict):
-        return (
-            isinstance(stored, dict) and stored.keys() == expected.keys() and not _differing(expected, stored)
-        )
-    if not isinstance(expected, float):
-        return bool(expected == stored)
-    if not np.isfinite(expected):
-        return stored is None
-    return stored is not None and abs(expected - stored) <= 1e-6 * max(1.0, abs(expected))
 
 
 def _against_central(
