@@ -122,6 +122,7 @@ def run(
     faults: Sequence[str] = (),
     simulate: bool = False,
     after: PathLike | None = None,
+    warm: PathLike | None = None,
     days: int | None = None,
     on_event: Callable[[dict[str, Any]], None] | None = None,
 ) -> Result:
@@ -142,6 +143,7 @@ def run(
         faults=(faults,) if isinstance(faults, str) else tuple(faults),
         simulate=simulate,
         after=None if after is None else Path(after),
+        warm=None if warm is None else Path(warm),
     )
 
     def scenario_of(day: int) -> ScenarioBase:

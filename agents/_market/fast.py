@@ -1,7 +1,9 @@
 """Fast ADMM: Nesterov momentum on each link's trade and prices, with restart.
 
 The weights are those of Ullah and Park, (33). Each link and interval has its own momentum, which restarts
-whenever the step fails to shrink (Goldstein et al., 2014), so no figure of the whole market is needed.
+when the link step points against it (O'Donoghue and Candès's gradient test), so no figure of the whole
+market is needed. A restart, and much more a step that grows, lowers the most weight allowed: a link that
+keeps swinging, as it may without strong convexity, tends to plain ADMM.
 """
 
 from dataclasses import dataclass
@@ -11,10 +13,7 @@ import numpy as np
 from peerwatt.agents._market.link_step import LinkState, Rows
 from peerwatt.protocol._program import Floats
 
-import os
-E = lambda k, d: float(os.environ.get(k, d))
-_SHRINK = E("SHRINK", 0.999)
-MODE, CAP, ZW, FADE = E("MODE", 0), E("CAP", 1), E("ZW", 1), E("FADE", 1)
+_FADE_ON_RESTART, _FADE_ON_GROWTH = 0.97, 0.7
 
 
 @dataclass
@@ -24,27 +23,31 @@ class Fast(Rows):
     last_own_price: Floats
     last_their_price: Floats
     last_step: Floats
+    """Its squared length, in price."""
     momentum: Floats
     """The paper's μ. 1 is none."""
-    relaxation: float = E("RELAX", 1.0)
+    most_weight: Floats
+    relaxation: float = 1.0
 
     def advance(self, before: LinkState, after: LinkState) -> LinkState:
-        own, their = after.own_price - before.own_price, after.their_price - before.their_price
-        trade = self.penalty * (after.trade - before.trade)
-        step = (own * own + their * their) + 2 * trade * trade
-        a, b, c = after.trade - self.last_trade, after.own_price - self.last_own_price, after.their_price - self.last_their_price
-        going = step < _SHRINK * self.last_step
-        dot = (own * b + their * c) + 2 * trade * self.penalty * a
-        if MODE == 1: going = dot > 0
-        if MODE == 2: going &= dot > 0
-        momentum = np.where(going, (1 + np.sqrt(1 + 4 * self.momentum * self.momentum)) / 2, 1.0)
-        weight = np.where(going, np.minimum((self.momentum - 1) / momentum, CAP), 0.0)
-        ahead = LinkState(after.trade + ZW * weight * a, after.own_price + weight * b, after.their_price + weight * c)
-        self.last_trade, self.last_own_price = after.trade, after.own_price
-        self.last_their_price, self.last_step, self.momentum = after.their_price, step, momentum
-        return ahead
+        trade = after.trade - self.last_trade
+        own, their = after.own_price - self.last_own_price, after.their_price - self.last_their_price
+        own_step, their_step = after.own_price - before.own_price, after.their_price - before.their_price
+        trade_step = self.penalty * (after.trade - before.trade)
+        # The two ends' terms are added first, so that both ends round alike.
+        along = (own * own_step + their * their_step) + 2 * self.penalty * trade * trade_step
+        step = (own_step * own_step + their_step * their_step) + 2 * trade_step * trade_step
+        fade = np.where(along < 0, _FADE_ON_RESTART, 1.0)
+        self.most_weight = self.most_weight * np.where(step > 1.1 * self.last_step, _FADE_ON_GROWTH, fade)
+        momentum = np.where(along > 0, (1 + np.sqrt(1 + 4 * self.momentum * self.momentum)) / 2, 1.0)
+        weight = np.where(along > 0, np.minimum((self.momentum - 1) / momentum, self.most_weight), 0.0)
+        self.momentum, self.last_step, self.last_trade = momentum, step, after.trade
+        self.last_own_price, self.last_their_price = after.own_price, after.their_price
+        return LinkState(
+            after.trade + weight * trade, after.own_price + weight * own, after.their_price + weight * their
+        )
 
 
 def fast(penalty: Floats, start: LinkState) -> Fast:
-    never = np.full_like(penalty, np.inf)
-    return Fast(penalty, start.trade, start.own_price, start.their_price, never, np.ones_like(penalty))
+    ones = np.ones_like(penalty)
+    return Fast(penalty, start.trade, start.own_price, start.their_price, np.inf * ones, ones, ones)

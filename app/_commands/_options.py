@@ -16,9 +16,9 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
     add("--fault", action="append", default=[], metavar="KIND:KEY=VALUE,...", help="inject a fault; repeats")
 
 
-def load_case(case: str, args: argparse.Namespace) -> "ScenarioBase":
+def load_case(case: str, args: argparse.Namespace, day: int = 0) -> "ScenarioBase":
     from peerwatt._switches import switch_off
     from peerwatt.scenario._load import load_scenario
 
-    scenario = load_scenario(case, args.set)
+    scenario = load_scenario(case, args.set, day=day)
     return switch_off(scenario, network=args.no_network, supervisor=args.no_supervisor)

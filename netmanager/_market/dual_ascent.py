@@ -19,10 +19,9 @@ from peerwatt.protocol._program import Floats
 from peerwatt.scenario._common import FeederSection
 
 _VOLTAGE_WEIGHT = 10.0
-import os
-E = lambda k, d: float(os.environ.get(k, d))
-_GROWTH, _CUT, _MOST_GAIN, _FIRST = E("GROW", 1.1), E("CUT", 0.5), E("MOST", 30), E("FIRST", 0.5)
-MOM = E("MOM", 0)
+_GROWTH, _CUT = 1.1, 0.5
+_LEAST_GAIN, _FIRST_GAIN, _MOST_GAIN = 0.05, 0.3, 30.0
+_LEAD = 1.0
 
 
 class DualAscent:
@@ -37,15 +36,18 @@ class DualAscent:
         self.bus_prices = BusPrices.zeros(self._background.shape)
         limits = terms.intervals, 2 * buses + len(section.network.closed_lines)
         self._multipliers, self._excess = np.zeros(limits), np.zeros(limits)
-        self._gain = np.full(limits, _FIRST)
+        self._gain = np.full(limits, _FIRST_GAIN)
         self._solved = False
 
     def step(self, injections: Floats, active: NDArray[np.bool_]) -> None:
         flow = self._flow(injections)
         excess = self._excess_of(flow)
-        in_play = (excess > 0) | (self._multipliers > 0)
-        factor = np.where(excess * self._excess > 0, _GROWTH, _CUT)
-        self._gain = np.where(self._multipliers > 0, np.minimum(self._gain * factor, _MOST_GAIN), np.minimum(self._gain, _FIRST))
+        priced, in_play = self._multipliers > 0, self._in_play(excess)
+        gain = self._gain * np.where(excess * self._excess > 0, _GROWTH, _CUT)
+        self._gain = np.where(
+            priced, np.clip(gain, _LEAST_GAIN, _MOST_GAIN), np.minimum(self._gain, _FIRST_GAIN)
+        )
+        self._ahead = excess + _LEAD * priced * (excess - self._excess)
         self._excess, self.target = excess, injections
         self.bus_prices = BusPrices.zeros(self._background.shape)
         for interval in np.flatnonzero(in_play.any(axis=1)):
@@ -57,15 +59,26 @@ class DualAscent:
         tolerance, multipliers = self._terms.tolerance, self._multipliers
         unearned = float((multipliers * np.abs(self._excess)).sum())
         money = self._terms.price_scale * float(np.abs(injections[..., 0]).sum())
-        return self._solved and self._excess.max() <= tolerance and unearned <= 0.1 * tolerance * money
+        return self._solved and self._excess.max() <= tolerance and unearned <= 0.3 * tolerance * money
+
+    def _in_play(self, excess: Floats) -> NDArray[np.bool_]:
+        """The limits that have a price, and the worst broken one of each kind.
+
+        Neighbours of a broken limit break with it, and their multipliers would only have to drain again.
+        """
+        kinds = np.split(excess, [self._buses, 2 * self._buses], axis=1)
+        worst = np.hstack([kind == kind.max(axis=1, keepdims=True, initial=0) for kind in kinds])
+        return np.asarray((self._multipliers > 0) | (worst & (excess > 0)))
 
     def _ascend(self, interval: int, flow: Flow, limits: NDArray[np.intp], steered: NDArray[np.intp]) -> None:
         slopes, is_line = self._slopes(interval, flow, limits), limits >= 2 * self._buses
         felt = slopes[:, :, steered].reshape(len(limits), -1)
         response = np.abs(felt @ felt.T).sum(axis=1) * self._terms.power_scale / self._terms.price_scale
-        step = np.divide(self._gain[interval, limits], response, out=np.zeros(len(limits)), where=response > 0)
+        step = np.divide(
+            self._gain[interval, limits], response, out=np.zeros(len(limits)), where=response > 0
+        )
         multipliers = self._multipliers[interval]
-        multipliers[limits] = np.maximum(multipliers[limits] + step * self._excess[interval, limits], 0)
+        multipliers[limits] = np.maximum(multipliers[limits] + step * self._ahead[interval, limits], 0)
         self.bus_prices.voltage[interval] = np.tensordot(multipliers[limits] * ~is_line, slopes, 1)
         self.bus_prices.congestion[interval] = np.tensordot(multipliers[limits] * is_line, slopes, 1)
 

@@ -40,11 +40,18 @@ def pricing(data: Mapping[str, Any]) -> Pricing:
         from peerwatt.netmanager._market.dual_ascent import DualAscent
 
         return DualAscent(feeder, terms, bus)
+    block: AdmmBlock
     if feeder.model == "conic":
         from peerwatt.netmanager._market.conic import ConicBlock  # It imports cvxpy.
 
-        return ConicBlock(feeder, terms, bus)
-    return AdmmBlock(LinearProjection(feeder, terms.intervals), terms, bus, len(feeder.network.buses))
+        block = ConicBlock(feeder, terms, bus)
+    else:
+        block = AdmmBlock(LinearProjection(feeder, terms.intervals), terms, bus, len(feeder.network.buses))
+    if terms.warm:
+        agents, free = data["agents"], np.zeros((terms.intervals, 2))
+        targets = np.array([agent.get("target", agent["idle"]) for agent in agents])
+        block.resume(targets, np.array([agent.get("price", free) for agent in agents]))
+    return block
 
 
 def inexact_intervals(method: Pricing) -> list[int]:

@@ -13,8 +13,8 @@ SIGNATURES = {
     "load": "case, overrides=None, *, day=0",
     "open_result": "folder",
     "report": "result, other=None, *, out=None",
-    "run": "scenario, *, out=None, force=False, seed=0, faults=(), simulate=False, after=None, days=None, "
-    "on_event=None",
+    "run": "scenario, *, out=None, force=False, seed=0, faults=(), simulate=False, after=None, warm=None, "
+    "days=None, on_event=None",
     "verify": "result",
 }
 CLASSES = {"DeviceModel", "Horizon", "InputError", "Problem", "Result", "Scenario", "Verdict"}
