@@ -64,7 +64,7 @@ def _store(kind: str, bus: str, spec: Storage, horizon: Horizon) -> Device:
         bus,
         model,
         charging=charging,
-        auxiliary=[(charging, lambda: 1.0 * (value_of(charge) > value_of(discharge)))],
+        auxiliary=[(charging, lambda: np.where(value_of(charge) > value_of(discharge), 1.0, 0.0))],
         rules={"exclusive charge and discharge": modes},
     )
 

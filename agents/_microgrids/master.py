@@ -14,7 +14,7 @@ from peerwatt.agents._qp import SolverError
 from peerwatt.protocol._program import Floats
 
 # The root relaxation is tight and a good start is known, so sub-searches and strong branching only cost time.
-_OPTIONS = {
+_OPTIONS: dict[str, bool | float | str] = {
     "output_flag": False,
     "parallel": "off",
     "mip_max_nodes": 200,
@@ -55,7 +55,7 @@ class Master:
         self._own_cones = self._row_interval[program.linear + program.cone_starts] < 0
         self._cone_rows, self._cone_limits = program.rows[program.linear :], program.limits[program.linear :]
 
-        self._highs = highs = highspy.Highs()
+        self._highs = highs = highspy.Highs()  # type: ignore[no-untyped-call]
         for name, value in (_OPTIONS | {"mip_abs_gap": gap / 2}).items():
             highs.setOptionValue(name, value)
         cost = np.r_[objective.gradient * self._kept, np.ones(len(self._squared) + self._intervals)]
@@ -64,7 +64,7 @@ class Master:
         low[binaries], high[binaries] = 0, 1
         highs.addVars(len(cost), low, high)
         highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
-        highs.changeObjectiveOffset(objective.constant - objective.gradient @ objective.centre)
+        highs.changeObjectiveOffset(objective.constant - float(objective.gradient @ objective.centre))
         highs.changeColsIntegrality(
             len(binaries), binaries.astype(np.int32), np.ones(len(binaries), np.uint8)
         )

@@ -177,7 +177,7 @@ class Planner:
             cones.add_price(self.x, gradient)
         centre = np.divide(moment, diagonal, out=moment, where=diagonal > 0)
         hessian = sp.csc_array(own.hessian + sp.diags_array(diagonal))
-        return Objective(hessian, gradient, own.constant + gradient @ centre, centre)
+        return Objective(hessian, gradient, own.constant + float(gradient @ centre), centre)
 
 
 class _Cones:
