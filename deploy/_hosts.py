@@ -1,5 +1,6 @@
 """Where each participant listens, and which of them bring their own key."""
 
+import difflib
 import ipaddress
 import re
 from collections import Counter
@@ -39,9 +40,13 @@ class Hosts:
         """A table with the columns `id`, and `address` or `public_key` or both."""
         table = read_table(path, expect=("id",))
         columns = {"address": self.addresses, "public_key": self.keys}
-        if unknown := table.unknown_columns(("id", *columns)):
-            remedy = "Use the columns id, address and public_key"
-            raise InputError(Problem(str(path), "", f"has the unknown column {unknown[0]!r}", remedy))
+        # Further columns are the user's own, unless they look like a misspelling of ours.
+        for name in table.unknown_columns(("id", *columns)):
+            if near := difflib.get_close_matches(name.lower(), columns, n=1):
+                raise InputError(Problem(str(path), "", f"has a column {name!r}", f"Call it {near[0]}"))
+        if not len(table) or not any(map(table.has, columns)):
+            remedy = "Give rows under the columns id, and address or public_key"
+            raise InputError(Problem(str(path), "", "gives no address and no key", remedy))
         for column, into in columns.items():
             values = table.texts(column) if table.has(column) else []
             for row, (id, value) in enumerate(zip(table.texts("id"), values, strict=False)):
