@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from peerwatt.agents._market.link_step import Residuals
 from peerwatt.agents._market.links import Links
@@ -54,7 +55,7 @@ class LinkMeter:
         return [array[:, kept] for array in self._last]
 
 
-def _at(off: Floats, named: np.ndarray) -> Floats:
+def _at(off: Floats, named: NDArray[np.intp]) -> Floats:
     """An agent that names no interval is given the benefit of the doubt."""
     picked: Floats = np.take_along_axis(off, named[:, :, None], axis=2)[:, :, 0]
     return picked if named.min(initial=0) >= 0 else np.where(named < 0, np.abs(off).max(axis=2), picked)

@@ -1,4 +1,4 @@
-"""The base class of misbehaviour, for `--fault rogue:...`. Each hook gets the honest value and may change it."""
+"""The base class of misbehaviour, for `--fault rogue:...`. Each hook may change an honest value."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -39,7 +39,7 @@ class Rogue:
         self.options, self.random = options, random
 
     def markup(self, turn: Turn) -> Floats | float:
-        """A cost per kWh sold to the targets that it pretends to have. It plans with it, so it can deliver."""
+        """A made-up cost per kWh sold to the targets. It plans with it, so it can deliver what it offers."""
         return 0.0
 
     def offer(self, turn: Turn, price: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""A market agent under `--fault rogue:...`: a real participant with a valid key, which only its messages betray."""
+"""A market agent under `--fault rogue:...`. It has a valid key, and only its messages betray it."""
 
 import math
 from collections.abc import Generator, Iterator, Mapping

@@ -61,7 +61,7 @@ class Bystander:
         return exchange
 
     def hear(self, inbox: Inbox, links: Links) -> dict[str, str]:
-        """Takes the detection's part out of the inbox. Returns whom to drop, and why; that may be ourselves."""
+        """Takes the detection's part out of the inbox. Returns whom to drop and why: perhaps ourselves."""
         return {}
 
     def observe(
@@ -88,7 +88,8 @@ class Witness(Bystander):
         self._exhibits: dict[str, Signed] = {}
         self._pending: dict[str, str] = {}
         self._losses: list[dict[str, Any]] = []
-        self._round, self._groundless, self._shaken, self._reshaped = 0, 0, 0, False
+        self._round = self._groundless = self._shaken = self._slips = 0
+        self._reshaped = False
 
     def seal(self, round: int, offers: list[Offer]) -> list[Offer]:
         self._round, self._objected, self._sent = round, self._agreement.objecting, []
@@ -167,14 +168,15 @@ class Witness(Bystander):
         return {"decisions": decisions, "losses": self._losses, "unsupervised": unsupervised}
 
     def _slipped(self, own: Floats) -> bool:
-        """Whether our solver's error comes near what a judge forgives. If so, it gets a tighter tolerance."""
+        """Whether our solver erred by more than a judge forgives. If that recurs, it is made to do better."""
         if self.tamper or self._round <= self._shaken:
             return False
         moves = own[:, column.PRICE_MOVE].max(initial=0), own[:, column.POWER_MOVE].sum()
-        share = -own[:, column.SLOPE].sum() / slack(*moves, self._rules.accuracy)
-        if share > 0.5:
-            self.care = max(self.care / 10, 1e-3)
-        return bool(share > 0.99)
+        if own[:, column.SLOPE].sum() > -0.99 * slack(*moves, self._rules.accuracy):
+            return False
+        self._slips += 1
+        self.care = max(0.1 ** (self._slips // 2), 1e-3)
+        return True
 
     def _obey(self, inbox: Inbox) -> dict[str, str]:
         """If the supervisor is lost, the market goes on unwatched."""
@@ -214,7 +216,7 @@ class Witness(Bystander):
                 self._exhibits[accused] = Signed(accused, offer_statement(round, offer), offer.signature)
 
     def _absurd(self, inbox: Inbox, links: Links) -> dict[str, str]:
-        """Links that cannot wait for a verdict: a price beyond all reason, or a trade that grows without end."""
+        """Links that cannot wait for a verdict: a price beyond reason, or a trade that grows without end."""
         scale, state, most_kw = self._terms.price_scale, links.state, self._rules.most_kw or np.inf
         offers = {id: offer for id in links.partners if type(offer := inbox.bodies.get(id)) is Offer}
         prices = np.abs(np.frombuffer(b"".join([offer.marginal for offer in offers.values()]), "<f8"))

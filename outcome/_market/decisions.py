@@ -94,7 +94,7 @@ def _parted(outputs: dict[str, Output], one: str, other: str) -> bool:
 def _breaches(
     outputs: dict[str, Output], expelled: Collection[str], absent: Collection[str]
 ) -> Iterator[Entry]:
-    """Links that were dropped on the spot. No third party can check why, unless it is the manager that saw it."""
+    """Links dropped on the spot. Nobody can check why, so only the manager's word brings blame."""
     seen: defaultdict[tuple[str, str], dict[str, Entry]] = defaultdict(dict)
     for observer, output in outputs.items():
         for loss in output.get("losses", ()):

@@ -20,7 +20,8 @@ from peerwatt.protocol._detection.rules import STALL_AFTER, Rules
 from peerwatt.protocol._market import Terms
 
 _ALIBI_ROUNDS, _ALIBI_WINDOW = 12, 16
-_ALIBI_COSINE, _ALIBI_UNREST = 0.3, 0.1
+_ALIBI_COSINE = 0.4
+_JUMPY = 0.1, 5
 
 
 class Monotony:
@@ -50,22 +51,20 @@ class Monotony:
         yield from self._covering_links(case)
 
     def _covering_links(self, case: Case) -> Iterator[Decision]:
-        layout, own, source = case.layout, case.own, case.layout.source
+        layout, own, source, back = case.layout, case.own, case.layout.source, case.layout.back
         price_move = layout.largest(own[:, PRICE_MOVE])[source]
-        power_move = layout.total(own[:, POWER_MOVE])[source] - own[:, POWER_MOVE]
-        rest = layout.total(own[:, SLOPE])[source] - own[:, SLOPE]
+        rest, power_move, msd = (
+            layout.total(own[:, column])[source] - own[:, column] for column in (SLOPE, POWER_MOVE, MSD)
+        )
         allowed = _ALIBI_COSINE * np.sqrt(np.abs(price_move * power_move))
         short = rest + allowed + slack(price_move, power_move, self._accuracy)
-        # Where the other end is out of view, nothing is known of its other links.
-        both = layout.trading & (layout.back >= 0) & case.steady[source] & case.steady[layout.target]
-        # Honest trade may drift from one route to another for long, but then both ends move together.
-        unrest = (
-            self._intervals * (layout.total(own[:, MSD])[source] - own[:, MSD]) - _ALIBI_UNREST * power_move
-        )
-        covers = (own[:, SLOPE] + own[layout.back, SLOPE] > 0) & (unrest + unrest[layout.back] > 0)
-        for row in np.flatnonzero(
-            both & covers & (source < layout.target) & (short + short[layout.back] < 0)
-        ):
+        # Noise moves offers about as far as it sets them apart. Honest drift moves both ends together,
+        # and in an honest swing they move little against their disagreement.
+        apart, moved = self._intervals * (msd + msd[back]), power_move + power_move[back]
+        jumpy = (apart > _JUMPY[0] * moved) & (apart < _JUMPY[1] * moved)
+        covers = (own[:, SLOPE] + own[back, SLOPE] > 0) & (short + short[back] < 0)
+        in_view = layout.trading & (back >= 0) & case.steady[source] & case.steady[layout.target]
+        for row in np.flatnonzero(in_view & covers & jumpy & (source < layout.target)):
             ends, without = layout.ends[row], rest[row] + rest[layout.back[row]]
             strikes = self._alibis.add(frozenset(ends), Strike(case.round, {"slope_elsewhere": without}))
             sizes = [-strike.facts["slope_elsewhere"] for strike in strikes]

@@ -109,7 +109,7 @@ def _cut(id: str, partner: str, cause: Decision) -> Decision:
 
 
 def hold_to_objections(report: Report, manager: str | None) -> Report:
-    """The report with its own ends bound to the objections that it claims, which its partners then confirm."""
+    """The report with its own ends bound to the objections that it claims, for partners to confirm."""
     claimed, own = objection_code(report.objections), report.figures[0, :, OBJECTS]
     if manager or (own == claimed).all():
         return report

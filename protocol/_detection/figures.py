@@ -41,7 +41,9 @@ def objection_code(objections: bytes) -> int:
 def slack(price_move: Floats, power_move: Floats, accuracy: float) -> Floats:
     """How far below zero a solver's error may take an agent's slope."""
     moved = np.sqrt(np.abs(price_move)) + np.sqrt(np.abs(power_move))
-    allowed: Floats = (accuracy + _CURVATURE * moved) * moved + accuracy**2
+    # Agents solve roughly while they are far from agreement.
+    rough = np.minimum(5 * _CURVATURE * moved, 50 * accuracy)
+    allowed: Floats = (accuracy + rough + _CURVATURE * moved) * moved + accuracy**2
     return allowed
 
 

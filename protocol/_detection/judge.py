@@ -98,7 +98,8 @@ class Judge:
         entry = {"round": effective, **vars(decision), "judge": self._context.id}
         del entry["proof"]
         self._context.log("decision", **entry, **({} if self._rules.acts else {"applied": False}))
-        self.decisions.append({**entry, "proof": [signed.plain() for signed in decision.proof]})
+        proof = [signed.plain() for signed in decision.proof if signed.holds(self._context.notary)]
+        self.decisions.append({**entry, "proof": proof})
 
     def _case(self, reports: Mapping[str, Report]) -> Case:
         round = next(iter(reports.values())).round

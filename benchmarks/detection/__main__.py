@@ -1,0 +1,91 @@
+"""Attacks two markets in every rogue mode, runs honest ones, and prints the tables of docs/detection.md.
+
+    python benchmarks/detection [--seeds 20] [--honest 200] [--log results/detection.jsonl]
+
+Each finished run is appended to the log, and a later call does only those that are missing.
+"""
+
+import argparse
+import json
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+from trial import CASES, attack_trial, honest_trial
+
+from peerwatt.agents._market.rogues import ROGUE_MODES
+
+Run = dict[str, Any]
+SOON = 30
+
+
+def jobs(seeds: int, honest: int) -> Iterator[Run]:
+    """Seed by seed, so that a part of the log is a smaller benchmark. Loss changes no decision."""
+    for seed in range(seeds):
+        for judge, loss in (("supervisor", False), ("supervisor", True), ("paper", False), ("agents", False)):
+            for case, mode in ((case, mode) for case in CASES for mode in ROGUE_MODES):
+                if mode != "false_injection" or CASES[case].feeder:
+                    yield {"case": case, "mode": mode, "seed": seed, "loss": loss, "judge": judge}
+        yield from ({"seed": number} for number in range(seed, honest, seeds))
+
+
+def row(runs: list[Run]) -> list[str]:
+    results = Counter(run["result"] for run in runs)
+    delays = [run["delay"] for run in runs if run["result"] == "stopped"]
+    late = sum(delay > SOON for delay in delays)
+    return [
+        str(len(runs)),
+        f"{results['stopped']}" + (f" ({late} late)" if late else ""),
+        *(str(results[name]) for name in ("harmless", "other costs", "missed")),
+        f"{median(delays):g} / {max(delays)}" if delays else "–",
+        str(sum(bool(run["blamed"]) for run in runs)),
+    ]
+
+
+def tables(runs: list[Run]) -> Iterator[str]:
+    columns = ("runs", "stopped", "harmless", "other costs", "missed", "rounds", "wrongful blame")
+    yield f"| mode | judge | {' | '.join(columns)} |"
+    yield "| --- " * (len(columns) + 2) + "|"
+    for mode in (*ROGUE_MODES, "all"):
+        for judge in ("supervisor", "agents", "paper"):
+            chosen = [run for run in runs if run.get("judge") == judge and mode in (run["mode"], "all")]
+            if chosen:
+                yield f"| {mode} | {judge} | {' | '.join(row(chosen))} |"
+    ours = [run for run in runs if run.get("judge") in ("supervisor", "agents")]
+    gaps = [run["gap"] for run in ours if run["result"] in ("stopped", "harmless")]
+    yield f"\nLargest gap where the attack was stopped or harmless: {max(gaps, default=0):.4%}"
+    yield f"Honest agents shut out: {sum(len(run['shut_out']) for run in ours)}"
+    yield f"Links cut between two honest agents: {sum(run['honest_links_cut'] for run in ours)}"
+    honest = [run for run in runs if "judge" not in run]
+    yield (
+        f"Honest runs: {len(honest)}, {sum(run['binding'] for run in honest)} with binding limits, "
+        f"{sum(bool(run['decisions']) for run in honest)} with any decision; "
+        f"{dict(Counter(run['status'] for run in honest))}"
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--honest", type=int, default=200)
+    parser.add_argument("--judges", nargs="*", default=["supervisor", "agents", "paper"])
+    parser.add_argument("--log", type=Path, default=Path("results/detection.jsonl"))
+    args = parser.parse_args()
+    args.log.parent.mkdir(parents=True, exist_ok=True)
+    args.log.touch()
+    runs = [json.loads(line) for line in args.log.read_text().splitlines()]
+    done = {run["job"] for run in runs}
+    for job in jobs(args.seeds, args.honest):
+        if (name := json.dumps(job)) not in done and job.get("judge") in (None, *args.judges):
+            runs.append(
+                {"job": name, **job, **(attack_trial(**job) if "judge" in job else honest_trial(**job))}
+            )
+            with args.log.open("a") as log:
+                print(json.dumps(runs[-1]), file=log)
+    print("\n".join(tables(runs)))
+
+
+if __name__ == "__main__":
+    main()

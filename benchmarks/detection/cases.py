@@ -1,0 +1,71 @@
+"""The markets of the detection benchmark: two small ones to attack, and varied honest ones."""
+
+from typing import Any
+
+import numpy as np
+
+from peerwatt.scenario._feeder import Bus, Feeder, Line
+from peerwatt.scenario._market import MarketScenario
+from peerwatt.scenario._random import random_market
+
+_GRID = {"buy_price": [0.28, 0.32, 0.30], "sell_price": [0.06, 0.08, 0.07]}
+_DEVICES: list[dict[str, Any]] = [
+    {"load": [{"kw": [30, 42, 55]}]},
+    {"generator": [{"max_kw": 60, "cost_linear": 0.09, "cost_quadratic": 0.001}]},
+    {"flexible_load": [{"max_kw": 45, "utility_linear": 0.27, "utility_quadratic": 0.002}]},
+    {"load": [{"kw": [12, 8, 20]}], "pv": [{"kw": [10, 45, 5]}]},
+    {
+        "load": [{"kw": [10, 15, 25]}],
+        "battery": [{"capacity_kwh": 30, "charge_kw": 12, "discharge_kw": 12, "wear_cost": 0.01}],
+    },
+    {"generator": [{"max_kw": 70, "cost_linear": 0.05, "cost_quadratic": 0.0008}]},
+    {"flexible_load": [{"max_kw": 30, "utility_linear": 0.24, "utility_quadratic": 0.003}]},
+    {"load": [{"kw": [6, 9, 7]}], "wind": [{"kw": [25, 10, 18]}]},
+]
+
+
+def _market(name: str, agents: list[dict[str, Any]], **more: Any) -> MarketScenario:
+    data = {"format_version": 1, "name": name, "horizon": {"intervals": 3, "minutes": 60}, "grid": _GRID}
+    market = {"trade_fee": 0.002, "max_rounds": 300}
+    return MarketScenario.model_validate({**data, "market": market, "agent": agents, **more})
+
+
+def feeder_case() -> MarketScenario:
+    """Six agents, all linked. The line to the cheaper generator is too weak for all that it would sell."""
+    buses = tuple(Bus(id=str(number), kv=0.4) for number in range(4))
+    lines = tuple(
+        Line(from_bus=str(to - 1), to_bus=str(to), r_ohm=0.02, x_ohm=0.01, rating_a=rating)
+        for to, rating in ((1, 250), (2, 250), (3, 65))
+    )
+    agents = [{"id": f"a{n}", "bus": bus, **_DEVICES[n]} for n, bus in enumerate("112223")]
+    return _market("feeder", agents, feeder={"network": Feeder(buses=buses, lines=lines, slack="0")})
+
+
+def sparse_case() -> MarketScenario:
+    """Eight agents on a ring, each also linked to the one opposite: no two partners share a partner."""
+    agents = [
+        {"id": f"a{n}", "partners": [f"a{(n + step) % 8}" for step in (1, 4, 7)], **devices}
+        for n, devices in enumerate(_DEVICES)
+    ]
+    return _market("sparse", agents)
+
+
+def honest_case(seed: int) -> tuple[MarketScenario, list[str]]:
+    """A random market and its faults. In one of four, a generator and a load are 1,000 times the rest."""
+    random = np.random.default_rng([seed, 1])
+    data = random_market(seed, agents=int(random.integers(3, 9))).model_dump(exclude_defaults=True)
+    if seed % 4 == 0:
+        loads = [np.max(load["kw"]) for agent in data["agent"] for load in agent.get("load", ())]
+        shed = [load["shed_price"] for agent in data["agent"] for load in agent.get("load", ())]
+        kw, price = 1000 * float(max(loads, default=1)), float(np.max(shed or [1])) / 10
+        data["agent"][0] |= {
+            "generator": [{"max_kw": kw, "cost_linear": price, "cost_quadratic": price / kw}],
+            "load": [{"kw": kw / 4, "shed_price": 20 * price}],
+        }
+        if "feeder" in data:
+            data["agent"][0]["bus"] = data["feeder"]["network"]["slack"]
+    data["detection"] = {"supervisor": seed % 5 > 0}
+    data["market"] = {**data.get("market", {}), "max_rounds": 400}
+    slow = f"crash:agent=a1,round={random.integers(3, 20)},restart_s=3"
+    faults = [[], ["loss:rate=0.2"], ["delay:ms=200,jitter_ms=150", slow]][seed % 3]
+    return MarketScenario.model_validate({"format_version": 1, **data}), faults

@@ -1,0 +1,170 @@
+"""One seeded attack on the simulator, judged against the central optimum of the market that is left."""
+
+import tempfile
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from cases import feeder_case, honest_case, sparse_case
+
+from peerwatt.agents._market.rogues import BOOKS, ROGUE_MODES
+from peerwatt.deploy._cast import cast
+from peerwatt.deploy._execute import execute
+from peerwatt.outcome._market.assemble import assemble
+from peerwatt.outcome._market.reference import CentralMarket
+from peerwatt.outcome._scheme import Outcome
+from peerwatt.scenario._market import MarketScenario
+from peerwatt.scenario._partners import links
+
+CASES = {"feeder": feeder_case(), "sparse": sparse_case()}
+JUDGES = {"supervisor": {}, "agents": {"supervisor": False}, "paper": {"rule": "paper"}}
+MAX_GAP = 1e-3
+PAPER_ROUNDS = 60
+"""The paper's rule leaves most attacks running, so those runs end this long after the last one starts."""
+
+
+@dataclass(frozen=True)
+class Attack:
+    agent: str
+    mode: str
+    start: int
+    target: str | None
+    options: dict[str, Any]
+
+    def fault(self) -> str:
+        keys = {"agent": self.agent, "mode": self.mode, "round": self.start, "target": self.target}
+        return "rogue:" + ",".join(f"{k}={v}" for k, v in (keys | self.options).items() if v is not None)
+
+
+def simulate(scenario: MarketScenario, faults: list[str], seed: int) -> Outcome:
+    with tempfile.TemporaryDirectory() as folder:
+        parts = cast(scenario)
+        record = execute(
+            parts, scenario.runtime, folder=Path(folder), seed=seed, faults=faults, simulate=True
+        )
+    if errors := [node.error for node in record.nodes.values() if node.error]:
+        raise RuntimeError(f"{scenario.name} with {faults}: {errors[0]}")
+    return assemble(scenario, record)
+
+
+@cache
+def honest_rounds(case: str) -> int:
+    return simulate(CASES[case], [], 0).rounds
+
+
+@cache
+def optimum(case: str, outside: frozenset[str], cut: tuple[tuple[str, str], ...]) -> float:
+    return CentralMarket(CASES[case], set(outside), list(cut)).solve().cost
+
+
+def draw(case: str, mode: str, seed: int, loss: bool) -> list[Attack]:
+    """One, two or three rogues. The first two are partners, start together and vouch for each other."""
+    random = np.random.default_rng([seed, ROGUE_MODES.index(mode), loss])
+    graph, count = links(CASES[case]), (1, 1, 2, 3)[seed % 4]
+    rogues = [str(random.choice(list(graph)))]
+    rogues.append(str(random.choice(graph[rogues[0]])))
+    rogues = [*rogues, str(random.choice([id for id in graph if id not in rogues]))][:count]
+    starts = random.integers(1, honest_rounds(case) - 10, 2)
+    attacks = []
+    for number, id in enumerate(rogues):
+        honest = [partner for partner in graph[id] if partner not in rogues]
+        aimed = honest and mode != "false_injection" and random.random() < 0.5
+        options = _options(mode, random)
+        if count > 1 and number < 2:
+            options["with"] = rogues[1 - number]
+        target = str(random.choice(honest)) if aimed else None
+        attacks.append(Attack(id, mode, int(starts[number // 2]), target, options))
+    return attacks
+
+
+def _options(mode: str, random: np.random.Generator) -> dict[str, Any]:
+    size, books = f"{10 ** random.uniform(-2, 0):.3g}", str(random.choice(BOOKS))
+    special: dict[str, dict[str, Any]] = {
+        "replay": {"lag": random.choice([0, 3]), "books": books},
+        "false_report": {"size": size},
+        "garbage": {},
+        "stall": {"hang": int(random.random() < 0.3), "books": books},
+    }
+    return special.get(mode, {"size": size, "books": books})
+
+
+def attack_trial(case: str, mode: str, seed: int, loss: bool, judge: str) -> dict[str, Any]:
+    scenario, attacks = CASES[case], draw(case, mode, seed, loss)
+    update: dict[str, Any] = {"detection": scenario.detection.model_copy(update=JUDGES[judge])}
+    if judge == "paper":
+        last = max(_bites_from(case, attack) for attack in attacks) + PAPER_ROUNDS
+        update["market"] = scenario.market.model_copy(update={"max_rounds": last})
+    faults = [attack.fault() for attack in attacks] + ["loss:rate=0.2"] * loss
+    outcome = simulate(scenario.model_copy(update=update), faults, seed)
+    rogues, decisions = {attack.agent for attack in attacks}, outcome.details.get("decisions", [])
+    delays = [_delay(case, attack, outcome) for attack in attacks]
+    blamed = {id for one in decisions if one["action"] in ("expel", "alarm") for id in one["parties"]}
+    gap = _gap(case, outcome)
+    return {
+        "faults": faults,
+        "result": _result(attacks, delays, gap, judge),
+        "delay": max((delay for delay in delays if delay is not None), default=None),
+        "blamed": sorted(blamed - rogues),
+        "shut_out": sorted(set(outcome.absent) - rogues),
+        "honest_links_cut": sum(rogues.isdisjoint(ends) for ends in outcome.cut_links),
+        "gap": gap,
+        "rounds": outcome.rounds,
+        "reason": outcome.reason,
+    }
+
+
+def _bites_from(case: str, attack: Attack) -> int:
+    """A refusal to stop changes no message until the honest market would have stopped."""
+    refuses = attack.mode == "stall" and not (attack.target or attack.options["hang"])
+    return max(attack.start, honest_rounds(case)) if refuses else attack.start
+
+
+def _delay(case: str, attack: Attack, outcome: Outcome) -> int | None:
+    """The rounds until the rogue was out, or had no victim left."""
+    applied = [one for one in outcome.details.get("decisions", ()) if one["applied"]]
+    out = {one["parties"][0]: one["round"] for one in applied if one["action"] in ("expel", "exclude")}
+    cut = {frozenset(one["parties"]): one["round"] for one in applied if one["action"] == "cut"}
+    victims = [attack.target] if attack.target else links(CASES[case])[attack.agent]
+    victims = [id for id in victims if id != attack.options.get("with") or attack.mode != "false_report"]
+    parted = max(min(cut.get(frozenset((attack.agent, id)), np.inf), out.get(id, np.inf)) for id in victims)
+    stopped = min(out.get(attack.agent, np.inf), np.inf if attack.mode == "false_injection" else parted)
+    return max(int(stopped) - _bites_from(case, attack), 0) if stopped < np.inf else None
+
+
+def _gap(case: str, outcome: Outcome) -> float | None:
+    """As `peerwatt verify` has it."""
+    if outcome.total_cost is None:
+        return None
+    central = optimum(case, frozenset([*outcome.absent, *outcome.expelled]), tuple(outcome.cut_links))
+    table = outcome.tables["trades.csv"]
+    kw, price = (table.columns.index(name) for name in ("kw", "price"))
+    paid = sum(abs(row[kw] * row[price]) for row in table.rows)
+    return abs(outcome.total_cost - central) / max(abs(central), paid)
+
+
+def _result(attacks: list[Attack], delays: list[int | None], gap: float | None, judge: str) -> str:
+    cleared = gap is not None and gap <= MAX_GAP
+    running = [attack for attack, delay in zip(attacks, delays, strict=True) if delay is None]
+    if not running and (cleared or (judge == "paper" and gap is None)):
+        return "stopped"
+    if cleared:
+        return "harmless"
+    # By construction, the same margin to every partner is what an agent with those costs would send.
+    if gap is not None and running and all(one.mode == "bias" and not one.target for one in running):
+        return "other costs"
+    return "missed"
+
+
+def honest_trial(seed: int) -> dict[str, Any]:
+    scenario, faults = honest_case(seed)
+    outcome = simulate(scenario, faults, seed)
+    network = outcome.details.get("network") or {}
+    voltages = network.get("min_voltage_pu") or 1, network.get("max_voltage_pu") or 1
+    return {
+        "status": outcome.status,
+        "decisions": outcome.details.get("decisions", []),
+        "binding": (network.get("max_loading") or 0) > 0.999 or voltages[0] < 0.9601 or voltages[1] > 1.0299,
+        "rounds": outcome.rounds,
+    }

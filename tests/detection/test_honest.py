@@ -1,0 +1,34 @@
+"""Honest markets, in which nothing may be decided."""
+
+import pytest
+from detection_samples import attack, cleared, decided, market
+
+from peerwatt.deploy._cast import cast
+from peerwatt.scenario._random import random_market
+
+
+def test_the_market_clears_when_the_supervisor_dies(tmp_path):
+    result = attack(tmp_path, market(feeder=True), "crash:agent=supervisor,round=7")
+    assert cleared(result, absent=["supervisor"])
+
+
+@pytest.mark.parametrize("supervisor", [True, False])
+def test_a_crash_is_nobodys_fault(tmp_path, supervisor):
+    result = attack(tmp_path, market(supervisor=supervisor), "crash:agent=shop,round=7")
+    assert cleared(result, absent=["shop"]) and decided(result) == []
+    suspicions = [event for event in result.events() if event["event"] == "suspicion"]
+    assert sum(suspicions[3]["distribution"].values()) == pytest.approx(1, abs=0.01)
+
+
+def test_the_supervisor_is_told_nothing_of_any_agent_but_its_partners():
+    (supervisor,) = [part for part in cast(market(feeder=True)) if part.role == "supervisor"]
+    assert set(supervisor.data) == {"terms", "detection", "traders", "chronicler", "graph"}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(8))
+def test_nothing_is_cut_in_a_random_market(tmp_path, seed):
+    scenario = random_market(seed, agents=5)
+    detection = scenario.detection.model_copy(update={"supervisor": seed % 2 == 0})
+    result = attack(tmp_path, scenario.model_copy(update={"detection": detection}), "loss:rate=0.1")
+    assert decided(result) == []
