@@ -77,7 +77,7 @@ def holding(folder: Path) -> Iterator[None]:
 def is_running(folder: Path) -> bool:
     """Whether a run on this machine holds the folder."""
     with ExitStack() as stack:
-        return (folder / UNFINISHED).exists() and not _lock(folder, fcntl.LOCK_SH, stack)
+        return os.access(folder, os.R_OK) and not _lock(folder, fcntl.LOCK_SH, stack)
 
 
 def is_summary(data: Any) -> bool:
@@ -97,7 +97,7 @@ def _lock(folder: Path, kind: int, stack: ExitStack) -> bool:
 
 
 def _hold(folder: Path, stack: ExitStack) -> None:
-    for _ in range(5):  # `is_running` takes the lock for an instant
+    for _ in range(30):  # `is_running` takes the lock for an instant
         if _lock(folder, fcntl.LOCK_EX, stack):
             return
         time.sleep(0.01)

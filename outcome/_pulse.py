@@ -8,6 +8,7 @@ from typing import Any
 from peerwatt.outcome._events import Event
 
 NOTABLE = frozenset({"lost", "fault", "decision"})
+_PROGRESS = ("network", "suspicion")  # what the network manager and the supervisor log in place of `round`
 RESIDUALS = ("primal_kw", "dual")
 
 
@@ -36,6 +37,8 @@ class Pulse:
         if kind == "round" and isinstance(event.get("round"), int):
             one.state, one.round, one.awaits = "running", event["round"], []
             self._add_round(event)
+        elif kind in _PROGRESS and isinstance(event.get("round"), int):
+            one.state, one.round, one.awaits = "running", event["round"], []
         elif kind == "waiting":
             awaited = event.get("awaited")
             one.state, one.awaits = "waiting", list(map(str, awaited)) if isinstance(awaited, list) else []
@@ -43,8 +46,10 @@ class Pulse:
             one.state, one.awaits = "failed" if event.get("error") else kind, []
         elif kind == "fault" and event.get("kind") == "crash":
             one.state, one.awaits = "crashed", []
-        elif kind == "lost" and event.get("cause") != "gone":
+        elif kind == "lost":
             self.lost[str(event.get("peer"))] = str(event.get("cause"))
+            one.awaits = [peer for peer in one.awaits if peer != event.get("peer")]
+            one.state = "waiting" if one.awaits else "running"
 
     def _add_round(self, event: Event) -> None:
         number = event["round"]

@@ -72,7 +72,7 @@ def notes(summary: Summary, *, stands: bool) -> list[str]:
 def facts(summary: Summary) -> list[str]:
     return [
         counted(len(summary["participants"]), "participant"),
-        "simulated in one process" if summary.get("simulated") else "one process each",
-        f"seed {summary.get('seed', 0)}",
+        *(["simulated" if summary["simulated"] else "one process each"] if "simulated" in summary else []),
+        *([f"seed {summary['seed']}"] if "seed" in summary else []),
         *(f"fault {fault}" for fault in summary.get("faults", ())),
     ]

@@ -67,6 +67,7 @@ def bars(name: str, y: ArrayLike, colour: str | Sequence[str], **more: Any) -> J
 
 
 def heatmap(z: ArrayLike, unit: str, hover: str, *, signed: bool = False, **more: Any) -> Json:
+    largest = float(np.abs(np.nan_to_num(np.asarray(z, dtype=float))).max(initial=0)) or 1.0
     return {
         "type": "heatmap",
         "z": points(z),
@@ -74,11 +75,8 @@ def heatmap(z: ArrayLike, unit: str, hover: str, *, signed: bool = False, **more
         "colorbar": colour_bar(unit),
         "hovertemplate": f"{hover}: %{{z:,.4~r}} {label(unit)}<extra></extra>",
         "hoverongaps": False,
-        **(
-            {"zmid": 0}
-            if signed
-            else {"zmin": 0, "zmax": float(np.nan_to_num(np.asarray(z, dtype=float)).max(initial=0)) or 1}
-        ),
+        "zmin": -largest if signed else 0,
+        "zmax": largest,
         **more,
     }
 
@@ -102,7 +100,7 @@ def names_axis(title: str, **more: Any) -> Json:
 
 
 def log_axis(title: str) -> Json:
-    return axis(title, type="log", tickformat=",~g", hoverformat=",.4~g", nticks=7)
+    return axis(title, type="log", tickformat=",~g", hoverformat=",.4~g", nticks=5)
 
 
 def interval_axis(horizon: Horizon) -> Json:

@@ -62,10 +62,11 @@ def comparison_page(first: StoredResult, second: StoredResult) -> Page:
 def _pairs(first: Sequence[Block], second: Sequence[Block]) -> Iterator[Block]:
     sides = [{block.title: block for block in blocks} for blocks in (first, second)]
     for title in sides[0] | sides[1]:
-        for letter, side in zip("AB", sides, strict=True):
-            yield replace(
-                side.get(title, Remark("This run has none.")), title=f"{letter}: {title}".rstrip(": ")
-            )
+        pair = [side.get(title, Remark("This run has none.")) for side in sides]
+        # A large feeder needs the page's whole width, so the two are set one above the other.
+        wide = any(isinstance(block, Chart) and block.wide and block.height > 600 for block in pair)
+        for letter, block in zip("AB", pair, strict=True):
+            yield replace(block, title=f"{letter}: {title}".rstrip(": "), wide=wide)
 
 
 def _figures(first: StoredResult, second: StoredResult) -> Listing:

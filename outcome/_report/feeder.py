@@ -119,7 +119,7 @@ class _Diagram:
             "xaxis": {"visible": False},
             "yaxis": {"visible": False, "range": [rows - 0.5, -0.9]},
             "hovermode": "closest",
-            "margin": {"l": 4, "b": 4},
+            "margin": {"l": 30, "b": 4},
         }
         height = min(760, max(260, 70 + 32 * rows))
         return Chart(title, self._traces(), layout, note, views, wide=len(self.at) > 15, height=height)

@@ -61,7 +61,7 @@ def _incident(event: dict[str, Any]) -> str:
     match event["event"]:
         case "fault":
             return f"Fault injected: {event.get('kind')}"
-        case "lost" if event.get("cause") != "gone":
+        case "lost":
             return f"Gave up on {event.get('peer')} ({event.get('cause')})"
         case "rejected":
             return f"Rejected messages ({event.get('cause')})"

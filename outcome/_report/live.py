@@ -89,12 +89,12 @@ class Follower:
         self._changes += 1
         written, claimed, running = stamp
         try:
-            if written or (claimed and not running):
+            if (written or claimed) and not running:
                 result = open_result(self.folder)
                 _ = result.scenario  # A folder without it has no report to offer.
                 self.result = result
-            elif claimed:
-                self._provisional = read_summary(self.folder / UNFINISHED)
+            elif written or claimed:  # Successive days have a summary from the start.
+                self._provisional = read_summary(self.folder / (SUMMARY if written else UNFINISHED))
         except InputError as error:
             self._trouble = str(error)
 

@@ -6,7 +6,7 @@ from typing import Any
 from peerwatt.outcome._report import charts
 from peerwatt.outcome._report.blocks import Block, Chart, Listing
 from peerwatt.outcome._report.history import History
-from peerwatt.outcome._report.numbers import cell, share, some
+from peerwatt.outcome._report.numbers import cell, naturally, share, some
 
 _RESIDUALS = (
     (
@@ -78,11 +78,12 @@ def _by_participant(summary: Mapping[str, Any]) -> Iterator[Block]:
 
 def incidents(history: History) -> Iterator[Block]:
     rows = [
-        (cell(event.get("round")), what, some(reporters))
+        (cell(event.get("round")), what, some(sorted(reporters, key=naturally)))
         for (_, what), (event, reporters) in history.incidents.items()
     ]
+    rows.sort(key=lambda row: row[0].value)
     if rows:
-        yield Listing("Incidents", ("First in round", "What happened", "Reported by"), rows, wide=True)
+        yield Listing("Incidents", ("Round", "What happened", "Reported by"), rows, wide=True)
 
 
 def unfinished(summary: Mapping[str, Any]) -> Iterator[Block]:

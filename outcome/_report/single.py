@@ -5,6 +5,7 @@ from itertools import chain
 
 from peerwatt.outcome._report import answer, rounds
 from peerwatt.outcome._report.blocks import Answer, Block, Card, Page, Remark, Section
+from peerwatt.outcome._report.days import DaysReport
 from peerwatt.outcome._report.detection import detection
 from peerwatt.outcome._report.history import History
 from peerwatt.outcome._report.market import MarketReport
@@ -48,7 +49,7 @@ def result_page(result: StoredResult) -> Page:
 
 
 def scheme_report(result: StoredResult) -> SchemeReport:
-    return _REPORTS[result.scenario.scheme](result)
+    return DaysReport(result) if result.of_days else _REPORTS[result.scenario.scheme](result)
 
 
 def result_answer(report: SchemeReport) -> Answer:

@@ -17,7 +17,17 @@ SIGNATURES = {
     "days=None, on_event=None",
     "verify": "result",
 }
-CLASSES = {"DeviceModel", "Horizon", "InputError", "Problem", "Result", "Rogue", "Scenario", "Turn", "Verdict"}
+CLASSES = {
+    "DeviceModel",
+    "Horizon",
+    "InputError",
+    "Problem",
+    "Result",
+    "Rogue",
+    "Scenario",
+    "Turn",
+    "Verdict",
+}
 
 
 def test_the_public_surface_changes_only_on_purpose():

@@ -55,6 +55,19 @@ def test_it_follows_a_run_from_before_its_folder_exists(tmp_path):
     assert (states["seller"], "a" in states) == ("finished", False)
 
 
+def test_successive_days_count_as_running_until_the_last_has_ended(tmp_path):
+    follower, states = Follower(tmp_path), set()
+
+    def look(event):
+        if event["event"] == "finished":
+            states.add(seen(follower)[0][0])
+
+    peerwatt.run(TWO_AGENTS, out=tmp_path, simulate=True, days=2, on_event=look)
+    assert states
+    assert states <= {"Starting", "Running", "Ended"}
+    assert seen(follower)[0][0] == "Cleared"
+
+
 def get(port, path, method="GET", **headers):
     connection = http.client.HTTPConnection("127.0.0.1", port, timeout=30)
     try:

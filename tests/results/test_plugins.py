@@ -1,10 +1,12 @@
 """A user's own package, made of the very files that docs/python.md shows."""
 
+import html
 import sys
 import tomllib
 
 import pytest
 from doc_pages import ROOT, blocks
+from result_samples import market
 
 import peerwatt
 
@@ -44,6 +46,17 @@ def test_a_device_from_another_package_trades_in_real_processes(package, tmp_pat
     assert heat == pytest.approx([1, 1, 4], abs=0.01)
     assert result.summary["total_cost"] == pytest.approx(1.1, rel=1e-3)
     assert peerwatt.verify(result).failures == []
+
+
+def test_a_rogue_from_another_package_misbehaves_and_is_reported(package, tmp_path):
+    fault = "rogue:agent=a,mode=wobble,round=5,target=b,size=2"
+    result = peerwatt.run(
+        peerwatt.build(market("abcd")), out=tmp_path / "result", simulate=True, faults=[fault]
+    )
+    assert (result.status, result.summary["expelled"]) == ("converged", ["a"])
+    page = peerwatt.report(result).read_text()
+    assert "1 expelled" in page
+    assert all(decision["reason"] in html.unescape(page) for decision in result.summary["decisions"])
 
 
 def test_a_device_that_is_not_installed_is_bad_input(tmp_path):

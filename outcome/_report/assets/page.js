@@ -88,7 +88,11 @@ async function shareAxes(figures, charts) {
       const ends = axes.flatMap((axis) => axis.range);
       change[`${name}.range`] = [Math.min(...ends), Math.max(...ends)];
     }
-    for (const plot of pair) await Plotly.relayout(plot, structuredClone(change));
+    const maps = pair.map((plot) => plot.data[0]).filter((trace) => trace.type === "heatmap");
+    const zmin = Math.min(...maps.map((map) => map.zmin));
+    const zmax = Math.max(...maps.map((map) => map.zmax));
+    const colours = maps.length === 2 ? { zmin, zmax } : {};
+    for (const plot of pair) await Plotly.update(plot, { ...colours }, structuredClone(change));
   }
 }
 
