@@ -5,7 +5,6 @@ from pathlib import Path
 from peerwatt.outcome._files import replacing
 from peerwatt.outcome._folder import REPORT
 from peerwatt.outcome._report.compare import comparison_page
-from peerwatt.outcome._report.days import days_page
 from peerwatt.outcome._report.render import render
 from peerwatt.outcome._report.single import result_page
 from peerwatt.outcome._stored import StoredResult
@@ -19,8 +18,7 @@ def write_report(result: StoredResult, other: StoredResult | None = None, *, out
         raise InputError(Problem(str(path), "", "is not the name of a web page", "End it with .html"))
     if other and (days := [each.folder for each in (result, other) if each.of_days]):
         raise InputError(Problem(str(days[0]), "", "holds several days", "Compare single days' folders"))
-    single = days_page if result.of_days else result_page
-    html = render(single(result) if other is None else comparison_page(result, other))
+    html = render(result_page(result) if other is None else comparison_page(result, other))
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with replacing(path) as file:

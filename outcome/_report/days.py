@@ -1,49 +1,58 @@
-"""The report of successive markets. Each day's own folder has the detail."""
+"""The report of a folder of days. Each day's own folder has a full report."""
 
-from collections.abc import Iterator
-
-from peerwatt.outcome._report import answer, charts
-from peerwatt.outcome._report.blocks import Block, Card, Chart, Listing, Remark
-from peerwatt.outcome._report.numbers import amount, cell, counted
-from peerwatt.outcome._report.scheme import SchemeReport, Topics
-from peerwatt.outcome._report.tables import number, stored_rows
+from peerwatt.outcome._report.blocks import Answer, Card, Listing, Page, Section
+from peerwatt.outcome._report.numbers import amount, cell, counted, some
+from peerwatt.outcome._stored import StoredResult
 
 _MOST_PAIRS = 200
 
 
-class DaysReport(SchemeReport):
-    name = "Successive markets"
-    questions = ("What did it cost?", "What was traded?")
+def days_page(result: StoredResult) -> Page:
+    scenario = result.scenario
+    return Page(
+        title=scenario.name or result.folder.name,
+        subtitle=scenario.description,
+        answers=[Answer(_cards(result), result.summary.get("warnings", ()))],
+        sections=[Section("Days", [_days(result)]), Section("Reputation", [_pairs(result)])],
+        facts=["Successive peer-to-peer markets", counted(result.summary["days"], "day")],
+        notices=[scenario.notice] if scenario.notice else [],
+    )
 
-    def cards(self) -> list[Card]:
-        over = f"over {counted(self.summary['days_cleared'], 'day')}"
-        return [
-            Card(self.questions[0], answer.money(self.summary, self.summary["total_cost"]), over),
-            Card(self.questions[1], f"{amount(self.summary['traded_kwh'])} kWh", f"between peers, {over}"),
-        ]
 
-    def topics(self) -> Topics:
-        return {"Days": self._days, "Reputation": self._reputation}
+def _cards(result: StoredResult) -> list[Card]:
+    summary = result.summary
+    done, expelled = f"{summary['days_cleared']} of {summary['days']}", summary["expelled"]
+    cost = f"{amount(summary['total_cost'])} {result.scenario.currency}"
+    return [
+        Card("Did the days clear?", done, summary["reason"], "bad" if summary["reason"] else "good"),
+        Card("What did they cost?", cost, f"{amount(summary['traded_kwh'])} kWh traded between peers."),
+        Card("Was anyone expelled?", some(expelled) or "No", tone="warn" if expelled else "good"),
+    ]
 
-    def _days(self) -> Iterator[Block]:
-        if not (days := stored_rows(self.result, "days.csv")):
-            return
-        figures = {"total_cost": ("Cost", self.currency), "traded_kwh": ("Energy traded", "kWh")}
-        for column, (title, unit) in figures.items():
-            trace = charts.bars(title, [number(day, column) for day in days], charts.BLUE)
-            layout = {"xaxis": charts.names_axis("Day"), "yaxis": charts.axis(f"{title} ({unit})")}
-            yield Chart(title, [trace], layout)
-        first = self.result.folder.resolve().name + "/" + days[0]["folder"]
-        yield Remark(f"Each day has a report of its own: peerwatt report {first}")
 
-    def _reputation(self) -> Iterator[Block]:
-        pairs = sorted(stored_rows(self.result, "reputation.csv"), key=lambda pair: -number(pair, "index"))
-        rows = [
-            (pair["agent"], pair["partner"], cell(number(pair, "index")), cell(number(pair, "paid"), 2))
-            for pair in pairs[:_MOST_PAIRS]
-        ]
-        if rows:
-            columns = ("Agent", "Partner", "Index", f"Paid between them ({self.currency})")
-            yield Listing(
-                "After the last day", columns, rows, f"{len(rows)} of {counted(len(pairs), 'pair')}."
-            )
+def _days(result: StoredResult) -> Listing:
+    rows = [
+        (
+            cell(int(row["day"])),
+            row["start"],
+            cell(int(row["rounds"])),
+            *(cell(float(row[key]), 2) for key in ("total_cost", "traded_kwh")),
+            row["folder"],
+        )
+        for row in result.rows("days.csv")
+    ]
+    columns = ("Day", "Start", "Rounds", f"Cost ({result.scenario.currency})", "Traded (kWh)", "Folder")
+    return Listing(
+        "Cleared days", columns, rows, "Run peerwatt report on a day's folder for all of it.", True
+    )
+
+
+def _pairs(result: StoredResult) -> Listing:
+    ranked = sorted(result.rows("reputation.csv"), key=lambda row: -float(row["index"]))
+    rows = [
+        (row["agent"], row["partner"], cell(float(row["index"]), 3), cell(float(row["paid"]), 2))
+        for row in ranked[:_MOST_PAIRS]
+    ]
+    note = f"The {len(rows)} highest of {len(ranked):,} pairs." if len(ranked) > len(rows) else ""
+    columns = ("Agent", "Partner", "Index", f"Paid so far ({result.scenario.currency})")
+    return Listing("Indices after the last day", columns, rows, note, wide=True)

@@ -14,7 +14,7 @@ from peerwatt.outcome._report.blocks import Answer, Card, Page, Section, Tiles, 
 from peerwatt.outcome._report.detection import detection
 from peerwatt.outcome._report.history import History
 from peerwatt.outcome._report.numbers import amount, counted, naturally, some
-from peerwatt.outcome._report.single import result_answer, scheme_report
+from peerwatt.outcome._report.single import result_answer
 from peerwatt.outcome._stored import StoredResult, open_result, read_summary
 from peerwatt.scenario._errors import InputError
 
@@ -112,7 +112,7 @@ class Follower:
         return Page(
             title=summary.get("case") or self.folder.resolve().name,
             subtitle="",
-            answers=[result_answer(scheme_report(self.result)) if self.result else self._answer(tiles)],
+            answers=[result_answer(self.result) if self.result else self._answer(tiles)],
             sections=[Section(title, found) for title, found in blocks.items() if found],
             facts=["live view", *(answer.facts(summary) if summary else ())],
             report_link=self.result is not None,

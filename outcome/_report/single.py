@@ -5,7 +5,7 @@ from itertools import chain
 
 from peerwatt.outcome._report import answer, rounds
 from peerwatt.outcome._report.blocks import Answer, Block, Card, Page, Remark, Section
-from peerwatt.outcome._report.days import DaysReport
+from peerwatt.outcome._report.days import days_page
 from peerwatt.outcome._report.detection import detection
 from peerwatt.outcome._report.history import History
 from peerwatt.outcome._report.market import MarketReport
@@ -23,8 +23,10 @@ _REPORTS: dict[str, type[SchemeReport]] = {
 
 
 def result_page(result: StoredResult) -> Page:
+    if result.of_days:
+        return days_page(result)
     scenario, summary = result.scenario, result.summary
-    report = scheme_report(result)
+    report = _scheme_report(result)
     history = History(result.events())
     decisions = summary.get("decisions") or history.decisions
     of_the_run: Topics = {
@@ -41,18 +43,22 @@ def result_page(result: StoredResult) -> Page:
     return Page(
         title=scenario.name or result.folder.name,
         subtitle=scenario.description,
-        answers=[result_answer(report)],
+        answers=[_answer(report)],
         sections=sections,
         facts=[report.name, horizon, *answer.facts(summary)],
         notices=[scenario.notice] if scenario.notice else [],
     )
 
 
-def scheme_report(result: StoredResult) -> SchemeReport:
-    return DaysReport(result) if result.of_days else _REPORTS[result.scenario.scheme](result)
+def _scheme_report(result: StoredResult) -> SchemeReport:
+    return _REPORTS[result.scenario.scheme](result)
 
 
-def result_answer(report: SchemeReport) -> Answer:
+def result_answer(result: StoredResult) -> Answer:
+    return days_page(result).answers[0] if result.of_days else _answer(_scheme_report(result))
+
+
+def _answer(report: SchemeReport) -> Answer:
     summary = report.summary
     try:
         middle = report.cards() if report.stands else list(map(answer.unanswered, report.questions))

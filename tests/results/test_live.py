@@ -65,7 +65,7 @@ def test_successive_days_count_as_running_until_the_last_has_ended(tmp_path):
     peerwatt.run(TWO_AGENTS, out=tmp_path, simulate=True, days=2, on_event=look)
     assert states
     assert states <= {"Starting", "Running", "Ended"}
-    assert seen(follower)[0][0] == "Cleared"
+    assert seen(follower)[0][0] == "2 of 2"
 
 
 def get(port, path, method="GET", **headers):

@@ -11,7 +11,7 @@ import microgrid_samples
 import numpy as np
 import phase_samples
 import pytest
-from result_samples import AWKWARD_IDS, CONGESTED, TWO_AGENTS, answer, market
+from result_samples import AWKWARD_IDS, CONGESTED, answer, market
 
 import peerwatt
 from peerwatt.outcome._report.compare import comparison_page
@@ -96,12 +96,6 @@ def test_phases_that_cannot_be_balanced_are_still_shown(tmp_path):
     page = result_page(open_result(result))
     assert [card.answer for card in page.answers[0].cards[::2]] == ["Not converged", "Not in 1 interval"]
     assert series(by_title(page)["After balancing"]) == {"phase a": [9], "phase b": [3], "phase c": [3]}
-
-
-def test_successive_days_are_reported_day_by_day(tmp_path):
-    page = result_page(open_result(peerwatt.run(TWO_AGENTS, out=tmp_path, simulate=True, days=2)))
-    assert page.answers[0].cards[1].answer == "−10.00 USD"
-    assert series(by_title(page)["Energy traded"])["Energy traded"] == pytest.approx([50, 50], rel=2e-3)
 
 
 def test_two_runs_are_paired_and_their_difference_is_named(managed, unmanaged, capfd):
