@@ -31,6 +31,7 @@ def test_lost_messages_and_a_restart_change_nothing(tmp_path, calm, faults):
     assert result.rows("devices.csv") == calm.rows("devices.csv")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["noise", "plausible_noise"])
 def test_passing_noise_leaves_the_result_within_the_gap(tmp_path, calm, mode):
     faults = [f"rogue:agent={name},mode={mode},round=8,until=13" for name in ("north", "south")]
@@ -40,6 +41,7 @@ def test_passing_noise_leaves_the_result_within_the_gap(tmp_path, calm, mode):
     assert verified(result)["gap"] < 3e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mode", "test", "algorithm"),
     [("noise", "line_equations", "hierarchical"), ("plausible_noise", "falling_marginal_cost", "parallel")],
@@ -71,6 +73,7 @@ def test_a_cut_microgrid_that_cannot_stand_alone_makes_the_run_infeasible(tmp_pa
     )
 
 
+@pytest.mark.slow
 def test_a_noisy_operator_loses_only_its_target(tmp_path):
     case = scenario([microgrid("a"), microgrid("b")])
     result = run(case, tmp_path, "rogue:agent=operator,mode=noise,round=2,target=b")
@@ -78,6 +81,7 @@ def test_a_noisy_operator_loses_only_its_target(tmp_path):
     assert verified(result)["central_cost"] == approx(2 * (17.5 + 20), abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ["parallel", "hierarchical"])
 def test_a_crash_even_while_the_others_sign_leaves_them_a_schedule(tmp_path, algorithm):
     case = scenario([microgrid("a"), microgrid("b", 30)], price=(0.2,), cascade={"algorithm": algorithm})

@@ -42,6 +42,7 @@ def test_a_minimum_up_time_keeps_a_unit_running_at_a_loss(tmp_path, min_up_hours
     assert verified(result)["gap"] < 3e-4
 
 
+@pytest.mark.slow
 def test_at_a_negative_price_neither_lines_nor_a_battery_burn_power(tmp_path):
     battery = {"bus": "2", "capacity_kwh": 20, "charge_kw": 50, "discharge_kw": 50, "charge_efficiency": 0.8}
     mg = microgrid("mg", feeder=chain(2, 2.0), battery=[battery], generator=[])
@@ -54,6 +55,7 @@ def test_at_a_negative_price_neither_lines_nor_a_battery_burn_power(tmp_path):
     assert verified(result)["max_imbalance_kw"] < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ["parallel", "hierarchical"])
 def test_microgrids_tied_to_each_other_in_a_chain_and_a_loop(tmp_path, algorithm):
     microgrids = [microgrid("a", 20), microgrid("b", 150), microgrid("c", 80)]
@@ -69,6 +71,7 @@ def test_microgrids_tied_to_each_other_in_a_chain_and_a_loop(tmp_path, algorithm
     assert verified(result)["gap"] < 3e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "money"), [(0.02, 1000), (40, 0.001)])
 def test_the_rounds_do_not_depend_on_the_units(tmp_path, size, money):
     generator = unit(max_kw=200 * size, cost_quadratic=0.001 * money / size, cost_linear=0.1 * money)
@@ -79,6 +82,7 @@ def test_the_rounds_do_not_depend_on_the_units(tmp_path, size, money):
     assert verified(result)["gap"] < 3e-4
 
 
+@pytest.mark.slow
 def test_the_papers_growing_penalty_reaches_the_same_schedule(tmp_path):
     assert verified(run(town(cascade={"penalty_growth": 1.05}), tmp_path))["gap"] < 3e-4
 
@@ -112,6 +116,7 @@ SHORT = {"demand_errors": [[[0, 50]] * 6], "max_shortage_share": 0.1}
 STIFF = unit(max_kw=[200, 20], initial_kw=200, ramp_down_kw_per_hour=10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mg", "reason"),
     [
@@ -137,6 +142,7 @@ def test_parties_that_are_feasible_only_apart_name_their_tie_line(tmp_path):
     assert "in interval 1" in summary["reason"]
 
 
+@pytest.mark.slow
 def test_commitments_that_do_not_fit_together_are_made_again(tmp_path):
     # Relaxed, each unit runs at a quarter. Neither is worth running whole, yet one must.
     dear = unit(min_kw=100, max_kw=100, cost_quadratic=0, cost_linear=0.5)

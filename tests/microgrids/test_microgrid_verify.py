@@ -98,6 +98,7 @@ def test_an_edited_document_fails(copy, file, change, failure):
     assert failure in failures(copy)
 
 
+@pytest.mark.slow
 def test_a_schedule_that_agrees_but_is_not_optimal_fails(tmp_path):
     hasty = run(town(cascade={"tolerance": 0.1, "penalty": 30, "max_gap": 3e-4}), tmp_path)
     assert hasty.summary["status"] == "converged"
