@@ -14,7 +14,7 @@ _AGENTS = {
 }
 
 
-def market(*, feeder=False, ring=False, kw=1.0, price=1.0, rounds=400, **detection):
+def market(*, feeder=False, rating_a=30, ring=False, kw=1.0, price=1.0, rounds=400, **detection):
     """`kw` and `price` change its units. On the feeder, the line to the farm and the home is the limit."""
     agents = [{"id": id, **_scaled(devices, kw, price)} for id, devices in _AGENTS.items()]
     data = {
@@ -32,7 +32,7 @@ def market(*, feeder=False, ring=False, kw=1.0, price=1.0, rounds=400, **detecti
     if feeder:
         lines = [
             Line(from_bus=str(to - 1), to_bus=str(to), r_ohm=0.02, x_ohm=0.01, rating_a=rating)
-            for to, rating in ((1, 250), (2, 30))
+            for to, rating in ((1, 250), (2, rating_a))
         ]
         buses = tuple(Bus(id=str(number), kv=0.4) for number in range(3))
         data["feeder"] = {"network": Feeder(buses=buses, lines=tuple(lines), slack="0").model_dump()}

@@ -74,8 +74,8 @@ def test_a_rogue_is_expelled_on_evidence_against_it(tmp_path, supervisor, fault,
 
 
 def test_an_expelled_load_still_counts_on_the_feeder(tmp_path):
-    """The line carries 21 kW, so the farm has to cover the rest of the home's 45 kW at any price."""
-    result = attack(tmp_path, market(feeder=True), "home,mode=false_injection,round=5")
+    """The line carries 8 kW, so the farm has to cover the rest of the home's 45 kW at any price."""
+    result = attack(tmp_path, market(feeder=True, rating_a=12), "home,mode=false_injection,round=5")
     assert cleared(result, expelled=["home"])
     home = [row for row in result.rows("schedule") if row["agent"] == "home"]
     assert [(row["p_kw"], row["grid_kw"]) for row in home] == [(-30, 30), (-45, 45)]

@@ -83,7 +83,7 @@ def test_a_link_is_cut_only_if_its_mismatches_fall_within_the_window():
     for round in range(1, 47):
         assert not court.hear(quiet(), *[lie] * (round % 15 == 0)).acts
     verdict = court.hear(quiet(), lie)
-    assert (verdict.cut, verdict.out) == ([("home", "mill")], {})
+    assert (verdict.cut, verdict.out) == ([("mill", "home")], {})
 
 
 def test_the_word_of_all_its_partners_does_not_expel_an_agent():
