@@ -4,7 +4,7 @@ READY := .venv/.ready
 DEV_READY := .venv/.dev-ready
 FOLDERS := agents coordinator deploy netmanager outcome protocol scenario
 
-.PHONY: offline compose run test test-slow test-system lint types docs bench
+.PHONY: offline compose run test test-slow test-system test-wheel lint imports types docs bench
 
 run: $(READY)
 	$(BIN)/peerwatt run ieee37
@@ -18,7 +18,26 @@ test-slow: $(DEV_READY)
 test-system: $(DEV_READY)
 	$(BIN)/pytest -m system
 
-lint: $(DEV_READY) types
+# The built wheel, in an environment of its own and run from another folder.
+test-wheel: $(DEV_READY)
+	rm -rf build/lib dist
+	$(BIN)/python -m build --wheel --outdir dist . >/dev/null
+	scratch=$$(mktemp -d) && trap 'rm -rf "$$scratch"' EXIT && $(PYTHON) -m venv "$$scratch/env" \
+		&& "$$scratch/env/bin/pip" install --quiet --constraint constraints.txt dist/*.whl && cd "$$scratch" \
+		&& env/bin/peerwatt run ieee37 --out result --report --quiet && env/bin/peerwatt verify result
+
+# disropt is under the GPL, so it gets an environment of its own.
+bench: $(READY) build/disropt/bin/mpiexec
+	$(BIN)/python benchmarks/market.py --disropt-env build/disropt
+
+build/disropt/bin/mpiexec:
+	$(PYTHON) -m venv build/disropt
+	build/disropt/bin/pip install --quiet disropt==0.1.9 mpich==5.0.2 mpi4py==4.1.2
+
+imports: $(DEV_READY)
+	$(BIN)/pytest -q tests/test_layout.py
+
+lint: $(DEV_READY) imports types
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 

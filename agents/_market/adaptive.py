@@ -28,6 +28,7 @@ _CALM = 0.01
 _CALM_UPDATES = 22
 _FIRMNESS = np.cumprod([1.0] * (_CALM_UPDATES + 1) + [1.145] * 25)
 """By the number of calm updates."""
+_WARM_UPDATES = 22
 _SLOWING_ROUNDS = 50
 
 
@@ -91,7 +92,7 @@ def adaptive(terms: Terms, link: LinkTerms, start: LinkState) -> Adaptive:
         floor,
         size=np.abs(start.trade) + (0 if terms.warm else 2 * floor),
         stiffness=np.full_like(price, _FIRST_STIFFNESS),
-        calm=np.full(price.shape, _CALM_UPDATES if terms.warm else 0),
+        calm=np.full(price.shape, _WARM_UPDATES if terms.warm else 0),
         anchor=price,
         trade=start.trade,
         price=price,

@@ -35,10 +35,20 @@ class AdmmBlock:
         self._base = terms.price_scale / terms.power_scale
         self._steps = 0
 
+    def resume(self, target: Floats, price: Floats) -> None:
+        """Starts from an earlier market's injections and prices."""
+        self._start(target, price)
+        softness = 1 / self.penalty
+        for _ in range(2):  # shows the projection which limits were binding
+            self._projection.project(self._by_bus(target + softness * price), self._by_bus(softness))
+
+    def _start(self, target: Floats, price: Floats) -> None:
+        self.target, self.price, self.penalty = target, price, np.full_like(target, self._base)
+        self._last = price, target
+
     def step(self, injections: Floats, active: NDArray[np.bool_]) -> None:
-        if self._steps == 0:
-            self.target, self.penalty = injections, np.full_like(injections, self._base)
-            self._last = self.price, self.target
+        if not self.penalty.any():
+            self._start(injections, self.price)
         self._steps += 1
         softness = active[:, None, None] / self.penalty
         wanted = self.target + _RELAXATION * (injections - self.target) + softness * self.price

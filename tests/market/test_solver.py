@@ -1,0 +1,75 @@
+"""The traps in OSQP, and the compiled problem against cvxpy's own solve."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from peerwatt.agents._devices import portfolio_models
+from peerwatt.agents._devices.model import set_idle, value_of
+from peerwatt.agents._qp import CompiledQP, Infeasible, SolverError
+from peerwatt.scenario._common import Horizon
+from peerwatt.scenario._devices import Portfolio
+from peerwatt.scenario._idle import idle_injection
+
+HORIZON = Horizon(intervals=4, minutes=30)
+EVERYTHING = Portfolio.model_validate(
+    {
+        "load": [{"kw": [1, 2, 3, 4], "kvar": 1, "shed_price": 0.25}],
+        "flexible_load": [{"min_kw": 0.5, "max_kw": 3, "utility_linear": 0.3, "utility_quadratic": 0.05}],
+        "pv": [{"kw": [0, 2, 4, 1]}],
+        "generator": [{"min_kw": 1, "max_kw": 4, "cost_quadratic": 0.02, "min_kvar": 0.2, "max_kvar": 1}],
+        "battery": [{"capacity_kwh": 4, "charge_kw": 2, "discharge_kw": 3}],
+        "vehicle": [{"capacity_kwh": 10, "charge_kw": 5, "arrival": 1, "departure": 4, "soc_required": 0.8}],
+    }
+)
+ONES = np.ones(2)
+
+
+def box():
+    x = cp.Variable(2)
+    return CompiledQP(cp.sum_squares(x), [x >= -5, x <= 5], [x], [x])
+
+
+def test_changing_prices_and_penalties_match_fresh_solves():
+    models, sale = portfolio_models(EVERYTHING, HORIZON).values(), cp.Variable(4)
+    cost = sum(model.cost for model in models)
+    constraints = [c for model in models for c in model.constraints] + [sale == sum(m.p for m in models)]
+    compiled, rng = CompiledQP(cost, constraints, [sale], unit=4), np.random.default_rng(0)
+    for _ in range(4):
+        linear, quadratic = -rng.uniform(0, 0.2, 4), 10 ** rng.uniform(-3, 0, 4)
+        fresh = cp.Problem(cp.Minimize(cost + linear @ sale + quadratic @ cp.square(sale) / 2), constraints)
+        fresh.solve(cp.CLARABEL)
+        assert compiled.solve(linear, quadratic) == pytest.approx(sale.value, abs=1e-3)
+
+
+def test_idle_devices_keep_their_limits_and_match_the_managers_file():
+    models = portfolio_models(EVERYTHING, HORIZON).values()
+    for model in models:
+        set_idle(model)
+    assert max(np.max(c.violation()) for model in models for c in model.constraints) < 1e-9
+    injected = sum(np.column_stack([value_of(model.p), value_of(model.q)]) for model in models)
+    assert injected == pytest.approx(idle_injection(EVERYTHING, HORIZON))
+
+
+def test_crossed_bounds_are_refused_and_not_answered_from_memory():
+    qp = box()
+    qp.solve(ONES, ONES)
+    with pytest.raises(SolverError):
+        qp.cap(0 * ONES, ONES)
+
+
+def test_nan_is_refused_and_poisons_nothing():
+    qp = box()
+    with pytest.raises(SolverError):
+        qp.solve(np.array([np.nan, 0]), ONES)
+    assert qp.solve(-3 * ONES, ONES) == pytest.approx(ONES, abs=1e-5)
+
+
+def test_an_infeasible_solve_raises_and_the_next_one_is_right(capfd):
+    qp = box()
+    qp.cap(-6 * ONES)
+    with pytest.raises(Infeasible):
+        qp.solve(ONES, ONES)
+    qp.cap(-2 * ONES)
+    assert qp.solve(ONES, ONES) == pytest.approx(-2 * ONES, abs=1e-5)
+    assert capfd.readouterr().out == ""
