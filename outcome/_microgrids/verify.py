@@ -5,7 +5,7 @@ Only the decisions and the signed terms are taken from the files. All else is co
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 from peerwatt.agents._microgrids.messages import terms_statement
@@ -15,7 +15,8 @@ from peerwatt.outcome._microgrids.central import solve_centrally
 from peerwatt.outcome._microgrids.checks import device_failures, network_verdict
 from peerwatt.outcome._microgrids.schedule import Schedule, build_schedule
 from peerwatt.outcome._microgrids.tables import TERMS
-from peerwatt.outcome._scheme import Outcome, Table, Verdict
+from peerwatt.outcome._rederived import differences
+from peerwatt.outcome._scheme import Outcome, Verdict
 from peerwatt.outcome._stored import StoredResult
 from peerwatt.protocol._keys import verify_signature
 from peerwatt.scenario._microgrids import MicrogridScenario
@@ -104,35 +105,7 @@ def _signatures(result: StoredResult, schedule: Schedule) -> Iterator[str]:
 def _differences(result: StoredResult, schedule: Schedule) -> Iterator[str]:
     expected = describe(schedule, Outcome(result.summary["status"], rounds=0))
     figures = {"total_cost": expected.total_cost, "traded_kwh": expected.traded_kwh, **expected.details}
-    for name, value in figures.items():
-        if not _same(result.summary.get(name), value):
-            yield f"summary.json: {name} does not follow from the schedule"
-    for name, table in expected.tables.items():
-        if difference := _first_difference(result.rows(name), table):
-            yield f"{name}: {difference}"
-
-
-def _first_difference(rows: list[dict[str, str]], table: Table) -> str:
-    if len(rows) != len(table.rows):
-        return f"it has {len(rows)} rows, and the schedule gives {len(table.rows)}"
-    for number, (row, expected) in enumerate(zip(rows, table.rows, strict=True), start=2):
-        for column, value in zip(table.columns, expected, strict=True):
-            cell = row[column]
-            if not (cell == value if isinstance(value, str) else _same(float(cell or "nan"), value)):
-                return f"{column} in line {number} is {cell!r}, and the schedule gives {value}"
-    return ""
-
-
-def _same(found: Any, expected: Any) -> bool:
-    if isinstance(expected, Mapping):
-        return isinstance(found, Mapping) and all(
-            _same(found.get(key), value) for key, value in expected.items()
-        )
-    if not isinstance(found, int | float):
-        return False
-    if expected is None or math.isnan(expected):
-        return math.isnan(found)
-    return math.isclose(found, expected, rel_tol=1e-7, abs_tol=1e-6)
+    return differences(result, expected.tables, figures)
 
 
 def _optimality(schedule: Schedule) -> Verdict:

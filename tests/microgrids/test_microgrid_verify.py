@@ -71,11 +71,11 @@ def test_the_tie_line_price_is_the_marginal_cost_of_a_free_generator(result):
         ("devices.csv", "discharge_kw", lambda x: 1, {"kind": "battery"}, "exclusive charge and discharge"),
         ("devices.csv", "reserve_up_kw", lambda x: 500, {"kind": "generator"}, "output and reserve"),
         ("parties.csv", "grid_kw", lambda x: x - 2, {}, "the substation is"),
-        ("schedule.csv", "p_kw", lambda x: x + 1, {}, "schedule.csv: p_kw in line 2"),
-        ("trades.csv", "kw", lambda x: x + 1, {}, "trades.csv: kw"),
-        ("bills.csv", "total", lambda x: x - 1, {}, "bills.csv: total"),
-        ("network.csv", "voltage_pu", lambda x: 0.99, {}, "network.csv: voltage_pu"),
-        ("montecarlo.csv", "dispatch_cost", lambda x: 0, {}, "montecarlo.csv: dispatch_cost"),
+        ("schedule.csv", "p_kw", lambda x: x + 1, {}, "schedule.csv, line 2: p_kw"),
+        ("trades.csv", "kw", lambda x: x + 1, {}, "trades.csv, line 2: kw"),
+        ("bills.csv", "total", lambda x: x - 1, {}, "bills.csv, line 2: total"),
+        ("network.csv", "voltage_pu", lambda x: 0.99, {}, "network.csv, line 2: voltage_pu"),
+        ("montecarlo.csv", "dispatch_cost", lambda x: 0, {}, "montecarlo.csv, line 2: dispatch_cost"),
     ],
 )
 def test_an_edited_table_fails(copy, file, name, change, where, failure):
