@@ -146,7 +146,7 @@ class Transport:
         """ZeroMQ's descriptors signal edges, so each signal drains the socket."""
 
         def drain() -> None:
-            while not socket.closed and socket.events & zmq.POLLIN:
+            while not socket.closed and int(socket.events) & zmq.POLLIN:
                 handle(socket.recv_multipart())
             if self._report.events:
                 self._wake()

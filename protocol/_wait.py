@@ -127,9 +127,10 @@ class Wait:
     def review(self, now: float) -> Iterator[tuple[str, LossCause | None, int]]:
         """Each missing peer, with the cause to give it up or else the number of asks to send it.
 
-        Asks thin out as the wait drags on, and thicken again just before a peer is given up.
+        Asks thin out as the wait drags on. They thicken again just before a peer is given up, but not for
+        one that is merely slow on a clean network: it may be a hub that hundreds are waiting for.
         """
-        pace, nearest = self._pace, math.inf
+        pace, nearest, soonest = self._pace, math.inf, math.inf
         for peer in list(self.missing):
             state, link = self._state(peer), self._links[peer]
             self._starting |= link.heard_at is None
@@ -137,7 +138,9 @@ class Wait:
             if now >= limit:
                 yield peer, cause, 0
                 continue
-            nearest = min(nearest, limit)
+            if cause == "silent" or pace.lossy:
+                nearest = min(nearest, limit)
+            soonest = min(soonest, limit)
             if now < state.excused_until:
                 continue
             state.asks += 1
@@ -145,7 +148,7 @@ class Wait:
             yield peer, None, pace.copies + unanswered
         self._pause_s = min(self._pause_s * _BACK_OFF, pace.longest_s)
         last_call = max((nearest - now) / _LAST_CALL, pace.longest_s / _LAST_CALL / 2)
-        self._reviewed, self._latest = now, now + min(2 * pace.longest_s, last_call)
+        self._reviewed, self._latest = now, min(now + 2 * pace.longest_s, now + last_call, soonest)
         self.deadline = min(now + self._pause_s, self._latest)
 
     def needless_asks(self) -> float:
