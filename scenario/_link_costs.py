@@ -62,7 +62,7 @@ def cannot_resell(scenario: MarketScenario, agent: Agent) -> bool:
 
 
 def _benefit(scenario: MarketScenario, one: Agent, other: Agent, index: float) -> float:
-    """What reputation takes off each end's cost of a kWh: the paper's c · σ, capped if an end could resell."""
+    """What reputation takes off each end's cost of a kWh: c · σ, capped if an end could resell."""
     benefit = scenario.market.reputation_benefit * index
     if cannot_resell(scenario, one) and cannot_resell(scenario, other):
         return benefit

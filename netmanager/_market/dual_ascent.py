@@ -1,17 +1,18 @@
-"""Ullah and Park's network manager, (29b) and (31): one multiplier a limit, raised while the limit is broken.
+"""Ullah and Park's network manager, (29b) and (31): one multiplier a limit, raised while it is broken.
 
-    multiplier ← max(0, multiplier + step · excess)        price = Σ multiplier · slope
+    multipliers ← nearest non-negative to (multipliers + step · excess)      price = Σ multiplier · slope
 
-Excess and slopes come from an AC power flow. With A the slopes of the limits in play and s an agent's
-typical kW for a unit of price, a limit's step is gain / (s · Σ |A Aᵀ|) over its row: the largest that
-cannot overshoot if agents respond so. They keep their true response private, so each gain grows while its
-limit's excess keeps its sign, and is cut when the sign flips.
+Excess and slopes A come from an AC power flow. The step is the matrix gain · (A S Aᵀ)⁻¹, which would just
+remove the excess if each agent gave S kW for a unit of price. S is the market's typical figure, lowered for
+an agent that does not move. True responses are private, so each interval's gain is learnt: it grows while
+the steps stay alike, and is cut when they grow or turn back.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
 from peerwatt.netmanager._market.prices import BusPrices
+from peerwatt.netmanager._market.projection import nearest_duals
 from peerwatt.netmanager._powerflow import Flow, PowerFlow, PowerFlowError, background
 from peerwatt.netmanager._sensitivity import Sensitivity
 from peerwatt.protocol._market import Terms
@@ -19,9 +20,8 @@ from peerwatt.protocol._program import Floats
 from peerwatt.scenario._common import FeederSection
 
 _VOLTAGE_WEIGHT = 10.0
-_GROWTH, _CUT = 1.1, 0.5
-_LEAST_GAIN, _FIRST_GAIN, _MOST_GAIN = 0.05, 0.3, 30.0
-_LEAD = 1.0
+_LEAST_GAIN, _FIRST_GAIN, _MOST_GAIN = 1e-3, 0.3, 1e6
+_LEAST_RESPONSE = 0.05
 
 
 class DualAscent:
@@ -36,22 +36,21 @@ class DualAscent:
         self.bus_prices = BusPrices.zeros(self._background.shape)
         limits = terms.intervals, 2 * buses + len(section.network.closed_lines)
         self._multipliers, self._excess = np.zeros(limits), np.zeros(limits)
-        self._gain = np.full(limits, _FIRST_GAIN)
+        self._gain = np.full(terms.intervals, _FIRST_GAIN)
+        self._response = np.ones((len(bus), terms.intervals))
+        self._last_steps = np.zeros((terms.intervals, 2 * len(bus)))
         self._solved = False
 
     def step(self, injections: Floats, active: NDArray[np.bool_]) -> None:
         flow = self._flow(injections)
-        excess = self._excess_of(flow)
-        priced, in_play = self._multipliers > 0, self._in_play(excess)
-        gain = self._gain * np.where(excess * self._excess > 0, _GROWTH, _CUT)
-        self._gain = np.where(
-            priced, np.clip(gain, _LEAST_GAIN, _MOST_GAIN), np.minimum(self._gain, _FIRST_GAIN)
-        )
-        self._ahead = excess + _LEAD * priced * (excess - self._excess)
-        self._excess, self.target = excess, injections
+        moved = np.abs(injections - self.target).max(axis=2) > 1e-6 * self._terms.power_scale
+        self._response = np.where(moved, 1.0, np.maximum(0.7 * self._response, _LEAST_RESPONSE))
+        self._response[~active] = 0
+        self._excess, self.target = self._excess_of(flow), injections
         self.bus_prices = BusPrices.zeros(self._background.shape)
+        in_play = (self._excess > 0) | (self._multipliers > 0)
         for interval in np.flatnonzero(in_play.any(axis=1)):
-            self._ascend(int(interval), flow, np.flatnonzero(in_play[interval]), self._bus[active])
+            self._ascend(int(interval), flow, np.flatnonzero(in_play[interval]))
         self.price = self.bus_prices.total.transpose(2, 0, 1)[self._bus]
 
     def holds(self, injections: Floats) -> bool:
@@ -61,26 +60,28 @@ class DualAscent:
         money = self._terms.price_scale * float(np.abs(injections[..., 0]).sum())
         return self._solved and self._excess.max() <= tolerance and unearned <= 0.3 * tolerance * money
 
-    def _in_play(self, excess: Floats) -> NDArray[np.bool_]:
-        """The limits that have a price, and the worst broken one of each kind.
-
-        Neighbours of a broken limit break with it, and their multipliers would only have to drain again.
-        """
-        kinds = np.split(excess, [self._buses, 2 * self._buses], axis=1)
-        worst = np.hstack([kind == kind.max(axis=1, keepdims=True, initial=0) for kind in kinds])
-        return np.asarray((self._multipliers > 0) | (worst & (excess > 0)))
-
-    def _ascend(self, interval: int, flow: Flow, limits: NDArray[np.intp], steered: NDArray[np.intp]) -> None:
+    def _ascend(self, interval: int, flow: Flow, limits: NDArray[np.intp]) -> None:
         slopes, is_line = self._slopes(interval, flow, limits), limits >= 2 * self._buses
-        felt = slopes[:, :, steered].reshape(len(limits), -1)
-        response = np.abs(felt @ felt.T).sum(axis=1) * self._terms.power_scale / self._terms.price_scale
-        step = np.divide(
-            self._gain[interval, limits], response, out=np.zeros(len(limits)), where=response > 0
-        )
-        multipliers = self._multipliers[interval]
-        multipliers[limits] = np.maximum(multipliers[limits] + step * self._ahead[interval, limits], 0)
-        self.bus_prices.voltage[interval] = np.tensordot(multipliers[limits] * ~is_line, slopes, 1)
-        self.bus_prices.congestion[interval] = np.tensordot(multipliers[limits] * is_line, slopes, 1)
+        response = self._response[:, interval] * self._terms.power_scale / self._terms.price_scale
+        felt = (slopes[:, :, self._bus] * np.sqrt(response)).reshape(len(limits), -1)
+        gram, before = felt @ felt.T / self._gain[interval], self._multipliers[interval, limits]
+        after = nearest_duals(gram, self._excess[interval, limits] + gram @ before)
+        self._multipliers[interval, limits] = after
+        self._learn(interval, (after - before) @ felt / self._gain[interval])
+        self.bus_prices.voltage[interval] = np.tensordot(after * ~is_line, slopes, 1)
+        self.bus_prices.congestion[interval] = np.tensordot(after * is_line, slopes, 1)
+
+    def _learn(self, interval: int, step: Floats) -> None:
+        """`step` is the move in the agents' prices for a gain of 1."""
+        last, factor = self._last_steps[interval], 1.0
+        if step @ last < 0:
+            factor = 0.6
+        elif np.linalg.norm(step - last) < 0.2 * np.linalg.norm(step):
+            factor = 1.2
+        elif step @ step > last @ last > 0:
+            factor = 0.85
+        self._gain[interval] = np.clip(factor * self._gain[interval], _LEAST_GAIN, _MOST_GAIN)
+        self._last_steps[interval] = step
 
     def _slopes(self, interval: int, flow: Flow, limits: NDArray[np.intp]) -> Floats:
         """[limits, 2, buses]"""

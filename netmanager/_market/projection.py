@@ -123,7 +123,7 @@ class LinearProjection:
         slopes = self._slopes(interval)
         now = np.array([self._cut_excess(interval, cut) for cut in state.cuts])
         excess = now + slopes @ (wanted - self._point[interval]).ravel()
-        duals = _duals((slopes * softness.ravel()) @ slopes.T, excess)
+        duals = nearest_duals((slopes * softness.ravel()) @ slopes.T, excess)
         is_line = np.array([cut.is_line for cut in state.cuts])
         prices.congestion[interval] = ((duals * is_line) @ slopes).reshape(2, -1)
         prices.voltage[interval] = ((duals * ~is_line) @ slopes).reshape(2, -1)
@@ -162,7 +162,7 @@ def _same(new: _Cut, old: _Cut) -> bool:
     return same_limit and abs(new.direction - old.direction) ** 2 < 2 * _NEW_CUT
 
 
-def _duals(gram: Floats, excess: Floats) -> Floats:
+def nearest_duals(gram: Floats, excess: Floats) -> Floats:
     """Minimises λ · gram · λ / 2 − excess · λ over λ ≥ 0. A cut that no agent can move gets no price."""
     if excess.max() <= 0:
         return np.zeros_like(excess)
