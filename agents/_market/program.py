@@ -15,6 +15,7 @@ from peerwatt.agents._market.link_step import LinkTerms
 from peerwatt.agents._market.links import Links, starting_state
 from peerwatt.agents._market.local import Plan
 from peerwatt.agents._market.problems import local_problem
+from peerwatt.agents._market.problems import preload as preload
 from peerwatt.agents._market.rogues import ROGUE_MODES as ROGUE_MODES
 from peerwatt.agents._market.rogues import rogue_objections as rogue_objections
 from peerwatt.agents._market.settlement import Checkpoint, settle
