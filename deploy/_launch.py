@@ -12,7 +12,7 @@ import psutil
 
 from peerwatt.deploy._attendance import Attendance
 from peerwatt.deploy._capacity import check_capacity
-from peerwatt.deploy._events import EVENTS, Follower, participant_folder
+from peerwatt.deploy._events import EVENTS, Follower, is_live, participant_folder
 from peerwatt.deploy._files import RECORD, RecordFile, read_stored
 from peerwatt.deploy._forkclient import ForkServer, ServerDied, import_path, take_server
 from peerwatt.deploy._provision import write_participants
@@ -57,6 +57,7 @@ class _Launch:
         try:
             self._start(server)
             self._attend(server)
+            self._see_off()
         except (KeyboardInterrupt, ServerDied):
             interrupted = True
         finally:
@@ -89,6 +90,13 @@ class _Launch:
             self._hear()
             if self._attendance.over(self._halted) or self._all_dead():
                 return
+
+    def _see_off(self) -> None:
+        """One that was restarted by hand is not ours to kill, so it gets the time to say goodbye."""
+        finished = [self._homes[id] for id in self._statuses if (self._homes[id] / RECORD).exists()]
+        deadline = time.monotonic() + next(iter(self._setups.values())).patience.silence_s
+        while any(map(is_live, finished)) and time.monotonic() < deadline:
+            time.sleep(_POLL_S)
 
     def _hear(self) -> None:
         events = self._follower.poll()

@@ -101,7 +101,7 @@ class _Process:
     async def run(self) -> NodeRecord:
         node = self._node
         (self._places.folder / RECORD).unlink(missing_ok=True)
-        node.announce(os.getpid())
+        node.announce(os.getpid(), folder=str(self._participant.folder))
         self._write_events(node.report.take_events())
         try:
             await Driver(node, self._transport, self._store).run(self._participant.node.listen)

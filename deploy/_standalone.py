@@ -31,10 +31,9 @@ def run_standalone(
     participant.check_against_roster()
     if not _is_over(participant, places):
         _preload(participant)
-        if participant.setup.crashes:
-            _keep(participant, places, on_event)
-        else:
-            serve(participant, places, on_event)
+        if not participant.setup.crashes:
+            return RecordFile(run_id=participant.setup.run_id, **vars(serve(participant, places, on_event)))
+        _keep(participant, places, on_event)
     return read_stored(RecordFile, places.folder / RECORD)
 
 

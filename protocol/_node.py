@@ -101,8 +101,8 @@ class Node:
         """For this long the driver need not look for frames, since many are still missing."""
         return self._session.nap_s
 
-    def announce(self, pid: int) -> None:
-        self.report.log("started", role=self._setup.part.role, pid=pid, restarted=self.restarted)
+    def announce(self, pid: int, **more: str) -> None:
+        self.report.log("started", role=self._setup.part.role, pid=pid, restarted=self.restarted, **more)
 
     def never_met(self, peer: str) -> bool:
         return self._session.links[peer].heard_at is None

@@ -11,6 +11,7 @@ from pathlib import Path
 import psutil
 import pytest
 import zmq
+from deployed_runs import PEERWATT, ROOT
 from toy_programs import cast, chain, mesh
 from toy_runs import run
 
@@ -69,6 +70,24 @@ def test_the_dead_the_suspended_and_the_unstarted_are_named_and_cleared_away():
     }
     assert result.record.nodes["2"].counters["sent"] > 0
     assert not any(map(psutil.pid_exists, processes(result)))
+
+
+@pytest.mark.slow
+def test_a_participant_that_is_killed_and_restarted_by_hand_rejoins():
+    parts, started, nodes = cast(mesh(3), 40), {}, []
+
+    def meddle(event):
+        if event["participant"] == "1" and event["event"] == "started":
+            started.update(event)
+        elif event["participant"] == "1" and event.get("round") == 3 and not nodes:
+            os.kill(started["pid"], signal.SIGKILL)
+            environment = os.environ | {"PYTHONPATH": str(ROOT / "tests")}
+            nodes.append(subprocess.Popen([*PEERWATT, "node", started["folder"]], env=environment))
+
+    result = run(parts, "delay:ms=50", simulate=False, on_event=meddle, patience_s=120)
+    assert nodes[0].wait(timeout=200) == 0
+    assert started["restarted"]
+    assert result.outputs == run(parts).outputs
 
 
 @pytest.mark.parametrize(
