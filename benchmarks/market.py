@@ -34,7 +34,8 @@ import messaging
 processes, rounds, messaging.FRAME_BYTES = map(int, sys.argv[2:])
 spent = messaging.bare(argparse.Namespace(processes=processes, partners=processes - 1, rounds=rounds))
 sent = processes * (processes - 1) * rounds
-print(json.dumps({"round_ms": spent["wall_ms"], "rounds": rounds, "messages": sent, "bytes": sent * messaging.FRAME_BYTES}))
+size = sent * messaging.FRAME_BYTES
+print(json.dumps({"round_ms": spent["wall_ms"], "rounds": rounds, "messages": sent, "bytes": size}))
 """
 
 

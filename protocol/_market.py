@@ -60,7 +60,7 @@ class Hello(NamedTuple):
 
 
 class Offer(NamedTuple):
-    """The sender's marginal price. With the link's state, which both ends hold, it fixes the power offered."""
+    """The sender's marginal price. With the link's state it fixes the power offered."""
 
     marginal: bytes
     objections: bytes

@@ -18,7 +18,7 @@ def local_problem(
 
 
 def preload() -> None:
-    """Solves a toy problem before the launcher forks, so that no agent pays for what is built on first use."""
+    """Solves a toy problem before the launcher forks, so that agents share what is built on first use."""
     unit = {"max_kw": 1, "cost_quadratic": 1}
     store = {"capacity_kwh": 1, "charge_kw": 1, "discharge_kw": 1}
     agent = Agent.model_validate({"id": "toy", "generator": [unit], "battery": [store]})

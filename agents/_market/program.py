@@ -147,7 +147,7 @@ class MarketAgent:
         return frozenset([self._terms.manager] if self._terms.manager else [])
 
     def _take_answer(self, inbox: Inbox) -> NetworkAnswer:
-        """Without the network manager no trade is known to be safe, so the agent falls back on the retailer."""
+        """Without the manager no trade is known to be safe, so the agent falls back on the retailer."""
         manager = self._terms.manager
         if manager is None:
             return self._network

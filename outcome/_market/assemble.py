@@ -86,7 +86,7 @@ def _accounts(
 def _alone(
     scenario: MarketScenario, inside: dict[str, Output], accounts: list[Account], roll: Roll
 ) -> dict[str, float]:
-    """Each agent's bill with the retailer alone at the same network prices, where it could do without peers."""
+    """Each agent's bill with no peers at the same network prices, where it could do without them."""
     totals = {}
     for account in accounts:
         agent = account.agent
@@ -128,7 +128,8 @@ def _inexactness(outputs: dict[str, Output]) -> list[str]:
 
 
 def _absences(record: RunRecord, roll: Roll) -> list[str]:
-    return [f"{id} is absent: {record.nodes[id].error}." for id in roll.absent if record.nodes[id].error]
+    absent = (node for node in record.nodes.values() if node.id in roll.absent)
+    return [f"{node.id} is absent: {node.error}." for node in absent if node.error]
 
 
 def _warnings(scenario: MarketScenario, state: FeederState | None) -> list[str]:

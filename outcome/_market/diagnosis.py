@@ -51,7 +51,8 @@ def _balance(market: CentralMarket) -> str:
     affected = sign * column > 1e-4 * market.kw
     agent = market.agents[np.where(affected, -sign * market.p.value[:, interval], -np.inf).argmax()]
     what = "demand that nobody can supply" if sign > 0 else "output that nobody can take"
-    return f"agent {agent.id} has {what}: the market is {abs(column[affected].sum()):.4g} kW out in interval {interval}"
+    kw = abs(column[affected].sum())
+    return f"agent {agent.id} has {what}: the market is {kw:.4g} kW out in interval {interval}"
 
 
 def _feeder_limits(market: CentralMarket) -> str:
