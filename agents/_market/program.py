@@ -207,7 +207,7 @@ class MarketAgent:
 
     def _close(self, checkpoint: Checkpoint) -> Generator[Step, Inbox, Output]:
         grid, intervals = self._grid, self._terms.intervals
-        tariff = grid and (spread(grid.sell_price, intervals), spread(grid.buy_price, intervals))
+        tariff = (spread(grid.sell_price, intervals), spread(grid.buy_price, intervals)) if grid else None
         tariffs = {
             link["partner"]: tariff if link["retail"] else None for link in self._context.data["links"]
         }

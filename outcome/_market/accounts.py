@@ -59,7 +59,8 @@ class Account:
 
     @property
     def imbalance_kw(self) -> Floats:
-        return self.injection[:, 0] + self.grid_kw - self.peer_kw
+        left: Floats = self.injection[:, 0] + self.grid_kw - self.peer_kw
+        return left
 
     @property
     def retail_cost(self) -> float:

@@ -98,8 +98,10 @@ def _alone(
 
 
 def _feeder_state(scenario: MarketScenario, accounts: list[Account]) -> FeederState | None:
+    if scenario.feeder is None:
+        return None
     try:
-        return scenario.feeder and feeder_state(scenario.feeder, scenario.horizon.intervals, accounts)
+        return feeder_state(scenario.feeder, scenario.horizon.intervals, accounts)
     except PowerFlowError:
         return None
 
