@@ -39,6 +39,8 @@ class Plain(Rows):
 def make_algorithm(terms: Terms, link: LinkTerms, start: LinkState) -> Algorithm:
     if terms.algorithm == "adaptive":
         return adaptive(terms, link, start)
-    penalty = terms.penalty or np.sqrt(link.partners) * terms.price_scale / terms.power_scale
+    # With many partners each trade is small, and so is the imbalance that has to move its price.
+    crowding = np.maximum(np.sqrt(link.partners), 0.3 * link.partners)
+    penalty = terms.penalty or crowding * terms.price_scale / terms.power_scale
     penalties = penalty * np.ones_like(start.trade)
     return fast(penalties, start) if terms.algorithm == "fast_admm" else Plain(penalties)
