@@ -1,9 +1,12 @@
 """Adds the detection to a market's participants. None of it depends on the faults or the seed."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 
+from peerwatt.agents._market.links import rounds_of_raised_tie_break
 from peerwatt.protocol._detection.rules import Rules
+from peerwatt.protocol._market import Terms, terms_of
 from peerwatt.protocol._program import Part
 from peerwatt.scenario._market import MANAGER_ID, SUPERVISOR_ID, MarketScenario
 from peerwatt.scenario._scales import power_scale, price_scale, size_kw
@@ -17,7 +20,10 @@ def with_detection(
 ) -> list[Part]:
     if scenario.detection.mode == "off":
         return list(parts)
-    rules, traders = _rules(scenario), [agent.id for agent in scenario.agent if agent.trader]
+    rules, traders = (
+        _rules(scenario, terms_of(parts[0].data)),
+        [agent.id for agent in scenario.agent if agent.trader],
+    )
     if rules.supervisor:
         supervised = tuple(part.id for part in parts)
         program, terms = "peerwatt.coordinator._supervisor:supervisor", parts[0].data["terms"]
@@ -40,7 +46,8 @@ def with_detection(
     return told
 
 
-def _rules(scenario: MarketScenario) -> Rules:
+def _rules(scenario: MarketScenario, terms: Terms) -> Rules:
+    """What counts as settled here is the strictest of all that any agent's gauge asks."""
     market, scale = scenario.market, power_scale(scenario)
     sizes = [size_kw(agent) or scale for agent in scenario.agent]
     # A small fixed penalty makes for large offers in the first rounds.
@@ -49,6 +56,8 @@ def _rules(scenario: MarketScenario) -> Rules:
         **scenario.detection.model_dump(exclude={"supervisor"}),
         supervisor=SUPERVISOR_ID if scenario.detection.supervisor else None,
         # Agents that settle by the change in their variables may object whatever their residuals.
-        settled_kw=0.0 if market.stopping == "change" else market.tolerance * min(scale, *sizes),
+        settled_kw=0.0 if market.stopping == "change" else 0.05 * market.tolerance * min(scale, *sizes),
+        settled_gap=min(terms.price_tolerance / 4, (terms.most_price_gap or math.inf) / terms.price_scale),
+        settled_from=rounds_of_raised_tie_break() if terms.tie_break else 0,
         most_kw=None if any(agent.custom for agent in scenario.agent) else _BEYOND_REASON * reach,
     )

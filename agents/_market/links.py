@@ -14,6 +14,10 @@ _FIRST_TIE_BREAK, _TIE_BREAK_DECAY = 30, 0.92
 """The tie-break starts high, which clears away the resale that the first rounds' prices cause."""
 
 
+def rounds_of_raised_tie_break() -> int:
+    return int(np.ceil(np.log(_FIRST_TIE_BREAK) / -np.log(_TIE_BREAK_DECAY)))
+
+
 class Links:
     def __init__(
         self, partners: Sequence[str], link_terms: LinkTerms, terms: Terms, start: LinkState

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from peerwatt.agents._market.link_step import Residuals
 from peerwatt.agents._market.links import Links
-from peerwatt.protocol._detection.figures import COLUMNS, IMBALANCE, MSD, PRICE_GAP, fill_motion
+from peerwatt.protocol._detection.figures import COLUMNS, IMBALANCE, MSD, PRICE_GAP, TURN, fill_motion
 from peerwatt.protocol._market import Terms
 from peerwatt.protocol._program import Floats
 
@@ -32,16 +32,19 @@ class LinkMeter:
         figures = np.zeros((2, count, COLUMNS))
         disagreement = power[0] + power[1]
         figures[:, :, MSD] = np.einsum("lt,lt->l", disagreement, disagreement) / terms.intervals
+        change = np.zeros_like(price)
         if self._last:
-            last_price, last_power, last_off, last_gap = self._rows_left(links.partners)
-            fill_motion(figures, price - last_price, power - last_power)
+            last_price, last_power, last_off, last_gap, last_change = self._rows_left(links.partners)
+            change = price - last_price
+            fill_motion(figures, change, power - last_power)
+            figures[:, :, TURN] = np.einsum("slt,slt->sl", change, last_change)
             figures[:, :, IMBALANCE] = _at(last_off, np.array([[self.worst] * count, named], dtype=np.intp))
             figures[:, :, IMBALANCE] /= terms.power_scale
             figures[:, :, PRICE_GAP] = last_gap
         off[0], off[1] = offered[0] - agreed.trade, offered[1] + agreed.trade
         gap[0], gap[1] = agreed.own_price, agreed.their_price
-        price_gap = (np.abs(gap - marginal) / np.maximum(np.abs(marginal), terms.price_scale)).max(axis=2)
-        self._partners, self._last = links.partners, [price, power, off, price_gap]
+        price_gap = np.abs(gap - marginal).max(axis=2) / terms.price_scale
+        self._partners, self._last = links.partners, [price, power, off, price_gap, change]
         imbalance = np.abs(off[0].sum(axis=0))
         self.worst = int(imbalance.argmax())
         self.imbalance_kw, self.price_gap = imbalance[self.worst], price_gap[0].max(initial=0)

@@ -159,7 +159,8 @@ class Witness(Bystander):
         self._exhibits, self._reshaped = {}, reshaped
         # The margin covers a judge that adds up in another order.
         groundless = self._meter.imbalance_kw < 1.001 * self._rules.settled_kw
-        self._groundless = self._groundless + 1 if groundless and gap <= self._terms.price_tolerance else 0
+        groundless &= gap <= self._rules.settled_gap and self._round > self._rules.settled_from
+        self._groundless = self._groundless + 1 if groundless else 0
         self.waives = self._groundless > WAIVE_AFTER
 
     def output(self) -> Output:
@@ -175,7 +176,7 @@ class Witness(Bystander):
         if own[:, column.SLOPE].sum() > -0.99 * slack(*moves, self._rules.accuracy):
             return False
         self._slips += 1
-        self.care = max(0.1 ** (self._slips // 2), 1e-3)
+        self.care = max(0.1 ** (self._slips // 4), 1e-3)
         return True
 
     def _obey(self, inbox: Inbox) -> dict[str, str]:

@@ -54,6 +54,7 @@ def honest_case(seed: int) -> tuple[MarketScenario, list[str]]:
     """A random market and its faults. In one of four, a generator and a load are 1,000 times the rest."""
     random = np.random.default_rng([seed, 1])
     data = random_market(seed, agents=int(random.integers(3, 9))).model_dump(exclude_defaults=True)
+    data["agent"] = list(data["agent"])
     if seed % 4 == 0:
         loads = [np.max(load["kw"]) for agent in data["agent"] for load in agent.get("load", ())]
         shed = [load["shed_price"] for agent in data["agent"] for load in agent.get("load", ())]

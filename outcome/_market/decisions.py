@@ -18,6 +18,7 @@ _BREACHES = {
     "absurd": "sent or traded amounts beyond all reason",
 }
 _HEADLINES = 6
+_UNWATCHED = "The agents lost the supervisor, so nobody looked for misbehaviour from then on."
 _ORDER = ("alarm", "cut", "exclude", "expel")
 
 
@@ -53,6 +54,7 @@ def with_decisions(outcome: Outcome, scenario: MarketScenario, outputs: dict[str
     return replace(
         outcome,
         details={**outcome.details, "decisions": entries},
+        warnings=[*outcome.warnings, *[_UNWATCHED] * (SUPERVISOR_ID in outcome.absent)],
         headlines=[*lines, *outcome.headlines],
         documents={**outcome.documents, **evidence},
     )

@@ -13,14 +13,16 @@ from peerwatt.protocol._detection.figures import (
     PRICE_GAP,
     PRICE_MOVE,
     SLOPE,
+    TURN,
     slack,
 )
 from peerwatt.protocol._detection.messages import Decision
 from peerwatt.protocol._detection.rules import STALL_AFTER, Rules
 from peerwatt.protocol._market import Terms
 
-_ALIBI_ROUNDS, _ALIBI_WINDOW = 12, 16
+_ALIBI_ROUNDS, _ALIBI_WINDOW = 14, 20
 _ALIBI_COSINE = 0.4
+_ALIBI_TURN = -0.25
 _JUMPY = 0.1, 5
 
 
@@ -28,8 +30,8 @@ class Monotony:
     """An agent with convex costs never offers less as its marginal price rises: its slopes sum to 0 or more.
 
     Two accomplices can make up a large slope on the link between them. A real link only passes on what it
-    has stored, so one that keeps covering for its two ends, undiminished, is cut. Only a supervisor can order
-    that, so any other judge shuts out both ends.
+    has stored, so one that keeps covering for undiminished noise at its two ends is cut. Only a supervisor can
+    order that, so any other judge shuts out both ends.
     """
 
     def __init__(self, rules: Rules, terms: Terms) -> None:
@@ -65,10 +67,12 @@ class Monotony:
         covers = (own[:, SLOPE] + own[back, SLOPE] > 0) & (short + short[back] < 0)
         in_view = layout.trading & (back >= 0) & case.steady[source] & case.steady[layout.target]
         for row in np.flatnonzero(in_view & covers & jumpy & (source < layout.target)):
-            ends, without = layout.ends[row], rest[row] + rest[layout.back[row]]
-            strikes = self._alibis.add(frozenset(ends), Strike(case.round, {"slope_elsewhere": without}))
-            sizes = [-strike.facts["slope_elsewhere"] for strike in strikes]
-            if strikes and np.median(sizes[-6:]) > 0.5 * np.median(sizes[:6]):
+            ends, both = layout.ends[row], [row, back[row]]
+            others = layout.trading & np.isin(source, source[both])
+            others[both] = False
+            turn, move = own[others][:, [TURN, PRICE_MOVE]].sum(axis=0)
+            facts = {"slope_elsewhere": rest[both].sum(), "turn": turn, "price_move": move}
+            if _is_noise(strikes := self._alibis.add(frozenset(ends), Strike(case.round, facts))):
                 reason = f"only their reports on each other explain what {ends[0]} and {ends[1]} offer others"
                 evidence = {"rounds": [{"round": strike.round, **strike.facts} for strike in strikes]}
                 if self._supervised:
@@ -77,11 +81,22 @@ class Monotony:
                     yield from (Decision("exclude", (id,), "alibi", reason, evidence) for id in ends)
 
 
+def _is_noise(strikes: list[Strike]) -> bool:
+    """Whether the prices keep turning back, and the shortfall does not die away."""
+    if not strikes:
+        return False
+    slope, turn, move = np.array([list(strike.facts.values()) for strike in strikes]).T
+    half = len(strikes) // 2
+    lasting = np.median(slope[half:]) < 0.5 * np.median(slope[:half])
+    return bool(lasting and turn.sum() < _ALIBI_TURN * move.sum())
+
+
 class Stalling:
     """An agent may object only while its links show why, and may relay only objections that it has heard."""
 
     def __init__(self, rules: Rules, terms: Terms) -> None:
         self._terms, self._settled = terms, rules.settled_kw / terms.power_scale
+        self._rules = rules
         self._groundless = Strikes(STALL_AFTER, STALL_AFTER)
         self._invented = Strikes(rules.strikes, rules.window)
         self._relayed: dict[str, int] = {}
@@ -96,7 +111,8 @@ class Stalling:
         deciding = ~layout.trading if self._terms.manager else layout.trading
         objects = layout.total(deciding & (own[:, OBJECTS] % 2 == 1)) > 0
         imbalance, gap = np.abs(layout.total(own[:, IMBALANCE])), layout.largest(own[:, PRICE_GAP])
-        groundless = (imbalance < self._settled) & (gap < self._terms.price_tolerance)
+        groundless = (imbalance < self._settled) & (gap < self._rules.settled_gap)
+        groundless &= case.round > self._rules.settled_from + 1
         for at in np.flatnonzero(case.steady & objects & groundless):
             id = layout.names[at]
             facts = {"imbalance_kw": imbalance[at] * self._terms.power_scale, "price_gap": gap[at]}

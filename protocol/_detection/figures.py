@@ -27,8 +27,20 @@ IMBALANCE: Final = 6
 """Offered less agreed power in the round before, in the interval that the agent named as its worst."""
 PRICE_GAP: Final = 7
 """The price residual of the round before."""
-COLUMNS: Final = 8
-NAMES: Final = ("tag", "objects", "msd", "slope", "price_move", "power_move", "imbalance", "price_gap")
+TURN: Final = 8
+"""Δprice · the Δprice of the round before. Noise makes it negative, and a smooth swing positive."""
+COLUMNS: Final = 9
+NAMES: Final = (
+    "tag",
+    "objects",
+    "msd",
+    "slope",
+    "price_move",
+    "power_move",
+    "imbalance",
+    "price_gap",
+    "turn",
+)
 
 _CURVATURE = 1e-4
 _ROUNDING = 1e-9
@@ -51,6 +63,7 @@ def differing(one: Floats, other: Floats) -> Floats:
     """Where two accounts of the same ends disagree by more than the order of a sum can explain."""
     allowed = _ROUNDING * np.abs(one)
     allowed[:, SLOPE] = _ROUNDING * (one[:, PRICE_MOVE] + one[:, POWER_MOVE])
+    allowed[:, TURN] += _ROUNDING * one[:, PRICE_MOVE]
     allowed[:, [TAG, OBJECTS]] = 0
     differs: Floats = np.abs(one - other) > allowed
     return differs
@@ -93,5 +106,5 @@ class NetworkMeter:
 
 
 def _gap(believed: Floats, price: Floats) -> Floats:
-    gap: Floats = (np.abs(believed - price) / np.maximum(np.abs(price), 1)).max(axis=1)
+    gap: Floats = np.abs(believed - price).max(axis=1)
     return gap

@@ -8,14 +8,17 @@ LAG = 2
 """The supervisor's verdict on the reports sent in one round is read this many rounds later."""
 EXCUSES = 16
 """How often an agent may declare that its own problem has changed."""
-WAIVE_AFTER = 10
-"""An agent stops objecting once its partners have seen no ground for it in this many rounds in a row."""
-STALL_AFTER = WAIVE_AFTER + 4
+WAIVE_AFTER = 3
+"""An agent stops objecting once its partners have seen no ground for it in this many rounds in a row.
+
+The grounds are stricter than any agent's own, so this is a safeguard that changes no honest run.
+"""
+STALL_AFTER = WAIVE_AFTER + 3
 
 
 @dataclass(frozen=True)
 class Rules:
-    """The scenario's `[detection]` settings, and three facts about the market."""
+    """The scenario's `[detection]` settings, and a few facts about the market."""
 
     mode: str
     rule: str
@@ -29,6 +32,10 @@ class Rules:
     supervisor: str | None
     settled_kw: float
     """An imbalance so small that no agent minds it."""
+    settled_gap: float
+    """A price residual so small that no agent minds it, as a share of the price scale."""
+    settled_from: int
+    """Up to this round, agents may object because the tie-break is still being lowered."""
     most_kw: float | None
     """No honest trade comes near this. None where some agent's size is not known."""
 

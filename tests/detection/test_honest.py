@@ -1,8 +1,10 @@
 """Honest markets, in which nothing may be decided."""
 
 import pytest
+import result_samples
 from detection_samples import attack, cleared, decided, market
 
+import peerwatt
 from peerwatt.deploy._cast import cast
 from peerwatt.scenario._random import random_market
 
@@ -18,6 +20,16 @@ def test_a_crash_is_nobodys_fault(tmp_path, supervisor):
     assert cleared(result, absent=["shop"]) and decided(result) == []
     suspicions = [event for event in result.events() if event["event"] == "suspicion"]
     assert sum(suspicions[3]["distribution"].values()) == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.parametrize("supervisor", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_detection_changes_no_trade(tmp_path, supervisor):
+    """With no fees, the last rounds drain resale so slowly that the agents look settled."""
+    watched, unwatched = (
+        attack(tmp_path, peerwatt.build({**result_samples.market("abcde"), "detection": detection}))
+        for detection in ({"supervisor": supervisor}, {"mode": "off"})
+    )
+    assert watched.rows("trades") == unwatched.rows("trades") != []
 
 
 def test_the_supervisor_is_told_nothing_of_any_agent_but_its_partners():
