@@ -28,9 +28,10 @@ from peerwatt.scenario._common import ScenarioBase
 from peerwatt.scenario._errors import InputError, Problem
 
 MANIFEST = "run.json"
-START_PATIENCE_ACROSS_HOSTS_S = 600.0
 
 _OURS = (MANIFEST, ROSTER, PARTICIPANTS, SCENARIO, COMPOSE, STACK, PROVISIONED.context)
+_START_S = 600.0
+"""Owners start minutes apart, and so do dozens of containers on a small machine."""
 _LARGEST_SECRET = 500_000
 
 
@@ -53,8 +54,8 @@ class Order:
     seed: int = 0
     faults: Sequence[str] = ()
 
-    def setups(self, start_s: float) -> list[Setup]:
-        return plan(self.parts, self.scenario.runtime, seed=self.seed, faults=self.faults, start_s=start_s)
+    def setups(self) -> list[Setup]:
+        return plan(self.parts, self.scenario.runtime, seed=self.seed, faults=self.faults, start_s=_START_S)
 
 
 def provision(
@@ -72,7 +73,7 @@ def provision(
         raise InputError(
             Problem("", "--swarm", "a stack has its own addresses and keys", "Leave out the hosts")
         )
-    setups = order.setups(START_PATIENCE_ACROSS_HOSTS_S)
+    setups = order.setups()
     addresses, own_keys = hosts.resolve([part.id for part in order.parts], first_port)
     addresses = service_addresses(order.parts) if swarm else addresses
     _make_room(folder, force)

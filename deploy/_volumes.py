@@ -14,8 +14,6 @@ from peerwatt.scenario._errors import InputError, Problem
 _RESULTS = Path("results")
 _OWNER = Path("owner")
 """A file of the host's, mounted only to show whose the results are to be."""
-_START_S = 60.0
-_START_S_EACH = 3.0
 
 
 def fill_volumes(order: Order, folder: Path) -> Path | None:
@@ -28,7 +26,7 @@ def fill_volumes(order: Order, folder: Path) -> Path | None:
         raise InputError(Problem("", "", message, "Write one that fits with `peerwatt provision CASE DIR`"))
     if any(map(is_live, mounted)):
         return None
-    setups = order.setups(order.scenario.runtime.patience_s + _START_S + _START_S_EACH * len(order.parts))
+    setups = order.setups()
     for stale in [folder / SCENARIO, *(path for home in mounted for path in home.iterdir())]:
         remove(stale)
     result = _result_folder(order.scenario.name)
