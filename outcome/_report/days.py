@@ -1,6 +1,6 @@
 """The report of a folder of days. Each day's own folder has a full report."""
 
-from peerwatt.outcome._report.blocks import Answer, Card, Listing, Page, Section
+from peerwatt.outcome._report.blocks import Answer, Card, Cell, Listing, Page, Section
 from peerwatt.outcome._report.numbers import amount, cell, counted, some
 from peerwatt.outcome._stored import StoredResult
 
@@ -31,7 +31,7 @@ def _cards(result: StoredResult) -> list[Card]:
 
 
 def _days(result: StoredResult) -> Listing:
-    rows = [
+    rows: list[tuple[Cell, ...]] = [
         (
             cell(int(row["day"])),
             row["start"],
