@@ -30,8 +30,8 @@ class Monotony:
     """An agent with convex costs never offers less as its marginal price rises: its slopes sum to 0 or more.
 
     Two accomplices can make up a large slope on the link between them. A real link only passes on what it
-    has stored, so one that keeps covering for undiminished noise at its two ends is cut. Only a supervisor can
-    order that, so any other judge shuts out both ends.
+    has stored, so one that keeps covering for undiminished noise at its two ends is cut. Only a supervisor
+    can order that, so any other judge shuts out both ends.
     """
 
     def __init__(self, rules: Rules, terms: Terms) -> None:

@@ -29,8 +29,8 @@ class Mismatches:
         layout = case.layout
         differs = differing(case.own, case.theirs[layout.back])[:, self._columns]
         disputed: dict[frozenset[str], int] = {}
-        for row in np.flatnonzero(differs.any(axis=1) | (layout.back < 0)):
-            disputed.setdefault(frozenset(layout.ends[row]), int(row))
+        for row in np.flatnonzero(differs.any(axis=1) | (layout.back < 0)).tolist():
+            disputed.setdefault(frozenset(layout.ends[row]), row)
         for link, row in disputed.items():
             about, other = layout.ends[row]
             facts: dict[str, object] = {"left_out_by": other}

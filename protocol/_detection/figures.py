@@ -7,6 +7,7 @@ from typing import Final
 from zlib import crc32
 
 import numpy as np
+from numpy.typing import NDArray
 
 from peerwatt.protocol._market import NetworkAnswer, Terms
 from peerwatt.protocol._program import Floats
@@ -59,13 +60,13 @@ def slack(price_move: Floats, power_move: Floats, accuracy: float) -> Floats:
     return allowed
 
 
-def differing(one: Floats, other: Floats) -> Floats:
+def differing(one: Floats, other: Floats) -> NDArray[np.bool_]:
     """Where two accounts of the same ends disagree by more than the order of a sum can explain."""
     allowed = _ROUNDING * np.abs(one)
     allowed[:, SLOPE] = _ROUNDING * (one[:, PRICE_MOVE] + one[:, POWER_MOVE])
     allowed[:, TURN] += _ROUNDING * one[:, PRICE_MOVE]
     allowed[:, [TAG, OBJECTS]] = 0
-    differs: Floats = np.abs(one - other) > allowed
+    differs: NDArray[np.bool_] = np.abs(one - other) > allowed
     return differs
 
 

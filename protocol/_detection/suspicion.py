@@ -37,9 +37,13 @@ class Suspicion:
         if layout is not self._layout:
             known = dict(zip(self._layout.ends, self._average, strict=True)) if self._layout else {}
             self._average = np.array([known.get(ends, 0.0) for ends in layout.ends])
+            # An agent's own judge sees one end of most links, and takes those as they are reported.
+            self._paired = layout.reported[layout.target] | (self._rules.supervisor is None)
             self._members = layout.reported & (layout.total(layout.trading) > 0)
             self._layout, self.agents = layout, [layout.names[at] for at in np.flatnonzero(self._members)]
-        mutual = np.where(layout.trading & (layout.back >= 0), np.abs(msd + msd[layout.back]) / 2, 0)
+        mutual = np.where(
+            layout.trading & (layout.back >= 0) & self._paired, np.abs(msd + msd[layout.back]) / 2, 0
+        )
         self._average += self._rules.smoothing * (mutual - self._average)
         weights = layout.total(self._average)[self._members]
         if not weights.any():
