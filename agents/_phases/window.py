@@ -96,7 +96,7 @@ class Window:
         squares = self._form.quadratic @ (self.plan(solution) ** 2 - self._plan**2) / 2
         firm = _value(self._firm.cost, solution) + squares / self._unit
         later = [_value(terms, solution) - reference for terms, reference in self._scenarios]
-        return self._unit * (firm + np.array(later or [0.0]))
+        return np.asarray(self._unit * (firm + np.array(later or [0.0])))
 
     def switch_off(self, columns: Indices) -> None:
         """Holds these firm columns of the form at zero."""

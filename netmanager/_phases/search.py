@@ -131,7 +131,7 @@ class _Search:
         for number, signal in enumerate(self._book.signals):
             direction = self._shortfall(number)
             region = _cut(region, -direction, -float(direction @ signal))
-        return region
+        return np.asarray(region)
 
 
 def _capped(signal: Floats, cap: float) -> Floats:
