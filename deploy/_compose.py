@@ -101,9 +101,10 @@ x-participant: &participant
   <<: *after-init
   command: [node, /node]
   networks: [market]
-  # A stopped peer's name must fail at once, and not be asked of a server outside.
+  # A stopped peer's name is not to be asked of a server outside, and should fail soon.
   dns: [127.0.0.1]
   dns_search: ["."]
+  dns_opt: ["timeout:2", "attempts:1"]
 
 services:
   # Makes fresh keys and fills each participant's volume. It is root only to hand the files to their

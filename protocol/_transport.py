@@ -7,7 +7,9 @@ blocks. A frame that cannot be queued is dropped, and recovered like any other l
 import asyncio
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import zmq
 from zmq.backend import Socket as BareSocket
@@ -15,6 +17,7 @@ from zmq.utils.monitor import parse_monitor_message
 
 from peerwatt.protocol._codec import MAX_FRAME_BYTES
 from peerwatt.protocol._keys import Identity, curve_public
+from peerwatt.protocol._lookup import Lookup, has_host_name
 from peerwatt.protocol._report import Report
 
 HARD_LIMIT_BYTES = 16 * MAX_FRAME_BYTES
@@ -25,12 +28,15 @@ _LINGER_MS = 1000
 _REDIAL_S = 1.0
 _HANG_UPS = 3
 """Handshakes in a row that a peer must break off before its key is doubted."""
+_PROMPT_S = 5.0
+"""A handshake that fails later than this has timed out, which says nothing about keys."""
 # Plain integers, since enum arithmetic is a measurable share of the cost of a frame.
 _NOW = int(zmq.DONTWAIT)
 _SUCCEEDED = zmq.EVENT_HANDSHAKE_SUCCEEDED
 _REFUSED = zmq.EVENT_HANDSHAKE_FAILED_AUTH
 _HUNG_UP = zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
 _GARBLED = zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+_WATCHED = _SUCCEEDED | _REFUSED | _HUNG_UP | _GARBLED | zmq.EVENT_CONNECTED | zmq.EVENT_CONNECT_RETRIED
 
 Socket = zmq.Socket[bytes]
 
@@ -71,6 +77,14 @@ class Transport:
         self._keys = {peer: curve_public(contact.public_key) for peer, contact in contacts.items()}
         self._peers = {key.hex(): peer for peer, key in self._keys.items()}
         self._hang_ups: Counter[str] = Counter()
+        self._connected_at: dict[str, float] = {}
+        self._lookups = {
+            peer: Lookup(contact.address, partial(self._move, peer))
+            for peer, contact in contacts.items()
+            if has_host_name(contact.address)
+        }
+        self._endpoints = {peer: contacts[peer].address for peer in contacts if peer not in self._lookups}
+        self._unaddressed: dict[str, list[bytes]] = {peer: [] for peer in self._lookups}
         self._watched: dict[Socket, int] = {}
         self._context = zmq.Context()
         self._context.set(zmq.MAX_SOCKETS, 3 * len(contacts) + 16)
@@ -127,10 +141,15 @@ class Transport:
             try:
                 BareSocket.send(self._pushes[peer], frame, _NOW)
             except zmq.Again:
-                self._report.counters["dropped"] += 1
+                if peer in self._unaddressed and len(self._unaddressed[peer]) < _QUEUE:
+                    self._unaddressed[peer].append(frame)
+                else:
+                    self._report.counters["dropped"] += 1
 
     def close(self) -> None:
         """Gives queued frames a moment to leave."""
+        for lookup in self._lookups.values():
+            lookup.stop()
         for descriptor in self._watched.values():
             self._loop.remove_reader(descriptor)
         for push in self._pushes.values():
@@ -176,14 +195,40 @@ class Transport:
             # After a partition TCP's own back-off could outlast the patience, so reconnect instead.
             push.tcp_maxrt = push.connect_timeout = self._retry_ms
             push.reconnect_ivl_max = self._retry_ms // 4
-            push.ipv6 = "[" in address
-            monitor = push.get_monitor_socket(_SUCCEEDED | _REFUSED | _HUNG_UP | _GARBLED)
-            self._watch(monitor, lambda parts: self._on_handshake(peer, monitor, parts))
-        push.connect(address)
+            monitor = push.get_monitor_socket(_WATCHED)
+            self._watch(monitor, lambda parts: self._on_monitor(peer, monitor, parts))
+        if peer in self._endpoints:
+            self._connect(peer)
+        else:
+            self._lookups[peer].start()
 
-    def _on_handshake(self, peer: str, monitor: Socket, parts: list[bytes]) -> None:
+    def _connect(self, peer: str) -> None:
+        self._pushes[peer].ipv6 = "[" in self._endpoints[peer]
+        self._pushes[peer].connect(self._endpoints[peer])
+
+    def _move(self, peer: str, endpoint: str) -> None:
+        """A name has resolved. A container that is restarted may come back under another address."""
+        if self._context.closed or endpoint == self._endpoints.get(peer):
+            return
+        if peer in self._endpoints:
+            with suppress(zmq.ZMQError):  # ZeroMQ has already dropped it after a refusal.
+                self._pushes[peer].disconnect(self._endpoints[peer])
+        self._endpoints[peer] = endpoint
+        self._connect(peer)
+        self.send([(peer, frame) for frame in self._unaddressed.pop(peer, ())])
+
+    def _on_monitor(self, peer: str, monitor: Socket, parts: list[bytes]) -> None:
         event = parse_monitor_message(parts)["event"]
-        self._hang_ups[peer] = self._hang_ups[peer] + 1 if event == _HUNG_UP else 0
+        if event == zmq.EVENT_CONNECTED:
+            self._connected_at[peer] = self._loop.time()
+        elif event != zmq.EVENT_CONNECT_RETRIED:
+            self._on_handshake(peer, monitor, event)
+        elif peer in self._lookups:
+            self._lookups[peer].start()
+
+    def _on_handshake(self, peer: str, monitor: Socket, event: int) -> None:
+        prompt = self._loop.time() - self._connected_at.get(peer, 0.0) < _PROMPT_S
+        self._hang_ups[peer] = self._hang_ups[peer] + 1 if event == _HUNG_UP and prompt else 0
         if event == _SUCCEEDED:
             self.key_trouble.pop(peer, None)
         elif event == _REFUSED:

@@ -3,7 +3,9 @@
 import asyncio
 import json
 import shutil
+import socket
 import tempfile
+import threading
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -146,6 +148,24 @@ async def test_a_stale_public_key_is_an_error_that_names_the_peer_and_can_be_men
     path.write_text(good)
     records = await asyncio.gather(market.start("0"), other)
     assert [(record.output["lost"], record.error) for record in records] == [({}, "")] * 2
+
+
+async def test_a_name_that_hangs_holds_up_no_other_link_and_may_move(folder, monkeypatch):
+    parts = cast(mesh(3), 3)
+    market, answer = Market(folder, parts, tcp=True), threading.Event()
+    moves, look_up = iter(["127.0.0.2"]), socket.getaddrinfo
+
+    def slow(host, *args, **options):
+        answer.wait(60)
+        return look_up(next(moves, "127.0.0.1"), *args, **options)
+
+    monkeypatch.setattr(socket, "getaddrinfo", slow)
+    path, address = participant_folder(folder, "0") / NODE, market.addresses["2"]
+    path.write_text(path.read_text().replace(address, address.replace("127.0.0.1", "two.invalid")))
+    tasks = [market.start(id) for id in "012"]
+    await market.until(event="round", participant="1", round=0)
+    answer.set()
+    assert {record.id: record.output for record in await asyncio.gather(*tasks)} == run(parts).outputs
 
 
 async def test_a_port_in_use_and_a_second_copy_are_clear_errors(folder):
