@@ -66,7 +66,7 @@ class Link:
         self.z = self.old_z = self.move = np.zeros(terms["intervals"])
         self.floor = 0.3 * terms["power_scale"] / ((partners + hello["partners"]) / 2)
         self.size, self.stiffness, self.calm = 2 * self.floor, 8.0, 0
-        self.firmness = np.cumprod([1.0] * 23 + [1.145] * 25)
+        self.firmness = np.cumprod([1.0] * 23 + [1.145] * 37)
         self.rho = self.wanted(np.maximum(abs(self.price) / 2, terms["price_scale"]))
 
     def wanted(self, level):
@@ -85,11 +85,11 @@ class Link:
             self.adapt((self.own + self.their) / 2)
 
     def adapt(self, price):
-        terms, stiffness = self.terms, self.stiffness
+        terms, stiffness, age = self.terms, self.stiffness, self.rounds / 50
         level = np.maximum(abs(price) / 2, terms["price_scale"])
-        moved = abs(price - self.anchor) > 0.01 * level
+        moved = abs(price - self.anchor) > 0.01 * (1 + age * age / 4) * level
         self.anchor = np.where(moved, price, self.anchor)
-        self.calm = np.where(moved, self.calm * 4 // 5, np.minimum(self.calm + 1, 47))
+        self.calm = np.where(moved, self.calm * 4 // 5, np.minimum(self.calm + 1, 59))
         move, drift = price - self.price, self.rho * abs(self.z - self.old_z)
         allowed = np.minimum(terms["price_tolerance"] * level, terms["most_price_gap"] or np.inf)
         creeping = (abs(move) > 3 * drift + 1e-6 * level) & (move * self.move > 0)
@@ -99,7 +99,7 @@ class Link:
         self.stiffness = np.where(creeping, np.minimum(stiffness * 1.3, 300), eased)
         self.size = self.size + 0.6 * (abs(self.z) - self.size)
         self.old_z, self.price, self.move = self.z, price, move
-        reach = 1 + 2 / (1 + (self.rounds / 50) * (self.rounds / 50))
+        reach = 1 + 2 / (1 + age * age)
         self.rho = np.minimum(np.maximum(self.wanted(level), self.rho / reach), self.rho * reach)
 
     def trade(self):

@@ -7,7 +7,7 @@
 - Stiffness rises while the price creeps one way with no answer from the trade, and falls while the trade
   drifts at a price difference beyond the tolerance. Otherwise it returns to 1.
 - Firmness rises once the price has long been calm. Trades then stop drifting, and the imbalance dies.
-- The change of ρ that one update may make shrinks with the rounds, which ends limit cycles.
+- With the rounds, one update may change ρ less and more counts as calm. That ends limit cycles.
 """
 
 from dataclasses import dataclass
@@ -24,9 +24,9 @@ _FLOOR = 0.3
 """Of the power scale, shared among an agent's links."""
 _FIRST_STIFFNESS, _LEAST_STIFFNESS, _MOST_STIFFNESS, _STEP = 8.0, 0.05, 300.0, 1.3
 _CALM = 0.01
-"""A price is calm while it stays within this share of the price level."""
+"""A price is calm while it stays within this share of the price level, at first."""
 _CALM_UPDATES = 22
-_FIRMNESS = np.cumprod([1.0] * (_CALM_UPDATES + 1) + [1.145] * 25)
+_FIRMNESS = np.cumprod([1.0] * (_CALM_UPDATES + 1) + [1.145] * 37)
 """By the number of calm updates."""
 _WARM_UPDATES = 22
 _SLOWING_ROUNDS = 50
@@ -61,13 +61,13 @@ class Adaptive(Rows):
 
     def _update(self, trade: Floats, price: Floats) -> None:
         level = price_level(self.terms, price)
-        moved = np.abs(price - self.anchor) > _CALM * level
+        age = self.rounds / _SLOWING_ROUNDS
+        moved = np.abs(price - self.anchor) > _CALM * (1 + age * age / 4) * level
         self.anchor = np.where(moved, price, self.anchor)
         self.calm = np.where(moved, self.calm * 4 // 5, np.minimum(self.calm + 1, len(_FIRMNESS) - 1))
         self.stiffness = self._next_stiffness(trade, price, level)
         self.size = self.size + 0.6 * (np.abs(trade) - self.size)
         self.trade, self.price, self.price_move = trade, price, price - self.price
-        age = self.rounds / _SLOWING_ROUNDS
         reach = 1 + 2 / (1 + age * age)
         self.penalty = np.minimum(
             np.maximum(self.wanted_penalty(level), self.penalty / reach), self.penalty * reach
