@@ -74,6 +74,7 @@ class CompiledQP:
             self._hessian.copy(), self._gradient, self._rows, self._low, self._high,
             verbose=False, polishing=False, adaptive_rho_interval=50, check_termination=10,
             max_iter=_ITERATIONS, eps_abs=1e-7, eps_rel=1e-7, check_dualgap=False,
+            scaling=0,  # The problem is in per unit already, and OSQP would rescale at every update.
         )  # fmt: skip
         self._accuracy = 1e-7
         self._x = np.zeros(size)

@@ -85,6 +85,8 @@ class _Server:
             os.close(self._gate[1])
             os.read(self._gate[0], 1)
             os.close(self._gate[0])
+        # A round makes many short-lived objects and next to no cycles, so collections may be rare.
+        gc.set_threshold(20_000)
         gc.enable()
         _yield_gracefully()
         serve(Participant.load(folder), Places(folder))

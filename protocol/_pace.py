@@ -15,7 +15,7 @@ _RISK = 0.05
 _MOST_COPIES = 5
 MANY = 4
 _NAPS_A_WAIT = 4
-_LONGEST_NAP_S = 0.025
+_LONGEST_NAP_S = 0.05
 
 
 class Pace:
