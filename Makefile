@@ -10,10 +10,10 @@ run: $(READY)
 	$(BIN)/peerwatt run ieee37
 
 test: $(DEV_READY)
-	$(BIN)/pytest -n 2 -m "not slow and not system"
+	$(BIN)/pytest -n 2 --maxschedchunk 1 -m "not slow and not system"
 
 test-slow: $(DEV_READY)
-	$(BIN)/pytest -n 2 -m "slow and not system"
+	$(BIN)/pytest -n 2 --maxschedchunk 1 -m "slow and not system"
 
 test-system: $(DEV_READY)
 	$(BIN)/pytest -m system

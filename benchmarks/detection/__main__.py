@@ -20,6 +20,7 @@ from peerwatt.agents._market.rogues import ROGUE_MODES
 
 Run = dict[str, Any]
 SOON = 30
+UNSUPERVISED_SEEDS = 4
 PAGE, MARK = Path(__file__).parents[2] / "docs" / "detection.md", "<!-- benchmark -->"
 
 
@@ -29,7 +30,8 @@ def jobs(seeds: int, honest: int) -> Iterator[Run]:
         yield from ({"seed": number} for number in range(seed, honest, seeds)[:2])
         for judge, loss in (("supervisor", False), ("paper", False), ("supervisor", True), ("agents", False)):
             for case, mode in ((case, mode) for case in CASES for mode in ROGUE_MODES):
-                if mode != "false_injection" or CASES[case].feeder:
+                possible = mode != "false_injection" or CASES[case].feeder
+                if possible and (judge != "agents" or seed < UNSUPERVISED_SEEDS):
                     yield {"case": case, "mode": mode, "seed": seed, "loss": loss, "judge": judge}
         yield from ({"seed": number} for number in range(seed, honest, seeds)[2:])
 
