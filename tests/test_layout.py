@@ -38,7 +38,7 @@ def test_the_check_sees_every_form_of_import():
     assert sorted(imported(source)) == ["agents", "app", "deploy"]
 
 
-@pytest.mark.parametrize("folder", ALLOWED)
+@pytest.mark.parametrize("folder", sorted(ALLOWED))
 def test_imports_run_downwards(folder):
     wrong = {}
     for path in (ROOT / folder).rglob("*.py"):
