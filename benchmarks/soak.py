@@ -22,7 +22,9 @@ from peerwatt.scenario._load import load_scenario
 
 PEERWATT = Path(sys.executable).with_name("peerwatt")
 EXAMPLES = Path(__file__).parents[1] / "tests/examples"
-MIXED = ["random"] * 7 + [str(EXAMPLES / name) for name in ("battery", "congested-line", "two-agents")]
+SMALL = [str(EXAMPLES / name) for name in ("battery", "congested-line", "two-agents")] + ["ullah15"]
+MIXED = [*(["random"] * 20 + SMALL) * 2, "ullah33", "microgrids33"]
+MOST_AGENTS = 20
 FLAT = 1.05
 """The last fifth of the long run may use this much more than the second fifth."""
 
@@ -45,15 +47,19 @@ def soak(cases, runs, seed, *options):
 
 
 def endurance(case, rounds):
-    """Real processes at 20 % loss, with a tolerance that they can never meet."""
-    scenario = load_scenario(case, ["market.tolerance=1e-30", f"market.max_rounds={rounds}"])
+    """Real processes at 20 % loss. One agent never agrees to stop, and the supervisor only watches."""
+    scenario = load_scenario(case, ["detection.mode=watch", f"market.max_rounds={rounds}"])
     gauge = Gauge()
     with tempfile.TemporaryDirectory() as folder:
-        faults = ["loss:rate=0.2"]
-        execute(cast(scenario), scenario.runtime, folder=Path(folder), faults=faults, on_event=gauge.note)
+        faults = ["loss:rate=0.2", f"rogue:agent={scenario.agent[0].id},mode=stall"]
+        parts = cast(scenario)
+        record = execute(parts, scenario.runtime, folder=Path(folder), faults=faults, on_event=gauge.note)
+    outputs = [node.output or {} for node in record.nodes.values() if node.role == "agent"]
+    if any(output.get("rounds") != rounds or output["lost"] for output in outputs):
+        return {"ok": False, "error": "an agent ended early, or lost a peer"}
     fifths = [[s for s in gauge.samples if 5 * s.round // (rounds + 1) == fifth] for fifth in range(5)]
     if not all(fifths):
-        return {"ok": False, "error": "the run ended early, or was too quick to sample"}
+        return {"ok": False, "error": "the run was too quick to sample"}
     memory = [round(statistics.median(s.memory_mb for s in fifth), 1) for fifth in fifths]
     files = [max(s.files for s in fifth) for fifth in fifths]
     flat = memory[-1] <= FLAT * memory[1] and files[-1] <= FLAT * files[1]
@@ -75,7 +81,7 @@ if __name__ == "__main__":
     args = parser.parse_args()
     parts = {}
     if args.simulated:
-        parts["simulated"] = soak(MIXED, args.simulated, args.first_seed, "--simulate")
+        parts["simulated"] = soak(MIXED, args.simulated, args.first_seed, "--simulate", f"--agents={MOST_AGENTS}")
     if args.real:
         parts["real"] = soak(["ieee37"], args.real, args.first_seed)
     if args.rounds:

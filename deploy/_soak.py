@@ -13,7 +13,7 @@ from peerwatt.deploy._cast import cast
 from peerwatt.deploy._gauge import Gauge, Sample
 from peerwatt.deploy._mayhem import draw_faults, is_harmless
 from peerwatt.deploy._plan import check_faults
-from peerwatt.outcome._stored import StoredResult
+from peerwatt.outcome._stored import StoredResult, open_result
 from peerwatt.outcome._verify import verify_result
 from peerwatt.protocol._faults import Crash, Fault, Rogue
 from peerwatt.protocol._report import Event
@@ -51,6 +51,8 @@ class Soak:
     """Left behind only if the trial fails."""
     simulate: bool
     timeout_s: float
+    clean_copy: Path | None = None
+    """Where the run without faults is kept for later trials, if it is the same for every seed."""
 
     def trial(self, seed: int, faults: Sequence[str]) -> Trial:
         """With no faults given, the seed draws some."""
@@ -68,7 +70,7 @@ class Soak:
     def _attempt(self, trial: Trial) -> None:
         parts, patience_s = cast(self.scenario), self.scenario.runtime.patience_s
         check_faults(trial.faults, parts)
-        clean = self._timed("clean", (), True, None)
+        clean = self._clean()
         # Two outages may follow each other on one link, and must still add up to less than the patience.
         outage_s = 0.45 * patience_s if self.simulate else min(0.2 * patience_s, _LONGEST_REAL_OUTAGE_S)
         deaths = self.scenario.scheme == "p2p" and getattr(self.scenario, "grid", None) is not None
@@ -94,6 +96,14 @@ class Soak:
         rightly_infeasible = trial.status == "infeasible" and verdict.figures.get("central_cost", 0) is None
         if harmless or not rightly_infeasible:
             trial.failures += verdict.failures
+
+    def _clean(self) -> StoredResult:
+        if self.clean_copy and self.clean_copy.exists():
+            return open_result(shutil.copytree(self.clean_copy, self.folder / "clean"))
+        clean = self._timed("clean", (), True, None)
+        if self.clean_copy:
+            shutil.copytree(clean.folder, self.clean_copy)
+        return clean
 
     def _timed(
         self, name: str, faults: Sequence[str], simulate: bool, on_event: Callable[[Event], None] | None

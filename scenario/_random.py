@@ -9,11 +9,17 @@ from peerwatt.scenario._market import MarketScenario
 
 
 def random_market(
-    seed: int, *, agents: int | None = None, retailer: bool | None = None, feeder: bool | None = None
+    seed: int,
+    *,
+    agents: int | None = None,
+    most_agents: int = 60,
+    retailer: bool | None = None,
+    feeder: bool | None = None,
 ) -> MarketScenario:
-    """The seed picks whatever is not given: 2 to 60 agents, their sizes, devices, prices and partners."""
+    """The seed picks whatever is not given: the agents, their sizes, devices, prices and partners."""
     rng = np.random.default_rng(seed)
-    drawn = int(np.exp(rng.uniform(np.log(2), np.log(61)))), rng.random() < 0.7, rng.random() < 0.5
+    size = np.exp(rng.uniform(np.log(2), np.log(most_agents + 1)))
+    drawn = int(size), rng.random() < 0.7, rng.random() < 0.5
     count = agents or drawn[0]
     retailer = drawn[1] if retailer is None else retailer
     feeder = drawn[2] if feeder is None else feeder

@@ -13,6 +13,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
 from peerwatt._commands._options import add_run_options, load_case
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 
 RANDOM = "random"
 _DEFAULT_RUNS = 10
+_DEFAULT_AGENTS = 60
 _COLUMNS = (
     "case",
     "seed",
@@ -50,6 +52,13 @@ def arguments(parser: argparse.ArgumentParser) -> None:
         help=f"how many runs (default: {_DEFAULT_RUNS}, or as --minutes allows)",
     )
     add("--minutes", type=float, metavar="M", help="start no run after this time")
+    add(
+        "--agents",
+        type=int,
+        default=_DEFAULT_AGENTS,
+        metavar="N",
+        help=f"the most agents in a `random` market (default: {_DEFAULT_AGENTS})",
+    )
     add_run_options(parser)
     add("--simulate", action="store_true", help="run in one process, on the seeded simulator")
     add("--timeout", type=float, default=900, metavar="S", help="a longer run is a hang (default: 900)")
@@ -63,15 +72,21 @@ def main(args: argparse.Namespace) -> int:
     for name in ("runs", "minutes", "timeout"):
         if (value := getattr(args, name)) is not None and not 0 < value < math.inf:
             raise InputError(Problem("", f"--{name}", "must be a number above 0"))
+    if args.agents < 2:
+        raise InputError(Problem("", "--agents", "must be at least 2"))
     loaded = {case: load_case(case, args) for case in args.cases if case != RANDOM}
     folder = new_folder("soak", args.out)
     rows: list[dict[str, Any]] = []
     complete = False
     try:
-        with suppress(KeyboardInterrupt), sigterm_as_interrupt():
+        with suppress(KeyboardInterrupt), sigterm_as_interrupt(), TemporaryDirectory() as scratch:
             for case, seed in _schedule(args):
                 scenario = loaded.get(case) or _random_case(seed, args)
-                rows.append(_row(case, _trial(scenario, seed, folder / f"seed-{seed}", args), args))
+                # Phase balancing searches at random, so its run without faults depends on the seed.
+                repeats = case != RANDOM and scenario.scheme != "phase-balancing"
+                clean_copy = Path(scratch, str(args.cases.index(case))) if repeats else None
+                trial = _trial(scenario, seed, folder / f"seed-{seed}", clean_copy, args)
+                rows.append(_row(case, trial, args))
                 say(f"{case} seed {seed}: {'; '.join(rows[-1]['failures']) or 'ok'}")
             complete = True
     finally:
@@ -94,17 +109,17 @@ def _schedule(args: argparse.Namespace) -> Iterator[tuple[str, int]]:
 
 def _random_case(seed: int, args: argparse.Namespace) -> "ScenarioBase":
     """By way of a file, so that --set works as on any other case."""
-    from tempfile import TemporaryDirectory
-
     from peerwatt.scenario._random import random_market
     from peerwatt.scenario._store import save_scenario
 
     with TemporaryDirectory() as folder:
-        save_scenario(random_market(abs(seed)), Path(folder))
+        save_scenario(random_market(abs(seed), most_agents=args.agents), Path(folder))
         return load_case(folder, args)
 
 
-def _trial(scenario: "ScenarioBase", seed: int, folder: Path, args: argparse.Namespace) -> "Trial":
+def _trial(
+    scenario: "ScenarioBase", seed: int, folder: Path, clean_copy: Path | None, args: argparse.Namespace
+) -> "Trial":
     from peerwatt._run import RunOptions, run_scenario
     from peerwatt.deploy._soak import Soak
 
@@ -114,7 +129,7 @@ def _trial(scenario: "ScenarioBase", seed: int, folder: Path, args: argparse.Nam
         options = RunOptions(out=folder, seed=seed, faults=faults, simulate=simulate)
         return run_scenario(scenario, options, on_event=on_event)
 
-    return Soak(scenario, run, folder, args.simulate, args.timeout).trial(seed, args.fault)
+    return Soak(scenario, run, folder, args.simulate, args.timeout, clean_copy).trial(seed, args.fault)
 
 
 def _row(case: str, trial: "Trial", args: argparse.Namespace) -> dict[str, Any]:
@@ -123,6 +138,8 @@ def _row(case: str, trial: "Trial", args: argparse.Namespace) -> dict[str, Any]:
         for name in ("simulate", "no_network", "no_supervisor")
         if getattr(args, name)
     ]
+    if case == RANDOM and args.agents != _DEFAULT_AGENTS:
+        switches.append(f"--agents={args.agents}")
     words = ["peerwatt", "soak", case, "--runs=1", f"--seed={trial.seed}", *switches]
     words += [*(f"--set={change}" for change in args.set), *(f"--fault={fault}" for fault in trial.faults)]
     return {

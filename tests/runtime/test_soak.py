@@ -35,6 +35,40 @@ def test_a_failure_is_kept_and_its_command_replays_it(tmp_path, capfd):
     assert (again["failures"], again["dropped"]) == (run["failures"], run["dropped"])
 
 
+def test_random_markets_keep_to_the_size_given_and_so_does_their_replay(tmp_path, capfd):
+    status, answer = soak(capfd, "random", "--simulate", "--runs=2", "--agents=3", "--out", tmp_path)
+    assert status == 0
+    assert max(run["participants"] for run in answer["runs"]) <= 3 + 2
+    last = answer["runs"][-1]
+    (again,) = soak(capfd, *shlex.split(last["replay"])[2:], "--out", tmp_path)[1]["runs"]
+    assert (again["rounds"], again["dropped"]) == (last["rounds"], last["dropped"])
+
+
+def test_a_market_of_one_agent_is_refused(capfd):
+    assert peerwatt("soak", "random", "--agents=1") == 2
+    assert "--agents" in capfd.readouterr().err
+
+
+def test_later_trials_reuse_the_clean_run_and_are_still_held_to_it(tmp_path):
+    scenario = load_scenario(CASE)
+    other = load_scenario(CASE, ["market.trade_fee=0.001"])
+    calls = []
+
+    def run(folder, faults, simulate, on_event):
+        calls.append(folder.name)
+        options = _run.RunOptions(out=folder, faults=faults, simulate=simulate)
+        return _run.run_scenario(other if len(calls) > 2 else scenario, options)
+
+    first, second = (
+        Soak(scenario, run, tmp_path / str(seed), True, 600, tmp_path / "copy").trial(seed, ["loss:rate=0.1"])
+        for seed in range(2)
+    )
+    assert calls == ["clean", "faulty", "faulty"]
+    assert first.failures == []
+    assert "bills.csv differs from the run without faults" in second.failures
+    assert (tmp_path / "1/clean/trades.csv").exists()
+
+
 def test_a_result_that_differs_from_the_clean_run_fails(tmp_path):
     scenario = load_scenario(CASE)
     other = load_scenario(CASE, ["market.trade_fee=0.001"])
@@ -57,7 +91,7 @@ def test_a_run_that_does_not_end_is_a_hang(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("words", [("random", "--simulate", "--runs=6"), (CASE, "--runs=2")])
+@pytest.mark.parametrize("words", [("random", "--simulate", "--runs=20", "--agents=16"), (CASE, "--runs=2")])
 def test_slices_of_mixed_markets_and_of_real_processes(tmp_path, capfd, words):
     status, answer = soak(capfd, *words, "--out", tmp_path)
     assert status == 0, [run for run in answer["runs"] if run["failures"]]
