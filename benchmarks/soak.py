@@ -81,7 +81,9 @@ if __name__ == "__main__":
     args = parser.parse_args()
     parts = {}
     if args.simulated:
-        parts["simulated"] = soak(MIXED, args.simulated, args.first_seed, "--simulate", f"--agents={MOST_AGENTS}")
+        parts["simulated"] = soak(
+            MIXED, args.simulated, args.first_seed, "--simulate", f"--agents={MOST_AGENTS}"
+        )
     if args.real:
         parts["real"] = soak(["ieee37"], args.real, args.first_seed)
     if args.rounds:

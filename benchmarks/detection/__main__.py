@@ -39,7 +39,8 @@ def jobs(seeds: int, honest: int) -> Iterator[Run]:
 def row(runs: list[Run]) -> list[str]:
     results = Counter(run["result"] for run in runs)
     delays = [run["delay"] for run in runs if run["result"] == "stopped"]
-    late = sum(delay > SOON for delay in delays)
+    persistent = [run for run in runs if run["result"] == "stopped" and run["mode"] != "intermittent"]
+    late = sum(run["delay"] > SOON for run in persistent)
     return [
         str(len(runs)),
         f"{results['stopped']}" + (f" ({late} late)" if late else ""),
@@ -67,7 +68,7 @@ def tables(runs: list[Run]) -> Iterator[str]:
     yield (
         f"- Honest runs: {len(honest)}, {sum(run['binding'] for run in honest)} with binding limits, "
         f"{sum(bool(run['decisions']) for run in honest)} with any decision; "
-        f"{sum(run['status'] == 'converged' for run in honest)} converged within 400 rounds"
+        f"{sum(run['status'] == 'converged' for run in honest)} converged"
     )
 
 

@@ -26,8 +26,7 @@ _DEVICES: list[dict[str, Any]] = [
 
 def _market(name: str, agents: list[dict[str, Any]], **more: Any) -> MarketScenario:
     data = {"format_version": 1, "name": name, "horizon": {"intervals": 3, "minutes": 60}, "grid": _GRID}
-    market = {"trade_fee": 0.002, "max_rounds": 300}
-    return MarketScenario.model_validate({**data, "market": market, "agent": agents, **more})
+    return MarketScenario.model_validate({**data, "market": {"trade_fee": 0.002}, "agent": agents, **more})
 
 
 def feeder_case() -> MarketScenario:
@@ -66,7 +65,6 @@ def honest_case(seed: int) -> tuple[MarketScenario, list[str]]:
         if "feeder" in data:
             data["agent"][0]["bus"] = data["feeder"]["network"]["slack"]
     data["detection"] = {"supervisor": seed % 5 > 0}
-    data["market"] = {**data.get("market", {}), "max_rounds": 400}
     slow = f"crash:agent=a1,round={random.integers(3, 20)},restart_s=3"
     faults = [[], ["loss:rate=0.2"], ["delay:ms=200,jitter_ms=150", slow]][seed % 3]
     return MarketScenario.model_validate({"format_version": 1, **data}), faults

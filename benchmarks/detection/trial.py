@@ -1,6 +1,7 @@
 """One seeded attack on the simulator, judged against the central optimum of the market that is left."""
 
 import tempfile
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -15,6 +16,7 @@ from peerwatt.deploy._execute import execute
 from peerwatt.outcome._market.assemble import assemble
 from peerwatt.outcome._market.reference import CentralMarket
 from peerwatt.outcome._scheme import Outcome
+from peerwatt.protocol._report import Event
 from peerwatt.scenario._market import MarketScenario
 from peerwatt.scenario._partners import links
 
@@ -33,17 +35,24 @@ class Attack:
     target: str | None
     options: dict[str, Any]
 
+    @property
+    def passes_for_honest(self) -> bool:
+        """Until it holds up the close, an honest agent with other costs could have sent the same."""
+        frozen = self.mode == "replay" and not self.options["lag"]
+        refuses = self.mode == "stall" and not self.options["hang"]
+        return not self.target and (frozen or refuses or self.mode == "bias")
+
     def fault(self) -> str:
         keys = {"agent": self.agent, "mode": self.mode, "round": self.start, "target": self.target}
         return "rogue:" + ",".join(f"{k}={v}" for k, v in (keys | self.options).items() if v is not None)
 
 
-def simulate(scenario: MarketScenario, faults: list[str], seed: int) -> Outcome:
+def simulate(
+    scenario: MarketScenario, faults: list[str], seed: int, on_event: Callable[[Event], None] | None = None
+) -> Outcome:
     with tempfile.TemporaryDirectory() as folder:
-        parts = cast(scenario)
-        record = execute(
-            parts, scenario.runtime, folder=Path(folder), seed=seed, faults=faults, simulate=True
-        )
+        options = {"seed": seed, "faults": faults, "simulate": True, "on_event": on_event}
+        record = execute(cast(scenario), scenario.runtime, folder=Path(folder), **options)
     if errors := [node.error for node in record.nodes.values() if node.error]:
         raise RuntimeError(f"{scenario.name} with {faults}: {errors[0]}")
     return assemble(scenario, record)
@@ -94,12 +103,14 @@ def attack_trial(case: str, mode: str, seed: int, loss: bool, judge: str) -> dic
     scenario, attacks = CASES[case], draw(case, mode, seed, loss)
     update: dict[str, Any] = {"detection": scenario.detection.model_copy(update=JUDGES[judge])}
     if judge == "paper":
-        last = max(_bites_from(case, attack) for attack in attacks) + PAPER_ROUNDS
+        starts = [max(one.start, honest_rounds(case) * one.passes_for_honest) for one in attacks]
+        last = max(starts) + PAPER_ROUNDS
         update["market"] = scenario.market.model_copy(update={"max_rounds": last})
     faults = [attack.fault() for attack in attacks] + ["loss:rate=0.2"] * loss
-    outcome = simulate(scenario.model_copy(update=update), faults, seed)
+    events: list[Event] = []
+    outcome = simulate(scenario.model_copy(update=update), faults, seed, events.append)
     rogues, decisions = {attack.agent for attack in attacks}, outcome.details.get("decisions", [])
-    delays = [_delay(case, attack, outcome) for attack in attacks]
+    delays = [_delay(case, attack, outcome, events) for attack in attacks]
     blamed = {id for one in decisions if one["action"] in ("expel", "alarm") for id in one["parties"]}
     gap = _gap(case, outcome)
     return {
@@ -115,13 +126,17 @@ def attack_trial(case: str, mode: str, seed: int, loss: bool, judge: str) -> dic
     }
 
 
-def _bites_from(case: str, attack: Attack) -> int:
-    """A refusal to stop changes no message until the honest market would have stopped."""
-    refuses = attack.mode == "stall" and not (attack.target or attack.options["hang"])
-    return max(attack.start, honest_rounds(case)) if refuses else attack.start
+def _bites_from(attack: Attack, stopped: int, decided: list[int], events: list[Event]) -> int:
+    """Its start or, if it passes for honest, the first round since the last decision that it holds up."""
+    if not attack.passes_for_honest:
+        return attack.start
+    others = [event for event in events if event["event"] == "round" and event["participant"] != attack.agent]
+    unsettled = {event["round"] for event in others if not event["settled"]}
+    since = max([attack.start, *(round for round in decided if round < stopped)])
+    return next((round for round in range(since, stopped) if round not in unsettled), stopped)
 
 
-def _delay(case: str, attack: Attack, outcome: Outcome) -> int | None:
+def _delay(case: str, attack: Attack, outcome: Outcome, events: list[Event]) -> int | None:
     """The rounds until the rogue was out, or had no victim left."""
     applied = [one for one in outcome.details.get("decisions", ()) if one["applied"]]
     out = {one["parties"][0]: one["round"] for one in applied if one["action"] in ("expel", "exclude")}
@@ -130,7 +145,10 @@ def _delay(case: str, attack: Attack, outcome: Outcome) -> int | None:
     victims = [id for id in victims if id != attack.options.get("with") or attack.mode != "false_report"]
     parted = max(min(cut.get(frozenset((attack.agent, id)), np.inf), out.get(id, np.inf)) for id in victims)
     stopped = min(out.get(attack.agent, np.inf), np.inf if attack.mode == "false_injection" else parted)
-    return max(int(stopped) - _bites_from(case, attack), 0) if stopped < np.inf else None
+    if stopped == np.inf:
+        return None
+    decided = [one["round"] for one in applied]
+    return max(int(stopped) - _bites_from(attack, int(stopped), decided, events), 0)
 
 
 def _gap(case: str, outcome: Outcome) -> float | None:

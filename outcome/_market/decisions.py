@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterator
 from dataclasses import replace
 from typing import Any, TypeAlias
 
+from peerwatt.outcome._market.stranded import stranded
 from peerwatt.outcome._scheme import Outcome
 from peerwatt.protocol._program import Output
 from peerwatt.scenario._market import MANAGER_ID, SUPERVISOR_ID, MarketScenario
@@ -29,7 +30,7 @@ def shut_out(scenario: MarketScenario, outputs: dict[str, Output]) -> dict[str, 
     named: dict[str, str] = {}
     for output in outputs.values():
         named |= {id: why for id, why in output.get("lost", {}).items() if why in ("expelled", "excluded")}
-    for entry in judged(outputs):
+    for entry in [*judged(outputs), *stranded(scenario, outputs)]:
         if entry["action"] in ("expel", "exclude") and named.get(entry["parties"][0]) != "expelled":
             named[entry["parties"][0]] = "expelled" if entry["action"] == "expel" else "excluded"
     if MANAGER_ID in outputs:
@@ -65,7 +66,7 @@ def _decisions(
 ) -> list[Entry]:
     """In order, and each once, though several judges may have reached it. Each has its `proof`."""
     found: dict[tuple[Any, ...], Entry] = {}
-    entries = [*judged(outputs), *_breaches(outputs, expelled, absent)]
+    entries = [*judged(outputs), *stranded(scenario, outputs), *_breaches(outputs, expelled, absent)]
     for entry in sorted(entries, key=lambda entry: (entry["round"], _ORDER.index(entry["action"]))):
         action, parties = entry["action"], entry["parties"]
         if action == "cut":

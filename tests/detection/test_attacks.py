@@ -104,6 +104,14 @@ def test_one_that_never_finishes_a_round_is_left_out_without_blame(tmp_path, sup
     assert decided(result) == [("exclude", "stalled", "mill")]
 
 
+@JUDGES
+def test_one_that_is_cut_off_and_never_settles_does_not_undo_the_rest(tmp_path, supervisor):
+    scenario = market(ring=True, supervisor=supervisor, rounds=150)
+    result = attack(tmp_path, scenario, "mill,mode=stall,books=cooked,round=5")
+    assert cleared(result, absent=["mill"])
+    assert decided(result)[-1] == ("exclude", "stranded", "mill")
+
+
 @slow
 @pytest.mark.parametrize("size", [1e2, 1e4, 1e12])
 def test_absurd_numbers_do_not_wreck_the_rest(tmp_path, size):
