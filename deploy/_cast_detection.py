@@ -47,7 +47,7 @@ def with_detection(
 
 
 def _rules(scenario: MarketScenario, terms: Terms) -> Rules:
-    """What counts as settled here is the strictest of all that any agent's gauge asks."""
+    """What counts as settled here is within the tolerances of every agent."""
     market, scale = scenario.market, power_scale(scenario)
     sizes = [size_kw(agent) or scale for agent in scenario.agent]
     # A small fixed penalty makes for large offers in the first rounds.
@@ -56,8 +56,8 @@ def _rules(scenario: MarketScenario, terms: Terms) -> Rules:
         **scenario.detection.model_dump(exclude={"supervisor"}),
         supervisor=SUPERVISOR_ID if scenario.detection.supervisor else None,
         # Agents that settle by the change in their variables may object whatever their residuals.
-        settled_kw=0.0 if market.stopping == "change" else 0.05 * market.tolerance * min(scale, *sizes),
-        settled_gap=min(terms.price_tolerance / 4, (terms.most_price_gap or math.inf) / terms.price_scale),
+        settled_kw=0.0 if market.stopping == "change" else 0.99 * market.tolerance * min(scale, *sizes),
+        settled_gap=min(terms.price_tolerance, (terms.most_price_gap or math.inf) / terms.price_scale),
         settled_from=rounds_of_raised_tie_break() if terms.tie_break else 0,
         most_kw=None if any(agent.custom for agent in scenario.agent) else _BEYOND_REASON * reach,
     )

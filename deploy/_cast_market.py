@@ -12,7 +12,7 @@ from peerwatt.protocol._program import Floats, Part
 from peerwatt.scenario._idle import idle_injection
 from peerwatt.scenario._link_costs import link_costs
 from peerwatt.scenario._market import MANAGER_ID, Agent, MarketFeeder, MarketScenario
-from peerwatt.scenario._scales import power_scale, price_scale
+from peerwatt.scenario._scales import is_glut, power_scale, price_scale
 from peerwatt.scenario._values import spread
 
 
@@ -55,14 +55,15 @@ def market_terms(scenario: MarketScenario) -> Terms:
     resale_possible = len(scenario.agent) + bool(grid) > 2 and any(a.role is None for a in scenario.agent)
     flat = max(market.tie_break * price, 2 * market.trade_fee)
     everyone = market.partners == "all" and all(agent.partners is None for agent in scenario.agent)
+    # A price gap costs little among many direct trades, and adds up along chains or among few.
+    finer = (1 if everyone and len(scenario.agent) > 20 else 4) * (10 if is_glut(scenario) else 1)
     return Terms(
         intervals=intervals,
         power_scale=power_scale(scenario),
         price_scale=price,
         start_price=start.tolist(),
         tolerance=market.tolerance,
-        # A price gap costs little among many direct trades, and adds up along chains or among few.
-        price_tolerance=market.price_tolerance / (1 if everyone and len(scenario.agent) > 20 else 4),
+        price_tolerance=market.price_tolerance / finer,
         # Resale through a third party leaves the flat cost spread over the six ends of three links.
         most_price_gap=flat / 7 if everyone and resale_possible else None,
         tie_break=max(market.tie_break * price - 2 * market.trade_fee, 0) * resale_possible,

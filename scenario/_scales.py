@@ -55,6 +55,19 @@ def _device_prices(agent: Agent) -> Iterator[float]:
         yield _peak(agent.trader.cost_linear) or agent.trader.cost_quadratic * _peak(agent.trader.max_kw)
 
 
+def is_glut(scenario: MarketScenario) -> bool:
+    """Whether free power covers all demand in every interval and cannot be sold on, so prices are near 0."""
+    if scenario.grid and _peak(scenario.grid.sell_price) > 0.1 * price_scale(scenario):
+        return False
+    spare = np.zeros(scenario.horizon.intervals)
+    for agent in scenario.agent:
+        for plant in (*agent.pv, *agent.wind):
+            spare += plant.kw
+        for kw in (*(load.kw for load in agent.load), *(load.max_kw for load in agent.flexible_load)):
+            spare -= kw
+    return bool(spare.min() > 0)
+
+
 def allowed_imbalance_kw(scenario: MarketScenario) -> dict[str, float]:
     """What each agent's trades may leave over in a cleared market: a little more than it settles at."""
     scale, share = power_scale(scenario), 1.2 * scenario.market.tolerance

@@ -30,7 +30,7 @@ from peerwatt.protocol._detection.messages import (
     read_report,
     tag,
 )
-from peerwatt.protocol._detection.rules import LAG, WAIVE_AFTER, Rules, rules_of
+from peerwatt.protocol._detection.rules import LAG, NETWORK_SHARE, WAIVE_AFTER, Rules, rules_of
 from peerwatt.protocol._market import NetworkAnswer, Offer, terms_of
 from peerwatt.protocol._program import Body, Context, Exchange, Floats, Inbox, Output, Reader
 
@@ -144,11 +144,13 @@ class Witness(Bystander):
         self._figures, self._partners = figures, links.partners
 
     def conclude(self, plan: Plan, asked: NetworkAnswer, answer: NetworkAnswer, *, reshaped: bool) -> None:
-        figures, partners, gap = self._figures, self._partners, self._meter.price_gap
+        figures, partners = self._figures, self._partners
+        groundless = self._meter.price_gap <= self._rules.settled_gap
         if manager := self._terms.manager:
             own = self._network_meter.read(plan.injection[None], np.array([self._objected]), asked)
             figures = np.concatenate([figures, [own, np.zeros_like(own)]], axis=1)
-            partners, gap = (*partners, manager), max(gap, self._network_meter.price_gap(answer))
+            partners = (*partners, manager)
+            groundless &= self._network_meter.price_gap(answer) <= NETWORK_SHARE * self._terms.price_tolerance
         excuse = self._reshaped or self._slipped(figures[0])
         objections = self._sent[0].objections if self._sent else b""
         exhibits = tuple(self._exhibits.values())[: len(partners)]
@@ -158,8 +160,8 @@ class Witness(Bystander):
         )
         self._exhibits, self._reshaped = {}, reshaped
         # The margin covers a judge that adds up in another order.
-        groundless = self._meter.imbalance_kw < 1.001 * self._rules.settled_kw
-        groundless &= gap <= self._rules.settled_gap and self._round > self._rules.settled_from
+        groundless &= self._meter.imbalance_kw < 1.001 * self._rules.settled_kw
+        groundless &= self._round > self._rules.settled_from
         self._groundless = self._groundless + 1 if groundless else 0
         self.waives = self._groundless > WAIVE_AFTER
 
@@ -204,6 +206,7 @@ class Witness(Bystander):
             self._show(verdict)
             self._pending |= verdict.ended_for(id)
         # Others may be about to close on a past round, and then every link of that round must sign.
+        self._agreement.hear({id: body for id, body in inbox.bodies.items() if type(body) is Offer})
         if self._pending and not self._terms.manager and self._agreement.may_close(self._round):
             if not self.waives:
                 self._agreement.veto(self._round)

@@ -139,10 +139,14 @@ def _bites_from(attack: Attack, stopped: int, decided: list[int], events: list[E
 def _delay(case: str, attack: Attack, outcome: Outcome, events: list[Event]) -> int | None:
     """The rounds until the rogue was out, or had no victim left."""
     applied = [one for one in outcome.details.get("decisions", ()) if one["applied"]]
+    # Those that are stranded together have had only each other to harm since their last cut.
+    stranded = {one["parties"][0] for one in applied if one["test"] == "stranded"}
+    applied = [one for one in applied if one["test"] != "stranded"]
     out = {one["parties"][0]: one["round"] for one in applied if one["action"] in ("expel", "exclude")}
     cut = {frozenset(one["parties"]): one["round"] for one in applied if one["action"] == "cut"}
     victims = [attack.target] if attack.target else links(CASES[case])[attack.agent]
     victims = [id for id in victims if id != attack.options.get("with") or attack.mode != "false_report"]
+    victims = [id for id in victims if not {attack.agent, id} <= stranded]
     parted = max(min(cut.get(frozenset((attack.agent, id)), np.inf), out.get(id, np.inf)) for id in victims)
     stopped = min(out.get(attack.agent, np.inf), np.inf if attack.mode == "false_injection" else parted)
     if stopped == np.inf:

@@ -25,7 +25,8 @@ _REDO = 0.02
 _PASSES = 4
 _STALE = 0.002
 """Slopes are renewed once the voltages' or loadings' change, measured as excess is, passes this."""
-_UNUSED_ROUNDS = 10
+_FIRST_UNUSED, _MOST_UNUSED = 10, 100
+"""Rounds for which an unused cut is kept. More as time goes on, or two could take turns for ever."""
 
 
 @dataclass
@@ -53,10 +54,12 @@ class LinearProjection:
         self._power_flow, self._sensitivity = PowerFlow(section.network), Sensitivity(section.network)
         self._background = np.stack(background(section, intervals), axis=1)
         self._intervals = [_Interval() for _ in range(intervals)]
+        self._rounds = 0
         self._move_to(np.zeros_like(self._background))
 
     def project(self, wanted: Floats, softness: Floats) -> BusPrices:
         """Prices ν for which wanted − softness · ν is the nearest point within the limits."""
+        self._rounds += 1
         for _ in range(_PASSES):
             prices = BusPrices.zeros(wanted.shape)
             for interval, state in enumerate(self._intervals):
@@ -129,9 +132,10 @@ class LinearProjection:
         prices.voltage[interval] = ((duals * ~is_line) @ slopes).reshape(2, -1)
         for cut, dual in zip(state.cuts, duals, strict=True):
             cut.unused = 0 if dual > 0 else cut.unused + 1
-        kept = [cut.unused < _UNUSED_ROUNDS for cut in state.cuts]
+        patience = min(max(_FIRST_UNUSED, self._rounds - _MOST_UNUSED), _MOST_UNUSED)
+        kept = [cut.unused < patience for cut in state.cuts]
         if not all(kept):
-            state.cuts = [cut for cut in state.cuts if cut.unused < _UNUSED_ROUNDS]
+            state.cuts = [cut for cut in state.cuts if cut.unused < patience]
             state.slopes = slopes[kept]
 
     def _cut_excess(self, interval: int, cut: _Cut) -> float:

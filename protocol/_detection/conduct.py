@@ -17,7 +17,7 @@ from peerwatt.protocol._detection.figures import (
     slack,
 )
 from peerwatt.protocol._detection.messages import Decision
-from peerwatt.protocol._detection.rules import STALL_AFTER, Rules
+from peerwatt.protocol._detection.rules import NETWORK_SHARE, STALL_AFTER, Rules
 from peerwatt.protocol._market import Terms
 
 _ALIBI_ROUNDS, _ALIBI_WINDOW = 14, 20
@@ -111,7 +111,10 @@ class Stalling:
         deciding = ~layout.trading if self._terms.manager else layout.trading
         objects = layout.total(deciding & (own[:, OBJECTS] % 2 == 1)) > 0
         imbalance, gap = np.abs(layout.total(own[:, IMBALANCE])), layout.largest(own[:, PRICE_GAP])
-        groundless = (imbalance < self._settled) & (gap < self._rules.settled_gap)
+        allowed = np.where(
+            layout.trading, self._rules.settled_gap, NETWORK_SHARE * self._terms.price_tolerance
+        )
+        groundless = (imbalance < self._settled) & (layout.total(own[:, PRICE_GAP] >= allowed) == 0)
         groundless &= case.round > self._rules.settled_from + 1
         for at in np.flatnonzero(case.steady & objects & groundless):
             id = layout.names[at]

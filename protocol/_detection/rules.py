@@ -8,10 +8,14 @@ LAG = 2
 """The supervisor's verdict on the reports sent in one round is read this many rounds later."""
 EXCUSES = 16
 """How often an agent may declare that its own problem has changed."""
-WAIVE_AFTER = 3
+NETWORK_SHARE = 0.25
+"""The share of the price tolerance that applies to the network price."""
+POLISH_ROUNDS = 18
+"""For how many rounds in a row an agent that is within its tolerances may still object."""
+WAIVE_AFTER = POLISH_ROUNDS + 1
 """An agent stops objecting once its partners have seen no ground for it in this many rounds in a row.
 
-The grounds are stricter than any agent's own, so this is a safeguard that changes no honest run.
+No agent's own tolerances are stricter than those grounds, so this is a safeguard that changes no honest run.
 """
 STALL_AFTER = WAIVE_AFTER + 3
 
@@ -31,9 +35,9 @@ class Rules:
     persistence: int
     supervisor: str | None
     settled_kw: float
-    """An imbalance so small that no agent minds it."""
+    """An imbalance that is within every agent's tolerance."""
     settled_gap: float
-    """A price residual so small that no agent minds it, as a share of the price scale."""
+    """The same for the price residual on a link between agents, as a share of the price scale."""
     settled_from: int
     """Up to this round, agents may object because the tie-break is still being lowered."""
     most_kw: float | None
