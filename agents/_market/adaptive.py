@@ -8,6 +8,9 @@
   drifts at a price difference beyond the tolerance. Otherwise it returns to 1.
 - Firmness rises once the price has long been calm. Trades then stop drifting, and the imbalance dies.
 - With the rounds, one update may change ρ less and more counts as calm. That ends limit cycles.
+
+A warm start expects its prices to hold. It starts soft, so that a changed power spreads without moving them,
+and firms up twice as fast. If that has not settled it, the prices do have to move, and it softens again.
 """
 
 from dataclasses import dataclass
@@ -20,6 +23,7 @@ from peerwatt.protocol._market import Terms
 from peerwatt.protocol._program import Floats
 
 SOFTNESS = 0.05
+_RELAXATION = 1.5
 _FLOOR = 0.3
 """Of the power scale, shared among an agent's links."""
 _FIRST_STIFFNESS, _LEAST_STIFFNESS, _MOST_STIFFNESS, _STEP = 8.0, 0.05, 300.0, 1.3
@@ -28,13 +32,14 @@ _CALM = 0.01
 _CALM_UPDATES = 22
 _FIRMNESS = np.cumprod([1.0] * (_CALM_UPDATES + 1) + [1.145] * 37)
 """By the number of calm updates."""
-_WARM_UPDATES = 22
 _SLOWING_ROUNDS = 50
+_WARM_FLOOR, _WARM_STIFFNESS, _WARM_RELAXATION = 0.12, 0.3, 1.3
+_WARM_ROUNDS, _WARM_CALM, _CALM_AFTER_WARM = 40, 18, 30
 
 
 @dataclass
 class Adaptive(Rows):
-    """The penalties change after every second round."""
+    """The penalties change after every second round, and after each of a warm start's first rounds."""
 
     terms: Terms
     floor: Floats
@@ -47,12 +52,14 @@ class Adaptive(Rows):
     price: Floats
     price_move: Floats
     penalty: Floats
-    relaxation: float = 1.5
+    relaxation: float
     rounds: int = 0
 
     def advance(self, before: LinkState, after: LinkState) -> LinkState:
         self.rounds += 1
-        if self.rounds % 2 == 0:
+        if self.terms.warm and self.rounds == _WARM_ROUNDS:
+            self.calm = np.minimum(self.calm, _CALM_AFTER_WARM)
+        if self.rounds % 2 == 0 or (self.terms.warm and self.rounds < _WARM_ROUNDS):
             self._update(after.trade, (after.own_price + after.their_price) / 2)
         return after
 
@@ -85,19 +92,20 @@ class Adaptive(Rows):
 
 
 def adaptive(terms: Terms, link: LinkTerms, start: LinkState) -> Adaptive:
-    """A warm start takes its trades and prices to be nearly right."""
-    floor, price = _FLOOR * terms.power_scale / link.partners, (start.own_price + start.their_price) / 2
+    floor = (_WARM_FLOOR if terms.warm else _FLOOR) * terms.power_scale / link.partners
+    price = (start.own_price + start.their_price) / 2
     rule = Adaptive(
         terms,
         floor,
         size=np.abs(start.trade) + (0 if terms.warm else 2 * floor),
-        stiffness=np.full_like(price, _FIRST_STIFFNESS),
-        calm=np.full(price.shape, _WARM_UPDATES if terms.warm else 0),
+        stiffness=np.full_like(price, _WARM_STIFFNESS if terms.warm else _FIRST_STIFFNESS),
+        calm=np.full(price.shape, _WARM_CALM if terms.warm else 0),
         anchor=price,
         trade=start.trade,
         price=price,
         price_move=np.zeros_like(price),
         penalty=price,
+        relaxation=_WARM_RELAXATION if terms.warm else _RELAXATION,
     )
     rule.penalty = rule.wanted_penalty(price_level(terms, price))
     return rule

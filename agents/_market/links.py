@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from peerwatt.agents._market.adaptive import allowed_price_gap, price_level
 from peerwatt.agents._market.algorithms import make_algorithm
 from peerwatt.agents._market.link_step import LinkState, LinkTerms, Residuals, link_step
 from peerwatt.protocol._market import Terms
@@ -30,6 +31,7 @@ class Links:
         """What the next offers answer to. It differs from `agreed` only under momentum."""
         hurried = terms.algorithm == "adaptive" and not terms.warm
         self.tie_break = terms.tie_break * (_FIRST_TIE_BREAK if hurried else 1)
+        self._tolerated = _tolerated(terms, link_terms, start) if terms.warm else None
 
     @property
     def penalty(self) -> Floats:
@@ -48,6 +50,8 @@ class Links:
         own = state.trade + (state.own_price - own_marginal) / penalty
         their = -state.trade + (state.their_price - their_marginal) / penalty
         fee = link.own_cost + link.their_cost + self.tie_break
+        if self._tolerated is not None:
+            fee = fee + self._tolerated
         self.tie_break = max(_TIE_BREAK_DECAY * self.tie_break, self._terms.tie_break)
         self.agreed = link_step(state, (own, their), penalty, self._algorithm.relaxation, fee, link)
         self.state = self._algorithm.advance(state, self.agreed)
@@ -59,6 +63,21 @@ class Links:
         self.partners = tuple(self.partners[row] for row in kept)
         self.link_terms, self.agreed = self.link_terms.rows(kept), self.agreed.rows(kept)
         self.state, self._algorithm = self.state.rows(kept), self._algorithm.rows(kept)
+        if self._tolerated is not None:
+            self._tolerated = self._tolerated[kept]
+
+
+def _tolerated(terms: Terms, link: LinkTerms, start: LinkState) -> Floats:
+    """The price gap that the earlier market closed with, as an unbilled cost that keeps it from drifting on.
+
+    It is no more than the two ends' tolerances, so it does not grow from one warm start to the next.
+    """
+    fee, rise = link.own_cost + link.their_cost + terms.tie_break, start.their_price - start.own_price
+    lure = np.maximum(np.where(link.most_sold > 0, rise, 0), np.where(link.most_bought > 0, -rise, 0))
+    gap = np.where(start.trade == 0, np.maximum(lure - fee, 0), np.sign(start.trade) * rise - fee)
+    most = 2 * allowed_price_gap(terms, price_level(terms, (start.own_price + start.their_price) / 2))
+    tolerated: Floats = np.clip(gap, np.maximum(-most, -fee), most)
+    return tolerated
 
 
 def final_prices(state: LinkState, link: LinkTerms, tariff: tuple[Floats, Floats] | None) -> Floats:

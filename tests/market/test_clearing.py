@@ -149,6 +149,20 @@ def test_real_processes_and_the_simulator_agree_bit_for_bit(tmp_path):
         assert (real.folder / name).read_bytes() == (simulated.folder / name).read_bytes()
 
 
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(15, id="free power in plenty"),
+        pytest.param(332, id="nothing worth trading"),
+        pytest.param(425, id="the retailer serves both"),
+        pytest.param(63, id="resale drains slowly", marks=pytest.mark.slow),
+        pytest.param(245, id="two cuts take turns", marks=pytest.mark.slow),
+    ],
+)
+def test_awkward_markets_match_the_central_solve(seed, tmp_path):
+    cleared(random_market(seed, most_agents=20), tmp_path / "out")
+
+
 def test_a_lone_agent_deals_with_the_retailer(tmp_path):
     result = cleared(market([{"id": "only", "load": [{"kw": 2}]}], grid=TARIFF), tmp_path / "out")
     assert result.summary["total_cost"] == pytest.approx(0.6)
@@ -157,6 +171,17 @@ def test_a_lone_agent_deals_with_the_retailer(tmp_path):
 def test_a_warm_start_of_the_same_market_closes_at_once(households, tmp_path):
     again = cleared(street(), tmp_path / "out", warm=households.folder)
     assert again.summary["rounds"] <= households.summary["rounds"] / 3
+
+
+def test_a_warm_start_after_a_small_change_takes_a_third_of_the_rounds(households, tmp_path):
+    again = cleared(street(kw=1.01), tmp_path / "out", warm=households.folder)
+    assert again.summary["rounds"] <= households.summary["rounds"] / 3
+    assert resold_kw(again) < 0.01
+
+
+def test_a_warm_start_follows_prices_that_have_changed_a_lot(households, tmp_path):
+    again = cleared(street(price=1.5), tmp_path / "out", warm=households.folder)
+    assert again.summary["total_cost"] == pytest.approx(1.5 * households.summary["total_cost"], rel=1e-3)
 
 
 def test_a_warm_start_from_another_horizon_is_refused(households, tmp_path):
