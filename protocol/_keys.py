@@ -5,6 +5,7 @@ So a participant has a single public key, written as 64 hexadecimal digits.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Self
 
 from nacl.exceptions import CryptoError
@@ -32,7 +33,7 @@ class Identity:
     def public(self) -> str:
         return bytes(self.key.verify_key).hex()
 
-    @property
+    @cached_property
     def curve_secret(self) -> bytes:
         return bytes(self.key.to_curve25519_private_key())
 

@@ -88,10 +88,13 @@ def read_offer(body: Body, intervals: int) -> Offer | Close:
     if "close" in body:
         return Close(read(body, "close", int), read(body, "signature", bytes))
     marginal = read_packed(body, "marginal", intervals)
+    objections, rerouted = body.get("objections"), body.get("rerouted")
+    if type(objections) is not bytes or type(rerouted) is not bool:
+        raise Violation("shape", "objections is not bytes, or rerouted is not bool")
     worst, signature = body.get("worst", -1), body.get("signature", b"")
     if type(worst) is not int or not -1 <= worst < intervals or type(signature) is not bytes:
         raise Violation("shape", "worst is no interval, or signature is not bytes")
-    return Offer(marginal, read(body, "objections", bytes), read(body, "rerouted", bool), worst, signature)
+    return Offer(marginal, objections, rerouted, worst, signature)
 
 
 def trade_statement(first: str, second: str, kw: Floats, price: Floats) -> bytes:

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
 from peerwatt.agents._market.link_step import Residuals
 from peerwatt.agents._market.links import Links
@@ -31,15 +30,16 @@ class LinkMeter:
         price, power = marginal / terms.price_scale, offered / terms.power_scale
         figures = np.zeros((2, count, COLUMNS))
         disagreement = power[0] + power[1]
-        figures[:, :, MSD] = np.einsum("lt,lt->l", disagreement, disagreement) / terms.intervals
-        change = np.zeros_like(price)
-        if self._last:
+        figures[:, :, MSD] = np.vecdot(disagreement, disagreement) / terms.intervals
+        if not self._last:
+            change = np.zeros_like(price)
+        else:
             last_price, last_power, last_off, last_gap, last_change = self._rows_left(links.partners)
             change = price - last_price
             fill_motion(figures, change, power - last_power)
-            figures[:, :, TURN] = np.einsum("slt,slt->sl", change, last_change)
-            figures[:, :, IMBALANCE] = _at(last_off, np.array([[self.worst] * count, named], dtype=np.intp))
-            figures[:, :, IMBALANCE] /= terms.power_scale
+            figures[:, :, TURN] = np.vecdot(change, last_change)
+            figures[0, :, IMBALANCE] = last_off[0, :, self.worst] / terms.power_scale
+            figures[1, :, IMBALANCE] = _at(last_off[1], named) / terms.power_scale
             figures[:, :, PRICE_GAP] = last_gap
         off[0], off[1] = offered[0] - agreed.trade, offered[1] + agreed.trade
         gap[0], gap[1] = agreed.own_price, agreed.their_price
@@ -58,7 +58,8 @@ class LinkMeter:
         return [array[:, kept] for array in self._last]
 
 
-def _at(off: Floats, named: NDArray[np.intp]) -> Floats:
+def _at(off: Floats, named: Sequence[int]) -> Floats:
     """An agent that names no interval is given the benefit of the doubt."""
-    picked: Floats = np.take_along_axis(off, named[:, :, None], axis=2)[:, :, 0]
-    return picked if named.min(initial=0) >= 0 else np.where(named < 0, np.abs(off).max(axis=2), picked)
+    at = np.array(named, dtype=np.intp)
+    picked: Floats = off[np.arange(len(at)), at]
+    return np.where(at < 0, np.abs(off).max(axis=1), picked) if -1 in named else picked

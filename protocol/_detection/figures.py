@@ -3,6 +3,7 @@
 Prices are in units of the market's price scale and powers in units of its power scale.
 """
 
+from functools import lru_cache
 from typing import Final
 from zlib import crc32
 
@@ -47,6 +48,7 @@ _CURVATURE = 1e-4
 _ROUNDING = 1e-9
 
 
+@lru_cache(maxsize=64)
 def objection_code(objections: bytes) -> int:
     return 2 * crc32(objections) + (objections[0] & 1 if objections else 0)
 
@@ -71,9 +73,9 @@ def differing(one: Floats, other: Floats) -> NDArray[np.bool_]:
 
 
 def fill_motion(figures: Floats, price_change: Floats, power_change: Floats) -> None:
-    figures[..., SLOPE] = np.einsum("...t,...t->...", price_change, power_change)
-    figures[..., PRICE_MOVE] = np.einsum("...t,...t->...", price_change, price_change)
-    figures[..., POWER_MOVE] = np.einsum("...t,...t->...", power_change, power_change)
+    figures[..., SLOPE] = np.vecdot(price_change, power_change)
+    figures[..., PRICE_MOVE] = np.vecdot(price_change, price_change)
+    figures[..., POWER_MOVE] = np.vecdot(power_change, power_change)
 
 
 class NetworkMeter:
