@@ -19,6 +19,8 @@ from peerwatt.deploy._cast import cast
 from peerwatt.deploy._execute import execute
 from peerwatt.deploy._gauge import Gauge
 from peerwatt.scenario._load import load_scenario
+from peerwatt.scenario._random import random_market
+from peerwatt.scenario._store import save_scenario
 
 PEERWATT = Path(sys.executable).with_name("peerwatt")
 EXAMPLES = Path(__file__).parents[1] / "tests/examples"
@@ -48,7 +50,9 @@ def soak(cases, runs, seed, *options):
 
 def endurance(case, rounds):
     """Real processes at 20 % loss. One agent never agrees to stop, and the supervisor only watches."""
-    scenario = load_scenario(case, ["detection.mode=watch", f"market.max_rounds={rounds}"])
+    with tempfile.TemporaryDirectory() as folder:
+        save_scenario(random_market(0, agents=12, retailer=True, feeder=True), Path(folder))
+        scenario = load_scenario(case or folder, ["detection.mode=watch", f"market.max_rounds={rounds}"])
     gauge = Gauge()
     with tempfile.TemporaryDirectory() as folder:
         faults = ["loss:rate=0.2", f"rogue:agent={scenario.agent[0].id},mode=stall"]
@@ -77,7 +81,7 @@ if __name__ == "__main__":
     parser.add_argument("--real", type=int, default=20)
     parser.add_argument("--rounds", type=int, default=5000)
     parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--long-case", default="ieee37")
+    parser.add_argument("--long-case", help="default: a random market of 12 agents on a feeder")
     args = parser.parse_args()
     parts = {}
     if args.simulated:
