@@ -157,6 +157,6 @@ if __name__ == "__main__":
     parser.add_argument(
         "--disropt-env", type=Path, help="a virtual environment with disropt, mpich and mpi4py"
     )
-    parser.add_argument("--disropt-agents", type=int, nargs="+", default=[4, 8, 12, 16, 24, 32])
+    parser.add_argument("--disropt-agents", type=int, nargs="+", default=[8, 12], help="16 need some 20 GB")
     parser.add_argument("--disropt-penalty", type=float, default=0.005, help="ρ times the agents squared")
     main(parser.parse_args())
