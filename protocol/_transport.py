@@ -131,7 +131,7 @@ class Transport:
         try:
             for _ in range(_BATCH):
                 message = receive(_NOW, False)
-                frames.append((peers[message.get(b"User-Id")], message.bytes))  # type: ignore[index]
+                frames.append((peers[message.get(b"User-Id")], message.bytes))
         except zmq.Again:
             return frames, False
         return frames, True
