@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 import time
+from contextlib import ExitStack
 from pathlib import Path
 
 from peerwatt._cli import main
@@ -22,6 +23,18 @@ def shell(*words, timeout=600, **options):
     done = subprocess.run(list(map(str, words)), capture_output=True, text=True, timeout=timeout, **options)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
+
+
+def run_nodes(homes, scripts=None):
+    """Runs each participant's folder to its end. `scripts` stand in for `peerwatt node`, by folder name."""
+    with ExitStack() as stack:
+        processes = []
+        for home in homes:
+            script = (scripts or {}).get(home.name)
+            command = [sys.executable, script] if script else [*PEERWATT, "node"]
+            processes.append(stack.enter_context(subprocess.Popen([*command, home])))
+            stack.callback(processes[-1].kill)
+        assert [process.wait(300) for process in processes] == [0] * len(homes)
 
 
 def until(condition, seconds=300):
@@ -43,9 +56,9 @@ def summary(result):
     return json.loads((result / "summary.json").read_text())
 
 
-def assert_same_as_simulated(result, scratch, case=CASE):
+def assert_same_as_simulated(result, scratch, case=CASE, tables=("trades.csv", "bills.csv")):
     assert peerwatt("verify", result) == 0
     assert peerwatt("run", case, "--simulate", "--quiet", "--force", "--out", scratch / "simulated") == 0
     assert summary(result)["absent"] == summary(result)["cut_links"] == []
-    for name in ("trades.csv", "bills.csv"):
+    for name in tables:
         assert (result / name).read_text() == (scratch / "simulated" / name).read_text()

@@ -11,6 +11,8 @@ from peerwatt._cli import main
 from peerwatt.scenario._cases import FEEDERS
 
 EXAMPLES = Path(__file__).parent / "examples"
+REGRESSIONS = Path(__file__).parent / "regressions"
+"""Markets that once went wrong, or that tests rely on, each written out in full."""
 TWO_AGENTS = str(EXAMPLES / "two-agents")
 CONGESTED = str(EXAMPLES / "congested-line")
 AWKWARD_IDS = (

@@ -6,7 +6,7 @@ from collections import Counter
 import numpy as np
 import pytest
 from model_samples import chain, cleared, market, sold
-from result_samples import EXAMPLES
+from result_samples import EXAMPLES, REGRESSIONS
 
 import peerwatt
 from peerwatt.scenario._random import random_market
@@ -139,7 +139,7 @@ def test_a_failing_line_moves_trade_off_its_paths(tmp_path):
 
 
 def test_real_processes_and_the_simulator_agree_bit_for_bit(tmp_path):
-    scenario = random_market(22)
+    scenario = peerwatt.load(REGRESSIONS / "mixed-feeder")
     real = peerwatt.run(scenario, out=tmp_path / "real")
     simulated = peerwatt.run(scenario, out=tmp_path / "simulated", simulate=True)
     pids = [participant["pid"] for participant in real.summary["participants"]]
@@ -150,17 +150,17 @@ def test_real_processes_and_the_simulator_agree_bit_for_bit(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "seed",
+    "name",
     [
-        pytest.param(15, id="free power in plenty"),
-        pytest.param(332, id="nothing worth trading"),
-        pytest.param(425, id="the retailer serves both"),
-        pytest.param(63, id="resale drains slowly", marks=pytest.mark.slow),
-        pytest.param(245, id="two cuts take turns", marks=pytest.mark.slow),
+        "free-power-in-plenty",
+        "nothing-worth-trading",
+        "the-retailer-serves-both",
+        pytest.param("resale-drains-slowly", marks=pytest.mark.slow),
+        pytest.param("two-cuts-take-turns", marks=pytest.mark.slow),
     ],
 )
-def test_awkward_markets_match_the_central_solve(seed, tmp_path):
-    cleared(random_market(seed, most_agents=20), tmp_path / "out")
+def test_awkward_markets_match_the_central_solve(name, tmp_path):
+    cleared(REGRESSIONS / name, tmp_path / "out")
 
 
 def test_a_lone_agent_deals_with_the_retailer(tmp_path):

@@ -1,15 +1,14 @@
 """The example agent, which knows only docs/protocol.md, trades in a market of real processes."""
 
 import re
-import subprocess
-import sys
-from contextlib import ExitStack
 
 import pytest
-from deployed_runs import CASE, PEERWATT, ROOT, peerwatt, summary
+from deployed_runs import CASE, ROOT, peerwatt, run_nodes, summary
 from free_ports import free_ports
 
 EXAMPLE = ROOT / "examples/generator_agent.py"
+RELEASED = ROOT / "tests/stored/agent_v1.py"
+"""The example as it was released with version 1 of the protocol. It never changes."""
 
 
 def test_it_imports_nothing_of_ours():
@@ -18,17 +17,12 @@ def test_it_imports_nothing_of_ours():
     assert "peerwatt" not in modules
 
 
-def test_it_sells_what_the_line_carries(tmp_path):
+@pytest.mark.parametrize("script", [EXAMPLE, RELEASED], ids=["example", "released"])
+def test_it_sells_what_the_line_carries(script, tmp_path):
     ids, market = ("seller", "buyer", "network-manager", "supervisor"), tmp_path / "market"
     hosts = [f"--host={id}=127.0.0.1:{port}" for id, port in zip(ids, free_ports(len(ids)), strict=True)]
     assert peerwatt("provision", CASE, market, *hosts) == 0
-    with ExitStack() as stack:
-        processes = []
-        for id in ids:
-            command = [sys.executable, EXAMPLE] if id == "seller" else [*PEERWATT, "node"]
-            processes.append(stack.enter_context(subprocess.Popen([*command, market / "participants" / id])))
-            stack.callback(processes[-1].kill)
-        assert [process.wait(120) for process in processes] == [0] * len(ids)
+    run_nodes([market / "participants" / id for id in ids], {"seller": script})
     assert peerwatt("merge", market, "--out", tmp_path / "out") == 0
     assert peerwatt("verify", tmp_path / "out") == 0
     assert summary(tmp_path / "out")["traded_kwh"] == pytest.approx(30, rel=0.01)

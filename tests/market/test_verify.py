@@ -6,15 +6,14 @@ import shutil
 
 import pytest
 from model_samples import cleared
-from result_samples import EXAMPLES
+from result_samples import EXAMPLES, REGRESSIONS
 
 import peerwatt
-from peerwatt.scenario._random import random_market
 
 
 @pytest.fixture(scope="module")
 def original(tmp_path_factory):
-    return cleared(random_market(22), tmp_path_factory.mktemp("verify") / "out").folder
+    return cleared(REGRESSIONS / "mixed-feeder", tmp_path_factory.mktemp("verify") / "out").folder
 
 
 @pytest.fixture

@@ -1,13 +1,13 @@
 """What outages do to a market's result, on the simulator."""
 
 import pytest
+from result_samples import REGRESSIONS
 
 from peerwatt._run import RunOptions, run_scenario
 from peerwatt.outcome._verify import verify_result
 from peerwatt.scenario._load import load_scenario
-from peerwatt.scenario._random import random_market
 
-SMALL = random_market(3, agents=4, retailer=True, feeder=True)
+SMALL = load_scenario(REGRESSIONS / "four-on-a-feeder")
 NOISE = ("delay:ms=20,jitter_ms=10", "duplicate:rate=0.05", "corrupt:rate=0.01")
 
 

@@ -1,24 +1,53 @@
-"""Results and ledgers of each released format still open. Add a folder for a new version; change none."""
+"""What a released version wrote still opens and runs. Add a folder for a new version; change none.
+
+The secret keys in `provisioned/` were made for these tests, and guard nothing.
+"""
 
 import shutil
 from pathlib import Path
 
 import pytest
+from deployed_runs import assert_same_as_simulated, run_nodes
+from deployed_runs import peerwatt as command
+from free_ports import free_ports
 
 import peerwatt
 
-STORED = sorted(Path(__file__).parent.glob("v*/*"))
+HERE = Path(__file__).parent
+RESULTS, PROVISIONED = sorted(HERE.glob("v*/*")), sorted(HERE.glob("provisioned/v*/*"))
 
 
-@pytest.mark.parametrize("stored", STORED, ids=lambda path: f"{path.parent.name}-{path.name}")
-def test_it_opens_verifies_and_reports(stored, tmp_path):
+def name(path):
+    return f"{path.parent.name}-{path.name}"
+
+
+@pytest.mark.parametrize("stored", RESULTS, ids=name)
+def test_a_result_opens_verifies_and_reports(stored, tmp_path):
     result = peerwatt.open_result(shutil.copytree(stored, tmp_path / "result"))
     assert result.status == "converged"
     assert not peerwatt.verify(result).failures
-    assert peerwatt.report(result).stat().st_size > 0
+    assert "cannot be drawn" not in peerwatt.report(result).read_text()
 
 
-def test_a_stored_scenario_still_runs(tmp_path):
-    stored = peerwatt.open_result(Path(__file__).parent / "v1/market")
-    again = peerwatt.run(stored.folder / "scenario", out=tmp_path / "again", simulate=True)
-    assert again.summary["total_cost"] == pytest.approx(stored.summary["total_cost"], rel=2e-3)
+@pytest.mark.parametrize("stored", [path for path in RESULTS if path.name in ("market", "phases")], ids=name)
+def test_a_stored_scenario_still_runs(stored, tmp_path):
+    again = peerwatt.run(stored / "scenario", out=tmp_path / "again", simulate=True)
+    cost = peerwatt.open_result(stored).summary["total_cost"]
+    assert again.summary["total_cost"] == pytest.approx(cost, rel=2e-3)
+
+
+@pytest.mark.parametrize("stored", PROVISIONED, ids=name)
+def test_a_provisioned_folder_still_runs_and_merges(stored, tmp_path):
+    folder = shutil.copytree(stored, tmp_path / "provisioned")
+    homes = sorted(folder.glob("participants/*"))
+    ports = free_ports(len(homes))
+    for home in homes:
+        text = (home / "node.json").read_text()
+        for number, port in enumerate(ports):
+            text = text.replace(f':{7400 + number}"', f':{port}"')
+        (home / "node.json").write_text(text)
+    run_nodes(homes)
+    assert command("merge", folder, "--out", tmp_path / "out") == 0
+    assert_same_as_simulated(
+        tmp_path / "out", tmp_path, folder / "scenario", tables=("devices.csv", "bills.csv")
+    )

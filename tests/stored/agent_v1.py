@@ -1,0 +1,184 @@
+"""A generator that joins a market, written from docs/protocol.md alone.
+
+    python examples/generator_agent.py DIR/participants/NAME
+
+It imports nothing from peerwatt. It is the least that works: one generator, a network manager and no
+retailer, the default algorithm, and no lost messages or partners.
+"""
+
+import json
+import sys
+import zlib
+from pathlib import Path
+
+import msgpack
+import numpy as np
+import zmq
+from nacl.signing import SigningKey, VerifyKey
+
+
+class Post:
+    """The transport: frames, keys and rounds."""
+
+    def __init__(self, home):
+        self.node = node = json.loads((home / "node.json").read_text())
+        self.key = SigningKey(bytes.fromhex((home / "secret.key").read_text()))
+        self.keys = {id: VerifyKey(bytes.fromhex(peer["public_key"])) for id, peer in node["peers"].items()}
+        self.context, self.pushes, self.inbox, self.last = zmq.Context(), {}, {}, {}
+        self.pull = self.context.socket(zmq.PULL)
+        secret = bytes(self.key.to_curve25519_private_key())
+        self.pull.curve_server, self.pull.curve_secretkey = True, secret
+        self.pull.rcvtimeo = int(1000 * node["start_patience_s"])
+        self.pull.bind(node["listen"])
+        for id, peer in node["peers"].items():
+            self.pushes[id] = push = self.context.socket(zmq.PUSH)
+            push.curve_serverkey = bytes(self.keys[id].to_curve25519_public_key())
+            push.curve_publickey = bytes(self.key.verify_key.to_curve25519_public_key())
+            push.curve_secretkey = secret
+            push.connect(peer["address"])
+
+    def send(self, peer, round, body, kind="data"):
+        payload = msgpack.packb([1, self.node["run_id"], self.node["id"], kind, round, body])
+        self.pushes[peer].send(payload + zlib.crc32(payload).to_bytes(4, "little"))
+        self.last[peer] = round
+
+    def receive(self, peer, round):
+        while (peer, round) not in self.inbox:
+            _, _, sender, kind, at, body = msgpack.unpackb(self.pull.recv()[:-4])
+            if kind in ("data", "resend"):
+                self.inbox[sender, at] = body
+        return self.inbox.pop((peer, round))
+
+    def leave(self, peer):
+        self.send(peer, self.last.get(peer, -1), {"heard": False}, "gone")
+
+    def bound(self, statement):
+        return b"peerwatt/1\0" + self.node["run_id"].encode() + b"\0" + statement
+
+
+class Link:
+    """The state that both ends of a link hold. The order of the arithmetic matters."""
+
+    def __init__(self, listed, hello, partners, terms):
+        self.terms, self.costs, self.rounds = terms, (listed["cost"], hello["cost"]), 0
+        self.tie_break = 30 * terms["tie_break"]
+        self.own = self.their = self.anchor = self.price = np.array(terms["start_price"])
+        self.z = self.old_z = self.move = np.zeros(terms["intervals"])
+        self.floor = 0.3 * terms["power_scale"] / ((partners + hello["partners"]) / 2)
+        self.size, self.stiffness, self.calm = 2 * self.floor, 8.0, 0
+        self.firmness = np.cumprod([1.0] * 23 + [1.145] * 37)
+        self.rho = self.wanted(np.maximum(abs(self.price) / 2, terms["price_scale"]))
+
+    def wanted(self, level):
+        return 0.05 * level * self.stiffness * self.firmness[self.calm] / (self.size + self.floor)
+
+    def step(self, own_marginal, their_marginal):
+        z, rho = self.z, self.rho
+        own_offer, their_offer = z + (self.own - own_marginal) / rho, -z + (self.their - their_marginal) / rho
+        own = z + 1.5 * (own_offer - z) - self.own / rho
+        their = -z + 1.5 * (their_offer + z) - self.their / rho
+        middle, shrink = (own - their) / 2, (self.costs[0] + self.costs[1] + self.tie_break) / (2 * rho)
+        self.z = np.maximum(middle - shrink, 0) - np.maximum(-middle - shrink, 0)
+        self.own, self.their = rho * (self.z - own), rho * (-self.z - their)
+        self.tie_break, self.rounds = max(0.92 * self.tie_break, self.terms["tie_break"]), self.rounds + 1
+        if self.rounds % 2 == 0:
+            self.adapt((self.own + self.their) / 2)
+
+    def adapt(self, price):
+        terms, stiffness, age = self.terms, self.stiffness, self.rounds / 50
+        level = np.maximum(abs(price) / 2, terms["price_scale"])
+        moved = abs(price - self.anchor) > 0.01 * (1 + age * age / 4) * level
+        self.anchor = np.where(moved, price, self.anchor)
+        self.calm = np.where(moved, self.calm * 4 // 5, np.minimum(self.calm + 1, 59))
+        move, drift = price - self.price, self.rho * abs(self.z - self.old_z)
+        allowed = np.minimum(terms["price_tolerance"] * level, terms["most_price_gap"] or np.inf)
+        creeping = (abs(move) > 3 * drift + 1e-6 * level) & (move * self.move > 0)
+        drifting = (drift > 3 * abs(move)) & (drift > 2.5 * allowed)
+        softer = np.maximum(stiffness / 1.3, 0.05 / self.firmness[self.calm])
+        eased = np.where(drifting, softer, stiffness / np.sqrt(np.sqrt(np.sqrt(stiffness))))
+        self.stiffness = np.where(creeping, np.minimum(stiffness * 1.3, 300), eased)
+        self.size = self.size + 0.6 * (abs(self.z) - self.size)
+        self.old_z, self.price, self.move = self.z, price, move
+        reach = 1 + 2 / (1 + age * age)
+        self.rho = np.minimum(np.maximum(self.wanted(level), self.rho / reach), self.rho * reach)
+
+    def trade(self):
+        seller, buyer = np.where(self.z > 0, *self.costs), np.where(self.z > 0, *self.costs[::-1])
+        return self.z, np.where(self.z != 0, (self.own + self.their) / 2 + (seller - buyer) / 2, 0.0)
+
+
+def packed(values):
+    return (np.asarray(values, "<f8") + 0.0).tobytes()
+
+
+def trade(post, data):
+    """Returns the round of the agreement, and the links, output and network price that it closes on."""
+    terms, manager, unit = data["terms"], data["terms"]["manager"], data["agent"]["generator"][0]
+    for link in data["links"]:
+        post.send(link["partner"], 0, {"cost": link["cost"], "partners": len(data["links"])})
+    post.send(manager, 0, {})
+    links = {
+        link["partner"]: Link(link, post.receive(link["partner"], 0), len(data["links"]), terms)
+        for link in data["links"]
+    }
+    answer, settled, kw = post.receive(manager, 0), False, None
+    for round in range(1, terms["max_rounds"] + 1):
+        price, penalty, target = np.frombuffer(answer["terms"], "<f8").reshape(3, -1, 2)
+        pull = sum(link.z + link.own / link.rho for link in links.values())
+        softness = sum(1 / link.rho for link in links.values())
+        slope = pull / softness - price[:, 0] + (penalty * target)[:, 0] - unit["cost_linear"]
+        planned = np.clip(
+            slope / (2 * unit["cost_quadratic"] + 1 / softness + penalty[:, 0]), 0, unit["max_kw"]
+        )
+        marginal = (pull - planned) / softness
+        post.send(manager, round, {"injection": packed(np.c_[planned, 0 * planned]), "objects": not settled})
+        offer = {"marginal": packed(marginal), "objections": bytes([6 + (not settled)]), "rerouted": False}
+        for partner in links:
+            post.send(partner, round, offer)
+        answer = post.receive(manager, round)
+        if answer["agreed"]:
+            return round, links, kw, price
+        for partner, link in links.items():
+            link.step(marginal, np.frombuffer(post.receive(partner, round)["marginal"], "<f8"))
+        kw = planned
+        imbalance = abs(kw - sum(link.z for link in links.values())).max()
+        settled = bool(imbalance <= terms["tolerance"] * min(unit["max_kw"], terms["power_scale"]))
+    raise SystemExit("no agreement")
+
+
+def close(post, round, links):
+    me, trades = post.node["id"], {}
+    for partner, link in links.items():
+        kw, price = link.trade()
+        ends = [me, partner, packed(kw)] if me.encode() < partner.encode() else [partner, me, packed(-kw)]
+        statement = post.bound(msgpack.packb(["trade", *ends, packed(price)]))
+        ours = post.key.sign(statement).signature
+        post.send(partner, round + 1, {"close": round - 1, "signature": ours})
+        theirs = post.receive(partner, round + 1)["signature"]
+        post.keys[partner].verify(statement, theirs)
+        signatures = {me: ours.hex(), partner: theirs.hex()}
+        trades[partner] = {"kw": kw.tolist(), "price": price.tolist(), "signatures": signatures}
+    return trades
+
+
+def main(home):
+    post, data = Post(home), json.loads((home / "data.json").read_text())["data"]
+    if "supervisor" in post.pushes:
+        post.leave("supervisor")
+    round, links, kw, network_price = trade(post, data)
+    trades, unit, nothing = close(post, round, links), data["agent"]["generator"][0], [0.0] * len(kw)
+    cost = data["horizon"]["minutes"] / 60 * float(kw @ (unit["cost_quadratic"] * kw + unit["cost_linear"]))
+    device = {"cost": cost, "columns": {"p_kw": kw.tolist(), "q_kvar": nothing, "output_kw": kw.tolist()}}
+    output = {"status": "closed", "rounds": round, "lost": {}, "trades": trades, "unsigned": []}
+    output |= {"plan": {"devices": {"generator_0": device}, "grid_kw": nothing}}
+    output |= {"network_price": network_price.tolist()}
+    record = {key: post.node[key] for key in ("format_version", "run_id", "id", "role")}
+    record |= {"pid": None, "output": output, "error": "", "counters": {}}
+    (home / "record.json").write_text(json.dumps(record))
+    for peer in post.pushes:
+        post.leave(peer)
+    post.context.destroy(linger=2000)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))
