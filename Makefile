@@ -2,7 +2,6 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 DEV_READY := .venv/.dev-ready
-FOLDERS := agents coordinator deploy netmanager outcome protocol scenario
 
 .PHONY: offline compose run test test-slow test-system test-wheel lint imports types docs bench
 
@@ -51,12 +50,7 @@ compose: $(READY)
 docs: $(READY)
 	$(BIN)/python docs/make_scenario_reference.py
 
-# mypy cannot follow the package mapping in pyproject.toml, so it reads a tree of links that mirrors it.
 types: $(DEV_READY)
-	@mkdir -p .typecheck/peerwatt
-	@find .typecheck/peerwatt -xtype l -delete
-	@for path in $(filter-out app/__pycache__,$(wildcard app/*)) $(FOLDERS); do \
-		ln -sfn ../../$$path .typecheck/peerwatt/$$(basename $$path); done
 	$(BIN)/mypy
 
 $(READY): pyproject.toml constraints.txt

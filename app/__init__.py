@@ -12,12 +12,12 @@ import typing as _typing
 
 if _typing.TYPE_CHECKING:
     from peerwatt._api import Result, build, load, open_result, report, run, verify
-    from peerwatt.agents._devices.model import DeviceModel
     from peerwatt.agents._market.rogue import Rogue, Turn
+    from peerwatt.devices._model import DeviceModel
     from peerwatt.outcome._scheme import Verdict
-    from peerwatt.scenario._common import Horizon
     from peerwatt.scenario._common import ScenarioBase as Scenario
-    from peerwatt.scenario._errors import InputError, Problem
+    from peerwatt.schema._errors import InputError, Problem
+    from peerwatt.schema._values import Horizon
 
 __version__ = "0.1.0"
 
@@ -41,10 +41,10 @@ __all__ = [
 
 # Where the names live that are not in `_api`.
 _HOMES = {
-    "DeviceModel": "agents._devices.model:DeviceModel",
-    "Horizon": "scenario._common:Horizon",
-    "InputError": "scenario._errors:InputError",
-    "Problem": "scenario._errors:Problem",
+    "DeviceModel": "devices._model:DeviceModel",
+    "Horizon": "schema._values:Horizon",
+    "InputError": "schema._errors:InputError",
+    "Problem": "schema._errors:Problem",
     "Rogue": "agents._market.rogue:Rogue",
     "Turn": "agents._market.rogue:Turn",
     "Scenario": "scenario._common:ScenarioBase",

@@ -11,8 +11,8 @@ from peerwatt.outcome._files import read_table
 from peerwatt.outcome._scheme import Status, Verdict
 from peerwatt.outcome._verify import verify_result
 from peerwatt.scenario._common import ScenarioBase
-from peerwatt.scenario._errors import InputError, Problem
 from peerwatt.scenario._load import load_scenario, parse_scenario, plain
+from peerwatt.schema._errors import InputError, Problem
 
 if TYPE_CHECKING:
     import pandas

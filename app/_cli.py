@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from peerwatt._console import JsonOut, say
-from peerwatt.scenario._errors import InputError, Problem
+from peerwatt.schema._errors import InputError, Problem
 
 # Each command is the module of the same name in `_commands`, with `_` for `-`.
 COMMANDS = {

@@ -21,8 +21,8 @@ from peerwatt.outcome._stored import StoredResult, open_result
 from peerwatt.outcome._write import store_scenario
 from peerwatt.protocol._program import Part
 from peerwatt.scenario._common import ScenarioBase
-from peerwatt.scenario._errors import InputError, Problem
-from peerwatt.scenario._market import MarketScenario
+from peerwatt.scenario._market.schema import MarketScenario
+from peerwatt.schema._errors import InputError, Problem
 
 _MAY_CHANGE: dict[str, Any] = {
     **dict.fromkeys(("name", "description", "notice", "notes", "runtime"), True),

@@ -21,7 +21,7 @@ from peerwatt.outcome._write import store_scenario, summarise, write_result
 from peerwatt.protocol._program import Part
 from peerwatt.protocol._record import NodeRecord, RunRecord
 from peerwatt.scenario._common import ScenarioBase
-from peerwatt.scenario._errors import InputError, Problem
+from peerwatt.schema._errors import InputError, Problem
 
 
 @dataclass(frozen=True)

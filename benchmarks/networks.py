@@ -23,8 +23,8 @@ import numpy as np
 from peerwatt.netmanager._powerflow import PowerFlow, PowerFlowError, nominal
 from peerwatt.netmanager._sensitivity import Sensitivity
 from peerwatt.scenario._cases import FEEDERS
-from peerwatt.scenario._errors import InputError
 from peerwatt.scenario._networks import read_feeder
+from peerwatt.schema._errors import InputError
 
 DISTRIBUTION = (
     "4_dist 10ba 12da 15da 15nbr 16am 16ci 17me 18 18nbr 22 28da 33bw 33mg 34sa 38si 51ga 51he 69 70da 74ds "

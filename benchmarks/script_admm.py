@@ -16,17 +16,16 @@ from types import SimpleNamespace
 import cvxpy as cp
 import numpy as np
 
-from peerwatt.agents._devices.model import value_of
 from peerwatt.agents._market.local import DeviceProblem
 from peerwatt.agents._market.owner import owner_model
 from peerwatt.deploy._cast import cast
 from peerwatt.deploy._cast_market import market_terms
+from peerwatt.devices._model import value_of
 from peerwatt.netmanager._market.models import pricing
 from peerwatt.protocol._market import NetworkAnswer
-from peerwatt.scenario._link_costs import link_costs
 from peerwatt.scenario._load import load_scenario
-from peerwatt.scenario._market import MANAGER_ID
-from peerwatt.scenario._scales import size_kw
+from peerwatt.scenario._market.partners import link_costs
+from peerwatt.scenario._market.schema import MANAGER_ID
 
 RELAXATION = 1.5
 
@@ -68,7 +67,7 @@ class EveryTrade:
 
 class Reduced:
     def __init__(self, agent, scenario, terms, partners, rho):
-        self.problem = DeviceProblem(agent, scenario.grid, scenario.horizon, terms, size_kw(agent))
+        self.problem = DeviceProblem(agent, scenario.grid, scenario.horizon, terms, agent.size_kw())
         self.rho, self.softness = rho, np.full(terms.intervals, partners / rho)
 
     def solve(self, pull, network):

@@ -19,7 +19,7 @@ from peerwatt.deploy._cast import cast
 from peerwatt.deploy._execute import execute
 from peerwatt.deploy._gauge import Gauge
 from peerwatt.scenario._load import load_scenario
-from peerwatt.scenario._random import random_market
+from peerwatt.scenario._market.random import random_market
 from peerwatt.scenario._store import save_scenario
 
 PEERWATT = Path(sys.executable).with_name("peerwatt")

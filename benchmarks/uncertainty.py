@@ -11,11 +11,10 @@ import csv
 import cvxpy as cp
 import numpy as np
 
-from peerwatt.agents._devices.uncertain import committed_renewable, wasserstein_radius
+from peerwatt.devices._uncertain import Uncertainty, committed_renewable, wasserstein_radius
 from peerwatt.protocol._program import Floats
 from peerwatt.scenario._cases import FEEDERS
-from peerwatt.scenario._common import Horizon
-from peerwatt.scenario._devices import Uncertainty
+from peerwatt.schema._values import Horizon
 
 KW, PRICE, SAMPLES, WINDOW = 100, 0.10, 40, 10
 PENALTIES = (0.002, 0.01, 0.05)

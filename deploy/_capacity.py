@@ -8,7 +8,7 @@ from pathlib import Path
 import psutil
 
 from peerwatt.protocol._program import Part
-from peerwatt.scenario._errors import InputError, Problem
+from peerwatt.schema._errors import InputError, Problem
 
 _MB = 1 << 20
 _SHARED_BYTES = 300 * _MB

@@ -8,8 +8,8 @@ from peerwatt.agents._market.links import rounds_of_raised_tie_break
 from peerwatt.protocol._detection.rules import Rules
 from peerwatt.protocol._market import Terms, terms_of
 from peerwatt.protocol._program import Part
-from peerwatt.scenario._market import MANAGER_ID, SUPERVISOR_ID, MarketScenario
-from peerwatt.scenario._scales import power_scale, price_scale, size_kw
+from peerwatt.scenario._market.scales import power_scale, price_scale
+from peerwatt.scenario._market.schema import MANAGER_ID, SUPERVISOR_ID, MarketScenario
 
 _BEYOND_REASON = 100
 """Times the power of all the agents together."""
@@ -49,7 +49,7 @@ def with_detection(
 def _rules(scenario: MarketScenario, terms: Terms) -> Rules:
     """What counts as settled here is within the tolerances of every agent."""
     market, scale = scenario.market, power_scale(scenario)
-    sizes = [size_kw(agent) or scale for agent in scenario.agent]
+    sizes = [agent.size_kw() or scale for agent in scenario.agent]
     # A small fixed penalty makes for large offers in the first rounds.
     reach = max(sum(sizes), price_scale(scenario) / market.penalty if market.penalty else 0)
     return Rules(
@@ -59,5 +59,7 @@ def _rules(scenario: MarketScenario, terms: Terms) -> Rules:
         settled_kw=0.0 if market.stopping == "change" else 0.99 * market.tolerance * min(scale, *sizes),
         settled_gap=min(terms.price_tolerance, (terms.most_price_gap or math.inf) / terms.price_scale),
         settled_from=rounds_of_raised_tie_break() if terms.tie_break else 0,
-        most_kw=None if any(agent.custom for agent in scenario.agent) else _BEYOND_REASON * reach,
+        most_kw=None
+        if any(device.reach() is None for agent in scenario.agent for _, _, device in agent.devices())
+        else _BEYOND_REASON * reach,
     )

@@ -8,12 +8,11 @@ import numpy as np
 from peerwatt.deploy._cast_detection import with_detection
 from peerwatt.protocol._agreement import diameter_bounds
 from peerwatt.protocol._market import Terms
-from peerwatt.protocol._program import Floats, Part
-from peerwatt.scenario._idle import idle_injection
-from peerwatt.scenario._link_costs import link_costs
-from peerwatt.scenario._market import MANAGER_ID, Agent, MarketFeeder, MarketScenario
-from peerwatt.scenario._scales import is_glut, power_scale, price_scale
-from peerwatt.scenario._values import spread
+from peerwatt.protocol._program import Part
+from peerwatt.scenario._market.partners import link_costs
+from peerwatt.scenario._market.scales import is_glut, power_scale, price_scale
+from peerwatt.scenario._market.schema import MANAGER_ID, MarketFeeder, MarketScenario
+from peerwatt.schema._values import spread
 
 
 def cast(scenario: MarketScenario) -> list[Part]:
@@ -95,20 +94,10 @@ def _links(scenario: MarketScenario) -> dict[str, list[dict[str, Any]]]:
 
 def _manager(scenario: MarketScenario, feeder: MarketFeeder, terms: dict[str, Any]) -> Part:
     agents = [
-        {"id": agent.id, "bus": agent.bus, "idle": _idle(agent, scenario).tolist()}
+        {"id": agent.id, "bus": agent.bus, "idle": agent.idle_injection(scenario.horizon).tolist()}
         for agent in scenario.agent
     ]
     feeder = feeder.model_copy(update={"loss_price": scenario.loss_price})
     data = {"terms": terms, "feeder": feeder.model_dump(mode="json", exclude_defaults=True), "agents": agents}
     peers = tuple(agent.id for agent in scenario.agent)
     return Part(MANAGER_ID, "network_manager", "peerwatt.netmanager._market.program:manager", peers, data)
-
-
-def _idle(agent: Agent, scenario: MarketScenario) -> Floats:
-    if not agent.custom:
-        return idle_injection(agent, scenario.horizon)
-    # Only its own model knows what another package's device does, and that costs the import of cvxpy.
-    from peerwatt.agents._market.fallback import idle_plan
-    from peerwatt.outcome._market.accounts import Account
-
-    return Account(agent, scenario, idle_plan(agent, scenario.horizon, retailer=False)).injection

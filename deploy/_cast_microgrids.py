@@ -2,7 +2,7 @@
 
 from peerwatt.agents._microgrids.brief import briefs
 from peerwatt.protocol._program import Part
-from peerwatt.scenario._microgrids import MicrogridScenario
+from peerwatt.scenario._microgrids.schema import MicrogridScenario
 
 
 def cast(scenario: MicrogridScenario) -> list[Part]:

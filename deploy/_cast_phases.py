@@ -3,8 +3,8 @@
 from typing import Any
 
 from peerwatt.protocol._program import Part
-from peerwatt.scenario._errors import InputError, Problem
-from peerwatt.scenario._phases import OPERATOR_ID, PhaseScenario, price_scale
+from peerwatt.scenario._phases.schema import OPERATOR_ID, PhaseScenario, price_scale
+from peerwatt.schema._errors import InputError, Problem
 
 
 def cast(scenario: PhaseScenario) -> list[Part]:

@@ -25,7 +25,7 @@ from peerwatt.outcome._write import store_scenario
 from peerwatt.protocol._program import Part
 from peerwatt.protocol._setup import Patience, Setup
 from peerwatt.scenario._common import ScenarioBase
-from peerwatt.scenario._errors import InputError, Problem
+from peerwatt.schema._errors import InputError, Problem
 
 MANIFEST = "run.json"
 

@@ -27,7 +27,7 @@ from peerwatt.protocol._keys import Identity, curve_public
 from peerwatt.protocol._program import Part
 from peerwatt.protocol._record import NodeRecord
 from peerwatt.protocol._setup import Patience, Setup
-from peerwatt.scenario._errors import InputError, Problem
+from peerwatt.schema._errors import InputError, Problem
 
 NODE = "node.json"
 DATA = "data.json"

@@ -10,8 +10,8 @@ from pathlib import Path
 
 from peerwatt.deploy._files import read_text
 from peerwatt.protocol._keys import curve_public
-from peerwatt.scenario._errors import InputError, Problem
 from peerwatt.scenario._tables import read_table
+from peerwatt.schema._errors import InputError, Problem
 
 _ADDRESS = re.compile(r"(?:tcp://)?(\[[0-9a-f:.]+\]|[a-z0-9][a-z0-9._-]*)(?::(\d{1,5}))?", re.IGNORECASE)
 _LOOPBACK = "127.0.0.1"

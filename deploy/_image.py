@@ -12,7 +12,18 @@ import tomli_w
 
 from peerwatt import __version__
 
-_SUBPACKAGES = ("agents", "coordinator", "deploy", "netmanager", "outcome", "protocol", "scenario")
+_SUBPACKAGES = (
+    "agents",
+    "coordinator",
+    "deploy",
+    "devices",
+    "netmanager",
+    "outcome",
+    "protocol",
+    "scenario",
+    "schema",
+    "solvers",
+)
 
 
 def write_context(folder: Path) -> str:

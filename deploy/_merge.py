@@ -22,7 +22,7 @@ from peerwatt.deploy._files import (
 )
 from peerwatt.protocol._record import NodeRecord, RunRecord
 from peerwatt.protocol._report import Event
-from peerwatt.scenario._errors import InputError, Problem
+from peerwatt.schema._errors import InputError, Problem
 
 _POLL_S = 0.25
 

@@ -11,7 +11,7 @@ from peerwatt.protocol._faults import Fault, FaultError, Partition, Rogue, actor
 from peerwatt.protocol._program import Part
 from peerwatt.protocol._setup import Patience, Setup, derive_seed
 from peerwatt.scenario._common import Runtime
-from peerwatt.scenario._errors import InputError, Problem
+from peerwatt.schema._errors import InputError, Problem
 
 
 def plan(

@@ -23,7 +23,7 @@ from peerwatt.protocol._record import NodeRecord
 from peerwatt.protocol._report import Event
 from peerwatt.protocol._setup import Setup
 from peerwatt.protocol._transport import Contact, ListenError, Transport
-from peerwatt.scenario._errors import InputError, Problem
+from peerwatt.schema._errors import InputError, Problem
 
 RESTART = "restart-after"
 """Left by a crash fault for the parent process. It holds the seconds until the restart."""

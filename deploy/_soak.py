@@ -18,7 +18,7 @@ from peerwatt.outcome._verify import verify_result
 from peerwatt.protocol._faults import Crash, Fault, Rogue
 from peerwatt.protocol._report import Event
 from peerwatt.scenario._common import ScenarioBase
-from peerwatt.scenario._errors import InputError
+from peerwatt.schema._errors import InputError
 
 _LONGEST_REAL_OUTAGE_S = 3.0
 
@@ -73,8 +73,7 @@ class Soak:
         clean = self._clean()
         # Two outages may follow each other on one link, and must still add up to less than the patience.
         outage_s = 0.45 * patience_s if self.simulate else min(0.2 * patience_s, _LONGEST_REAL_OUTAGE_S)
-        deaths = self.scenario.scheme == "p2p" and getattr(self.scenario, "grid", None) is not None
-        rounds = clean.summary["rounds"]
+        rounds, deaths = clean.summary["rounds"], self.scenario.clears_without_any_one
         trial.faults = trial.faults or draw_faults(trial.seed, parts, rounds, outage_s, deaths=deaths)
         faults = [fault for _, fault in check_faults(trial.faults, parts)]
         gauge, started = Gauge(), time.monotonic()

@@ -15,7 +15,7 @@ from peerwatt.deploy._nursery import Child, Nursery
 from peerwatt.deploy._serve import Places, hold_back, serve
 from peerwatt.protocol._report import Event
 from peerwatt.protocol._setup import load_program
-from peerwatt.scenario._errors import InputError, Problem
+from peerwatt.schema._errors import InputError, Problem
 
 _WARNINGS = ("lost", "rejected", "fault", "decision")
 _ALWAYS = (*_WARNINGS, "started", "finished", "key_mismatch")

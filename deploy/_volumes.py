@@ -9,7 +9,7 @@ from peerwatt.deploy._compose import PARTICIPANT_UID, READER_UID, service_addres
 from peerwatt.deploy._deployment import Order, remove, write_run
 from peerwatt.deploy._events import PARTICIPANTS, is_live, participant_folder
 from peerwatt.outcome._folder import SCENARIO, new_folder
-from peerwatt.scenario._errors import InputError, Problem
+from peerwatt.schema._errors import InputError, Problem
 
 _RESULTS = Path("results")
 _OWNER = Path("owner")

@@ -12,8 +12,8 @@ import numpy as np
 from peerwatt.outcome._stored import StoredResult
 from peerwatt.protocol._program import Floats, Part
 from peerwatt.scenario._common import ScenarioBase
-from peerwatt.scenario._errors import InputError, Problem
-from peerwatt.scenario._market import MANAGER_ID
+from peerwatt.scenario._market.schema import MANAGER_ID
+from peerwatt.schema._errors import InputError, Problem
 
 _COLUMNS = ("p_kw", "q_kvar", "network_price", "network_price_q", "marginal_price")
 

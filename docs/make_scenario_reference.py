@@ -13,19 +13,19 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
+from peerwatt.devices._kinds import KINDS, Portfolio
 from peerwatt.scenario._common import FeederSection, ScenarioBase
-from peerwatt.scenario._devices import Portfolio
 from peerwatt.scenario._faults import model_in
 from peerwatt.scenario._load import SCHEMES, scheme_class
 from peerwatt.scenario._references import Reference, SampleReference, TimeFormat
-from peerwatt.scenario._values import Samples, Section, Series
+from peerwatt.schema._values import Samples, Section, Series
 
 PAGE = Path(__file__).with_name("scenario.md")
 
 _OPENING = """\
 # Scenario reference
 
-<!-- Generated from the schema by `make docs`. Edit the fields' docstrings in scenario/, not this page. -->
+<!-- Generated from the schema by `make docs`. Edit the fields' docstrings, not this page. -->
 
 A scenario is a TOML file. Paths in it are relative to the file, and prices are per kWh in its `currency`.
 Intervals count from 0. `peerwatt init` writes one to edit, and `peerwatt check` reports all its faults at
@@ -63,6 +63,9 @@ peerwatt check ieee37 --set 'feeder.line=[{from_bus=702, to_bus=703, failures_pe
 
 The value `null` removes a key or a table, as in `--set grid=null`.
 """
+_DEVICES = """\
+Every kind of device works in every scheme. The headings name them as an agent's. In the microgrid scheme they
+belong to a party instead, as in `[[microgrid.battery]]`."""
 _UNITS = (
     ("_per_km_year", "1/(km·year)"),
     ("_per_year", "1/year"),
@@ -93,7 +96,7 @@ def render() -> str:
     page.table("`{ series = … }`", Reference, (), skip=TimeFormat)
     page.table("`samples = { series = … }`", SampleReference, ())
     page.chapter("Feeders", FeederSection, ("feeder",))
-    page.chapter("Devices", Portfolio, ("agent",))
+    page.devices()
     for scheme in SCHEMES:
         page.chapter(f'`scheme = "{scheme}"`', scheme_class(scheme), ())
     return "\n".join([_OPENING, *page.lines])
@@ -107,7 +110,14 @@ class _Page:
         self._titles: dict[type[BaseModel], str] = {}
 
     def chapter(self, title: str, model: type[BaseModel], path: tuple[str, ...]) -> None:
+        self._scheme = model.model_fields["scheme"].default if "scheme" in model.model_fields else None
         self.table(title, model, path, level="##")
+
+    def devices(self) -> None:
+        self.lines += ["## Devices", "", _DEVICES, ""]
+        for kind in dict.fromkeys(KINDS.values()):
+            keys = [key for key in KINDS if KINDS[key] is kind]
+            self.table(" and ".join(f"`[[agent.{key}]]`" for key in keys), kind, ("agent", keys[0]))
 
     def table(
         self,
@@ -118,13 +128,21 @@ class _Page:
         level: str = "###",
         skip: type[BaseModel] = Section,
     ) -> None:
-        self._titles[model] = title
-        base = next((each for each in model.__mro__[1:] if each in self._titles), skip)
+        title = self._titles[model] = self._unique(title)
+        known = [each for each in model.__mro__[1:] if each in self._titles]
+        bases = [each for each in known if not any(issubclass(one, each) for one in known if one is not each)]
         words = [_flat(model.__doc__ or "")]
-        if base in self._titles:
-            words.append(f"It also takes the keys under {self._titles[base]}.")
+        if issubclass(model, Portfolio) and not any(issubclass(base, Portfolio) for base in bases):
+            words.append("It may own any of the [devices](#devices).")
+        if bases:
+            words.append(f"It also takes the keys under {' and '.join(map(self._titles.get, bases))}.")
         self.lines += [f"{level} {title}", "", *([" ".join(words).strip(), ""] if any(words) else [])]
-        fields = {key: spec for key, spec in model.model_fields.items() if _is_new(key, spec, base)}
+        owner = issubclass(model, Portfolio)
+        fields = {
+            key: spec
+            for key, spec in model.model_fields.items()
+            if all(_is_new(key, spec, base) for base in bases or [skip]) and not (owner and key in KINDS)
+        }
         rows = [self._row(model, key, spec, path) for key, spec in fields.items()]
         if rows:
             self.lines += [
@@ -137,6 +155,23 @@ class _Page:
             inner = model_in(spec.annotation)
             if inner and issubclass(inner, Section) and inner not in self._titles:
                 self.table(_header((*path, key), spec), inner, (*path, key))
+        if owner:
+            self._variants(model, path)
+
+    def _unique(self, title: str) -> str:
+        return f"{title} in `{self._scheme}`" if title in self._titles.values() else title
+
+    def _variants(self, owner: type[BaseModel], path: tuple[str, ...]) -> None:
+        """The keys that a scheme adds to all devices, and then those that it adds to one kind."""
+        variants = {key: model_in(owner.model_fields[key].annotation) for key in KINDS}
+        name = ".".join(path)
+        for key, variant in variants.items():
+            if variant is not KINDS[key] and (keys := variant.__bases__[0]) not in self._titles:
+                which = "Some" if keys.__base__ in self._titles else "All"
+                self.table(f"{which} devices in `{self._scheme}`", keys, path)
+        for key, variant in variants.items():
+            if variant not in self._titles and vars(variant).get("__annotations__"):
+                self.table(f"`[[{name}.{key}]]`", variant, (*path, key))
 
     def _row(self, model: type[BaseModel], key: str, spec: FieldInfo, path: tuple[str, ...]) -> str:
         meaning = docstrings(model).get(key, "")
@@ -145,7 +180,9 @@ class _Page:
             first = next(
                 name for name, each in model.model_fields.items() if model_in(each.annotation) is inner
             )
-            title = self._titles.get(inner) or _header((*path, first), model.model_fields[first])
+            title = self._titles.get(inner) or self._unique(
+                _header((*path, first), model.model_fields[first])
+            )
             meaning = f"{meaning} See {title}.".strip()
         kind = _type(spec.rebuild_annotation())
         numeric = "number" in kind or "series" in kind or "samples" in kind
@@ -163,7 +200,10 @@ def docstrings(model: type[BaseModel]) -> dict[str, str]:
     """The string under each field's line, in the class and in those that it extends."""
     found = {}
     for each in reversed([kind for kind in model.__mro__ if kind.__module__.startswith("peerwatt")]):
-        body = ast.parse(inspect.getsource(each)).body[0].body
+        module = ast.parse(inspect.getsource(inspect.getmodule(each)))
+        body = [
+            line for node in module.body if getattr(node, "name", "") == each.__name__ for line in node.body
+        ]
         for field, after in pairwise(body):
             if isinstance(field, ast.AnnAssign) and isinstance(after, ast.Expr):
                 found[field.target.id] = _flat(after.value.value)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from peerwatt.netmanager._branches import Branches, Complexes, Reals
 from peerwatt.scenario._common import FeederSection
 from peerwatt.scenario._feeder import Feeder
-from peerwatt.scenario._values import spread
+from peerwatt.schema._values import spread
 
 # On 1 kV and 1 MVA an ohm is one per unit, so the solver takes the per-unit arrays as they are.
 _VOLTS = 1000.0

@@ -13,7 +13,7 @@ from typing import Any, NoReturn, TextIO
 
 from peerwatt.outcome._scheme import Table
 from peerwatt.outcome._text import json_text
-from peerwatt.scenario._errors import InputError, Problem
+from peerwatt.schema._errors import InputError, Problem
 
 # Text that a spreadsheet would run, or such text after apostrophes. Writing adds one and reading drops one.
 _FORMULA = re.compile(r"'*(?:\s*[=+\-@＝＋－＠]|[\t\r\n])")

@@ -18,7 +18,7 @@ from typing import Any
 
 from peerwatt.outcome._events import EVENTS
 from peerwatt.outcome._files import read_json, write_json
-from peerwatt.scenario._errors import InputError, Problem
+from peerwatt.schema._errors import InputError, Problem
 
 FORMAT_VERSION = 1
 SUMMARY = "summary.json"

@@ -11,7 +11,7 @@ from peerwatt.outcome._events import Event, read_events
 from peerwatt.outcome._files import damaged, read_json, read_rows
 from peerwatt.outcome._folder import FORMAT_VERSION, SCENARIO, SUMMARY, UNFINISHED, is_running, is_summary
 from peerwatt.outcome._scheme import Status
-from peerwatt.scenario._errors import InputError, Problem
+from peerwatt.schema._errors import InputError, Problem
 
 if TYPE_CHECKING:
     from peerwatt.scenario._common import ScenarioBase

@@ -3,7 +3,7 @@
 from peerwatt.outcome._scheme import Verdict
 from peerwatt.outcome._schemes import scheme_module
 from peerwatt.outcome._stored import StoredResult
-from peerwatt.scenario._errors import InputError
+from peerwatt.schema._errors import InputError
 
 _NO_FIGURES = dict.fromkeys(("central_cost", "gap", "max_imbalance_kw"))
 

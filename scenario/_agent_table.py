@@ -10,15 +10,16 @@ from typing import Any, get_args, get_origin
 
 from pydantic import BaseModel
 
-from peerwatt.scenario._errors import InputError, Problem
-from peerwatt.scenario._faults import Loc, model_in
-from peerwatt.scenario._limits import MAX_AGENTS
-from peerwatt.scenario._market import Agent
+from peerwatt.scenario._faults import model_in
+from peerwatt.scenario._market.schema import Agent
 from peerwatt.scenario._references import AgentTable
 from peerwatt.scenario._tables import Table, loose, read_table
 from peerwatt.scenario._text import refusal
-from peerwatt.scenario._values import is_series
-from peerwatt.scenario._wording import closest, show
+from peerwatt.schema._errors import InputError, Problem
+from peerwatt.schema._limits import MAX_AGENTS
+from peerwatt.schema._rules import Loc
+from peerwatt.schema._values import is_series
+from peerwatt.schema._wording import closest, show
 
 _DEVICES_OF_A_KIND = 10
 _REFERENCE_KEYS = ("series", "unit")

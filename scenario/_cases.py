@@ -3,8 +3,8 @@
 import tomllib
 from pathlib import Path
 
-from peerwatt.scenario._errors import InputError, Problem
-from peerwatt.scenario._wording import closest, listing, show
+from peerwatt.schema._errors import InputError, Problem
+from peerwatt.schema._wording import closest, listing, show
 
 SCENARIO_FILE = "scenario.toml"
 CASES = Path(__file__).parent / "cases"

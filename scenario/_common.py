@@ -1,31 +1,14 @@
 """The sections that all schemes share."""
 
-from collections.abc import Iterator
-from typing import Annotated, Literal
+from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat
 
-from peerwatt.scenario._errors import Problem
 from peerwatt.scenario._feeder import Feeder
-from peerwatt.scenario._limits import MAX_INTERVALS
 from peerwatt.scenario._references import SeriesTable
-from peerwatt.scenario._values import Section, Series
-
-
-class Horizon(Section):
-    intervals: Annotated[int, Field(ge=1, le=MAX_INTERVALS)]
-    """Number of intervals."""
-    minutes: Annotated[float, Field(ge=0.001, le=366 * 24 * 60)] = 60
-    """Length of one interval."""
-    start: str | None = None
-    """Time of the first interval. It picks the rows of a series table that has a time column."""
-    timezone: str | None = None
-    """The zone of times that state no offset, such as `Europe/Berlin`. Needed if the clocks change."""
-
-    @property
-    def hours(self) -> float:
-        """Length of one interval."""
-        return self.minutes / 60
+from peerwatt.schema._errors import InputError, Problem
+from peerwatt.schema._rules import Finding, Findings, Rules, at_most, not_negative
+from peerwatt.schema._values import Horizon, Section, Series
 
 
 class Grid(Section):
@@ -35,6 +18,10 @@ class Grid(Section):
     """What an agent pays the retailer for a kWh."""
     sell_price: Series
     """What the retailer pays an agent for a kWh. At most the buy price."""
+
+    rules: ClassVar[Rules] = (
+        at_most("sell_price", "buy_price", "Lower it: agents could buy and sell back without end"),
+    )
 
 
 class LineChange(Section):
@@ -80,6 +67,19 @@ class FeederSection(Section):
     repair_hours: NonNegativeFloat = 4.0
     """Repair time of a line that states none."""
 
+    def _voltage_band(self, _: object) -> Findings:
+        if self.v_min_pu >= self.v_max_pu:
+            message = f"{self.v_min_pu:g} is not below v_max_pu = {self.v_max_pu:g}"
+            yield Finding(("v_min_pu",), message, "Give them in per unit, such as 0.95 and 1.05")
+        elif self.v_max_pu > 2:
+            yield Finding(("v_max_pu",), f"{self.v_max_pu:g} is above 2", "Give it in per unit, such as 1.05")
+
+    rules: ClassVar[Rules] = (
+        _voltage_band,
+        not_negative("background_load"),
+        not_negative("background_generation"),
+    )
+
 
 class Runtime(Section):
     patience_s: PositiveFloat = 20
@@ -109,6 +109,16 @@ class ScenarioBase(Section):
     series: SeriesTable | None = None
     runtime: Runtime = Runtime()
 
-    def problems(self) -> Iterator[Problem]:
-        """Faults that span fields, for the loader to report. It fills in the file."""
-        return iter(())
+    @property
+    def clears_without_any_one(self) -> bool:
+        """Whether the rest can finish whichever agent is lost for good."""
+        return False
+
+    def without_manager(self) -> Self:
+        """What `--no-network` makes of it."""
+        message = f"the {self.scheme} scheme cannot run without its operator"
+        raise InputError(Problem("", "--no-network", message, "Leave the option out"))
+
+    def without_supervisor(self) -> Self:
+        """What `--no-supervisor` makes of it."""
+        return self

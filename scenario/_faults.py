@@ -3,21 +3,14 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from types import UnionType
-from typing import Annotated, Any, NamedTuple, TypeAlias, Union, get_args, get_origin
+from typing import Annotated, Any, Union, get_args, get_origin
 
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
-from peerwatt.scenario._errors import InputError, Problem
-from peerwatt.scenario._wording import closest, key_part, show, suggest
-
-Loc: TypeAlias = tuple[str | int, ...]
-
-
-class Finding(NamedTuple):
-    loc: Loc
-    message: str
-    remedy: str
+from peerwatt.schema._errors import InputError, Problem
+from peerwatt.schema._rules import Finding, Loc
+from peerwatt.schema._wording import closest, key_part, show, suggest
 
 
 class Faults(ValueError):

@@ -4,11 +4,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from peerwatt.scenario._common import LineChange
-from peerwatt.scenario._faults import Fault, Faults, Finding
+from peerwatt.scenario._faults import Fault, Faults
 from peerwatt.scenario._feeder import Feeder, Line
-from peerwatt.scenario._limits import MAX_BUSES
 from peerwatt.scenario._networks.checks import flaws
-from peerwatt.scenario._wording import listing, show, suggest
+from peerwatt.schema._limits import MAX_BUSES
+from peerwatt.schema._rules import Finding
+from peerwatt.schema._wording import listing, show, suggest
 
 EDIT_KEYS = ("path", "rating_a", "close_ties", "line")
 _CHANGES = ("failures_per_year", "repair_hours", "rating_a", "closed")

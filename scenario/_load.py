@@ -11,23 +11,24 @@ import numpy as np
 from pydantic import BaseModel
 
 from peerwatt.scenario._cases import SCENARIO_FILE, find_case
-from peerwatt.scenario._checks import check
-from peerwatt.scenario._common import Horizon, ScenarioBase
-from peerwatt.scenario._errors import InputError, Problem
-from peerwatt.scenario._faults import Faults, Finding, Loc, Origins
-from peerwatt.scenario._limits import MAX_AGENTS, MAX_SCENARIO_BYTES
+from peerwatt.scenario._common import ScenarioBase
+from peerwatt.scenario._faults import Faults, Origins
 from peerwatt.scenario._overrides import OPTION, Override
 from peerwatt.scenario._references import AgentTable, SeriesTable
 from peerwatt.scenario._resolver import FileResolver
 from peerwatt.scenario._series import SeriesReader, parse_start, parse_zone
 from peerwatt.scenario._text import read_text, refusal
-from peerwatt.scenario._wording import show, suggest
+from peerwatt.schema._errors import InputError, Problem
+from peerwatt.schema._limits import MAX_AGENTS, MAX_SCENARIO_BYTES
+from peerwatt.schema._rules import Finding, Loc
+from peerwatt.schema._values import Horizon, broken_rules
+from peerwatt.schema._wording import show, suggest
 
 FORMAT_VERSION = 1
 SCHEMES = {
-    "p2p": ("_market", "MarketScenario"),
-    "microgrids": ("_microgrids", "MicrogridScenario"),
-    "phase-balancing": ("_phases", "PhaseScenario"),
+    "p2p": ("_market.schema", "MarketScenario"),
+    "microgrids": ("_microgrids.schema", "MicrogridScenario"),
+    "phase-balancing": ("_phases.schema", "PhaseScenario"),
 }
 
 
@@ -121,7 +122,7 @@ class _Loading:
             scenario = self._resolver.read(kind, self._data)
         judged = scenario or self._resolver.salvage(kind, self._data)
         if judged:
-            self._faults.extend(check(judged, whole=scenario is not None))
+            self._faults.extend(broken_rules(judged, whole=scenario is not None))
         if self._faults or scenario is None:
             raise self._origins.error(self._faults)
         return scenario.model_copy(update={"notes": tuple(dict.fromkeys([*scenario.notes, *self._notes]))})

@@ -12,9 +12,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from peerwatt.scenario._errors import InputError, Problem
-from peerwatt.scenario._faults import Loc, label
-from peerwatt.scenario._wording import show, suggest
+from peerwatt.scenario._faults import label
+from peerwatt.schema._errors import InputError, Problem
+from peerwatt.schema._rules import Loc
+from peerwatt.schema._wording import show, suggest
 
 OPTION = "--set"
 _PART = r""" *("(?:[^"\\]|\\.)*"|'[^']*'|[^."'=][^.=]*) *"""

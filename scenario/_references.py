@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field, PositiveInt
 
-from peerwatt.scenario._values import Section
+from peerwatt.schema._values import Section
 
 
 class TableFormat(Section):

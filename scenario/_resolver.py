@@ -15,17 +15,17 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import ValidationError, ValidationInfo
 
-from peerwatt.scenario._common import FeederSection, Horizon
-from peerwatt.scenario._errors import InputError
+from peerwatt.scenario._common import FeederSection
 from peerwatt.scenario._faults import Fault, Faults, Skipped, findings
 from peerwatt.scenario._feeder import Feeder
 from peerwatt.scenario._feeder_edits import EDIT_KEYS, check_inline, edit_feeder
-from peerwatt.scenario._limits import MAX_MAGNITUDE, MAX_VALUES
 from peerwatt.scenario._networks import read_feeder
 from peerwatt.scenario._references import Reference, SampleReference
 from peerwatt.scenario._series import SeriesReader
-from peerwatt.scenario._values import Section
-from peerwatt.scenario._wording import closest, show
+from peerwatt.schema._errors import InputError
+from peerwatt.schema._limits import MAX_MAGNITUDE, MAX_VALUES
+from peerwatt.schema._values import Horizon, Section
+from peerwatt.schema._wording import closest, show
 
 _S = TypeVar("_S", bound=Section)
 _BROKEN = object()

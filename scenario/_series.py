@@ -10,8 +10,6 @@ from zoneinfo import ZoneInfo, available_timezones
 import numpy as np
 from numpy.typing import NDArray
 
-from peerwatt.scenario._common import Horizon
-from peerwatt.scenario._errors import InputError
 from peerwatt.scenario._faults import Fault, Skipped
 from peerwatt.scenario._references import Reference, SampleReference, SeriesTable, TimeFormat
 from peerwatt.scenario._tables import loose, read_table
@@ -19,7 +17,9 @@ from peerwatt.scenario._tables.stamps import NO_DATE, has_open_order, parse_stam
 from peerwatt.scenario._tables.timeline import DAY, HOUR, MINUTE, Timeline, Window
 from peerwatt.scenario._tables.times import TIME_NAMES, read_times
 from peerwatt.scenario._text import refusal
-from peerwatt.scenario._wording import closest, show
+from peerwatt.schema._errors import InputError
+from peerwatt.schema._values import Horizon
+from peerwatt.schema._wording import closest, show
 
 
 def parse_start(text: str) -> datetime:

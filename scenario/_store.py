@@ -10,7 +10,7 @@ from pydantic import BaseModel
 from peerwatt.scenario._cases import SCENARIO_FILE
 from peerwatt.scenario._common import ScenarioBase
 from peerwatt.scenario._load import fields_of, plain
-from peerwatt.scenario._values import Section
+from peerwatt.schema._values import Section
 
 _HEADING = (
     "# A resolved scenario: its series and its network are written in, and every default is spelt out.\n"

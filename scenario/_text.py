@@ -5,9 +5,9 @@ import re
 import stat
 from pathlib import Path
 
-from peerwatt.scenario._errors import InputError, Problem
-from peerwatt.scenario._limits import MAX_FILE_BYTES
-from peerwatt.scenario._wording import suggest
+from peerwatt.schema._errors import InputError, Problem
+from peerwatt.schema._limits import MAX_FILE_BYTES
+from peerwatt.schema._wording import suggest
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = (

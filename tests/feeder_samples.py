@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from peerwatt.netmanager._powerflow import PowerFlow, nominal
-from peerwatt.scenario._errors import InputError
 from peerwatt.scenario._feeder import Bus, Feeder, Line
 from peerwatt.scenario._networks import read_feeder
+from peerwatt.schema._errors import InputError
 
 
 def awkward_feeder(count=14, *, loops=0, seed=0):

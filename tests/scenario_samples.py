@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from peerwatt.scenario._errors import InputError
 from peerwatt.scenario._load import parse_scenario
+from peerwatt.schema._errors import InputError
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = ROOT / "tests" / "examples"

@@ -8,14 +8,19 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-BASE = {"protocol", "scenario"}
-ROLES = {"agents", "netmanager", "coordinator"}
+LAYERS = (
+    ("protocol", "schema"),
+    ("solvers", "devices"),
+    ("scenario",),
+    ("coordinator",),
+    ("netmanager", "agents"),
+    ("outcome",),
+    ("deploy",),
+)
 ALLOWED = {
-    "protocol": set(),
-    "scenario": set(),
-    **dict.fromkeys(ROLES, BASE),
-    "outcome": BASE | ROLES,
-    "deploy": BASE | ROLES | {"outcome"},
+    folder: {below for layer in LAYERS[:level] for below in layer}
+    for level, folders in enumerate(LAYERS)
+    for folder in folders
 }
 
 

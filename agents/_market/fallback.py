@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from peerwatt.agents._devices.model import device_record, set_idle
 from peerwatt.agents._market.owner import agent_devices
-from peerwatt.scenario._common import Horizon
-from peerwatt.scenario._market import Agent
+from peerwatt.devices._model import device_record, set_idle
+from peerwatt.scenario._market.schema import Agent
+from peerwatt.schema._values import Horizon
 
 
 def idle_plan(agent: Agent, horizon: Horizon, *, retailer: bool) -> dict[str, Any]:

@@ -17,15 +17,16 @@ from typing import Any, Protocol
 import cvxpy as cp
 import numpy as np
 
-from peerwatt.agents._devices.model import device_record
 from peerwatt.agents._market.links import Links
 from peerwatt.agents._market.modes import exclusive_caps, overlap
 from peerwatt.agents._market.owner import owner_model
 from peerwatt.agents._qp import CompiledQP, Infeasible
+from peerwatt.devices._model import device_record
 from peerwatt.protocol._market import NetworkAnswer, Terms
 from peerwatt.protocol._program import Floats
-from peerwatt.scenario._common import Grid, Horizon
-from peerwatt.scenario._market import Agent
+from peerwatt.scenario._common import Grid
+from peerwatt.scenario._market.schema import Agent
+from peerwatt.schema._values import Horizon
 
 
 @dataclass(frozen=True)

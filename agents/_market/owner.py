@@ -5,13 +5,11 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
-from peerwatt.agents._devices import portfolio_models
-from peerwatt.agents._devices.model import DeviceModel
-from peerwatt.agents._devices.supply import trader
+from peerwatt.devices._model import DeviceModel
 from peerwatt.protocol._program import Floats
-from peerwatt.scenario._common import Grid, Horizon
-from peerwatt.scenario._market import Agent
-from peerwatt.scenario._values import spread
+from peerwatt.scenario._common import Grid
+from peerwatt.scenario._market.schema import Agent, Trader
+from peerwatt.schema._values import Horizon, spread
 
 
 @dataclass(frozen=True)
@@ -32,10 +30,27 @@ class OwnerModel:
         return [device.exclusive for device in self.devices.values() if device.exclusive]
 
 
+def _trader(spec: Trader, sells: bool, horizon: Horizon) -> DeviceModel:
+    """The total of a trader's trades, between its limits, at a cost of h · cost_linear · p.
+
+    The quadratic part of its cost belongs to each trade. Outside the market it does nothing.
+    """
+    total = cp.Variable(horizon.intervals)
+    p = total if sells else -total
+    low, high = spread(spec.min_kw, horizon.intervals), spread(spec.max_kw, horizon.intervals)
+    return DeviceModel(
+        p=p,
+        q=spec.kvar_per_kw * p,
+        cost=horizon.hours * spread(spec.cost_linear, horizon.intervals) @ p,
+        constraints=[total >= low, total <= high],
+        decisions={"total_kw": total},
+    )
+
+
 def agent_devices(agent: Agent, horizon: Horizon, *, reactive: bool) -> dict[str, DeviceModel]:
     if agent.trader:
-        return {"trader_0": trader(agent.trader, agent.role == "producer", horizon)}
-    return portfolio_models(agent, horizon, reactive=reactive)
+        return {"trader_0": _trader(agent.trader, agent.role == "producer", horizon)}
+    return {name: device.build(horizon, reactive=reactive) for name, _, device in agent.devices()}
 
 
 def owner_model(agent: Agent, grid: Grid | None, horizon: Horizon, *, reactive: bool) -> OwnerModel:

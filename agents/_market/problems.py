@@ -5,8 +5,9 @@ import numpy as np
 from peerwatt.agents._market.local import DeviceProblem, LocalProblem
 from peerwatt.agents._market.trader import TraderProblem
 from peerwatt.protocol._market import Terms
-from peerwatt.scenario._common import Grid, Horizon
-from peerwatt.scenario._market import Agent
+from peerwatt.scenario._common import Grid
+from peerwatt.scenario._market.schema import Agent
+from peerwatt.schema._values import Horizon
 
 
 def local_problem(

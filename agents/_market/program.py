@@ -35,10 +35,9 @@ from peerwatt.protocol._market import (
     terms_of,
 )
 from peerwatt.protocol._program import Body, Context, Drop, Exchange, Inbox, Output, Program, Reader, Step
-from peerwatt.scenario._common import Grid, Horizon
-from peerwatt.scenario._market import Agent
-from peerwatt.scenario._scales import size_kw
-from peerwatt.scenario._values import spread
+from peerwatt.scenario._common import Grid
+from peerwatt.scenario._market.schema import Agent
+from peerwatt.schema._values import Horizon, spread
 
 
 class _Leave(Exception):
@@ -62,7 +61,7 @@ class MarketAgent:
         self._context, self._terms = context, terms_of(data)
         self._agent = Agent.model_validate(data["agent"])
         self._grid = Grid.model_validate(data["grid"]) if data["grid"] else None
-        self._size = size_kw(self._agent) or self._terms.power_scale
+        self._size = self._agent.size_kw() or self._terms.power_scale
         self._gauge = make_gauge(self._terms, self._size)
         self._agreement = Agreement(data["delay"], data["longest_delay"])
         self._witness = witness_for(context, self._agreement)

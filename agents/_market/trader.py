@@ -17,9 +17,8 @@ from peerwatt.agents._market.local import Plan
 from peerwatt.agents._qp import Infeasible
 from peerwatt.protocol._market import NetworkAnswer
 from peerwatt.protocol._program import Floats
-from peerwatt.scenario._common import Horizon
-from peerwatt.scenario._market import Trader
-from peerwatt.scenario._values import spread
+from peerwatt.scenario._market.schema import Trader
+from peerwatt.schema._values import Horizon, spread
 
 
 class TraderProblem:

@@ -8,13 +8,15 @@ import numpy as np
 from peerwatt.agents._microgrids.brief import Brief
 from peerwatt.agents._microgrids.devices import device
 from peerwatt.agents._microgrids.risk import expected_excess, net_errors
+from peerwatt.devices._load import Load
+from peerwatt.devices._renewable import Renewable
 from peerwatt.netmanager._powerflow import background
 from peerwatt.protocol._program import Floats
-from peerwatt.scenario._microgrids import Party
-from peerwatt.scenario._values import spread
+from peerwatt.scenario._microgrids.schema import Party
+from peerwatt.schema._values import spread
 
 COSTS = ("grid", "generation", "storage", "demand", "reserve", "risk")
-_COST_OF_KIND = {"load": "demand", "flexible_load": "demand", "battery": "storage", "vehicle": "storage"}
+_COST_OF_GROUP = {"load": "demand", "flexible": "demand", "storage": "storage"}
 
 
 @dataclass(frozen=True)
@@ -42,9 +44,9 @@ class Assets:
         """[intervals, buses]: the injections of the background and the devices."""
         self.costs = dict.fromkeys(COSTS, cp.Constant(0.0))
         for item in self.devices.values():
-            self.p_kw += at_bus(item.model.p, party.feeder.network.index[item.bus], self.p_kw.shape[1])
-            self.q_kvar += at_bus(item.model.q, party.feeder.network.index[item.bus], self.p_kw.shape[1])
-            self.costs[_COST_OF_KIND.get(item.kind, "generation")] += item.model.cost
+            self.p_kw += at_bus(item.model.p, party.feeder.network.index[item.spec.bus], self.p_kw.shape[1])
+            self.q_kvar += at_bus(item.model.q, party.feeder.network.index[item.spec.bus], self.p_kw.shape[1])
+            self.costs[_COST_OF_GROUP.get(item.spec.cost_group, "generation")] += item.model.cost
             self.costs["reserve"] += item.reserve_cost
 
         self.reserve_up_kw, self.reserve_down_kw = (
@@ -115,10 +117,9 @@ def forecasts(party: Party, intervals: int) -> tuple[Floats, Floats]:
     demand = np.outer(spread(party.feeder.background_load, intervals), [bus.p_kw for bus in network.buses])
     generation = spread(party.feeder.background_generation, intervals)
     renewable = np.outer(generation, [bus.gen_kw for bus in network.buses])
-    for load in party.load:
-        demand[:, network.index[load.bus]] += spread(load.kw, intervals)
-    for plant in (*party.pv, *party.wind):
-        renewable[:, network.index[plant.bus]] += spread(plant.kw, intervals)
+    for _, _, spec in party.devices():
+        if isinstance(spec, Load | Renewable):
+            (demand if isinstance(spec, Load) else renewable)[:, network.index[spec.bus]] += spec.kw
     return np.maximum(demand, 0), np.maximum(renewable, 0)
 
 

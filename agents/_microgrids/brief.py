@@ -7,10 +7,9 @@ import numpy as np
 
 from peerwatt.agents._microgrids.risk import split_history
 from peerwatt.protocol._program import Floats
-from peerwatt.scenario._common import Horizon
-from peerwatt.scenario._microgrid_ties import depths, reach
-from peerwatt.scenario._microgrids import Cascade, MicrogridScenario, Party, Tie, Wholesale
-from peerwatt.scenario._values import Section, Series, spread
+from peerwatt.scenario._microgrids.schema import Cascade, MicrogridScenario, Party, Wholesale
+from peerwatt.scenario._microgrids.ties import Tie, depths, reach
+from peerwatt.schema._values import Horizon, Section, Series, spread
 
 P, Q, V_FROM, V_TO, CURRENT = range(5)
 """Rows of a tie-line's values, per unit: P and Q at the from end, squared voltages, squared current."""

@@ -8,21 +8,19 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from peerwatt.agents._devices import build
-from peerwatt.agents._devices.model import DeviceModel, value_of
+from peerwatt.devices._generator import Generator
+from peerwatt.devices._model import DeviceModel, previous, value_of
 from peerwatt.protocol._program import Floats
-from peerwatt.scenario._common import Horizon
-from peerwatt.scenario._devices import Generator, Storage
-from peerwatt.scenario._microgrids import SitedBattery, SitedDevice, Unit
-from peerwatt.scenario._values import spread
+from peerwatt.scenario._microgrids.schema import Sited, SitedBattery, Unit
+from peerwatt.schema._values import Horizon, spread
 
 
 @dataclass(frozen=True)
-class Device:
+class PartyDevice:
     """A device whose constraints are the convex relaxation of its integer rules. Each is stated in kW."""
 
     kind: str
-    bus: str
+    spec: Sited
     model: DeviceModel
     reserve_cost: cp.Expression | float = 0.0
     on: cp.Variable | None = None
@@ -41,27 +39,22 @@ class Device:
             variable.value = compute()
 
 
-def device(kind: str, spec: SitedDevice, horizon: Horizon) -> Device:
+def device(kind: str, spec: Sited, horizon: Horizon) -> PartyDevice:
+    """Of two decisions that exclude each other, each is at most its bound times a binary m, or 1 − m."""
     if isinstance(spec, Unit):
         return _unit(spec, horizon)
-    if isinstance(spec, Storage):
-        return _store(kind, spec.bus, spec, horizon)
-    return Device(kind, spec.bus, build(kind, spec, horizon))
-
-
-def _store(kind: str, bus: str, spec: Storage, horizon: Horizon) -> Device:
-    """charge ≤ charge_kw · m and discharge ≤ discharge_kw · (1 − m), with m binary."""
-    model = build(kind, spec, horizon)
-    assert model.exclusive
-    charge, discharge = model.exclusive
+    model = spec.build(horizon)
+    if not model.exclusive:
+        return PartyDevice(kind, spec, model)
+    (charge, discharge), (most_in, most_out) = model.exclusive, model.exclusive_max_kw
     if isinstance(spec, SitedBattery):
         cost = horizon.hours * cp.sum(spec.charge_cost * charge + spec.discharge_cost * discharge)
         model = replace(model, cost=model.cost + cost)
     charging = cp.Variable(horizon.intervals)
-    modes = [charge <= spec.charge_kw * charging, discharge <= spec.discharge_kw * (1 - charging)]
-    return Device(
+    modes = [charge <= most_in * charging, discharge <= most_out * (1 - charging)]
+    return PartyDevice(
         kind,
-        bus,
+        spec,
         model,
         charging=charging,
         auxiliary=[(charging, lambda: np.where(value_of(charge) > value_of(discharge), 1.0, 0.0))],
@@ -69,7 +62,7 @@ def _store(kind: str, bus: str, spec: Storage, horizon: Horizon) -> Device:
     )
 
 
-def _unit(spec: Unit, horizon: Horizon) -> Device:
+def _unit(spec: Unit, horizon: Horizon) -> PartyDevice:
     """With state u and reserves R: min · u ≤ p − R_down and p + R_up ≤ max · u.
 
     The quadratic cost is stated as a · p² / u, which is the same for a binary u and the tightest relaxation.
@@ -77,12 +70,12 @@ def _unit(spec: Unit, horizon: Horizon) -> Device:
     count, hours = horizon.intervals, horizon.hours
     limits = spec.model_dump(include={"max_kw", "cost_linear"})
     reactive = {"min_kvar": min(spec.min_kvar, 0), "max_kvar": max(spec.max_kvar, 0)}
-    model = build("generator", Generator(**limits, **reactive), horizon)
+    model = Generator(**limits, **reactive).build(horizon)
     p, q = model.p, model.q
     low, high = spread(spec.min_kw, count), spread(spec.max_kw, count)
     size = float(high.max()) or 1.0
     on, start, square, up, down = (cp.Variable(count) for _ in range(5))
-    on_before = _before(on, spec.initially_on)
+    on_before = previous(on, spec.initially_on)
     stop = start - on + on_before
 
     rules = {
@@ -103,20 +96,15 @@ def _unit(spec: Unit, horizon: Horizon) -> Device:
         rules["cost"] = [cp.SOC(size * (square + on), cp.vstack([2 * p, size * (square - on)]), axis=0)]
         auxiliary.append((square, lambda: (value_of(p) / size) ** 2))
     decisions = {**model.decisions, "on": on, "reserve_up_kw": up, "reserve_down_kw": down}
-    return Device(
+    return PartyDevice(
         "generator",
-        spec.bus,
+        spec,
         replace(model, cost=cost, decisions=decisions),
         reserve_cost=hours * cp.sum(spec.reserve_up_price * up + spec.reserve_down_price * down),
         on=on,
         auxiliary=auxiliary,
         rules=rules,
     )
-
-
-def _before(x: cp.Expression, initial: float) -> cp.Expression:
-    """Each interval's previous value."""
-    return sp.eye_array(x.size, k=-1, format="csc") @ x + initial * (np.arange(x.size) == 0)
 
 
 def _between(reserve: cp.Variable, most: float | None, on: cp.Variable) -> list[cp.Constraint]:
@@ -148,7 +136,7 @@ def _ramps(
 ) -> list[cp.Constraint]:
     """change ≤ h · rate · running + max(min − h · rate, 0) · switching, for a rise and for a fall."""
     first = int(spec.initially_on and spec.initial_kw is None)
-    rise = p - _before(p, (spec.initial_kw or 0.0) * spec.initially_on)
+    rise = p - previous(p, (spec.initial_kw or 0.0) * spec.initially_on)
     low = spread(spec.min_kw, horizon.intervals)
     constraints = []
     for change, rate, least, (running, switching) in (

@@ -6,12 +6,12 @@ from contextlib import suppress
 import cvxpy as cp
 import numpy as np
 
-from peerwatt.agents._devices.model import value_of
 from peerwatt.agents._microgrids.assets import Limit
 from peerwatt.agents._microgrids.brief import Brief
 from peerwatt.agents._microgrids.model import PartyModel
 from peerwatt.agents._microgrids.planner import Planner
 from peerwatt.agents._qp import SolverError
+from peerwatt.devices._model import value_of
 
 _NOTICEABLE = 1e-5
 

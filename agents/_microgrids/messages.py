@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from peerwatt.protocol._fields import pack_floats, read, read_floats
 from peerwatt.protocol._program import Body, Floats, Notary, Violation
-from peerwatt.scenario._microgrids import Tie
+from peerwatt.scenario._microgrids.ties import Tie
 
 
 @dataclass(frozen=True)

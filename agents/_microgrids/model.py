@@ -7,7 +7,7 @@ from peerwatt.agents._microgrids.assets import Assets, Limit, at_bus
 from peerwatt.agents._microgrids.brief import Brief, TieBrief
 from peerwatt.netmanager._conic import BranchFlow
 from peerwatt.scenario._feeder import Bus, Feeder, Line
-from peerwatt.scenario._microgrids import Tie
+from peerwatt.scenario._microgrids.ties import Tie
 
 
 class PartyModel:

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from peerwatt.protocol._program import Floats
-from peerwatt.scenario._microgrids import Risk
+from peerwatt.scenario._microgrids.schema import Risk
 
 
 def split_history(risk: Risk) -> tuple[Risk, Floats]:

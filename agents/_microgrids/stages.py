@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from peerwatt.agents._devices.model import value_of
 from peerwatt.agents._microgrids.brief import Brief
 from peerwatt.agents._microgrids.model import PartyModel
 from peerwatt.agents._microgrids.planner import Planner, Pull
+from peerwatt.devices._model import value_of
 from peerwatt.protocol._program import Floats
 
 _LONGEST_RELAXATION = 100

@@ -1,6 +1,7 @@
 """An agent's devices over the whole horizon as plain matrices. cvxpy is used here, once, and never again."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import cvxpy as cp
@@ -8,13 +9,51 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from peerwatt.agents._phases.devices import Device
+from peerwatt.devices._model import DeviceModel
+from peerwatt.protocol._deal import PHASES
 from peerwatt.protocol._program import Floats
-from peerwatt.scenario._errors import InputError, Problem
+from peerwatt.scenario._phases.schema import PhaseAgent, Wired, WiredInverter
+from peerwatt.schema._errors import InputError, Problem
+from peerwatt.schema._values import Horizon, spread
 
 Indices: TypeAlias = NDArray[np.intp]
 Decisions: TypeAlias = Mapping[str, Mapping[str, Sequence[float]]]
 """By device and then by decision, one number an interval."""
+
+
+@dataclass(frozen=True)
+class PhaseDevice:
+    name: str
+    kind: str
+    phase: str
+    model: DeviceModel
+    given_kw: Floats | None
+    """Its preliminary injection, where the scenario gives one."""
+
+    @property
+    def shares(self) -> Floats:
+        """The part of its power that is on each phase."""
+        return np.array([(phase in self.phase) / len(self.phase) for phase in PHASES])
+
+
+def devices_of(agent: PhaseAgent, horizon: Horizon) -> list[PhaseDevice]:
+    return [
+        PhaseDevice(
+            name,
+            kind,
+            agent.phase_of(name, spec),
+            _model(spec, horizon),
+            None if spec.scheduled_kw is None else spread(spec.scheduled_kw, horizon.intervals),
+        )
+        for name, kind, spec in agent.devices()
+    ]
+
+
+def _model(spec: Wired, horizon: Horizon) -> DeviceModel:
+    model = spec.build(horizon, reactive=False)
+    if isinstance(spec, WiredInverter) and spec.scheduled_kvar is not None:
+        return replace(model, q=spread(spec.scheduled_kvar, horizon.intervals))
+    return model
 
 
 class Form:
@@ -23,7 +62,7 @@ class Form:
     lower ≤ x ≤ upper,   row_lower ≤ rows · x ≤ row_upper,   cost = linear · x + quadratic · x² / 2
     """
 
-    def __init__(self, devices: Sequence[Device], intervals: int) -> None:
+    def __init__(self, devices: Sequence[PhaseDevice], intervals: int) -> None:
         self.devices, self.intervals = devices, intervals
         self.shares: Floats = np.array([device.shares for device in devices])
         self._names = [(device.name, name) for device in devices for name in device.model.decisions]

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from peerwatt.protocol._program import Floats
-from peerwatt.scenario._common import Grid, Horizon
-from peerwatt.scenario._phases import Risk
-from peerwatt.scenario._values import spread
+from peerwatt.scenario._common import Grid
+from peerwatt.scenario._phases.schema import Risk
+from peerwatt.schema._values import Horizon, spread
 
 _PERSISTENCE_AN_HOUR = 0.8
 """Correlation of a forecast error with that of an hour before."""

@@ -4,19 +4,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from peerwatt.agents._phases.devices import devices_of
-from peerwatt.agents._phases.form import Form, Indices
+from peerwatt.agents._phases.form import Form, Indices, devices_of
 from peerwatt.agents._phases.lp import Solution
 from peerwatt.agents._phases.outlook import forecast, outlook_from, risk_weighted_cost
 from peerwatt.agents._phases.window import Setting, Uncertain, Window
 from peerwatt.agents._qp import Infeasible
+from peerwatt.devices._kinds import device_loc
 from peerwatt.protocol._deal import bonus
 from peerwatt.protocol._program import Floats
-from peerwatt.scenario._common import Grid, Horizon
-from peerwatt.scenario._errors import InputError, Problem
-from peerwatt.scenario._phases import PhaseAgent, Risk, device_key, price_scale
-from peerwatt.scenario._values import spread
-from peerwatt.scenario._wording import key_part
+from peerwatt.scenario._common import Grid
+from peerwatt.scenario._phases.schema import PhaseAgent, Risk, price_scale
+from peerwatt.schema._errors import InputError, Problem
+from peerwatt.schema._values import Horizon, spread
+from peerwatt.schema._wording import key_part
 
 _RELUCTANCE = 1e-4
 """An unbilled cost of leaving the schedule, as a share of the price scale. It settles ties."""
@@ -74,7 +74,7 @@ class Planner:
                     f"breaks the device's limits: the nearest schedule within them has "
                     f"{reached[worst]:.4g} kW in interval {worst}, not {aim[worst]:.4g}"
                 )
-                key = f"agent.{key_part(self.agent.id)}.{device_key(device.name)}.scheduled_kw"
+                key = "agent.{}.{}.{}.scheduled_kw".format(key_part(self.agent.id), *device_loc(device.name))
                 problems.append(Problem("", key, message, "It is an injection, so consumption is negative"))
         if problems:
             raise InputError(problems)

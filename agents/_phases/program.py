@@ -16,8 +16,9 @@ from peerwatt.agents._phases.planner import Commitment, Negotiation, Planner
 from peerwatt.protocol._deal import Deal
 from peerwatt.protocol._fields import pack_floats, read, read_floats
 from peerwatt.protocol._program import Body, Context, Exchange, Floats, Output, Program, Raw, Violation, Work
-from peerwatt.scenario._common import Grid, Horizon
-from peerwatt.scenario._phases import OPERATOR_ID, PhaseAgent, Risk
+from peerwatt.scenario._common import Grid
+from peerwatt.scenario._phases.schema import OPERATOR_ID, PhaseAgent, Risk
+from peerwatt.schema._values import Horizon
 
 ROGUE_MODES = ("noise", "garbage")
 """Offers that its devices cannot deliver; bytes that are no message."""

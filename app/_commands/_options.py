@@ -17,8 +17,8 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
 
 
 def load_case(case: str, args: argparse.Namespace, day: int = 0) -> "ScenarioBase":
-    from peerwatt._switches import switch_off
     from peerwatt.scenario._load import load_scenario
 
     scenario = load_scenario(case, args.set, day=day)
-    return switch_off(scenario, network=args.no_network, supervisor=args.no_supervisor)
+    scenario = scenario.without_manager() if args.no_network else scenario
+    return scenario.without_supervisor() if args.no_supervisor else scenario

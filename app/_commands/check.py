@@ -6,7 +6,7 @@ summary, and a note for all that had to be assumed. Whether it is feasible shows
 
 import argparse
 from collections import Counter
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from peerwatt._console import show
 
@@ -39,13 +39,13 @@ def main(args: argparse.Namespace) -> int:
     return 0
 
 
-def _survey(scenario: "ScenarioBase") -> tuple[dict[str, Any], list[str]]:
-    from peerwatt.scenario._checks import sections
+def _survey(scenario: "ScenarioBase") -> tuple[dict[str, int], list[str]]:
+    from peerwatt.devices._custom import CustomDevice
+    from peerwatt.devices._kinds import Portfolio
     from peerwatt.scenario._common import FeederSection
-    from peerwatt.scenario._devices import CustomDevice, Portfolio
-    from peerwatt.scenario._market import MarketScenario
-    from peerwatt.scenario._partners import links
-    from peerwatt.scenario._wording import listing
+    from peerwatt.scenario._market.partners import links
+    from peerwatt.scenario._market.schema import MarketScenario
+    from peerwatt.schema._wording import listing
 
     counts: Counter[str] = Counter()
     notes = list(scenario.notes)
@@ -54,14 +54,12 @@ def _survey(scenario: "ScenarioBase") -> tuple[dict[str, Any], list[str]]:
         counts.update(agents=len(graph), links=sum(map(len, graph.values())) // 2)
         if alone := [name for name, partners in graph.items() if not partners]:
             notes.append(f"these agents have nobody to trade with: {listing(alone)}")
-    for _, section in sections(scenario):
+    for _, section in scenario.sections():
         if isinstance(section, Portfolio):
             counts.update(devices=len(list(section.devices())))
         elif isinstance(section, FeederSection):
             counts.update(buses=len(section.network.buses))
             notes += section.network.notes
         elif isinstance(section, CustomDevice):
-            from peerwatt.agents._devices import build
-
-            build("custom", section, scenario.horizon)
+            section.build(scenario.horizon)
     return dict(counts), notes

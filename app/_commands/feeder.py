@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from peerwatt._console import say, show, table
-from peerwatt.scenario._errors import InputError, Problem
+from peerwatt.schema._errors import InputError, Problem
 
 if TYPE_CHECKING:
     from peerwatt.netmanager._powerflow import Flow
@@ -32,7 +32,8 @@ def arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from peerwatt.scenario._networks import read_network, write_feeder
+    from peerwatt.scenario._networks import read_network
+    from peerwatt.scenario._networks.pair import write_feeder
 
     if args.out and args.out.exists() and (not args.out.is_dir() or any(args.out.iterdir())):
         raise InputError(Problem(str(args.out), "", "is in use", "Give --out a new or empty folder"))

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from peerwatt._console import show
-from peerwatt.scenario._errors import InputError, Problem
+from peerwatt.schema._errors import InputError, Problem
 
 _INVENTED: dict[str, Any] = {"pv_share": 0.4, "battery_share": 0.2, "seed": 0}
 

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 
 from peerwatt._commands.run import closing_lines
 from peerwatt._console import show
-from peerwatt.scenario._errors import InputError, Problem
+from peerwatt.schema._errors import InputError, Problem
 
 if TYPE_CHECKING:
     from peerwatt.deploy._merge import Gathering

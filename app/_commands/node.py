@@ -8,7 +8,7 @@ import argparse
 from pathlib import Path
 
 from peerwatt._console import say, show
-from peerwatt.scenario._errors import InputError, Problem
+from peerwatt.schema._errors import InputError, Problem
 
 
 def arguments(parser: argparse.ArgumentParser) -> None:

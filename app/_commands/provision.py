@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 from peerwatt._commands._options import add_run_options, load_case
 from peerwatt._console import say, show
-from peerwatt.scenario._errors import InputError, Problem
+from peerwatt.schema._errors import InputError, Problem
 
 if TYPE_CHECKING:
     from peerwatt.deploy._deployment import Order

@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING, Any
 
 from peerwatt._commands._options import add_run_options, load_case
 from peerwatt._console import say, show, table
-from peerwatt.scenario._errors import InputError, Problem
+from peerwatt.schema._errors import InputError, Problem
 
 if TYPE_CHECKING:
     from peerwatt.deploy._soak import Trial
@@ -109,7 +109,7 @@ def _schedule(args: argparse.Namespace) -> Iterator[tuple[str, int]]:
 
 def _random_case(seed: int, args: argparse.Namespace) -> "ScenarioBase":
     """By way of a file, so that --set works as on any other case."""
-    from peerwatt.scenario._random import random_market
+    from peerwatt.scenario._market.random import random_market
     from peerwatt.scenario._store import save_scenario
 
     with TemporaryDirectory() as folder:

@@ -4,8 +4,8 @@ import random
 from dataclasses import dataclass
 
 from peerwatt.scenario._feeder import Bus, Feeder
-from peerwatt.scenario._limits import MAX_ID_CHARS
-from peerwatt.scenario._market import MANAGER_ID, SUPERVISOR_ID
+from peerwatt.scenario._market.schema import MANAGER_ID, SUPERVISOR_ID
+from peerwatt.schema._limits import MAX_ID_CHARS
 
 HOUSEHOLDS = ("household_a", "household_b", "household_c")
 BUSINESSES = ("commercial_general", "commercial_office", "commercial_shop", "farm_general", "farm_dairy")

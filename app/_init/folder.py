@@ -10,7 +10,7 @@ from pathlib import Path
 from peerwatt.scenario._cases import SCENARIO_FILE
 from peerwatt.scenario._load import load_scenario
 from peerwatt.scenario._text import refusal
-from peerwatt.scenario._wording import listing
+from peerwatt.schema._wording import listing
 
 
 @contextmanager

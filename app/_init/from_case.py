@@ -11,10 +11,10 @@ from typing import Any
 import tomlkit
 
 from peerwatt.scenario._cases import CASES, NOTICE, SCENARIO_FILE, find_case
-from peerwatt.scenario._checks import sections
 from peerwatt.scenario._common import FeederSection
 from peerwatt.scenario._load import load_scenario, references
-from peerwatt.scenario._networks import read_feeder, write_feeder
+from peerwatt.scenario._networks import read_feeder
+from peerwatt.scenario._networks.pair import write_feeder
 from peerwatt.scenario._resolver import locate
 from peerwatt.scenario._text import read_text
 
@@ -24,7 +24,7 @@ def copy_case(case: str, folder: Path) -> None:
     scenario = load_scenario(file)
     document = tomlkit.parse(read_text(file))
     feeders = [
-        reduce(_child, loc, document) for loc, each in sections(scenario) if isinstance(each, FeederSection)
+        reduce(_child, loc, document) for loc, each in scenario.sections() if isinstance(each, FeederSection)
     ]
     names: dict[Path, str] = {}
     for table, key in _paths(document, feeders):

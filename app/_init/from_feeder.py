@@ -12,12 +12,13 @@ from peerwatt._init.limits import Limits, choose_limits
 from peerwatt.netmanager._powerflow import PowerFlowError
 from peerwatt.scenario._cases import NOTICE, PROFILES, SCENARIO_FILE
 from peerwatt.scenario._feeder import Feeder
-from peerwatt.scenario._limits import MAX_AGENTS
 from peerwatt.scenario._load import load_scenario
-from peerwatt.scenario._market import MarketScenario
-from peerwatt.scenario._networks import read_feeder, write_feeder
+from peerwatt.scenario._market.schema import MarketScenario
+from peerwatt.scenario._networks import read_feeder
+from peerwatt.scenario._networks.pair import write_feeder
 from peerwatt.scenario._tables import read_table
 from peerwatt.scenario._text import refusal
+from peerwatt.schema._limits import MAX_AGENTS
 
 _SHAPES = PROFILES / "hourly_90d.csv"
 _DAY = "2016-07-26"

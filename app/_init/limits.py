@@ -5,11 +5,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from peerwatt.devices._generator import Generator
+from peerwatt.devices._load import Load
 from peerwatt.netmanager._powerflow import Flow, PowerFlow, PowerFlowError, background, nominal
 from peerwatt.scenario._feeder import Feeder
-from peerwatt.scenario._market import MarketScenario
-from peerwatt.scenario._values import spread
-from peerwatt.scenario._wording import listing
+from peerwatt.scenario._market.schema import MarketScenario
+from peerwatt.schema._values import spread
+from peerwatt.schema._wording import listing
 
 USUAL_BAND = (0.95, 1.05)
 _VOLTAGE_ROOM_PU = 0.002
@@ -66,10 +68,10 @@ def _without_trading(scenario: MarketScenario) -> tuple[np.ndarray, np.ndarray]:
     p_kw, q_kvar = background(scenario.feeder, intervals)
     for agent in scenario.agent:
         at = scenario.feeder.network.index[agent.bus or ""]
-        for load in agent.load:
+        for load in agent.devices_of(Load):
             p_kw[:, at] -= spread(load.kw, intervals)
             q_kvar[:, at] -= spread(load.kvar, intervals)
-        for generator in agent.generator:
+        for generator in agent.devices_of(Generator):
             p_kw[:, at] += spread(generator.min_kw, intervals)
             q_kvar[:, at] += generator.min_kvar
     return p_kw, q_kvar

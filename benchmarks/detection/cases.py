@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from peerwatt.scenario._feeder import Bus, Feeder, Line
-from peerwatt.scenario._market import MarketScenario
-from peerwatt.scenario._random import random_market
+from peerwatt.scenario._market.random import random_market
+from peerwatt.scenario._market.schema import MarketScenario
 
 _GRID = {"buy_price": [0.28, 0.32, 0.30], "sell_price": [0.06, 0.08, 0.07]}
 _DEVICES: list[dict[str, Any]] = [

@@ -17,8 +17,8 @@ from peerwatt.outcome._market.assemble import assemble
 from peerwatt.outcome._market.reference import CentralMarket
 from peerwatt.outcome._scheme import Outcome
 from peerwatt.protocol._report import Event
-from peerwatt.scenario._market import MarketScenario
-from peerwatt.scenario._partners import links
+from peerwatt.scenario._market.partners import links
+from peerwatt.scenario._market.schema import MarketScenario
 
 CASES = {"feeder": feeder_case(), "sparse": sparse_case()}
 JUDGES = {"supervisor": {}, "agents": {"supervisor": False}, "paper": {"rule": "paper"}}

@@ -24,8 +24,8 @@ from peerwatt.netmanager._sensitivity import Sensitivity
 from peerwatt.protocol._market import Terms
 from peerwatt.protocol._program import Floats
 from peerwatt.scenario._common import FeederSection
-from peerwatt.scenario._market import MarketFeeder
-from peerwatt.scenario._values import spread
+from peerwatt.scenario._market.schema import MarketFeeder
+from peerwatt.schema._values import spread
 
 _EXACT = 1e-5
 """Phantom power below this share of the base counts as none."""

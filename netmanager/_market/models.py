@@ -11,7 +11,7 @@ from peerwatt.netmanager._market.prices import BusPrices
 from peerwatt.netmanager._market.projection import LinearProjection
 from peerwatt.protocol._market import terms_of
 from peerwatt.protocol._program import Floats
-from peerwatt.scenario._market import MarketFeeder
+from peerwatt.scenario._market.schema import MarketFeeder
 
 
 class Pricing(Protocol):

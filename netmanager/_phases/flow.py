@@ -22,7 +22,7 @@ from power_grid_model.errors import PowerGridBatchError  # type: ignore[attr-def
 from peerwatt.netmanager._branches import Branches, Complexes, Reals
 from peerwatt.netmanager._powerflow import PowerFlowError, background
 from peerwatt.scenario._feeder import Bus, Feeder
-from peerwatt.scenario._phases import Coupling, PhaseScenario
+from peerwatt.scenario._phases.schema import Coupling, PhaseScenario
 
 # On 1 kV and 1 MVA an ohm is one per unit, so the solver takes the per-unit arrays as they are.
 _VOLTS, _BASE_KVA = 1000.0, 1000.0

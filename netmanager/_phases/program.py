@@ -18,7 +18,7 @@ from peerwatt.netmanager._phases.search import Limits, cutting_plane, fixed_step
 from peerwatt.protocol._deal import LEDGER_VERSION, Deal, statement
 from peerwatt.protocol._fields import pack_floats, read, read_floats
 from peerwatt.protocol._program import Body, Context, Exchange, Floats, Output, Program, Step, Violation
-from peerwatt.scenario._phases import Balancing
+from peerwatt.scenario._phases.schema import Balancing
 
 T = TypeVar("T")
 _Steps: TypeAlias = Generator[Step, Any, T]

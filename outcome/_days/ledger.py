@@ -13,7 +13,7 @@ from peerwatt.outcome._folder import FORMAT_VERSION, LEDGER, SUMMARY
 from peerwatt.outcome._scheme import Table
 from peerwatt.outcome._stored import StoredResult
 from peerwatt.outcome._text import json_data
-from peerwatt.scenario._errors import InputError, Problem
+from peerwatt.schema._errors import InputError, Problem
 
 LEDGER_VERSION = 1
 _DAY_FIGURES = ("status", "rounds", "total_cost", "traded_kwh")

@@ -8,8 +8,8 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 from peerwatt.outcome._stored import StoredResult
-from peerwatt.scenario._market import MarketScenario, Reputation
-from peerwatt.scenario._scales import allowed_imbalance_kw
+from peerwatt.scenario._market.scales import allowed_imbalance_kw
+from peerwatt.scenario._market.schema import MarketScenario, Reputation
 
 Pair: TypeAlias = tuple[str, str]
 

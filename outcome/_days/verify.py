@@ -8,7 +8,7 @@ from peerwatt.outcome._days.reputation import opening, with_reputation
 from peerwatt.outcome._folder import LEDGER
 from peerwatt.outcome._scheme import Verdict
 from peerwatt.outcome._stored import StoredResult, open_result
-from peerwatt.scenario._market import MarketScenario
+from peerwatt.scenario._market.schema import MarketScenario
 
 _WORST = {
     "gap": max,

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from peerwatt.protocol._program import Floats
-from peerwatt.scenario._link_costs import LinkCost
-from peerwatt.scenario._market import Agent, MarketScenario
-from peerwatt.scenario._values import spread
+from peerwatt.scenario._market.partners import LinkCost
+from peerwatt.scenario._market.schema import Agent, MarketScenario
+from peerwatt.schema._values import spread
 
 BILL_ITEMS = ("p2p", "grid", "network", "fees", "own_cost", "total")
 

@@ -15,7 +15,7 @@ from peerwatt.outcome._market.status import judge_run
 from peerwatt.outcome._scheme import Outcome
 from peerwatt.protocol._program import Floats, Output
 from peerwatt.protocol._record import RunRecord
-from peerwatt.scenario._market import MANAGER_ID, MarketScenario
+from peerwatt.scenario._market.schema import MANAGER_ID, MarketScenario
 
 SIGNATURES = "signatures.json"
 

@@ -15,8 +15,8 @@ from peerwatt.netmanager._sensitivity import Sensitivity
 from peerwatt.outcome._market.accounts import Account
 from peerwatt.outcome._market.physics import bus_injections, line_name
 from peerwatt.protocol._program import Floats
-from peerwatt.scenario._market import Agent, MarketFeeder, MarketScenario
-from peerwatt.scenario._scales import power_scale
+from peerwatt.scenario._market.scales import power_scale
+from peerwatt.scenario._market.schema import Agent, MarketFeeder, MarketScenario
 
 _VOLTAGE_SLACK, _LOADING_SLACK = 2e-6, 2e-5
 _NEW_LIMITS = 12

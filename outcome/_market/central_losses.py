@@ -15,8 +15,8 @@ from peerwatt.netmanager._powerflow import Flow
 from peerwatt.netmanager._sensitivity import Sensitivity
 from peerwatt.outcome._market.physics import loss_cost
 from peerwatt.protocol._program import Floats
-from peerwatt.scenario._market import Agent, MarketFeeder, MarketScenario
-from peerwatt.scenario._values import spread
+from peerwatt.scenario._market.schema import Agent, MarketFeeder, MarketScenario
+from peerwatt.schema._values import spread
 
 
 class CentralLosses:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import cvxpy as cp
 import numpy as np
 
-from peerwatt.agents._devices.model import DeviceModel
+from peerwatt.devices._model import DeviceModel
 from peerwatt.protocol._program import Floats
 
 

@@ -6,9 +6,9 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from peerwatt.scenario._link_costs import link_costs
-from peerwatt.scenario._market import Agent, MarketScenario
-from peerwatt.scenario._scales import price_scale
+from peerwatt.scenario._market.partners import link_costs
+from peerwatt.scenario._market.scales import price_scale
+from peerwatt.scenario._market.schema import Agent, MarketScenario
 
 _CHEAPEST = 4
 """Each agent starts with this many of its cheapest links."""

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 from peerwatt.outcome._market.stranded import stranded
 from peerwatt.outcome._scheme import Outcome
 from peerwatt.protocol._program import Output
-from peerwatt.scenario._market import MANAGER_ID, SUPERVISOR_ID, MarketScenario
+from peerwatt.scenario._market.schema import MANAGER_ID, SUPERVISOR_ID, MarketScenario
 
 EVIDENCE = "evidence.json"
 Entry: TypeAlias = dict[str, Any]

@@ -8,7 +8,7 @@ import numpy as np
 from peerwatt.netmanager._powerflow import PowerFlowError
 from peerwatt.outcome._market.central_solver import InfeasibleMarket, NoOptimum, minimise
 from peerwatt.outcome._market.reference import CentralMarket
-from peerwatt.scenario._market import MarketScenario
+from peerwatt.scenario._market.schema import MarketScenario
 
 _PASSES = 12
 

@@ -8,8 +8,8 @@ import numpy as np
 from peerwatt.outcome._market.accounts import Account, Trade
 from peerwatt.outcome._market.decisions import judged, shut_out
 from peerwatt.protocol._program import Output
-from peerwatt.scenario._link_costs import LinkCost, link_costs
-from peerwatt.scenario._market import MANAGER_ID, SUPERVISOR_ID, Agent, MarketScenario
+from peerwatt.scenario._market.partners import LinkCost, link_costs
+from peerwatt.scenario._market.schema import MANAGER_ID, SUPERVISOR_ID, Agent, MarketScenario
 
 _OWN_FAILURES = ("infeasible", "runaway", "solver_failed")
 """An agent that leaves for one of these is not absent: the market has failed it."""

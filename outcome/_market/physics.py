@@ -10,8 +10,8 @@ from peerwatt.outcome._market.accounts import Account
 from peerwatt.protocol._program import Floats
 from peerwatt.scenario._common import FeederSection
 from peerwatt.scenario._feeder import Line
-from peerwatt.scenario._market import MarketScenario
-from peerwatt.scenario._values import spread
+from peerwatt.scenario._market.schema import MarketScenario
+from peerwatt.schema._values import spread
 
 VOLTAGE_TOLERANCE_PU = 0.001
 LOADING_TOLERANCE = 0.01

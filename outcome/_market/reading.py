@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from peerwatt.agents._devices.model import DeviceModel, device_record
 from peerwatt.agents._market.owner import agent_devices
+from peerwatt.devices._model import DeviceModel, device_record
 from peerwatt.outcome._market.accounts import Account, Trade
 from peerwatt.outcome._stored import StoredResult
 from peerwatt.protocol._program import Floats
-from peerwatt.scenario._link_costs import link_costs
-from peerwatt.scenario._market import Agent, MarketScenario
+from peerwatt.scenario._market.partners import link_costs
+from peerwatt.scenario._market.schema import Agent, MarketScenario
 
 Rows = Sequence[Mapping[str, str]]
 

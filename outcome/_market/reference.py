@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
-from peerwatt.agents._devices.model import value_of
 from peerwatt.agents._market.fallback import idle_plan
 from peerwatt.agents._market.owner import owner_model
+from peerwatt.devices._model import value_of
 from peerwatt.outcome._market.accounts import Account
 from peerwatt.outcome._market.central_limits import CentralLimits
 from peerwatt.outcome._market.central_losses import CentralLosses
@@ -21,8 +21,8 @@ from peerwatt.outcome._market.central_modes import CentralModes
 from peerwatt.outcome._market.central_solver import NoOptimum, minimise
 from peerwatt.outcome._market.central_trades import CentralTrades
 from peerwatt.protocol._program import Floats
-from peerwatt.scenario._market import MarketScenario
-from peerwatt.scenario._scales import power_scale, price_scale
+from peerwatt.scenario._market.scales import power_scale, price_scale
+from peerwatt.scenario._market.schema import MarketScenario
 
 _PASSES = 60
 

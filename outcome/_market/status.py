@@ -10,8 +10,8 @@ from peerwatt.outcome._market.physics import FeederState
 from peerwatt.outcome._scheme import Status
 from peerwatt.protocol._program import Output
 from peerwatt.protocol._record import RunRecord
-from peerwatt.scenario._market import MANAGER_ID, MarketScenario
-from peerwatt.scenario._scales import allowed_imbalance_kw
+from peerwatt.scenario._market.scales import allowed_imbalance_kw
+from peerwatt.scenario._market.schema import MANAGER_ID, MarketScenario
 
 _NAMED = 5
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 from peerwatt.protocol._program import Output
-from peerwatt.scenario._market import MarketScenario
+from peerwatt.scenario._market.schema import MarketScenario
 
 _FOR_CAUSE = ("cut", "stalled", "garbage", "absurd")
 

@@ -14,8 +14,8 @@ from peerwatt.outcome._market.reading import Books, read_books, read_trades
 from peerwatt.outcome._market.reference import CentralMarket
 from peerwatt.outcome._scheme import Verdict
 from peerwatt.outcome._stored import StoredResult
-from peerwatt.scenario._market import MarketScenario
-from peerwatt.scenario._scales import allowed_imbalance_kw, power_scale, price_scale, size_kw
+from peerwatt.scenario._market.scales import allowed_imbalance_kw, power_scale, price_scale
+from peerwatt.scenario._market.schema import MarketScenario
 
 MAX_GAP = 1e-3
 
@@ -53,7 +53,7 @@ class _Audit:
         yield from checks.signatures(self._result, self._trades, void)
         for id, books in self._books.items():
             agent, outside = books.account.agent, id in self._outside
-            size = size_kw(agent) or scale
+            size = agent.size_kw() or scale
             if not (outside and agent.trader):
                 yield from checks.devices(books, size)
             unbalanced = outside and scenario.grid is None

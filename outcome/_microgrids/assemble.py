@@ -11,8 +11,8 @@ from peerwatt.outcome._microgrids.tables import tables
 from peerwatt.outcome._scheme import Outcome, Status
 from peerwatt.protocol._program import Output
 from peerwatt.protocol._record import RunRecord
-from peerwatt.scenario._microgrid_ties import depths
-from peerwatt.scenario._microgrids import MicrogridScenario, Tie
+from peerwatt.scenario._microgrids.schema import MicrogridScenario
+from peerwatt.scenario._microgrids.ties import Tie, depths
 
 SIGNATURES = "signatures.json"
 SIGNATURES_VERSION = 1

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import cvxpy as cp
 import numpy as np
 
-from peerwatt.agents._devices.model import value_of
+from peerwatt.devices._model import value_of
 from peerwatt.outcome._microgrids.joined import LOADING_MARGIN, VOLTAGE_MARGIN_PU, JoinedFlow, JoinedNetwork
 from peerwatt.outcome._microgrids.schedule import Schedule
 from peerwatt.outcome._scheme import Verdict

@@ -16,7 +16,7 @@ from peerwatt.netmanager._powerflow import PowerFlow, PowerFlowError
 from peerwatt.outcome._microgrids.schedule import Schedule, TiePlan
 from peerwatt.protocol._program import Floats
 from peerwatt.scenario._feeder import Bus, Feeder, Line
-from peerwatt.scenario._microgrid_ties import depths, split_loops
+from peerwatt.scenario._microgrids.ties import depths, split_loops
 
 VOLTAGE_MARGIN_PU = 3e-4
 LOADING_MARGIN = 2e-3

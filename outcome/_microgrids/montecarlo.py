@@ -8,15 +8,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from peerwatt.agents._devices.model import value_of
 from peerwatt.agents._microgrids.assets import Assets, forecasts, risk_prices
 from peerwatt.agents._microgrids.risk import split_history
+from peerwatt.devices._model import value_of
 from peerwatt.netmanager._branches import Complexes
 from peerwatt.outcome._microgrids.joined import JoinedNetwork
 from peerwatt.outcome._microgrids.schedule import Schedule
 from peerwatt.outcome._scheme import Table
 from peerwatt.protocol._program import Floats
-from peerwatt.scenario._values import spread
+from peerwatt.scenario._microgrids.schema import Unit
+from peerwatt.schema._values import spread
 
 _BLOCK_HOURS = 4
 _BATCH = 250
@@ -89,8 +90,9 @@ def _respond(assets: Assets, error: Floats, injection: Complexes) -> Floats:
     weights = sum(forecasts(party, horizon.intervals), np.array(1e-12))
     injection -= covered[..., None] * weights / weights.sum(axis=1, keepdims=True)
     fuel = np.zeros(len(error))
-    devices = [device for device in assets.devices.values() if device.kind == "generator"]
-    for spec, device in zip(party.generator, devices, strict=True):
+    for device in assets.devices.values():
+        if not isinstance(spec := device.spec, Unit):
+            continue
         now = {name: value_of(variable) for name, variable in device.model.decisions.items()}
         shares = (
             now["reserve_up_kw"] / np.maximum(up, 1e-12),

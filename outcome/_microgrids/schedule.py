@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from peerwatt.agents._devices.model import value_of
 from peerwatt.agents._microgrids.assets import Assets
 from peerwatt.agents._microgrids.brief import Brief, briefs
+from peerwatt.devices._model import value_of
 from peerwatt.protocol._program import Floats
-from peerwatt.scenario._microgrids import MicrogridScenario, Tie
+from peerwatt.scenario._microgrids.schema import MicrogridScenario
+from peerwatt.scenario._microgrids.ties import Tie
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from peerwatt.agents._devices.model import value_of
 from peerwatt.agents._microgrids.assets import COSTS
+from peerwatt.devices._model import value_of
 from peerwatt.outcome._microgrids.joined import JoinedFlow, JoinedNetwork
 from peerwatt.outcome._microgrids.schedule import Schedule
 from peerwatt.outcome._scheme import Table
@@ -20,10 +20,7 @@ _DEVICE_COLUMNS = (
     "p_kw", "q_kvar", "on", "output_kw", "reactive_kvar", "reserve_up_kw", "reserve_down_kw",
     "charge_kw", "discharge_kw", "stored_kwh", "soc", "shed_kw", "demand_kw",
 )  # fmt: skip
-_GROUP_OF_KIND = {
-    "load": "demand_kw", "flexible_load": "demand_kw", "pv": "renewable_kw", "wind": "renewable_kw",
-    "generator": "generator_kw", "battery": "storage_kw", "vehicle": "storage_kw",
-}  # fmt: skip
+_COLUMN_OF_GROUP = {"load": "demand_kw", "flexible": "demand_kw"}
 _PARTY_COLUMNS = (
     "demand_kw", "renewable_kw", "generator_kw", "storage_kw", "grid_kw", "tie_kw", "reserve_up_kw",
     "reserve_down_kw", "expected_shortage_kw", "expected_curtailment_kw", "root_voltage_pu",
@@ -35,10 +32,12 @@ _Series = tuple[Sequence[Any], Mapping[str, Floats]]
 
 def tables(schedule: Schedule, network: JoinedNetwork, flow: JoinedFlow) -> dict[str, Table]:
     count = schedule.scenario.horizon.intervals
+    devices = list(_devices(schedule))
+    of_devices = tuple(dict.fromkeys([*_DEVICE_COLUMNS, *(name for _, own in devices for name in own)]))
     layouts = {
         "ties.csv": (("from_party", "to_party"), (*TERMS, "payment"), _ties(schedule)),
         "schedule.csv": (("agent", "bus"), ("p_kw", "q_kvar"), _injections(network)),
-        "devices.csv": (("agent", "device", "kind", "bus"), _DEVICE_COLUMNS, _devices(schedule)),
+        "devices.csv": (("agent", "device", "kind", "bus"), of_devices, devices),
         "parties.csv": (("agent",), _PARTY_COLUMNS, _parties(schedule)),
         "network.csv": (
             ("agent", "bus"),
@@ -87,7 +86,10 @@ def _devices(schedule: Schedule) -> Iterable[_Series]:
         for name, device in plan.assets.devices.items():
             model = device.model
             columns = {"p_kw": model.p, "q_kvar": model.q, **model.decisions, **model.states}
-            yield (agent, name, device.kind, device.bus), {key: value_of(x) for key, x in columns.items()}
+            yield (
+                (agent, name, device.kind, device.spec.bus),
+                {key: value_of(x) for key, x in columns.items()},
+            )
 
 
 def _parties(schedule: Schedule) -> Iterable[_Series]:
@@ -101,7 +103,8 @@ def _parties(schedule: Schedule) -> Iterable[_Series]:
         own_generation = sum(bus.gen_kw for bus in section.network.buses)
         columns["renewable_kw"] += np.multiply(section.background_generation, own_generation)
         for device in assets.devices.values():
-            columns[_GROUP_OF_KIND[device.kind]] += value_of(device.model.p)
+            group = device.spec.cost_group
+            columns[_COLUMN_OF_GROUP.get(group, f"{group}_kw")] += value_of(device.model.p)
         for tie in schedule.ties:
             columns["tie_kw"] += (agent == tie.line.to_party) * tie.received_kva.real
             columns["tie_kw"] -= (agent == tie.line.from_party) * tie.sent_kva.real

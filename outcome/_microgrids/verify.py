@@ -19,7 +19,7 @@ from peerwatt.outcome._rederived import differences
 from peerwatt.outcome._scheme import Outcome, Verdict
 from peerwatt.outcome._stored import StoredResult
 from peerwatt.protocol._keys import verify_signature
-from peerwatt.scenario._microgrids import MicrogridScenario
+from peerwatt.scenario._microgrids.schema import MicrogridScenario
 
 _NAMES = ("interval", "agent", "device", "kind", "bus")
 

@@ -10,15 +10,16 @@ from typing import Any
 
 import numpy as np
 
+from peerwatt.devices._kinds import KINDS
+from peerwatt.devices._shiftable_load import ShiftableLoad
 from peerwatt.outcome._stored import StoredResult
 from peerwatt.protocol._deal import PHASES
 from peerwatt.scenario._common import FeederSection, ScenarioBase
-from peerwatt.scenario._devices import Portfolio
-from peerwatt.scenario._errors import InputError, Problem
 from peerwatt.scenario._load import parse_scenario, plain
-from peerwatt.scenario._market import Agent, MarketScenario
-from peerwatt.scenario._phases import PhaseScenario
-from peerwatt.scenario._wording import listing
+from peerwatt.scenario._market.schema import Agent, MarketScenario
+from peerwatt.scenario._phases.schema import PhaseScenario
+from peerwatt.schema._errors import InputError, Problem
+from peerwatt.schema._wording import listing
 
 _Data = dict[str, Any]
 _OPTION = "--after"
@@ -111,11 +112,11 @@ def _take_over(agent: Agent, entry: _Data, cleared: _Cleared) -> list[str]:
     entry["contract"] = {key: float(bill.get(key) or 0) for key in ("p2p", "network", "fees")}
     entry["contract"]["sold_kw"] = cleared.sold_kw[agent.id]
     if not any(agent.devices()):
-        if not any(entry.get(kind) for kind in (*Portfolio.model_fields, "shiftable_load")):
+        if not any(entry.get(kind) for kind in KINDS):
             entry |= _as_fixed_devices(np.nan_to_num(cleared.power[agent.id, ""]))
         return []
-    notes, shiftable = [], iter(entry.get("shiftable_load", ()))
-    for kind in Portfolio.model_fields:
+    notes, shiftable = [], iter(entry.get("shiftable_load", ())[len(agent.devices_of(ShiftableLoad)) :])
+    for kind in KINDS:
         own = list(entry.setdefault(kind, []))
         for number, spec in enumerate(getattr(agent, kind)):
             name, theirs = f"{kind}_{number}", plain(spec)
@@ -136,7 +137,7 @@ def _take_over(agent: Agent, entry: _Data, cleared: _Cleared) -> list[str]:
 
 def _alike(ours: _Data, theirs: _Data) -> bool:
     """A shiftable load stands for the market's plain load if their demand is the same."""
-    keys = ["kw"] if "shift_cost" in ours else theirs
+    keys = ["kw"] if "shift_cost" in ours.keys() - theirs.keys() else theirs
     return all(ours.get(key) == theirs[key] for key in keys)
 
 

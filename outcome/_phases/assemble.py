@@ -14,8 +14,8 @@ from peerwatt.outcome._phases.tables import tables
 from peerwatt.outcome._scheme import Outcome
 from peerwatt.protocol._program import Output
 from peerwatt.protocol._record import RunRecord
-from peerwatt.scenario._phases import OPERATOR_ID, PhaseScenario
-from peerwatt.scenario._wording import listing
+from peerwatt.scenario._phases.schema import OPERATOR_ID, PhaseScenario
+from peerwatt.schema._wording import listing
 
 
 def assemble(scenario: PhaseScenario, record: RunRecord) -> Outcome:

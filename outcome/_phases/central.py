@@ -15,7 +15,7 @@ from peerwatt.agents._qp import SolverError
 from peerwatt.netmanager._phases.band import rounding_kw
 from peerwatt.netmanager._phases.flow import background_requests
 from peerwatt.outcome._phases.day import Day
-from peerwatt.scenario._phases import price_scale
+from peerwatt.scenario._phases.schema import price_scale
 
 
 @dataclass(frozen=True)

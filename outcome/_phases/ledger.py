@@ -9,7 +9,7 @@ import numpy as np
 from peerwatt.protocol._deal import LEDGER_VERSION, Deal, statement
 from peerwatt.protocol._keys import verify_signature
 from peerwatt.protocol._program import Floats
-from peerwatt.scenario._phases import OPERATOR_ID
+from peerwatt.scenario._phases.schema import OPERATOR_ID
 
 LEDGER = "ledger.json"
 

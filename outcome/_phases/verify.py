@@ -24,7 +24,7 @@ from peerwatt.outcome._scheme import Verdict
 from peerwatt.outcome._stored import StoredResult
 from peerwatt.protocol._deal import Deal
 from peerwatt.protocol._program import Floats
-from peerwatt.scenario._phases import PhaseScenario
+from peerwatt.scenario._phases.schema import PhaseScenario
 
 _MOST_OF_A_KIND = 10
 _Columns = Mapping[str, Mapping[str, Mapping[str, list[float]]]]

@@ -8,7 +8,7 @@ from peerwatt.outcome._report.compare import comparison_page
 from peerwatt.outcome._report.render import render
 from peerwatt.outcome._report.single import result_page
 from peerwatt.outcome._stored import StoredResult
-from peerwatt.scenario._errors import InputError, Problem
+from peerwatt.schema._errors import InputError, Problem
 
 
 def write_report(result: StoredResult, other: StoredResult | None = None, *, out: Path | None = None) -> Path:

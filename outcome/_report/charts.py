@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from peerwatt.outcome._report.blocks import Json
 from peerwatt.outcome._text import json_data, printable
-from peerwatt.scenario._common import Horizon
+from peerwatt.schema._values import Horizon
 
 BLUE, ORANGE, GREEN, RED = "#0072b2", "#e69f00", "#009e73", "#d55e00"
 SKY, PINK, YELLOW, GREY, INK = "#56b4e9", "#cc79a7", "#f0e442", "#98a2ad", "#1c2733"

@@ -11,7 +11,7 @@ from peerwatt.outcome._report.numbers import amount, cell, is_number, some
 from peerwatt.outcome._report.single import result_page
 from peerwatt.outcome._report.tables import number, stored_rows
 from peerwatt.outcome._stored import StoredResult
-from peerwatt.scenario._errors import InputError
+from peerwatt.schema._errors import InputError
 
 # Label, path in the summary, factor, decimals.
 _OF_THE_RESULT = (

@@ -1,26 +1,22 @@
 """Devices' power, stacked by kind, in the same colours in every scheme."""
 
 from collections.abc import Iterable, Mapping
+from itertools import cycle
 
+from peerwatt.devices._kinds import KINDS
 from peerwatt.outcome._report import charts
 from peerwatt.outcome._report.blocks import Json
+from peerwatt.outcome._report.charts import BLUE, GREEN, GREY, ORANGE, PINK, RED, SKY, YELLOW
 from peerwatt.outcome._report.tables import Timed
 
-_KINDS = {
-    "load": ("load", charts.GREY),
-    "flexible_load": ("flexible load", "#5b6773"),
-    "pv": ("PV", charts.ORANGE),
-    "wind": ("wind", charts.SKY),
-    "generator": ("generator", charts.RED),
-    "battery": ("battery", charts.GREEN),
-    "vehicle": ("vehicle", charts.PINK),
-    "shiftable_load": ("shiftable load", charts.BLUE),
-}
+_COLOURS = (GREY, "#5b6773", ORANGE, SKY, RED, GREEN, PINK, YELLOW, BLUE, "#8c3b00", "#332288", "#44aa99")
+"""In the order of the registry."""
 
 
 def kind_style(kind: str) -> tuple[str, str]:
     """A kind's name and colour."""
-    return _KINDS.get(kind, (kind.replace("_", " "), charts.YELLOW))
+    colour = dict(zip(KINDS, cycle(_COLOURS), strict=False)).get(kind, YELLOW)
+    return "PV" if kind == "pv" else kind.replace("_", " "), colour
 
 
 def most_varied(agents: Iterable[str], devices: Mapping[str, Timed]) -> int:

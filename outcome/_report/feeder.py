@@ -12,7 +12,8 @@ from peerwatt.outcome._report.numbers import amount, percent
 from peerwatt.outcome._report.one_line import positions
 from peerwatt.outcome._report.tables import Timed
 from peerwatt.protocol._program import Floats
-from peerwatt.scenario._common import FeederSection, Horizon
+from peerwatt.scenario._common import FeederSection
+from peerwatt.schema._values import Horizon
 
 # A result counts as within its limits up to these margins, so the drawing does the same.
 VOLTAGE_MARGIN_PU = 1e-3

@@ -16,7 +16,7 @@ from peerwatt.outcome._report.history import History
 from peerwatt.outcome._report.numbers import amount, counted, naturally, some
 from peerwatt.outcome._report.single import result_answer
 from peerwatt.outcome._stored import StoredResult, open_result, read_summary
-from peerwatt.scenario._errors import InputError
+from peerwatt.schema._errors import InputError
 
 _QUIET_S = 30
 _TONES: dict[str, Tone] = {"finished": "good", "waiting": "warn", "failed": "bad", "crashed": "bad"}

@@ -16,8 +16,8 @@ from peerwatt.outcome._report.feeder import feeder_blocks, read_flows
 from peerwatt.outcome._report.numbers import amount, cell, counted, is_number, percent
 from peerwatt.outcome._report.scheme import SchemeReport, Topics
 from peerwatt.outcome._report.tables import Timed, number, stored_rows, timed
-from peerwatt.scenario._market import MarketScenario
-from peerwatt.scenario._values import spread
+from peerwatt.scenario._market.schema import MarketScenario
+from peerwatt.schema._values import spread
 
 K = TypeVar("K")
 _MOST_IN_MATRIX = 150

@@ -15,8 +15,8 @@ from peerwatt.outcome._report.feeder import LOADING_LIMIT, VOLTAGE_MARGIN_PU, Fl
 from peerwatt.outcome._report.numbers import amount, cell, some
 from peerwatt.outcome._report.scheme import SchemeReport, Topics
 from peerwatt.outcome._report.tables import Timed, stored_rows, timed
-from peerwatt.scenario._microgrids import MicrogridScenario
-from peerwatt.scenario._values import spread
+from peerwatt.scenario._microgrids.schema import MicrogridScenario
+from peerwatt.schema._values import spread
 
 _SOURCES = (
     ("grid_kw", "retailer", GREY),

@@ -15,7 +15,7 @@ from peerwatt.outcome._report.live import Follower
 from peerwatt.outcome._report.render import content, render
 from peerwatt.outcome._report.single import result_page
 from peerwatt.outcome._text import json_text
-from peerwatt.scenario._errors import InputError, Problem
+from peerwatt.schema._errors import InputError, Problem
 
 _HTML = "text/html; charset=utf-8"
 

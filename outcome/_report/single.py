@@ -13,7 +13,7 @@ from peerwatt.outcome._report.microgrids import MicrogridReport
 from peerwatt.outcome._report.phases import PhaseReport
 from peerwatt.outcome._report.scheme import SchemeReport, Topics
 from peerwatt.outcome._stored import StoredResult
-from peerwatt.scenario._errors import InputError
+from peerwatt.schema._errors import InputError
 
 _REPORTS: dict[str, type[SchemeReport]] = {
     "p2p": MarketReport,

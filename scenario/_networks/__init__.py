@@ -3,10 +3,10 @@
 from importlib import import_module
 from pathlib import Path
 
-from peerwatt.scenario._errors import InputError, Problem
 from peerwatt.scenario._feeder import Feeder
 from peerwatt.scenario._networks.pair import read_pair, table_file, write_feeder
 from peerwatt.scenario._networks.reading import Reading
+from peerwatt.schema._errors import InputError, Problem
 
 __all__ = ["read_feeder", "read_network", "write_feeder"]
 

@@ -10,11 +10,11 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from peerwatt.scenario._errors import InputError, Problem
 from peerwatt.scenario._feeder import Bus, Feeder, Line
-from peerwatt.scenario._limits import MAX_BUSES, MAX_NETWORK_BYTES
 from peerwatt.scenario._networks.checks import adjacency, flaws, listed, reach
 from peerwatt.scenario._text import decode, read_bytes, refusal
+from peerwatt.schema._errors import InputError, Problem
+from peerwatt.schema._limits import MAX_BUSES, MAX_NETWORK_BYTES
 
 _MOST_PROBLEMS = 20
 

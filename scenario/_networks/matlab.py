@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from peerwatt.scenario._errors import InputError, Problem
 from peerwatt.scenario._networks.matlab_expression import NotUnderstood, assign, evaluate
-from peerwatt.scenario._wording import show
+from peerwatt.schema._errors import InputError, Problem
+from peerwatt.schema._wording import show
 
 # A quote right after a value is a transpose.
 _PIECES = re.compile(

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from peerwatt.scenario._wording import show
+from peerwatt.schema._wording import show
 
 Matrix: TypeAlias = NDArray[Any]
 

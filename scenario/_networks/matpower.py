@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from peerwatt.scenario._errors import InputError, Problem
 from peerwatt.scenario._networks.draft import Draft, check_size, read_script
 from peerwatt.scenario._networks.matlab import Script, Unknown
 from peerwatt.scenario._networks.matlab_expression import Matrix
 from peerwatt.scenario._networks.nominal import solve
 from peerwatt.scenario._networks.reading import Reading, Reference
 from peerwatt.scenario._text import refusal
+from peerwatt.schema._errors import InputError, Problem
 
 
 def _numbered(names: str, first: int = 1) -> dict[str, int]:

@@ -12,10 +12,10 @@ from dataclasses import asdict
 from importlib.util import find_spec
 from pathlib import Path
 
-from peerwatt.scenario._errors import InputError, Problem
 from peerwatt.scenario._networks.draft import missing_extra
 from peerwatt.scenario._networks.reading import Reading
 from peerwatt.scenario._text import refusal
+from peerwatt.schema._errors import InputError, Problem
 
 _PATIENCE_S = 600
 _ANSWER = "answer.json"

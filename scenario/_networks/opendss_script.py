@@ -12,11 +12,11 @@ from typing import Any
 
 from dss import DSS, DSSException
 
-from peerwatt.scenario._errors import InputError, Problem
-from peerwatt.scenario._limits import MAX_NETWORK_BYTES
 from peerwatt.scenario._networks.draft import read_script
 from peerwatt.scenario._networks.opendss_text import Word, completed, lines, locate, words
-from peerwatt.scenario._wording import show, suggest
+from peerwatt.schema._errors import InputError, Problem
+from peerwatt.schema._limits import MAX_NETWORK_BYTES
+from peerwatt.schema._wording import show, suggest
 
 _PASSED = {"enable", "disable", "open", "close", "setkvbase", "setloadandgenkv", "reconductor", "remove"}
 _PASSED_BARE = {"clear", "calcvoltagebases", "makebuslist", "reprocessbuses", "makeposseq", "allocateloads"}

@@ -8,12 +8,12 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from peerwatt.scenario._errors import InputError, Problem
 from peerwatt.scenario._feeder import Bus, Feeder, Line
-from peerwatt.scenario._limits import MAX_BUSES
 from peerwatt.scenario._networks.checks import flaws, listed
 from peerwatt.scenario._tables import Table, read_table
 from peerwatt.scenario._text import read_text
+from peerwatt.schema._errors import InputError, Problem
+from peerwatt.schema._limits import MAX_BUSES
 
 _MOST_PROBLEMS = 50
 _NOTES = "notes.txt"

@@ -13,12 +13,12 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from peerwatt.scenario._errors import InputError, Problem
 from peerwatt.scenario._networks.checks import listed
 from peerwatt.scenario._networks.draft import Draft, missing_extra
 from peerwatt.scenario._networks.nominal import compared, solve
 from peerwatt.scenario._networks.reading import Reading, Reference
 from peerwatt.scenario._text import refusal
+from peerwatt.schema._errors import InputError, Problem
 
 _LOADS = ("load", "asymmetric_load", "motor", "ward", "xward")
 # The sign that makes each one's result a generation.

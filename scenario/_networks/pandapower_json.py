@@ -12,10 +12,10 @@ from typing import Any
 import pandapower
 import pandas as pd
 
-from peerwatt.scenario._errors import InputError, Problem
-from peerwatt.scenario._limits import MAX_NETWORK_BYTES
 from peerwatt.scenario._networks.draft import check_size
 from peerwatt.scenario._text import read_text, refusal
+from peerwatt.schema._errors import InputError, Problem
+from peerwatt.schema._limits import MAX_NETWORK_BYTES
 
 _PLAIN = (str, int, float, bool)
 _DTYPE = re.compile(r"bool|boolean|(u?int|U?Int|float)(8|16|32|64)")

@@ -12,11 +12,11 @@ from itertools import chain, islice, zip_longest
 from pathlib import Path
 from typing import TypeAlias
 
-from peerwatt.scenario._errors import InputError, Problem
 from peerwatt.scenario._tables.numbers import Mark
 from peerwatt.scenario._tables.table import EXACT, SEPARATOR, Table, loose
 from peerwatt.scenario._text import decode, read_bytes, refusal
-from peerwatt.scenario._wording import listing, show
+from peerwatt.schema._errors import InputError, Problem
+from peerwatt.schema._wording import listing, show
 
 Row: TypeAlias = tuple[int, list[str]]
 

@@ -10,10 +10,10 @@ from pathlib import Path
 
 from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 
-from peerwatt.scenario._limits import MAX_FILE_BYTES, MAX_SHEET_CELLS
 from peerwatt.scenario._tables.table import EXACT
 from peerwatt.scenario._text import refusal
-from peerwatt.scenario._wording import show, suggest
+from peerwatt.schema._limits import MAX_FILE_BYTES, MAX_SHEET_CELLS
+from peerwatt.schema._wording import show, suggest
 
 _DIMENSION = re.compile(rb'dimension ref="[A-Z]+\d+:([A-Z]+)(\d+)"')
 

@@ -11,9 +11,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from peerwatt.scenario._errors import InputError, Problem
 from peerwatt.scenario._tables.numbers import Mark, is_ambiguous, parse_number, proven_marks
-from peerwatt.scenario._wording import show, suggest
+from peerwatt.schema._errors import InputError, Problem
+from peerwatt.schema._wording import show, suggest
 
 SEPARATOR = "\0"
 EXACT = "\ufdd0"

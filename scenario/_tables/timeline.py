@@ -12,9 +12,9 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from peerwatt.scenario._errors import InputError, Problem
 from peerwatt.scenario._tables.table import Table
 from peerwatt.scenario._tables.times import Times
+from peerwatt.schema._errors import InputError, Problem
 
 MINUTE = 60_000
 HOUR = 60 * MINUTE

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from datetime import date, datetime, timedelta, tzinfo
 from itertools import pairwise
 
-from peerwatt.scenario._errors import InputError
 from peerwatt.scenario._tables.stamps import NO_DATE, has_open_order, parse_serial, parse_stamp
 from peerwatt.scenario._tables.table import Table, loose
-from peerwatt.scenario._wording import show
+from peerwatt.schema._errors import InputError
+from peerwatt.schema._wording import show
 
 TIME_NAMES = ("time", "timestamp", "datetime", "date", "datum", "zeit", "zeitstempel")
 _PROBED_ROWS = 5

@@ -6,7 +6,7 @@ from detection_samples import attack, cleared, decided, market
 
 import peerwatt
 from peerwatt.deploy._cast import cast
-from peerwatt.scenario._random import random_market
+from peerwatt.scenario._market.random import random_market
 
 
 def test_the_market_clears_when_the_supervisor_dies(tmp_path):

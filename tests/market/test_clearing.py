@@ -9,7 +9,7 @@ from model_samples import chain, cleared, market, sold
 from result_samples import EXAMPLES, REGRESSIONS
 
 import peerwatt
-from peerwatt.scenario._random import random_market
+from peerwatt.scenario._market.random import random_market
 
 TARIFF = {"buy_price": 0.3, "sell_price": 0.1}
 

@@ -4,16 +4,17 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from peerwatt.agents._devices import portfolio_models
-from peerwatt.agents._devices.model import set_idle, value_of
+from peerwatt.agents._market.owner import agent_devices
 from peerwatt.agents._qp import CompiledQP, Infeasible, SolverError
-from peerwatt.scenario._common import Horizon
-from peerwatt.scenario._devices import Portfolio
-from peerwatt.scenario._idle import idle_injection
+from peerwatt.devices._model import set_idle, value_of
+from peerwatt.scenario._market.schema import Agent
+from peerwatt.schema._values import Horizon
 
 HORIZON = Horizon(intervals=4, minutes=30)
-EVERYTHING = Portfolio.model_validate(
+EVERYTHING = Agent.model_validate(
     {
+        "id": "all",
+        "shiftable_load": [{"kw": [1, 2, 1, 0], "max_kw": 3, "kvar_per_kw": 0.2, "shift_cost": 0.01}],
         "load": [{"kw": [1, 2, 3, 4], "kvar": 1, "shed_price": 0.25}],
         "flexible_load": [{"min_kw": 0.5, "max_kw": 3, "utility_linear": 0.3, "utility_quadratic": 0.05}],
         "pv": [{"kw": [0, 2, 4, 1]}],
@@ -31,7 +32,7 @@ def box():
 
 
 def test_changing_prices_and_penalties_match_fresh_solves():
-    models, sale = portfolio_models(EVERYTHING, HORIZON).values(), cp.Variable(4)
+    models, sale = agent_devices(EVERYTHING, HORIZON, reactive=True).values(), cp.Variable(4)
     cost = sum(model.cost for model in models)
     constraints = [c for model in models for c in model.constraints] + [sale == sum(m.p for m in models)]
     compiled, rng = CompiledQP(cost, constraints, [sale], unit=4), np.random.default_rng(0)
@@ -43,12 +44,12 @@ def test_changing_prices_and_penalties_match_fresh_solves():
 
 
 def test_idle_devices_keep_their_limits_and_match_the_managers_file():
-    models = portfolio_models(EVERYTHING, HORIZON).values()
+    models = agent_devices(EVERYTHING, HORIZON, reactive=True).values()
     for model in models:
         set_idle(model)
     assert max(np.max(c.violation()) for model in models for c in model.constraints) < 1e-9
     injected = sum(np.column_stack([value_of(model.p), value_of(model.q)]) for model in models)
-    assert injected == pytest.approx(idle_injection(EVERYTHING, HORIZON))
+    assert injected == pytest.approx(EVERYTHING.idle_injection(HORIZON))
 
 
 def test_crossed_bounds_are_refused_and_not_answered_from_memory():

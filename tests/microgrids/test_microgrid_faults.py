@@ -8,7 +8,7 @@ from pytest import approx
 from peerwatt.agents._microgrids.messages import MessageReader, offer_statement
 from peerwatt.protocol._keys import verify_signature
 from peerwatt.protocol._program import Violation
-from peerwatt.scenario._errors import InputError
+from peerwatt.schema._errors import InputError
 
 
 @pytest.fixture(scope="module")

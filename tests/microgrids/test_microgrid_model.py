@@ -12,8 +12,8 @@ from peerwatt.agents._microgrids.brief import briefs
 from peerwatt.agents._microgrids.devices import device
 from peerwatt.agents._microgrids.risk import expected_excess
 from peerwatt.outcome._microgrids.central import solve_centrally
-from peerwatt.scenario._common import Horizon
-from peerwatt.scenario._microgrids import Unit
+from peerwatt.scenario._microgrids.schema import Unit
+from peerwatt.schema._values import Horizon
 
 
 def test_the_risk_curve_bounds_the_samples_own_from_above_and_meets_it_with_enough_pieces():

@@ -3,8 +3,8 @@
 import pytest
 from microgrid_samples import chain, microgrid, scenario, tie, unit
 
-from peerwatt.scenario._errors import InputError
-from peerwatt.scenario._microgrid_ties import reach
+from peerwatt.scenario._microgrids.ties import reach
+from peerwatt.schema._errors import InputError
 
 A, B = microgrid("a"), microgrid("b")
 STAR = [tie("operator", "a"), tie("operator", "b")]

@@ -11,8 +11,8 @@ from peerwatt.agents._market.links import Links
 from peerwatt.agents._market.trader import TraderProblem
 from peerwatt.deploy._cast_market import market_terms
 from peerwatt.protocol._market import NetworkAnswer
-from peerwatt.scenario._common import Horizon
-from peerwatt.scenario._market import Trader
+from peerwatt.scenario._market.schema import Trader
+from peerwatt.schema._values import Horizon
 
 
 def open_links(count):

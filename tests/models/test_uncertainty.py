@@ -5,9 +5,8 @@ from scenario_samples import only_problem
 from scipy.optimize import linprog, minimize_scalar
 from scipy.special import logsumexp
 
-from peerwatt.agents._devices.uncertain import committed_renewable, wasserstein_radius
-from peerwatt.scenario._common import Horizon
-from peerwatt.scenario._devices import Uncertainty
+from peerwatt.devices._uncertain import Uncertainty, committed_renewable, wasserstein_radius
+from peerwatt.schema._values import Horizon
 
 SAMPLES = 50 * np.random.default_rng(1).beta(4, 2, (12, 1))
 GRID = {"buy_price": 0.3, "sell_price": 0.1}

@@ -5,7 +5,8 @@ from feeder_samples import awkward_feeder
 
 from peerwatt._cli import main
 from peerwatt.scenario._cases import FEEDERS
-from peerwatt.scenario._networks import read_feeder, write_feeder
+from peerwatt.scenario._networks import read_feeder
+from peerwatt.scenario._networks.pair import write_feeder
 
 
 def answer(capfd, *words, status=0):

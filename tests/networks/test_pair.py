@@ -6,9 +6,10 @@ import pytest
 from feeder_samples import awkward_feeder, nominal_flow
 
 from peerwatt.scenario._cases import FEEDERS
-from peerwatt.scenario._errors import InputError
 from peerwatt.scenario._feeder import Feeder
-from peerwatt.scenario._networks import read_feeder, write_feeder
+from peerwatt.scenario._networks import read_feeder
+from peerwatt.scenario._networks.pair import write_feeder
+from peerwatt.schema._errors import InputError
 
 BUSES = "bus,kv,p_kw,q_kvar,is_slack\nsub,11,0,0,true\na,11,100.5,20,false\n"
 LINES = "from_bus,to_bus,r_ohm,x_ohm\nsub,a,0.5,0.25\n"

@@ -8,7 +8,7 @@ from feeder_samples import awkward_feeder
 
 from peerwatt.scenario._common import FeederSection
 from peerwatt.scenario._feeder import Bus, Feeder, Line
-from peerwatt.scenario._paths import nearest, path_sums
+from peerwatt.scenario._market.paths import nearest, path_sums
 
 
 def street(*more):

@@ -7,7 +7,7 @@ from feeder_samples import awkward_feeder
 from peerwatt.netmanager._phases.flow import ThreePhaseFlow
 from peerwatt.netmanager._powerflow import PowerFlow, nominal
 from peerwatt.scenario._feeder import Bus, Feeder
-from peerwatt.scenario._phases import Coupling
+from peerwatt.scenario._phases.schema import Coupling
 
 
 def test_one_loaded_phase_draws_equal_sequence_currents():

@@ -6,8 +6,8 @@ from phase_samples import microgrid, phase_totals, random_microgrid, run
 
 from peerwatt.deploy._cast import cast
 from peerwatt.outcome._verify import verify_result
-from peerwatt.scenario._errors import InputError
 from peerwatt.scenario._load import load_scenario, parse_scenario, plain
+from peerwatt.schema._errors import InputError
 
 
 def street(intervals=1, engine_kw=30, **sections):

@@ -17,7 +17,7 @@ from toy_runs import run
 
 from peerwatt.deploy import _capacity
 from peerwatt.protocol._keys import verify_signature
-from peerwatt.scenario._errors import InputError
+from peerwatt.schema._errors import InputError
 
 PARTS = cast(chain(3), 8, with_hub=True)
 SCRIPT = """

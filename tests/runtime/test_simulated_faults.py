@@ -7,7 +7,7 @@ from toy_programs import HUB, cast, chain, mesh, sparse
 from toy_runs import run
 
 from peerwatt.protocol._program import Part
-from peerwatt.scenario._errors import InputError
+from peerwatt.schema._errors import InputError
 
 ROUNDS = 8
 PARTS = cast(sparse(6, seed=1), ROUNDS, with_hub=True)

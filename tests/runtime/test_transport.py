@@ -28,7 +28,7 @@ from peerwatt.protocol._program import Part
 from peerwatt.protocol._report import Report
 from peerwatt.protocol._transport import HARD_LIMIT_BYTES, Contact, Transport
 from peerwatt.scenario._common import Runtime
-from peerwatt.scenario._errors import InputError
+from peerwatt.schema._errors import InputError
 
 OFFER = body_of(np.zeros(SIZE))
 

@@ -5,7 +5,7 @@ import pytest
 from scenario_samples import market_data
 
 from peerwatt.scenario._load import parse_scenario
-from peerwatt.scenario._partners import links
+from peerwatt.scenario._market.partners import links
 
 
 def pairs(graph, *agents, nearest=1):

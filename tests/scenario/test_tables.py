@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scenario_samples import only_problem, problems_of, series_from
 
-from peerwatt.scenario._errors import InputError
-from peerwatt.scenario._limits import MAX_FILE_BYTES
 from peerwatt.scenario._tables import read_table
+from peerwatt.schema._errors import InputError
+from peerwatt.schema._limits import MAX_FILE_BYTES
 
 CLEAN = "name,p_kw\nSüd,1234.5\nNord,-0.25\n"
 SAVED_AS = {

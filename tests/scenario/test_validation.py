@@ -7,10 +7,10 @@ import pytest
 from scenario_samples import EXAMPLES, market_data, only_problem, problems_of
 
 from peerwatt.scenario._cases import CASES, FEEDERS, case_names
-from peerwatt.scenario._errors import InputError
-from peerwatt.scenario._limits import MAX_AGENTS, MAX_INTERVALS
 from peerwatt.scenario._load import load_scenario, parse_scenario
 from peerwatt.scenario._store import save_scenario
+from peerwatt.schema._errors import InputError
+from peerwatt.schema._limits import MAX_AGENTS, MAX_INTERVALS
 
 BATTERY = {"capacity_kwh": 10, "charge_kw": 2, "discharge_kw": 2}
 VEHICLE = {"capacity_kwh": 10, "charge_kw": 2, "departure": 2, "soc_required": 0.6}

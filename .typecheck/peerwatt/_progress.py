@@ -1,0 +1,1 @@
+../../app/_progress.py

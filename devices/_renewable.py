@@ -1,0 +1,66 @@
+"""PV and wind."""
+
+from typing import ClassVar
+
+import numpy as np
+from pydantic import NonNegativeFloat
+
+from peerwatt.devices._device import Device, Power, Reach
+from peerwatt.devices._model import DeviceModel
+from peerwatt.devices._uncertain import Uncertainty, committed_renewable, support
+from peerwatt.protocol._program import Floats
+from peerwatt.schema._rules import Rules, not_negative
+from peerwatt.schema._values import Horizon, Series, peak, spread
+
+
+class Renewable(Device):
+    """PV or wind."""
+
+    kw: Series
+    """Forecast output."""
+    curtailable: bool = True
+    """Whether it may deliver less."""
+    max_kvar: NonNegativeFloat = 0.0
+    """Reactive power that its inverter can give or take for voltage support."""
+    uncertainty: Uncertainty | None = None
+
+    cost_group = "renewable"
+    rules: ClassVar[Rules] = (not_negative("kw", "Give 0 or more; a series takes at_least = 0"),)
+
+    def model(self, horizon: Horizon) -> DeviceModel:
+        """PV or wind: 0 ≤ p ≤ forecast at no cost, or p = forecast if it cannot be curtailed."""
+        import cvxpy as cp
+
+        forecast = self._forecast(horizon)
+        if self.uncertainty:
+            return committed_renewable(self.uncertainty, forecast, horizon)
+        if not self.curtailable:
+            return DeviceModel(p=forecast, q=np.zeros_like(forecast))
+        output = cp.Variable(horizon.intervals)
+        return DeviceModel(
+            p=output,
+            q=np.zeros_like(forecast),
+            constraints=[output >= 0, output <= forecast],
+            decisions={"output_kw": output},
+            idle={"output_kw": forecast},
+        )
+
+    def reach(self) -> Reach:
+        return Reach(delivered=peak(self.kw))
+
+    def kvar_range(self) -> tuple[float, float]:
+        return -self.max_kvar, self.max_kvar
+
+    def idle_injection(self, horizon: Horizon) -> tuple[Power, Power]:
+        return self._forecast(horizon), 0.0
+
+    def free_kw(self) -> Power:
+        return self.kw
+
+    def jumps(self) -> bool:
+        return self.curtailable and self.uncertainty is None
+
+    def _forecast(self, horizon: Horizon) -> Floats:
+        """Cut to the support where the plant is uncertain."""
+        forecast = spread(self.kw, horizon.intervals)
+        return np.minimum(forecast, support(self.uncertainty)[1]) if self.uncertainty else forecast

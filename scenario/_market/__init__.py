@@ -1,0 +1,1 @@
+"""The peer-to-peer market: its scenario, and what follows from that alone."""

@@ -1,0 +1,270 @@
+"""The scenario of the peer-to-peer market."""
+
+from typing import Annotated, ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
+
+from peerwatt.devices._kinds import Portfolio, with_devices
+from peerwatt.scenario._common import FeederSection, Grid, ScenarioBase
+from peerwatt.scenario._references import AgentTable
+from peerwatt.schema._rules import KW_RANGE, Finding, Findings, Rules, duplicate_ids, unknown_bus, usable_id
+from peerwatt.schema._values import Section, Series, peak
+from peerwatt.schema._wording import listing, show, suggest
+
+MANAGER_ID = "network-manager"
+SUPERVISOR_ID = "supervisor"
+
+
+class Trader(Section):
+    """An agent with no devices, whose costs are per trade. It needs a `role` and uses no retailer."""
+
+    cost_quadratic: PositiveFloat
+    """Each trade costs cost_quadratic × kW² + cost_linear × kW an hour, with purchases negative."""
+    cost_linear: Series
+    """See `cost_quadratic`."""
+    min_kw: Series = 0.0
+    """Least total that it sells, or buys."""
+    max_kw: Series
+    """Most total that it sells, or buys."""
+    kvar_per_kw: float = 0.0
+    """Its reactive injection as a share of its active one."""
+
+    rules: ClassVar[Rules] = KW_RANGE
+
+
+@with_devices(lambda kind: kind)
+class Agent(Portfolio):
+    id: str
+    """A unique name."""
+    bus: str | None = None
+    """Where it is wired. Needed with a feeder."""
+    partners: tuple[str, ...] | None = None
+    """Whom it will trade with. By default everyone. A link needs both ends to allow it."""
+    role: Literal["producer", "consumer"] | None = None
+    """A producer only sells to peers and a consumer only buys. By default it may do either."""
+    community: str | None = None
+    """Its group, for `market.partners = "communities"`."""
+    reliability_weight: Annotated[float, Field(ge=0, le=10)] = 1.0
+    """Its own weight on the reliability cost."""
+    trader: Trader | None = None
+
+    def size_kw(self) -> float:
+        return peak(self.trader.max_kw) if self.trader else super().size_kw()
+
+    def _bus(self, scenario: "MarketScenario") -> Findings:
+        if scenario.feeder:
+            yield from unknown_bus(("bus",), self.bus, scenario.feeder.network.index)
+
+    def _trader(self, _: object) -> Findings:
+        if self.trader and self.role is None:
+            yield Finding(("role",), "is missing", 'A trader needs role = "producer" or "consumer"')
+        if self.trader and (devices := [name for name, _, _ in self.devices()]):
+            message = f"a trader has no devices, but this agent has {listing(devices)}"
+            yield Finding(("trader",), message, "Remove them, or give them an agent of their own")
+
+    def _graph_needs(self, scenario: "MarketScenario") -> Findings:
+        graph = scenario.market.partners
+        key = {"producers_consumers": "role", "communities": "community"}.get(graph)
+        if key and getattr(self, key) is None:
+            yield Finding((key,), "is missing", f"With market.partners = {show(graph)}, each agent needs one")
+
+    rules: ClassVar[Rules] = (usable_id(MANAGER_ID, SUPERVISOR_ID), _bus, _trader, _graph_needs)
+
+
+class Reputation(Section):
+    """A pair's reputation index at the start. `run --days` writes these itself for each later day."""
+
+    between: Annotated[tuple[str, ...], Field(min_length=2, max_length=2)]
+    """The two agents' ids."""
+    index: NonNegativeFloat
+    """Their mutual index (σ). A pair that is not listed has 0."""
+
+
+class Market(Section):
+    trade_fee: NonNegativeFloat = 0.0
+    """Per kWh, paid by each side of a trade."""
+    distance_fee: NonNegativeFloat = 0.0
+    """Per kWh and ohm of electrical distance, paid by each side of a trade."""
+    interruption_cost: NonNegativeFloat = 0.0
+    """Value of a traded kWh that a line fault keeps from being delivered."""
+    reputation_benefit: NonNegativeFloat = 0.0
+    """Worth to each side, per kWh, of one unit of the pair's reputation index."""
+    reputation_step: NonNegativeFloat = 0.1
+    """How fast the reputation index grows with trade (φ)."""
+    reputation: tuple[Reputation, ...] = ()
+    partners: Literal["all", "nearest", "producers_consumers", "communities", "listed"] = "all"
+    """Which links exist. Agents' own `partners` lists narrow it further."""
+    nearest: PositiveInt = 8
+    """With `partners = "nearest"`, how many electrically nearest agents each one picks."""
+    algorithm: Literal["adaptive", "admm", "fast_admm"] = "adaptive"
+    """ADMM with penalties that adapt, with a fixed penalty, or with momentum and restart."""
+    penalty: PositiveFloat | None = None
+    """The starting penalty ρ, in price per kW. By default it follows from the two scales."""
+    max_rounds: PositiveInt = 1000
+    """The run fails if the agents have not agreed by then."""
+    tolerance: PositiveFloat = 5e-4
+    """Imbalance at which an agent is settled, as a share of its size or the power scale, if smaller."""
+    price_tolerance: PositiveFloat = 4e-3
+    """Price residual of a settled agent, as a share of the price; a quarter in small or sparse markets."""
+    stopping: Literal["residuals", "change"] = "residuals"
+    """An agent is settled when its residuals are small, or when its variables have stopped changing."""
+    change_tolerance: PositiveFloat = 1e-3
+    """With `stopping = "change"`, the most that an agent's offers in kW and prices may move in a round."""
+    tie_break: NonNegativeFloat = 1e-3
+    """An unbilled cost per traded kWh, as a share of the price scale, that rules out pointless resale."""
+    power_scale_kw: PositiveFloat | None = None
+    """A typical agent's power. By default the median agent's size."""
+    price_scale: PositiveFloat | None = None
+    """A typical price. By default taken from the tariff, or else from the devices' costs."""
+
+
+_Limit = Annotated[int, Field(ge=3)]
+"""A link that is lost by accident leaves up to two odd rounds."""
+
+
+class Detection(Section):
+    mode: Literal["act", "watch", "off"] = "act"
+    """Cut and expel, only record what would be done, or do not look."""
+    supervisor: bool = True
+    """Whether a supervisor runs the detection. With `--no-supervisor` the agents run it among themselves."""
+    rule: Literal["evidence", "paper"] = "evidence"
+    """Expel an agent only on its own statements, or blame by the paper's midpoint rule."""
+    window: _Limit = 30
+    """The rounds over which mismatches and strikes are counted."""
+    mismatches: _Limit = 3
+    """A link is cut once its ends' reports have differed in this many rounds of the window."""
+    strikes: _Limit = 4
+    """An agent is expelled after this many answers in the window that no convex cost explains."""
+    accuracy: Annotated[float, Field(ge=1e-8, le=1e-2)] = 1e-6
+    """The solver error that is forgiven in an answer, as a share of the power and price scales."""
+    smoothing: Annotated[float, Field(gt=0, le=1)] = 0.3
+    """The weight of the newest round in the moving average of the disagreement."""
+    spread_threshold: Annotated[float, Field(gt=0, le=1)] = 0.5
+    """The paper's rule names agents above this spread: 0 is even, 1 is all disagreement on one link."""
+    persistence: PositiveInt = 10
+    """The rounds in a row for which the paper's rule must name an agent."""
+
+
+class MarketFeeder(FeederSection):
+    manager: bool = True
+    """Whether a network manager holds the limits. `--no-network` turns it off."""
+    model: Literal["linear", "conic", "dual_ascent"] = "linear"
+    """The manager's method: AC-corrected linear projection, conic branch flow with losses, or dual ascent."""
+    loss_price: Series | None = None
+    """Value of a kWh lost, for the conic model. By default the retailer's buy price."""
+    reactive_support: bool = True
+    """Whether generators and inverters vary their reactive power to help the feeder."""
+
+
+class MarketScenario(ScenarioBase):
+    scheme: Literal["p2p"] = "p2p"
+    grid: Grid | None = None
+    feeder: MarketFeeder | None = None
+    market: Market = Market()
+    detection: Detection = Detection()
+    agent_table: AgentTable | None = None
+    agent: Annotated[tuple[Agent, ...], Field(min_length=1)]
+
+    @property
+    def managed_feeder(self) -> MarketFeeder | None:
+        return self.feeder if self.feeder and self.feeder.manager else None
+
+    @property
+    def loss_price(self) -> float | tuple[float, ...] | None:
+        """What a kWh lost in the lines costs the market. Only the conic manager prices losses."""
+        feeder = self.managed_feeder
+        if feeder is None or feeder.model != "conic":
+            return None
+        return self.grid.buy_price if feeder.loss_price is None and self.grid else feeder.loss_price
+
+    @property
+    def clears_without_any_one(self) -> bool:
+        return self.grid is not None
+
+    def without_manager(self) -> Self:
+        return self.model_copy(
+            update={"feeder": self.feeder and self.feeder.model_copy(update={"manager": False})}
+        )
+
+    def without_supervisor(self) -> Self:
+        return self.model_copy(update={"detection": self.detection.model_copy(update={"supervisor": False})})
+
+    def _unique_ids(self, _: object) -> Findings:
+        return duplicate_ids({("agent", at): agent for at, agent in enumerate(self.agent)}, "agents")
+
+    def _known_partners(self, _: object) -> Findings:
+        ids = dict.fromkeys(agent.id for agent in self.agent if hasattr(agent, "id"))
+        for at, agent in enumerate(self.agent):
+            for name in getattr(agent, "partners", None) or ():
+                if name not in ids:
+                    yield Finding(
+                        ("agent", at, "partners"), f"there is no agent {show(name)}", suggest(name, ids)
+                    )
+
+    def _graph_is_possible(self, _: object) -> Findings:
+        if self.market.partners == "nearest" and self.feeder is None:
+            yield Finding(
+                ("market", "partners"), '"nearest" needs a feeder', "Add [feeder], or choose another graph"
+            )
+        if self.market.partners == "listed" and all(agent.partners is None for agent in self.agent):
+            yield Finding(
+                ("market", "partners"), 'is "listed", but no agent lists any', "Give agents their partners"
+            )
+
+    def _conic_can_serve(self, _: object) -> Findings:
+        feeder = self.managed_feeder
+        if feeder is None or feeder.model != "conic":
+            return
+        if not feeder.network.is_radial:
+            message = '"conic" cannot serve this scenario: the branch-flow model needs a feeder without loops'
+            yield Finding(("feeder", "model"), message, 'Use "linear", or open a line in each loop')
+        if self.loss_price is None:
+            remedy = "With the conic model and no retailer, say what a lost kWh costs"
+            yield Finding(("feeder", "loss_price"), "is missing", remedy)
+        elif (least := np.min(self.loss_price)) <= 0:
+            message = (
+                f'"conic" cannot serve this scenario: a lost kWh would cost {least:g}, so waste would pay'
+            )
+            yield Finding(("feeder", "model"), message, "Set feeder.loss_price above 0 in every interval")
+
+    def _dual_ascent_can_serve(self, _: object) -> Findings:
+        feeder = self.managed_feeder
+        if feeder is None or feeder.model != "dual_ascent":
+            return
+        abrupt = [
+            f"{name} of agent {agent.id}"
+            for agent in self.agent
+            for name, _, device in agent.devices()
+            if device.jumps() or (feeder.reactive_support and len(set(device.kvar_range() or ())) > 1)
+        ]
+        if abrupt:
+            message = (
+                '"dual_ascent" cannot serve this scenario: it steers by prices alone, so all that can be '
+                f"steered needs a strictly convex cost, which is not so for {listing(abrupt, 4)}"
+            )
+            yield Finding(
+                ("feeder", "model"), message, 'Use "linear", or quadratic costs and reactive_support = false'
+            )
+
+    def _reputations_are_of_pairs(self, _: object) -> Findings:
+        ids, seen = dict.fromkeys(agent.id for agent in self.agent), set()
+        for at, pair in enumerate(self.market.reputation):
+            place, ends = ("market", "reputation", at, "between"), frozenset(pair.between)
+            for name in pair.between:
+                if name not in ids:
+                    yield Finding(place, f"there is no agent {show(name)}", suggest(name, ids))
+            if len(ends) == 1:
+                yield Finding(place, "names one agent twice", "Give two agents")
+            elif ends in seen:
+                yield Finding(place, "this pair is listed already", "List each pair once, in either order")
+            seen.add(ends)
+
+    rules: ClassVar[Rules] = (
+        _unique_ids,
+        _known_partners,
+        _graph_is_possible,
+        _conic_can_serve,
+        _dual_ascent_can_serve,
+        _reputations_are_of_pairs,
+    )

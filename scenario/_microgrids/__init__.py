@@ -1,0 +1,1 @@
+"""The scenario of microgrids and their distribution operator."""

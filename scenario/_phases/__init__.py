@@ -1,0 +1,1 @@
+"""The scenario of real-time phase balancing."""
