@@ -16,7 +16,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from peerwatt.netmanager._branches import Branches, Reals
+from peerwatt.protocol._program import Floats
+from peerwatt.scenario._branches import Branches
 from peerwatt.scenario._feeder import Feeder
 
 
@@ -107,18 +108,18 @@ class BranchFlow:
 
     # What follows reads a solved problem.
 
-    def voltage_pu(self) -> Reals:
+    def voltage_pu(self) -> Floats:
         """[intervals, buses]"""
         return np.asarray(np.sqrt(np.maximum(self.v.value, 0)))
 
-    def phantom_kva(self) -> Reals:
+    def phantom_kva(self) -> Floats:
         """[intervals]: power that the lines consume beyond what their flows explain. Zero where exact."""
         if not len(self.branches.tap):
             return np.zeros(self.v.shape[0])
         excess = self.i2.value - (self.p.value**2 + self.q.value**2) / self._sending.value
         return np.asarray(self.branches.base_kva * np.maximum(excess, 0) @ np.abs(self.branches.impedance))
 
-    def marginal_cost(self) -> tuple[Reals, Reals]:
+    def marginal_cost(self) -> tuple[Floats, Floats]:
         """[intervals, buses]: what one more kW, and one more kvar, drawn at a bus adds to the objective."""
         base = self.branches.base_kva
         return self.named["active_balance"].dual_value / base, self.named[
@@ -137,5 +138,5 @@ def typical_kva(feeder: Feeder) -> float:
     return branches.base_kva * (0.1 / impedance if impedance else 1)
 
 
-def _scale(expression: Any, by_column: Reals) -> Any:
+def _scale(expression: Any, by_column: Floats) -> Any:
     return cp.multiply(expression, np.tile(by_column, (expression.shape[0], 1)))

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from peerwatt.netmanager._branches import Branches, Complexes, Reals
+from peerwatt.protocol._program import Complexes, Floats
+from peerwatt.scenario._branches import Branches
 from peerwatt.scenario._common import FeederSection
 from peerwatt.scenario._feeder import Feeder
 from peerwatt.schema._values import spread
@@ -39,11 +40,11 @@ class PowerFlowError(Exception):
 class Flow:
     voltage: Complexes
     """[intervals, buses], per unit."""
-    current_a: Reals
+    current_a: Floats
     """[intervals, closed lines]: the size of the series current, at the to bus's voltage."""
-    loading: Reals
+    loading: Floats
     """[intervals, closed lines]: current over rating, NaN where a line is unrated."""
-    loss_kw: Reals
+    loss_kw: Floats
     """[intervals]"""
 
 
@@ -72,7 +73,7 @@ class PowerFlow:
         loss_kw = branches.loss(voltage, current) * _BASE_KVA
         return Flow(voltage, size * branches.base_a, size / branches.rating, loss_kw)
 
-    def _voltage(self, p_kw: Reals, q_kvar: Reals) -> Complexes:
+    def _voltage(self, p_kw: Floats, q_kvar: Floats) -> Complexes:
         from power_grid_model import ComponentType
         from power_grid_model.errors import PowerGridBatchError  # type: ignore[attr-defined]
 
@@ -93,14 +94,14 @@ class PowerFlow:
         return np.asarray(nodes["u_pu"] * np.exp(1j * nodes["u_angle"]))
 
 
-def nominal(feeder: Feeder, load: ArrayLike = 1.0, generation: ArrayLike = 1.0) -> tuple[Reals, Reals]:
+def nominal(feeder: Feeder, load: ArrayLike = 1.0, generation: ArrayLike = 1.0) -> tuple[Floats, Floats]:
     """Injections [intervals, buses] from these shares, one an interval, of the feeder's own powers."""
     drawn = np.outer(np.asarray(load), [complex(bus.p_kw, bus.q_kvar) for bus in feeder.buses])
     fed = np.outer(np.asarray(generation), [complex(bus.gen_kw, bus.gen_kvar) for bus in feeder.buses])
     return fed.real - drawn.real, fed.imag - drawn.imag
 
 
-def background(section: FeederSection, intervals: int) -> tuple[Reals, Reals]:
+def background(section: FeederSection, intervals: int) -> tuple[Floats, Floats]:
     """The injections [intervals, buses] that are on the feeder besides the agents'."""
     load = spread(section.background_load, intervals)
     return nominal(section.network, load, spread(section.background_generation, intervals))

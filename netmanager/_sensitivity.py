@@ -11,12 +11,13 @@ solve of Jᵀλ = c gives df = Re(λ·dS / V) for all buses at once. All quantit
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.linalg.lapack import dgesv
 from scipy.sparse.linalg import splu
 
-from peerwatt.netmanager._branches import Branches, Complexes, Reals
+from peerwatt.protocol._program import Complexes, Floats, Indices
+from peerwatt.scenario._branches import Branches
 from peerwatt.scenario._feeder import Feeder
 
 # Up to this size a dense factorisation beats the sparse one's overhead.
@@ -27,13 +28,13 @@ _DENSE_BUSES = 48
 class Gradients:
     """Derivatives end in the axes [2, buses]: per kW, then per kvar, injected at each bus."""
 
-    voltage: Reals
+    voltage: Floats
     """[chosen buses, 2, buses]: of the voltage's size, per unit."""
     current: Complexes
     """[chosen lines, 2, buses]: of `current_now`."""
     current_now: Complexes
     """[chosen lines]: the series current over the rating. Its size is the loading."""
-    loss: Reals
+    loss: Floats
     """[2, buses]: of the total loss, in kW."""
 
 
@@ -90,7 +91,7 @@ class Sensitivity:
         return np.ascontiguousarray(solution.T).view(np.complex128)
 
 
-def _transposed_jacobian(branches: Branches) -> tuple[sparse.csc_array, NDArray[np.intp]]:
+def _transposed_jacobian(branches: Branches) -> tuple[sparse.csc_array, Indices]:
     """The constant part of Jᵀ, and where in its data the four entries of each bus's own 2 × 2 block lie.
 
     Real and imaginary parts alternate, as in a complex array's memory. The slack's block is the identity.

@@ -17,6 +17,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 Floats: TypeAlias = NDArray[np.float64]
+Complexes: TypeAlias = NDArray[np.complex128]
+Indices: TypeAlias = NDArray[np.intp]
+Flags: TypeAlias = NDArray[np.bool_]
 Body: TypeAlias = Mapping[str, Any]
 Output: TypeAlias = dict[str, Any]
 """What a program returns: plain JSON data."""

@@ -16,11 +16,10 @@ and firms up twice as fast. If that has not settled it, the prices do have to mo
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from peerwatt.agents._market.link_step import LinkState, LinkTerms, Rows
 from peerwatt.protocol._market import Terms
-from peerwatt.protocol._program import Floats
+from peerwatt.protocol._program import Floats, Indices
 
 SOFTNESS = 0.05
 _RELAXATION = 1.5
@@ -45,7 +44,7 @@ class Adaptive(Rows):
     floor: Floats
     size: Floats
     stiffness: Floats
-    calm: NDArray[np.intp]
+    calm: Indices
     anchor: Floats
     """The price when it was last not calm."""
     trade: Floats

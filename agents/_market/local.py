@@ -18,15 +18,18 @@ import cvxpy as cp
 import numpy as np
 
 from peerwatt.agents._market.links import Links
-from peerwatt.agents._market.modes import exclusive_caps, overlap
 from peerwatt.agents._market.owner import owner_model
-from peerwatt.agents._qp import CompiledQP, Infeasible
 from peerwatt.devices._model import device_record
 from peerwatt.protocol._market import NetworkAnswer, Terms
-from peerwatt.protocol._program import Floats
+from peerwatt.protocol._program import Flags, Floats
 from peerwatt.scenario._common import Grid
 from peerwatt.scenario._market.schema import Agent
 from peerwatt.schema._values import Horizon
+from peerwatt.solvers._modes import Branching, Off, clashes, lesser_sides
+from peerwatt.solvers._qp import CompiledQP
+from peerwatt.solvers._solution import Infeasible, Solution
+
+_NODES = 600
 
 
 @dataclass(frozen=True)
@@ -67,7 +70,7 @@ class DeviceProblem:
             priced.append(injection if isinstance(injection, cp.Variable) else cp.Variable(horizon.intervals))
             if priced[-1] is not injection:
                 ties.append(priced[-1] == injection)
-        self._qp = CompiledQP(
+        self._qp = qp = CompiledQP(
             owner.cost,
             [*owner.constraints, *ties],
             priced,
@@ -75,7 +78,11 @@ class DeviceProblem:
             unit=size_kw,
             cost_unit=size_kw * terms.price_scale * horizon.hours,
         )
-        self._caps = np.full((len(owner.exclusive), 2, horizon.intervals), np.inf)
+        self._priced = qp.columns(*priced)
+        self._pairs = np.column_stack(
+            [qp.columns(*(pair[side] for pair in owner.exclusive)) for side in (0, 1)]
+        )
+        self._off: Off = ()
         self._most_sale = np.full(horizon.intervals, np.inf)
 
     def solve(self, links: Links, network: NetworkAnswer, accuracy: float) -> Plan:
@@ -84,18 +91,36 @@ class DeviceProblem:
         return self._solve(links.pull(), links.softness(), network, accuracy)
 
     def separate_modes(self) -> bool:
-        """Chooses between charging and discharging as a price-taker would, at the last solve's prices."""
-        pairs, tolerance = self._owner.exclusive, 1e-5 * self._size
-        if not pairs or overlap(self._qp, pairs).max() <= tolerance:
+        """Chooses between charging and discharging as a price-taker would, at the last solve's prices.
+
+        The agent then keeps to those modes, so that its problem is convex again.
+        """
+        tolerance, before = 1e-5 * self._size, self._off
+        if not (clashing := clashes(self._x[self._pairs], tolerance)).any():
             return False
         quadratic = np.minimum(self._quadratic, 0.01 * self._hours * self._price_scale / self._size)
-        linear = self._linear + (self._quadratic - quadratic) * self._solution
-        self._cap(exclusive_caps(self._qp, pairs, self._caps, self._cap, linear, quadratic, tolerance))
+        linear = self._linear + (self._quadratic - quadratic) * self._x[self._priced]
+
+        def relax(off: Off) -> Solution:
+            self._cap(before + off)
+            return self._qp.solve(linear, quadratic, 1e-6)
+
+        def undecided(off: Off) -> Flags:
+            return ~np.isin(np.arange(len(self._pairs)), [pair for pair, _ in before + off])
+
+        def powers(solution: Solution, off: Off) -> Floats:
+            return solution.x[self._pairs] * undecided(off)[:, None]
+
+        tree, nodes = Branching(relax, powers, tolerance, lesser_first=True), _NODES
+        while not tree.search(nodes, lambda cost: 1e-6 * abs(cost)) and not tree.best.feasible:
+            nodes = 1
+        best = tree.best.required("a store would have to charge and discharge at once")
+        self._cap(before + tree.off + lesser_sides(best.x[self._pairs], clashing & undecided(tree.off)))
         return True
 
     def alone(self, network_price: Floats) -> dict[str, Any] | None:
         network = NetworkAnswer.free(len(network_price))._replace(price=network_price)
-        self._cap(np.full_like(self._caps, np.inf))
+        self._cap(())
         try:
             plan = self._solve_without_peers(network, 1e-7)
             while self.separate_modes():
@@ -107,7 +132,7 @@ class DeviceProblem:
     def _solve_without_peers(self, network: NetworkAnswer, accuracy: float) -> Plan:
         if self._most_sale.any():
             self._most_sale = np.zeros_like(self._most_sale)
-            self._cap(self._caps)
+            self._cap(self._off)
         softness = np.full_like(self._most_sale, self._size / self._price_scale)
         return self._solve(self._most_sale, softness, network, accuracy)
 
@@ -116,15 +141,17 @@ class DeviceProblem:
         linear = (network.price - network.penalty * network.target).T[steered]
         self._linear = self._hours * np.concatenate([-pull / softness, *linear])
         self._quadratic = self._hours * np.concatenate([1 / softness, *network.penalty.T[steered]])
-        self._solution = self._qp.solve(self._linear, self._quadratic, accuracy)
-        solution = self._solution.reshape(1 + len(steered), -1)
+        self._x = point = self._qp.solve(self._linear, self._quadratic, accuracy).required().x
+        solution = point[self._priced].reshape(1 + len(steered), -1)
         injection = self._fixed.copy()
         injection[:, steered] = solution[1:].T
-        point = self._qp.point
         return Plan((pull - solution[0]) / softness, injection, lambda: self._describe(point))
 
-    def _cap(self, caps: Floats) -> None:
-        self._caps = caps
+    def _cap(self, off: Off) -> None:
+        self._off, intervals = off, len(self._most_sale)
+        caps = np.full((len(self._owner.exclusive), 2, intervals), np.inf)
+        for pair, side in off:
+            caps[pair // intervals, side, pair % intervals] = 0
         self._qp.cap(
             np.r_[self._most_sale, caps.ravel()], np.r_[-self._most_sale, np.full(caps.size, -np.inf)]
         )
@@ -133,9 +160,9 @@ class DeviceProblem:
         owner, devices = self._owner, {}
         for name, device in owner.devices.items():
             for variable in device.decisions.values():
-                variable.value = self._qp.value(variable, point)
+                variable.value = point[self._qp.columns(variable)]
             devices[name] = device_record(device)
         grid = np.zeros(len(self._fixed))
         if owner.retail:
-            grid = self._qp.value(owner.retail[0], point) - self._qp.value(owner.retail[1], point)
+            grid = point[self._qp.columns(owner.retail[0])] - point[self._qp.columns(owner.retail[1])]
         return {"devices": devices, "grid_kw": grid.tolist()}

@@ -21,7 +21,6 @@ from peerwatt.agents._market.rogues import rogue_objections as rogue_objections
 from peerwatt.agents._market.settlement import Checkpoint, settle
 from peerwatt.agents._market.stopping import Agreement
 from peerwatt.agents._market.witness import witness_for
-from peerwatt.agents._qp import Infeasible, SolverError
 from peerwatt.protocol._fields import pack_floats
 from peerwatt.protocol._market import (
     RUNAWAY_PRICE,
@@ -38,6 +37,7 @@ from peerwatt.protocol._program import Body, Context, Drop, Exchange, Inbox, Out
 from peerwatt.scenario._common import Grid
 from peerwatt.scenario._market.schema import Agent
 from peerwatt.schema._values import Horizon, spread
+from peerwatt.solvers._solution import Infeasible, SolverError
 
 
 class _Leave(Exception):

@@ -14,11 +14,11 @@ import numpy as np
 
 from peerwatt.agents._market.links import Links
 from peerwatt.agents._market.local import Plan
-from peerwatt.agents._qp import Infeasible
 from peerwatt.protocol._market import NetworkAnswer
 from peerwatt.protocol._program import Floats
 from peerwatt.scenario._market.schema import Trader
 from peerwatt.schema._values import Horizon, spread
+from peerwatt.solvers._solution import Infeasible
 
 
 class TraderProblem:

@@ -10,8 +10,8 @@ from peerwatt.agents._microgrids.assets import Limit
 from peerwatt.agents._microgrids.brief import Brief
 from peerwatt.agents._microgrids.model import PartyModel
 from peerwatt.agents._microgrids.planner import Planner
-from peerwatt.agents._qp import SolverError
 from peerwatt.devices._model import value_of
+from peerwatt.solvers._solution import SolverError
 
 _NOTICEABLE = 1e-5
 

@@ -11,12 +11,12 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from peerwatt.agents._microgrids.conic import ConicProgram, Indices, Objective, Solution
-from peerwatt.agents._microgrids.integer import search
-from peerwatt.agents._microgrids.master import Master
 from peerwatt.agents._microgrids.model import PartyModel
-from peerwatt.agents._qp import Infeasible
-from peerwatt.protocol._program import Floats
+from peerwatt.protocol._program import Floats, Indices
+from peerwatt.solvers._conic import ConicProgram, Objective
+from peerwatt.solvers._modes import Off, clashes, round_off
+from peerwatt.solvers._outer import Master, search
+from peerwatt.solvers._solution import Infeasible, Solution
 
 _OVERLAP = 1e-6
 """A store that both charges and discharges by more than this, per unit, breaks its rule."""
@@ -58,7 +58,8 @@ class Planner:
         devices = [device for model in models for device in model.assets.devices.values()]
         stores = [(d.charging, *d.model.exclusive) for d in devices if d.model.exclusive]
         self._on = self._joined([device.on for device in devices if device.on is not None])
-        self._mode, self._charge, self._discharge = (self._joined([s[i] for s in stores]) for i in range(3))
+        self._mode, *sides = (self._joined([store[at] for store in stores]) for at in range(3))
+        self._pairs = np.column_stack(sides)
         self._ties = [
             np.array(
                 [program.columns(variable)[:, column] for variable, column in models[0].tie_values(number)]
@@ -81,13 +82,11 @@ class Planner:
     def solve(self, pulls: Sequence[Pull] = ()) -> bool:
         """Returns whether it had to fix more binaries."""
         objective, free = self._objective(pulls), np.isnan(self._fixed).sum()
-        x = self._solve(objective, self._fixed, exclusive=self.committed).x
-        if x is None and self.committed:
+        found = self._solve(objective, self._fixed, exclusive=self.committed)
+        if not found.feasible and self.committed:
             self.commit(pulls, every_mode=True)
-        elif x is None:
-            raise Infeasible
         else:
-            self.x = x
+            self.x = found.required().x
         return bool(np.isnan(self._fixed).sum() != free)
 
     def commit(
@@ -96,10 +95,8 @@ class Planner:
         """Solves the mixed-integer problem and keeps its binaries. Returns a lower bound on its objective."""
         self.release()
         objective, settings = self._objective(pulls), self.models[0].brief.cascade
-        relaxed = self.program.solve(objective, self._fixed)
-        if relaxed.x is None:
-            raise Infeasible
-        binaries = np.r_[self._on, self._mode[self._overlaps(relaxed.x) | every_mode]]
+        relaxed = self.program.solve(objective, self._fixed).required()
+        binaries = np.r_[self._on, self._mode[clashes(relaxed.x[self._pairs], _OVERLAP) | every_mode]]
 
         def complete(values: Floats) -> Solution:
             fixed = self._fixed.copy()
@@ -108,12 +105,10 @@ class Planner:
 
         gap = self.gap_at(relaxed.x)
         master = Master(self.program, objective, binaries, self._network, gap)
-        found = search(master, objective, binaries, relaxed, complete, gap, passes or settings.commit_passes)
-        if found.x is None:
-            raise Infeasible
-        self.x, self.committed = found.x, True
-        self._fixed[binaries] = found.x[binaries]
-        return found.bound
+        best, bound = search(master, binaries, relaxed, complete, gap, passes or settings.commit_passes)
+        self.x, self.committed = best.required().x, True
+        self._fixed[binaries] = best.x[binaries]
+        return bound
 
     def gap_at(self, x: Floats) -> float:
         """`commit_gap` as an amount. Income may cancel the cost, so that has a floor."""
@@ -152,19 +147,24 @@ class Planner:
     def _joined(self, variables: Sequence[cp.Variable]) -> Indices:
         return np.concatenate([np.zeros(0, np.intp), *map(self.program.columns, variables)])
 
-    def _overlaps(self, x: Floats) -> np.ndarray[tuple[int], np.dtype[np.bool_]]:
-        return np.asarray(np.minimum(x[self._charge], x[self._discharge]) > _OVERLAP)
-
     def _solve(self, objective: Objective, fixed: Floats, *, exclusive: bool) -> Solution:
-        """With `exclusive`, it fixes more of the stores' modes in `fixed` until none overlaps."""
-        while True:
+        """With `exclusive`, it fixes more of the stores' modes in `fixed` until none clashes."""
+        solution = self.program.solve(objective, fixed)
+
+        def solve(off: Off) -> Floats:
+            nonlocal solution
+            for pair, side in off:
+                fixed[self._mode[pair]] = side
             solution = self.program.solve(objective, fixed)
-            if solution.x is None or not exclusive:
-                return solution
-            both = self._overlaps(solution.x) & np.isnan(fixed[self._mode])
-            if not both.any():
-                return solution
-            fixed[self._mode[both]] = (solution.x[self._charge] > solution.x[self._discharge])[both]
+            return undecided()
+
+        def undecided() -> Floats:
+            free = np.isnan(fixed[self._mode])[:, None]
+            return solution.x[self._pairs] * free if solution.feasible else np.zeros(self._pairs.shape)
+
+        if exclusive:
+            round_off(undecided(), clashes(undecided(), _OVERLAP), solve, _OVERLAP)
+        return solution
 
     def _objective(self, pulls: Sequence[Pull]) -> Objective:
         own = self.program.objective

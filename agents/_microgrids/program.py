@@ -18,9 +18,9 @@ from peerwatt.agents._microgrids.messages import News
 from peerwatt.agents._microgrids.planner import Surplus
 from peerwatt.agents._microgrids.rogue import ROGUE_MODES, Rogue, rogue_objections
 from peerwatt.agents._microgrids.stages import Stages
-from peerwatt.agents._qp import Infeasible, SolverError
 from peerwatt.protocol._agreement import Objections
 from peerwatt.protocol._program import Body, Context, Drop, Exchange, Output, Program, Step, Work
+from peerwatt.solvers._solution import Infeasible, SolverError
 
 __all__ = ["ROGUE_MODES", "party", "rogue_objections"]
 

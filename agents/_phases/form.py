@@ -7,16 +7,15 @@ from typing import TypeAlias
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
 
 from peerwatt.devices._model import DeviceModel
 from peerwatt.protocol._deal import PHASES
-from peerwatt.protocol._program import Floats
+from peerwatt.protocol._program import Flags, Floats, Indices
 from peerwatt.scenario._phases.schema import PhaseAgent, Wired, WiredInverter
 from peerwatt.schema._errors import InputError, Problem
 from peerwatt.schema._values import Horizon, spread
+from peerwatt.solvers._compile import bounds_among, compile_quadratic
 
-Indices: TypeAlias = NDArray[np.intp]
 Decisions: TypeAlias = Mapping[str, Mapping[str, Sequence[float]]]
 """By device and then by decision, one number an interval."""
 
@@ -110,16 +109,13 @@ class Form:
         power = cp.Variable(len(models) * self.intervals)
         constraints = [power == cp.hstack([model.p for model in models])]
         constraints += [constraint for model in models for constraint in model.constraints]
-        problem = cp.Problem(cp.Minimize(sum(model.cost for model in models)), constraints)
-        data = problem.get_problem_data(cp.OSQP)[0]
-        offsets = data["param_prob"].var_id_to_col
-        if len(data["q"]) != self.size + power.size:
+        problem = compile_quadratic(sum(model.cost for model in models), constraints)
+        if problem.size != self.size + power.size:
             raise _unsupported()
-        spans = [offsets[variable.id] + np.arange(variable.size) for variable in (power, *variables)]
-        of_power, columns = np.split(np.concatenate(spans), [power.size])
+        of_power, columns = problem.columns(power), problem.columns(*variables)
 
-        rows = sp.csr_array(sp.vstack([data["A"], data["F"]]))
-        low, high = np.r_[data["b"], np.full(len(data["G"]), -np.inf)], np.r_[data["b"], data["G"]]
+        rows, high = problem.rows, problem.limits
+        low = np.where(np.arange(len(high)) < problem.equalities, high, -np.inf)
         defining = sp.csc_array(rows[:, of_power])
         self.power = sp.coo_array(rows[defining.indices][:, columns].multiply(-1 / defining.data[:, None]))
         self.power.eliminate_zeros()
@@ -127,8 +123,8 @@ class Form:
         others = np.setdiff1d(np.arange(len(low)), defining.indices)
         self._take_limits(rows[others][:, columns], low[others], high[others])
 
-        hessian = sp.csr_array(data["P"])[columns][:, columns]
-        self.linear: Floats = data["q"][columns]
+        hessian = sp.csr_array(problem.hessian)[columns][:, columns]
+        self.linear: Floats = problem.gradient[columns]
         self.quadratic: Floats = hessian.diagonal()
         curved = self.quadratic != 0
         if hessian.count_nonzero() > curved.sum() or np.isinf((self.upper - self.lower)[curved]).any():
@@ -138,13 +134,7 @@ class Form:
 
     def _take_limits(self, rows: sp.csr_array, low: Floats, high: Floats) -> None:
         """Rows with one entry become bounds."""
-        rows.eliminate_zeros()
-        single = np.diff(rows.indptr) == 1
-        first = rows.indptr[:-1][single]
-        ends = np.sort(np.c_[low[single], high[single]] / rows.data[first, None], axis=1)
-        self.lower, self.upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
-        np.maximum.at(self.lower, rows.indices[first], ends[:, 0])
-        np.minimum.at(self.upper, rows.indices[first], ends[:, 1])
+        single, self.lower, self.upper = bounds_among(rows, low, high)
         self.rows = sp.coo_array(rows[np.flatnonzero(~single)])
         self.row_lower, self.row_upper = low[~single], high[~single]
 
@@ -159,7 +149,7 @@ class Form:
         if np.isinf((self.upper - self.lower)[self.pairs]).any():
             raise _unsupported()
 
-    def _devices_with_state(self) -> NDArray[np.bool_]:
+    def _devices_with_state(self) -> Flags:
         latest = np.zeros(len(self.row_lower), np.intp)
         np.maximum.at(latest, self.rows.row, self.interval[self.rows.col])
         earlier = self.rows.col[self.interval[self.rows.col] < latest[self.rows.row]]

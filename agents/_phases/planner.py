@@ -4,19 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from peerwatt.agents._phases.form import Form, Indices, devices_of
-from peerwatt.agents._phases.lp import Solution
+from peerwatt.agents._phases.form import Form, devices_of
 from peerwatt.agents._phases.outlook import forecast, outlook_from, risk_weighted_cost
 from peerwatt.agents._phases.window import Setting, Uncertain, Window
-from peerwatt.agents._qp import Infeasible
 from peerwatt.devices._kinds import device_loc
 from peerwatt.protocol._deal import bonus
-from peerwatt.protocol._program import Floats
+from peerwatt.protocol._program import Floats, Indices
 from peerwatt.scenario._common import Grid
 from peerwatt.scenario._phases.schema import PhaseAgent, Risk, price_scale
 from peerwatt.schema._errors import InputError, Problem
 from peerwatt.schema._values import Horizon, spread
 from peerwatt.schema._wording import key_part
+from peerwatt.solvers._solution import Infeasible, Solution
 
 _RELUCTANCE = 1e-4
 """An unbilled cost of leaving the schedule, as a share of the price scale. It settles ties."""

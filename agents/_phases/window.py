@@ -8,12 +8,12 @@ its own decisions in the rest. Money is in units of the price scale times the in
 from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import NDArray
 
-from peerwatt.agents._phases.form import Form, Indices
-from peerwatt.agents._phases.lp import Draft, Solution
+from peerwatt.agents._phases.form import Form
 from peerwatt.agents._phases.outlook import Outlook
-from peerwatt.protocol._program import Floats
+from peerwatt.protocol._program import Flags, Floats, Indices
+from peerwatt.solvers._lp import Draft
+from peerwatt.solvers._solution import Solution
 
 _FIRM_PIECES, _SCENARIO_PIECES = 128, 8
 """A quadratic cost is replaced by this many of its chords."""
@@ -129,7 +129,7 @@ class Window:
         self._add_meter(stage)
         return stage
 
-    def _exclude(self, stage: _Stage, where: NDArray[np.bool_]) -> None:
+    def _exclude(self, stage: _Stage, where: Flags) -> None:
         """No store charges and discharges at once in these of the stage's intervals."""
         interval = self._form.interval[self._form.pairs[:, 0]]
         self._draft.exclude(
@@ -216,7 +216,7 @@ class Window:
             self._scenarios.append((stage.cost + stage.chords, reference))
 
 
-def _within(values: Indices, span: range) -> NDArray[np.bool_]:
+def _within(values: Indices, span: range) -> Flags:
     return (span.start <= values) & (values < span.stop)
 
 

@@ -7,11 +7,10 @@ prices, and the projected injections are the agents' targets for the next round.
 from typing import Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
 from peerwatt.netmanager._market.prices import BusPrices
 from peerwatt.protocol._market import Terms
-from peerwatt.protocol._program import Floats
+from peerwatt.protocol._program import Flags, Floats, Indices
 
 _RELAXATION = 1.4
 _SLOWING_ROUNDS = 120
@@ -28,7 +27,7 @@ class Projection(Protocol):
 class AdmmBlock:
     """Arrays are [agents, intervals, 2]. An agent that is not `active` is counted as it is, and not moved."""
 
-    def __init__(self, projection: Projection, terms: Terms, bus: NDArray[np.intp], buses: int) -> None:
+    def __init__(self, projection: Projection, terms: Terms, bus: Indices, buses: int) -> None:
         self._projection, self._terms, self._bus, self._buses = projection, terms, bus, buses
         self.price, self.penalty, self.target = np.zeros((3, len(bus), terms.intervals, 2))
         self.bus_prices = BusPrices.zeros((terms.intervals, 2, buses))
@@ -46,7 +45,7 @@ class AdmmBlock:
         self.target, self.price, self.penalty = target, price, np.full_like(target, self._base)
         self._last = price, target
 
-    def step(self, injections: Floats, active: NDArray[np.bool_]) -> None:
+    def step(self, injections: Floats, active: Flags) -> None:
         if not self.penalty.any():
             self._start(injections, self.price)
         self._steps += 1

@@ -13,7 +13,6 @@ import clarabel
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
 
 from peerwatt.netmanager._conic import BranchFlow
 from peerwatt.netmanager._market.block import AdmmBlock
@@ -22,10 +21,13 @@ from peerwatt.netmanager._market.projection import LinearProjection
 from peerwatt.netmanager._powerflow import PowerFlow, PowerFlowError, background
 from peerwatt.netmanager._sensitivity import Sensitivity
 from peerwatt.protocol._market import Terms
-from peerwatt.protocol._program import Floats
+from peerwatt.protocol._program import Flags, Floats, Indices
 from peerwatt.scenario._common import FeederSection
 from peerwatt.scenario._market.schema import MarketFeeder
 from peerwatt.schema._values import spread
+from peerwatt.solvers import _clarabel
+from peerwatt.solvers._compile import compile_conic
+from peerwatt.solvers._solution import SolverError
 
 _EXACT = 1e-5
 """Phantom power below this share of the base counts as none."""
@@ -34,7 +36,7 @@ _PRICED = 1e-6
 
 
 @dataclass(frozen=True)
-class _Solution:
+class _Priced:
     price: Floats
     """[2, buses]"""
     voltage_dual: Floats
@@ -62,31 +64,26 @@ class _Programme:
             v_max_pu=section.v_max_pu,
             base_kva=base_kva,
         )
-        problem = cp.Problem(cp.Minimize(cp.sum(model.loss_kw) / base_kva), model.constraints)
-        data = problem.get_problem_data(cp.CLARABEL)[0]
-        offsets, dims = data["param_prob"].var_id_to_col, data["dims"]
-        self._x, self._v, self._p, self._q, self._i2 = (
-            offsets[each.id] + np.arange(each.size) for each in (x, model.v, model.p, model.q, model.i2)
+        problem = compile_conic(cp.sum(model.loss_kw) / base_kva, model.constraints)
+        self._x, self._v, self._p, self._q, self._i2 = map(
+            problem.columns, (x, model.v, model.p, model.q, model.i2)
         )
-        self._rows, self._limits, self._loss = sp.csc_array(data["A"]), data["b"], data["c"]
+        self._rows, self._limits, self._loss = sp.csc_array(problem.rows), problem.limits, problem.gradient
         self._by_injection = self._rows[:, self._x]
         self._column_of_entry = np.repeat(np.arange(len(self._loss)), np.diff(self._rows.indptr))
-        self._inequalities = slice(dims.zero, dims.zero + dims.nonneg)
+        self._inequalities = slice(problem.equalities, problem.linear)
         self._bounds = sp.csr_array(self._rows[self._inequalities].T)
         self._sending = model.branches.ends(1 / model.branches.tap**2, 0.0)
         self._size = np.abs(model.branches.impedance) * ~model.branches.ideal
 
-        settings = clarabel.DefaultSettings()
-        settings.verbose = settings.presolve_enable = settings.input_sparse_dropzeros = False
-        settings.max_threads = 1
-        cones = [clarabel.ZeroConeT(dims.zero), clarabel.NonnegativeConeT(dims.nonneg)]
-        cones += map(clarabel.SecondOrderConeT, dims.soc)
+        settings = _clarabel.settings(presolve_enable=False, input_sparse_dropzeros=False)
+        cones = _clarabel.cones(problem.equalities, problem.linear - problem.equalities, problem.cones)
         hessian = sp.csc_array((np.ones(x.size), (self._x, self._x)), shape=(len(self._loss),) * 2)
         self._solver = clarabel.DefaultSolver(hessian, self._loss, self._rows, self._limits, cones, settings)
 
     def solve(
         self, wanted: Floats, softness: Floats, loss_price: float, charge: float, around: Floats | None
-    ) -> _Solution:
+    ) -> _Priced:
         scale, cost = np.ones(len(self._loss)), loss_price * self._loss
         scale[self._x] = -np.sqrt(softness.ravel())
         if charge and around is not None:
@@ -96,20 +93,21 @@ class _Programme:
             A=self._rows.data * scale[self._column_of_entry],
             b=self._limits - self._by_injection @ wanted.ravel(),
         )
-        answer = self._solver.solve()
-        if str(answer.status) not in ("Solved", "AlmostSolved"):
-            raise PowerFlowError((0,), f"the conic solver ended with {answer.status}")
-        point, duals = np.array(answer.x), np.array(answer.z)
+        try:
+            found = _clarabel.run(self._solver).required("the conic model has no solution")
+        except SolverError as error:
+            raise PowerFlowError((0,), str(error)) from None
+        point, duals = found.x, found.duals
         pressure = self._bounds @ duals[self._inequalities]
         rated = self.model.rated_lines
-        return _Solution(
+        return _Priced(
             (duals @ self._by_injection).reshape(2, -1),
             pressure[self._v][self.model.limited_buses],
             pressure[self._i2][rated] * self.model.branches.rating[rated] ** 2,
             np.array([point[self._p], point[self._q], point[self._i2], self._sending @ point[self._v]]),
         )
 
-    def phantom(self, solution: _Solution) -> float:
+    def phantom(self, solution: _Priced) -> float:
         p, q, i2, w = solution.flows
         return float(self._size @ np.maximum(i2 - (p * p + q * q) / w, 0))
 
@@ -151,12 +149,12 @@ class ConicProjection:
         tightened = np.flatnonzero(self._charge).tolist()
         return [at for at in tightened if self._programme.phantom(self._solve(at, 0.0)) > _EXACT]
 
-    def _solve(self, interval: int, charge: float) -> _Solution:
+    def _solve(self, interval: int, charge: float) -> _Priced:
         wanted, softness = (each[interval] for each in self._asked)
         loss_price = float(self._loss_price[interval])
         return self._programme.solve(wanted, softness, loss_price, charge, self._flows[interval])
 
-    def _solve_exactly(self, interval: int) -> _Solution:
+    def _solve_exactly(self, interval: int) -> _Priced:
         for _ in range(_TIGHTENINGS):
             solution = self._solve(interval, self._charge[interval])
             self._flows[interval] = solution.flows
@@ -165,10 +163,10 @@ class ConicProjection:
             self._charge[interval] = min(max(2 * self._charge[interval], 0.1), 1e5)
         return solution
 
-    def _split(self, interval: int, solution: _Solution, point: Floats, prices: BusPrices) -> None:
+    def _split(self, interval: int, solution: _Priced, point: Floats, prices: BusPrices) -> None:
         """Each limit's part is its multiplier times its AC slope. What is left is the losses' part."""
-        buses: NDArray[np.bool_] = np.abs(solution.voltage_dual) > _PRICED
-        lines: NDArray[np.bool_] = solution.current_dual > _PRICED
+        buses: Flags = np.abs(solution.voltage_dual) > _PRICED
+        lines: Flags = solution.current_dual > _PRICED
         if not (buses.any() or lines.any()):
             return
         try:
@@ -185,7 +183,7 @@ class ConicProjection:
 
 
 class ConicBlock(AdmmBlock):
-    def __init__(self, feeder: MarketFeeder, terms: Terms, bus: NDArray[np.intp]) -> None:
+    def __init__(self, feeder: MarketFeeder, terms: Terms, bus: Indices) -> None:
         loss_price = spread(feeder.loss_price or 0.0, terms.intervals)
         projection = ConicProjection(feeder, loss_price, terms, len(bus))
         super().__init__(projection, terms, bus, len(feeder.network.buses))

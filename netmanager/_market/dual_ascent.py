@@ -9,14 +9,13 @@ the steps stay alike, and is cut when they grow or turn back.
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
 from peerwatt.netmanager._market.prices import BusPrices
 from peerwatt.netmanager._market.projection import nearest_duals
 from peerwatt.netmanager._powerflow import Flow, PowerFlow, PowerFlowError, background
 from peerwatt.netmanager._sensitivity import Sensitivity
 from peerwatt.protocol._market import Terms
-from peerwatt.protocol._program import Floats
+from peerwatt.protocol._program import Flags, Floats, Indices
 from peerwatt.scenario._common import FeederSection
 
 _VOLTAGE_WEIGHT = 10.0
@@ -27,7 +26,7 @@ _LEAST_RESPONSE = 0.05
 class DualAscent:
     """Arrays of limits are [intervals, buses over + buses under + lines]."""
 
-    def __init__(self, section: FeederSection, terms: Terms, bus: NDArray[np.intp]) -> None:
+    def __init__(self, section: FeederSection, terms: Terms, bus: Indices) -> None:
         self._section, self._terms, self._bus = section, terms, bus
         self._power_flow, self._sensitivity = PowerFlow(section.network), Sensitivity(section.network)
         self._background = np.stack(background(section, terms.intervals), axis=1)
@@ -41,7 +40,7 @@ class DualAscent:
         self._last_steps = np.zeros((terms.intervals, 2 * len(bus)))
         self._solved = False
 
-    def step(self, injections: Floats, active: NDArray[np.bool_]) -> None:
+    def step(self, injections: Floats, active: Flags) -> None:
         flow = self._flow(injections)
         moved = np.abs(injections - self.target).max(axis=2) > 1e-6 * self._terms.power_scale
         self._response = np.where(moved, 1.0, np.maximum(0.7 * self._response, _LEAST_RESPONSE))
@@ -60,7 +59,7 @@ class DualAscent:
         money = self._terms.price_scale * float(np.abs(injections[..., 0]).sum())
         return self._solved and self._excess.max() <= tolerance and unearned <= 0.3 * tolerance * money
 
-    def _ascend(self, interval: int, flow: Flow, limits: NDArray[np.intp]) -> None:
+    def _ascend(self, interval: int, flow: Flow, limits: Indices) -> None:
         slopes, is_line = self._slopes(interval, flow, limits), limits >= 2 * self._buses
         response = self._response[:, interval] * self._terms.power_scale / self._terms.price_scale
         felt = (slopes[:, :, self._bus] * np.sqrt(response)).reshape(len(limits), -1)
@@ -83,7 +82,7 @@ class DualAscent:
         self._gain[interval] = np.clip(factor * self._gain[interval], _LEAST_GAIN, _MOST_GAIN)
         self._last_steps[interval] = step
 
-    def _slopes(self, interval: int, flow: Flow, limits: NDArray[np.intp]) -> Floats:
+    def _slopes(self, interval: int, flow: Flow, limits: Indices) -> Floats:
         """[limits, 2, buses]"""
         voltages, lines = limits[limits < 2 * self._buses], limits[limits >= 2 * self._buses]
         at = self._sensitivity.at(flow.voltage[interval], voltages % self._buses, lines - 2 * self._buses)

@@ -4,13 +4,12 @@ from collections.abc import Mapping
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
-from numpy.typing import NDArray
 
 from peerwatt.netmanager._market.block import AdmmBlock
 from peerwatt.netmanager._market.prices import BusPrices
 from peerwatt.netmanager._market.projection import LinearProjection
 from peerwatt.protocol._market import terms_of
-from peerwatt.protocol._program import Floats
+from peerwatt.protocol._program import Flags, Floats
 from peerwatt.scenario._market.schema import MarketFeeder
 
 
@@ -22,7 +21,7 @@ class Pricing(Protocol):
     target: Floats
     bus_prices: BusPrices
 
-    def step(self, injections: Floats, active: NDArray[np.bool_]) -> None: ...
+    def step(self, injections: Floats, active: Flags) -> None: ...
 
     def holds(self, injections: Floats) -> bool:
         """Whether the market may close on the injections of the last step."""

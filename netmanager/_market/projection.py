@@ -11,11 +11,10 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtrs
 from scipy.optimize import nnls
 
-from peerwatt.netmanager._branches import Complexes
 from peerwatt.netmanager._market.prices import BusPrices
 from peerwatt.netmanager._powerflow import Flow, PowerFlow, PowerFlowError, background
 from peerwatt.netmanager._sensitivity import Sensitivity
-from peerwatt.protocol._program import Floats
+from peerwatt.protocol._program import Complexes, Floats
 from peerwatt.scenario._common import FeederSection
 
 _VOLTAGE_WEIGHT = 10.0

@@ -13,11 +13,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
 from scipy.optimize import LinearConstraint, milp
 
 from peerwatt.netmanager._phases.band import Band, deviation, rounding_kw
-from peerwatt.protocol._program import Floats
+from peerwatt.protocol._program import Flags, Floats, Indices
 
 # The operator's aims, in falling order of importance.
 _BALANCE, _PAYMENT, _MERIT, _VOLUME = 1e6, 1e2, 1.0, 1e-3
@@ -80,7 +79,7 @@ class Book:
         self._withdrawn[agents], self._offers[agents], self._costs[agents] = True, 0, 0
         self.choices = [self._choose(signal) for signal in self.signals]
 
-    def _allowed(self, signal: Floats) -> NDArray[np.bool_]:
+    def _allowed(self, signal: Floats) -> Flags:
         """[agents, rounds]: the offers that go against none of these signals."""
         return np.asarray((self._offers * signal >= 0).all(axis=2))
 
@@ -93,7 +92,7 @@ class Book:
         open_then = (offer * self.signals >= 0).all(axis=2)
         self._costs = np.where(open_then, np.minimum(self._costs, back), self._costs)
 
-    def _standing(self, signal: Floats) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    def _standing(self, signal: Floats) -> tuple[Indices, Indices]:
         """The agents and rounds of the distinct offers that this signal pays for."""
         paid = self._offers @ signal
         stands = self._allowed(signal) & self._offers.any(axis=2) & (paid >= self._costs - 1e-12 * paid)
@@ -126,7 +125,7 @@ class Book:
 
 
 def _weights(
-    requests: Floats, offers: Floats, agents: NDArray[np.intp], cost: Floats, slope: float, constant: float
+    requests: Floats, offers: Floats, agents: Indices, cost: Floats, slope: float, constant: float
 ) -> Floats:
     """Minimises the excess over a linear band, and then the cost."""
     count = len(offers)

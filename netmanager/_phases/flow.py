@@ -19,8 +19,9 @@ from power_grid_model import (
 )
 from power_grid_model.errors import PowerGridBatchError  # type: ignore[attr-defined]
 
-from peerwatt.netmanager._branches import Branches, Complexes, Reals
 from peerwatt.netmanager._powerflow import PowerFlowError, background
+from peerwatt.protocol._program import Complexes, Floats
+from peerwatt.scenario._branches import Branches
 from peerwatt.scenario._feeder import Bus, Feeder
 from peerwatt.scenario._phases.schema import Coupling, PhaseScenario
 
@@ -32,14 +33,14 @@ _ROTATION = np.exp(2j * np.pi / 3) ** np.arange(3)
 
 @dataclass(frozen=True)
 class PhaseFlow:
-    voltage_pu: Reals
+    voltage_pu: Floats
     """[intervals, buses, phases], from phase to neutral."""
-    loading: Reals
+    loading: Floats
     """[intervals, closed lines, phases]: current over rating, NaN where a line is unrated."""
-    current_unbalance: Reals
+    current_unbalance: Floats
     """[intervals]: negative over positive sequence at the coupling point."""
-    voltage_unbalance: Reals
-    neutral_a: Reals
+    voltage_unbalance: Floats
+    neutral_a: Floats
 
 
 def feeder_of(scenario: PhaseScenario) -> Feeder:
@@ -57,7 +58,7 @@ def background_injections(scenario: PhaseScenario) -> Complexes:
     return np.repeat((p_kw + 1j * q_kvar)[..., None] / 3, 3, axis=2)
 
 
-def background_requests(scenario: PhaseScenario) -> Reals:
+def background_requests(scenario: PhaseScenario) -> Floats:
     """[intervals, phases]"""
     return np.asarray(-background_injections(scenario).real.sum(axis=1))
 
@@ -90,7 +91,7 @@ class ThreePhaseFlow:
         neutral = np.abs(current.sum(axis=1))
         return PhaseFlow(np.abs(voltage), loading, _unbalance(current), _unbalance(coupling), neutral)
 
-    def _run(self, injections_kva: Complexes, source_pu: Reals) -> Any:
+    def _run(self, injections_kva: Complexes, source_pu: Floats) -> Any:
         watts = {"p_specified": injections_kva.real, "q_specified": injections_kva.imag}
         update: Any = {
             ComponentType.asym_gen: {name: np.multiply(kw, 1e3, order="C") for name, kw in watts.items()},
@@ -105,7 +106,7 @@ class ThreePhaseFlow:
             raise PowerFlowError(failed, "the feeder cannot carry these injections") from error
 
 
-def _unbalance(phasors: Complexes) -> Reals:
+def _unbalance(phasors: Complexes) -> Floats:
     """Negative over positive sequence. NaN where there is next to no positive sequence."""
     positive, negative = np.abs(phasors @ _ROTATION), np.abs(phasors @ _ROTATION.conj())
     return np.asarray(negative / np.where(positive > 1e-6 * max(positive.max(), 1.0), positive, np.nan))

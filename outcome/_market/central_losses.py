@@ -10,11 +10,11 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from peerwatt.netmanager._branches import Branches
 from peerwatt.netmanager._powerflow import Flow
 from peerwatt.netmanager._sensitivity import Sensitivity
 from peerwatt.outcome._market.physics import loss_cost
 from peerwatt.protocol._program import Floats
+from peerwatt.scenario._branches import Branches
 from peerwatt.scenario._market.schema import Agent, MarketFeeder, MarketScenario
 from peerwatt.schema._values import spread
 

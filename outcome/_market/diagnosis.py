@@ -6,9 +6,10 @@ import cvxpy as cp
 import numpy as np
 
 from peerwatt.netmanager._powerflow import PowerFlowError
-from peerwatt.outcome._market.central_solver import InfeasibleMarket, NoOptimum, minimise
 from peerwatt.outcome._market.reference import CentralMarket
 from peerwatt.scenario._market.schema import MarketScenario
+from peerwatt.solvers._central import minimise
+from peerwatt.solvers._solution import Infeasible, SolverError
 
 _PASSES = 12
 
@@ -21,7 +22,7 @@ def diagnose(scenario: MarketScenario, outside: Collection[str], cut: Collection
         return _own_limits(market) or _balance(market) or _feeder_limits(market)
     except PowerFlowError as error:
         return str(error)
-    except NoOptimum:
+    except SolverError:
         return ""
 
 
@@ -31,7 +32,7 @@ def _own_limits(market: CentralMarket) -> str:
             try:
                 if device.constraints:
                     minimise(cp.Constant(0), list(device.constraints), market.kw)
-            except InfeasibleMarket:
+            except Infeasible:
                 return f"agent {agent.id} cannot meet the limits of its own {name}"
     return ""
 

@@ -5,7 +5,7 @@ things are generated as they are needed, until none is missing: trades whose red
 feeder limits that an AC power flow finds broken, and the stores' exclusive modes.
 """
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 
 import cvxpy as cp
@@ -13,18 +13,73 @@ import numpy as np
 
 from peerwatt.agents._market.fallback import idle_plan
 from peerwatt.agents._market.owner import owner_model
-from peerwatt.devices._model import value_of
+from peerwatt.devices._model import DeviceModel, value_of
 from peerwatt.outcome._market.accounts import Account
 from peerwatt.outcome._market.central_limits import CentralLimits
 from peerwatt.outcome._market.central_losses import CentralLosses
-from peerwatt.outcome._market.central_modes import CentralModes
-from peerwatt.outcome._market.central_solver import NoOptimum, minimise
 from peerwatt.outcome._market.central_trades import CentralTrades
-from peerwatt.protocol._program import Floats
+from peerwatt.protocol._program import Flags, Floats
 from peerwatt.scenario._market.scales import power_scale, price_scale
 from peerwatt.scenario._market.schema import MarketScenario
+from peerwatt.solvers._central import minimise
+from peerwatt.solvers._modes import Off, clashes, round_off
+from peerwatt.solvers._solution import SolverError
 
 _PASSES = 60
+
+
+class CentralModes:
+    """Binary variables enter only for the intervals in which the relaxed optimum does both at once."""
+
+    def __init__(self, stores: Sequence[DeviceModel], kw: float) -> None:
+        self._stores = [store for store in stores if store.exclusive]
+        self._pairs = [store.exclusive for store in stores if store.exclusive]
+        self._tolerance = 1e-4 * kw
+        self.fixed: list[cp.Constraint] = []
+
+    def separate(
+        self,
+        relaxed: float,
+        settle: Callable[[], float],
+        solve_with: Callable[[list[cp.Constraint]], float],
+        money: float,
+    ) -> float:
+        """The optimal cost with exclusive modes. Rounding is tried first, as often it costs nothing."""
+        if not self._stores or not (clashing := clashes(self._powers(), self._tolerance)).any():
+            return relaxed
+        rounded = self._round(clashing, settle)
+        if rounded - relaxed <= 1e-4 * max(abs(relaxed), money):
+            return rounded
+        self.fixed = []
+        solve_with(self._either_or(clashing))
+        return min(rounded, self._round(clashing, settle))
+
+    def _round(self, clashing: Flags, settle: Callable[[], float]) -> float:
+        """`clashing` grows by each pair that has to be rounded."""
+        costs, intervals = [], len(clashing) // len(self._stores)
+
+        def solve(off: Off) -> Floats:
+            self.fixed += [self._pairs[pair // intervals][side][pair % intervals] == 0 for pair, side in off]
+            clashing[[pair for pair, _ in off]] = True
+            costs.append(settle())
+            return self._powers()
+
+        round_off(self._powers(), clashing.copy(), solve, self._tolerance)
+        return costs[-1]
+
+    def _either_or(self, clashing: Flags) -> list[cp.Constraint]:
+        constraints = []
+        for store, pair, where in zip(
+            self._stores, self._pairs, np.split(clashing, len(self._stores)), strict=True
+        ):
+            if where.any():
+                first = cp.Variable(where.sum(), boolean=True)
+                constraints.append(pair[0][where] <= store.exclusive_max_kw[0] * first)
+                constraints.append(pair[1][where] <= store.exclusive_max_kw[1] * (1 - first))
+        return constraints
+
+    def _powers(self) -> Floats:
+        return np.vstack([np.column_stack([side.value for side in pair]) for pair in self._pairs])
 
 
 @dataclass(frozen=True)
@@ -69,9 +124,7 @@ class CentralMarket:
             self.own_constraints.append(total == rows)
 
     def solve(self) -> Optimum:
-        cost = self._settle()
-        if self.modes.overlapping():
-            cost = self.modes.separate(cost, self._settle, self._solve_once, self.money)
+        cost = self.modes.separate(self._settle(), self._settle, self._solve_once, self.money)
         injections = np.stack([self.p.value, self.q.value], axis=2)
         ids = [agent.id for agent in self.agents]
         return Optimum(cost + self._outside_cost, dict(zip(ids, injections, strict=True)))
@@ -82,7 +135,7 @@ class CentralMarket:
         for _ in range(_PASSES):
             try:
                 cost = self._solve_once([])
-            except NoOptimum:
+            except SolverError:
                 if self.trades.admit_all():
                     continue
                 raise
@@ -96,7 +149,7 @@ class CentralMarket:
             if complete:
                 return cost
             last = cost
-        raise NoOptimum(f"the feeder's limits did not settle in {_PASSES} passes")
+        raise SolverError(f"the feeder's limits did not settle in {_PASSES} passes")
 
     def _solve_once(self, integer: list[cp.Constraint]) -> float:
         trade_cost, trade_constraints = self.trades.model(self.sale)

@@ -8,7 +8,6 @@ import numpy as np
 from peerwatt.netmanager._powerflow import PowerFlowError
 from peerwatt.outcome._market import checks
 from peerwatt.outcome._market.accounts import Trade, largest_imbalance
-from peerwatt.outcome._market.central_solver import NoOptimum
 from peerwatt.outcome._market.physics import feeder_state, loss_cost
 from peerwatt.outcome._market.reading import Books, read_books, read_trades
 from peerwatt.outcome._market.reference import CentralMarket
@@ -16,6 +15,7 @@ from peerwatt.outcome._scheme import Verdict
 from peerwatt.outcome._stored import StoredResult
 from peerwatt.scenario._market.scales import allowed_imbalance_kw, power_scale, price_scale
 from peerwatt.scenario._market.schema import MarketScenario
+from peerwatt.solvers._solution import SolverError
 
 MAX_GAP = 1e-3
 
@@ -87,7 +87,7 @@ class _Audit:
                 yield f"the summary's {key} is {summary[key]:.6g}, but the files add up to {derived:.6g}"
         try:
             central = CentralMarket(self._scenario, self._outside, self._cut).solve().cost
-        except (NoOptimum, PowerFlowError) as error:
+        except (SolverError, PowerFlowError) as error:
             yield f"there is no reference to compare with: {error}"
             return
         paid = hours * sum(float(np.abs(trade.kw * trade.price).sum()) for trade in self._trades.values())

@@ -8,8 +8,8 @@ import cvxpy as cp
 from peerwatt.agents._microgrids.brief import V_TO, Brief
 from peerwatt.agents._microgrids.model import PartyModel
 from peerwatt.agents._microgrids.planner import Planner
-from peerwatt.agents._qp import SolverError
 from peerwatt.devices._model import value_of
+from peerwatt.solvers._solution import SolverError
 
 _TIGHTENINGS = 60
 

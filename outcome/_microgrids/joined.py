@@ -11,10 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from peerwatt.agents._microgrids.model import tie_line
-from peerwatt.netmanager._branches import Complexes
 from peerwatt.netmanager._powerflow import PowerFlow, PowerFlowError
 from peerwatt.outcome._microgrids.schedule import Schedule, TiePlan
-from peerwatt.protocol._program import Floats
+from peerwatt.protocol._program import Complexes, Flags, Floats
 from peerwatt.scenario._feeder import Bus, Feeder, Line
 from peerwatt.scenario._microgrids.ties import depths, split_loops
 
@@ -84,7 +83,7 @@ class JoinedNetwork:
         current = (sending - receiving) / complex(tie.line.r_ohm, tie.line.x_ohm)
         return np.asarray(1000 * tie.kv**2 * sending * current.conj())
 
-    def breaks_limits(self, flow: JoinedFlow) -> np.ndarray[tuple[int, int], np.dtype[np.bool_]]:
+    def breaks_limits(self, flow: JoinedFlow) -> Flags:
         """[draws, intervals]"""
         size = np.abs(flow.voltage)
         inside = (size >= self.v_min - VOLTAGE_MARGIN_PU) & (size <= self.v_max + VOLTAGE_MARGIN_PU)

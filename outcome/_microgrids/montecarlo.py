@@ -11,11 +11,10 @@ import numpy as np
 from peerwatt.agents._microgrids.assets import Assets, forecasts, risk_prices
 from peerwatt.agents._microgrids.risk import split_history
 from peerwatt.devices._model import value_of
-from peerwatt.netmanager._branches import Complexes
 from peerwatt.outcome._microgrids.joined import JoinedNetwork
 from peerwatt.outcome._microgrids.schedule import Schedule
 from peerwatt.outcome._scheme import Table
-from peerwatt.protocol._program import Floats
+from peerwatt.protocol._program import Complexes, Floats
 from peerwatt.scenario._microgrids.schema import Unit
 from peerwatt.schema._values import spread
 

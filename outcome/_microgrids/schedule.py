@@ -10,7 +10,7 @@ import numpy as np
 from peerwatt.agents._microgrids.assets import Assets
 from peerwatt.agents._microgrids.brief import Brief, briefs
 from peerwatt.devices._model import value_of
-from peerwatt.protocol._program import Floats
+from peerwatt.protocol._program import Complexes, Floats
 from peerwatt.scenario._microgrids.schema import MicrogridScenario
 from peerwatt.scenario._microgrids.ties import Tie
 
@@ -22,7 +22,7 @@ class PartyPlan:
     root_voltage_pu: Floats
 
     @cached_property
-    def injection_kva(self) -> np.ndarray[tuple[int, int], np.dtype[np.complex128]]:
+    def injection_kva(self) -> Complexes:
         """[intervals, buses]: of the background and the devices, generation positive."""
         return np.asarray(value_of(self.assets.p_kw) + 1j * value_of(self.assets.q_kvar))
 
@@ -41,11 +41,11 @@ class TiePlan:
         return np.array(self.terms[column])
 
     @property
-    def sent_kva(self) -> np.ndarray[tuple[int], np.dtype[np.complex128]]:
+    def sent_kva(self) -> Complexes:
         return np.asarray(self["p_kw"] + 1j * self["q_kvar"])
 
     @property
-    def received_kva(self) -> np.ndarray[tuple[int], np.dtype[np.complex128]]:
+    def received_kva(self) -> Complexes:
         lost = 3e-3 * self["current_a"] ** 2 * complex(self.line.r_ohm, self.line.x_ohm)
         return np.asarray(self.sent_kva - lost)
 

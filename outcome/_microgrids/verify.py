@@ -9,7 +9,6 @@ from collections.abc import Iterator
 from typing import Any
 
 from peerwatt.agents._microgrids.messages import terms_statement
-from peerwatt.agents._qp import Infeasible, SolverError
 from peerwatt.outcome._microgrids.assemble import SIGNATURES, SIGNATURES_VERSION, describe
 from peerwatt.outcome._microgrids.central import solve_centrally
 from peerwatt.outcome._microgrids.checks import device_failures, network_verdict
@@ -20,6 +19,7 @@ from peerwatt.outcome._scheme import Outcome, Verdict
 from peerwatt.outcome._stored import StoredResult
 from peerwatt.protocol._keys import verify_signature
 from peerwatt.scenario._microgrids.schema import MicrogridScenario
+from peerwatt.solvers._solution import Infeasible, SolverError
 
 _NAMES = ("interval", "agent", "device", "kind", "bus")
 

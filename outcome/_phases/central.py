@@ -11,11 +11,11 @@ import cvxpy as cp
 import numpy as np
 
 from peerwatt.agents._phases.planner import Planner
-from peerwatt.agents._qp import SolverError
 from peerwatt.netmanager._phases.band import rounding_kw
 from peerwatt.netmanager._phases.flow import background_requests
 from peerwatt.outcome._phases.day import Day
 from peerwatt.scenario._phases.schema import price_scale
+from peerwatt.solvers._solution import SolverError
 
 
 @dataclass(frozen=True)

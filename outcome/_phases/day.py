@@ -8,7 +8,6 @@ import numpy as np
 from peerwatt.agents._phases.form import Decisions
 from peerwatt.agents._phases.planner import Planner
 from peerwatt.devices._model import value_of
-from peerwatt.netmanager._branches import Complexes
 from peerwatt.netmanager._phases.band import Band, deviation, rounding_kw
 from peerwatt.netmanager._phases.flow import (
     PhaseFlow,
@@ -20,7 +19,7 @@ from peerwatt.netmanager._phases.flow import (
 from peerwatt.netmanager._powerflow import PowerFlowError
 from peerwatt.outcome._phases.ledger import Ledger
 from peerwatt.protocol._deal import bonus
-from peerwatt.protocol._program import Floats
+from peerwatt.protocol._program import Complexes, Floats
 from peerwatt.scenario._phases.schema import PhaseScenario
 
 _SHORT_CIRCUIT_RATIO = 20

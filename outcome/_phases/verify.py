@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from peerwatt.agents._phases.planner import Planner
-from peerwatt.agents._qp import SolverError
 from peerwatt.netmanager._phases.band import rounding_kw
 from peerwatt.outcome._phases.central import solve_central
 from peerwatt.outcome._phases.day import AgentDay, Day, Dispatch, planners
@@ -25,6 +24,7 @@ from peerwatt.outcome._stored import StoredResult
 from peerwatt.protocol._deal import Deal
 from peerwatt.protocol._program import Floats
 from peerwatt.scenario._phases.schema import PhaseScenario
+from peerwatt.solvers._solution import SolverError
 
 _MOST_OF_A_KIND = 10
 _Columns = Mapping[str, Mapping[str, Mapping[str, list[float]]]]

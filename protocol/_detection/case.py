@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from peerwatt.protocol._detection.messages import Decision, Report, Signed
-from peerwatt.protocol._detection.table import Flags, Layout
-from peerwatt.protocol._program import Floats
+from peerwatt.protocol._detection.table import Layout
+from peerwatt.protocol._program import Flags, Floats
 
 
 @dataclass(frozen=True)

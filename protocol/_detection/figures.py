@@ -8,10 +8,9 @@ from typing import Final
 from zlib import crc32
 
 import numpy as np
-from numpy.typing import NDArray
 
 from peerwatt.protocol._market import NetworkAnswer, Terms
-from peerwatt.protocol._program import Floats
+from peerwatt.protocol._program import Flags, Floats
 
 TAG: Final = 0
 """A hash of the signed offer."""
@@ -62,13 +61,13 @@ def slack(price_move: Floats, power_move: Floats, accuracy: float) -> Floats:
     return allowed
 
 
-def differing(one: Floats, other: Floats) -> NDArray[np.bool_]:
+def differing(one: Floats, other: Floats) -> Flags:
     """Where two accounts of the same ends disagree by more than the order of a sum can explain."""
     allowed = _ROUNDING * np.abs(one)
     allowed[:, SLOPE] = _ROUNDING * (one[:, PRICE_MOVE] + one[:, POWER_MOVE])
     allowed[:, TURN] += _ROUNDING * one[:, PRICE_MOVE]
     allowed[:, [TAG, OBJECTS]] = 0
-    differs: NDArray[np.bool_] = np.abs(one - other) > allowed
+    differs: Flags = np.abs(one - other) > allowed
     return differs
 
 

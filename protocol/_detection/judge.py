@@ -18,9 +18,9 @@ from peerwatt.protocol._detection.figures import MSD
 from peerwatt.protocol._detection.messages import Decision, Report, Verdict
 from peerwatt.protocol._detection.rules import EXCUSES, LAG, Rules
 from peerwatt.protocol._detection.suspicion import Suspicion
-from peerwatt.protocol._detection.table import Flags, Layout
+from peerwatt.protocol._detection.table import Layout
 from peerwatt.protocol._market import terms_of
-from peerwatt.protocol._program import Context
+from peerwatt.protocol._program import Context, Flags
 
 _OUT = {"expel": "expelled", "exclude": "excluded"}
 

@@ -4,13 +4,10 @@ from collections.abc import Collection, Mapping
 from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
 from peerwatt.protocol._detection.messages import Report
-from peerwatt.protocol._program import Floats
+from peerwatt.protocol._program import Flags, Floats, Indices
 
-Flags: TypeAlias = NDArray[np.bool_]
-Indices: TypeAlias = NDArray[np.intp]
 Listing: TypeAlias = tuple[tuple[str, tuple[str, ...]], ...]
 
 

@@ -6,19 +6,15 @@ repair time / 8760 h. Open lines are not used, and of parallel lines the shortes
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
+from peerwatt.protocol._program import Floats, Indices
 from peerwatt.scenario._common import FeederSection
 from peerwatt.scenario._feeder import Feeder, Line
 
 _HOURS_A_YEAR = 8760
 _SOURCES_AT_ONCE = 256
-
-_Reals: TypeAlias = NDArray[np.float64]
-_Positions: TypeAlias = NDArray[np.intp]
 
 
 def reference_kv(feeder: Feeder) -> float:
@@ -27,7 +23,7 @@ def reference_kv(feeder: Feeder) -> float:
     return max(counts, key=lambda kv: (counts[kv], kv))
 
 
-def path_sums(section: FeederSection, pairs: Sequence[tuple[str, str]]) -> tuple[_Reals, _Reals]:
+def path_sums(section: FeederSection, pairs: Sequence[tuple[str, str]]) -> tuple[Floats, Floats]:
     """Distance in ohms and unavailability of each pair of buses. A pair's order changes no digit."""
     index = section.network.index
     ends = np.array([(index[a], index[b]) for a, b in pairs], dtype=np.intp).reshape(-1, 2)
@@ -51,7 +47,7 @@ def nearest(section: FeederSection, buses: Sequence[str], k: int) -> list[list[i
     return found
 
 
-def _sums(section: FeederSection, a: _Positions, b: _Positions) -> _Reals:
+def _sums(section: FeederSection, a: Indices, b: Indices) -> Floats:
     """[pairs, 2]"""
     feeder = section.network
     low, high = np.minimum(a, b), np.maximum(a, b)
@@ -82,8 +78,8 @@ def _unavailability(section: FeederSection, line: Line) -> float:
 
 
 def _tree_sums(
-    count: int, edges: dict[tuple[int, int], tuple[float, float]], a: _Positions, b: _Positions
-) -> _Reals:
+    count: int, edges: dict[tuple[int, int], tuple[float, float]], a: Indices, b: Indices
+) -> Floats:
     """Each end's sum from the root, less that of their last common ancestor."""
     neighbours: list[list[tuple[int, tuple[float, float]]]] = [[] for _ in range(count)]
     for (f, t), weights in edges.items():
@@ -101,7 +97,7 @@ def _tree_sums(
     return (from_root[a] - common) + (from_root[b] - common)
 
 
-def _common_ancestor(parent: _Positions, depth: _Positions, a: _Positions, b: _Positions) -> _Positions:
+def _common_ancestor(parent: Indices, depth: Indices, a: Indices, b: Indices) -> Indices:
     """By jumps of 1, 2, 4, ... generations."""
     jumps = [parent]
     while 2 ** len(jumps) <= depth.max():
@@ -117,8 +113,8 @@ def _common_ancestor(parent: _Positions, depth: _Positions, a: _Positions, b: _P
 
 
 def _mesh_sums(
-    count: int, edges: dict[tuple[int, int], tuple[float, float]], a: _Positions, b: _Positions
-) -> _Reals:
+    count: int, edges: dict[tuple[int, int], tuple[float, float]], a: Indices, b: Indices
+) -> Floats:
     """Dijkstra's trees from the first ends. Unavailability is summed up each tree by doubling."""
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import dijkstra

@@ -1,6 +1,6 @@
 """A reader's own power flow at nominal load, to settle voltage-controlled buses and to check its work.
 
-Runs use netmanager's, which has no such buses and which this package may not import.
+It solves the same per-unit model as runs do. Their solver cannot hold a bus's voltage, nor take a start.
 """
 
 from collections.abc import Mapping
@@ -12,17 +12,17 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from peerwatt.scenario._branches import Branches
 from peerwatt.scenario._feeder import Feeder
 from peerwatt.scenario._networks.checks import adjacency, reach
 from peerwatt.scenario._networks.reading import Reading, Reference
 from peerwatt.scenario._text import refusal
 
-_LEAST_OHM = 1e-7
 _LAST_STEP_PU = 1e-6
 _REFUSED_PU = 0.05
 
 
-class Solution(NamedTuple):
+class Nominal(NamedTuple):
     voltage_pu: dict[str, float]
     injected_kvar: dict[str, float]
     loss_kw: float
@@ -30,11 +30,11 @@ class Solution(NamedTuple):
 
 def solve(
     feeder: Feeder, start: Mapping[str, complex] | None = None, held: Mapping[str, float] | None = None
-) -> Solution | None:
+) -> Nominal | None:
     """Newton-Raphson, with the `held` buses at those voltages. None if it does not converge."""
     index, held = feeder.index, held or {}
-    lines = _line_admittance(feeder)
-    y = lines + sparse.diags_array([complex(b.shunt_kw, -b.shunt_kvar) / 1000 for b in feeder.buses])
+    branches = Branches(feeder)
+    y = branches.admittance
     power = np.array([complex(b.gen_kw - b.p_kw, b.gen_kvar - b.q_kvar) / 1000 for b in feeder.buses])
     guess = start or _flat_start(feeder)
     voltage = np.array([guess[bus] for bus in index], dtype=complex)
@@ -47,9 +47,9 @@ def solve(
     if found is None:
         return None
     kvar = 1000 * (found * (y @ found).conj()).imag
-    loss_kw = 1000 * float(np.vdot(found, lines @ found).real)
+    loss_kw = 1000 * float(branches.loss(found, branches.current(found)))
     sizes = dict(zip(index, np.abs(found).tolist(), strict=True))
-    return Solution(sizes, dict(zip(index, kvar.tolist(), strict=True)), loss_kw)
+    return Nominal(sizes, dict(zip(index, kvar.tolist(), strict=True)), loss_kw)
 
 
 def _newton(
@@ -79,21 +79,6 @@ def _newton(
     return None if free.size else np.asarray(size + 0j)
 
 
-def _line_admittance(feeder: Feeder) -> sparse.csr_array:
-    """On 1 MVA."""
-    entries, rows, columns = [], [], []
-    for line in feeder.closed_lines:
-        f, t = feeder.index[line.from_bus], feeder.index[line.to_bus]
-        ohm, base = complex(line.r_ohm, line.x_ohm), feeder.buses[t].kv ** 2
-        series = base / (ohm if abs(ohm) > _LEAST_OHM else 1j * _LEAST_OHM)
-        own = series + 0.5e-6 * base * complex(line.g_us, line.b_us)
-        ratio = line.tap * np.exp(1j * np.radians(line.shift_deg))
-        entries += [own / line.tap**2, -series / ratio.conj(), -series / ratio, own]
-        rows += [f, f, t, t]
-        columns += [f, t, f, t]
-    return sparse.csr_array((entries, (rows, columns)), shape=(len(feeder.buses),) * 2, dtype=complex)
-
-
 def _flat_start(feeder: Feeder) -> dict[str, complex]:
     """The slack's voltage, carried through the ideal ratios."""
     ratios = {}
@@ -108,7 +93,7 @@ def _flat_start(feeder: Feeder) -> dict[str, complex]:
     return voltage
 
 
-def compared(path: Path, feeder: Feeder, reference: Reference, solution: Solution | None) -> Reading:
+def compared(path: Path, feeder: Feeder, reference: Reference, solution: Nominal | None) -> Reading:
     """The feeder with a note on how far it is from the source tool. One that is far off is refused."""
     tool, remedy = reference.tool, "The model holds something that a balanced equivalent cannot stand for"
     if solution is None:

@@ -5,10 +5,11 @@ import numpy as np
 import pytest
 
 from peerwatt.agents._market.owner import agent_devices
-from peerwatt.agents._qp import CompiledQP, Infeasible, SolverError
 from peerwatt.devices._model import set_idle, value_of
 from peerwatt.scenario._market.schema import Agent
 from peerwatt.schema._values import Horizon
+from peerwatt.solvers._qp import CompiledQP
+from peerwatt.solvers._solution import SolverError
 
 HORIZON = Horizon(intervals=4, minutes=30)
 EVERYTHING = Agent.model_validate(
@@ -40,7 +41,9 @@ def test_changing_prices_and_penalties_match_fresh_solves():
         linear, quadratic = -rng.uniform(0, 0.2, 4), 10 ** rng.uniform(-3, 0, 4)
         fresh = cp.Problem(cp.Minimize(cost + linear @ sale + quadratic @ cp.square(sale) / 2), constraints)
         fresh.solve(cp.CLARABEL)
-        assert compiled.solve(linear, quadratic) == pytest.approx(sale.value, abs=1e-3)
+        assert compiled.solve(linear, quadratic).x[compiled.columns(sale)] == pytest.approx(
+            sale.value, abs=1e-3
+        )
 
 
 def test_idle_devices_keep_their_limits_and_match_the_managers_file():
@@ -63,14 +66,13 @@ def test_nan_is_refused_and_poisons_nothing():
     qp = box()
     with pytest.raises(SolverError):
         qp.solve(np.array([np.nan, 0]), ONES)
-    assert qp.solve(-3 * ONES, ONES) == pytest.approx(ONES, abs=1e-5)
+    assert qp.solve(-3 * ONES, ONES).x == pytest.approx(ONES, abs=1e-5)
 
 
-def test_an_infeasible_solve_raises_and_the_next_one_is_right(capfd):
+def test_an_infeasible_solve_says_so_and_the_next_one_is_right(capfd):
     qp = box()
     qp.cap(-6 * ONES)
-    with pytest.raises(Infeasible):
-        qp.solve(ONES, ONES)
+    assert not qp.solve(ONES, ONES).feasible
     qp.cap(-2 * ONES)
-    assert qp.solve(ONES, ONES) == pytest.approx(-2 * ONES, abs=1e-5)
+    assert qp.solve(ONES, ONES).x == pytest.approx(-2 * ONES, abs=1e-5)
     assert capfd.readouterr().out == ""

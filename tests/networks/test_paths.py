@@ -64,5 +64,5 @@ def test_no_pairs_give_empty_sums():
 
 
 def test_the_module_does_not_load_scipy():
-    code = "import sys, peerwatt.scenario._paths; sys.exit('scipy' in sys.modules)"
+    code = "import sys, peerwatt.scenario._market.paths; sys.exit('scipy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

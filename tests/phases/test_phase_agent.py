@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 from phase_samples import microgrid
 
-from peerwatt.agents._phases import lp
 from peerwatt.agents._phases.outlook import outlook_from, risk_weighted_cost
 from peerwatt.agents._phases.planner import Negotiation, Planner
 from peerwatt.scenario._load import parse_scenario
 from peerwatt.schema._errors import InputError
+from peerwatt.solvers import _lp as lp
 
 LOSSLESS = {"charge_efficiency": 1, "discharge_efficiency": 1}
 BATTERY = {"capacity_kwh": 20, "charge_kw": 5, "discharge_kw": 5}

@@ -1,17 +1,23 @@
-"""The mixed-integer linear programme that proposes binaries and bounds the cost from below.
+"""Mixed-integer conic programmes by outer approximation, with HiGHS and Clarabel.
 
-Tangent planes stand for the devices' cones and the quadratic costs. The network is not in it at all: the
-duals y of a conic solve turn all its rows of one interval into the one Benders cut y · (b − Ax) ≥ 0, from
-which the network's own variables cancel. That makes the programme several times smaller.
+A mixed-integer linear programme proposes the binaries and gives a lower bound. The conic programme with
+those binaries fixed gives a schedule, and its duals give the linear one more planes.
+Limits are on passes, nodes and gaps and never on time, so a solve repeats exactly.
+
+In the linear programme, tangent planes stand for the devices' cones and the quadratic costs. The network is
+not in it at all: the duals y of a conic solve turn all its rows of one interval into the one Benders cut
+y · (b − Ax) ≥ 0, from which the network's own variables cancel. That makes it several times smaller.
 """
+
+from collections.abc import Callable
 
 import highspy
 import numpy as np
 import scipy.sparse as sp
 
-from peerwatt.agents._microgrids.conic import ConicProgram, Indices, Objective, Solution
-from peerwatt.agents._qp import SolverError
-from peerwatt.protocol._program import Floats
+from peerwatt.protocol._program import Floats, Indices
+from peerwatt.solvers._conic import ConicProgram, Objective
+from peerwatt.solvers._solution import Solution, SolverError
 
 # The root relaxation is tight and a good start is known, so sub-searches and strong branching only cost time.
 _OPTIONS: dict[str, bool | float | str] = {
@@ -28,6 +34,8 @@ _OPTIONS: dict[str, bool | float | str] = {
 }
 _TURNS = (-0.3, -0.1, 0.1, 0.3)
 _SHIFTS = (-0.3, -0.1, -0.03, 0.03, 0.1, 0.3)
+_EXTRA_PASSES = 30
+"""Allowed beyond the limit while no feasible schedule is known."""
 
 
 class Master:
@@ -74,7 +82,6 @@ class Master:
 
     def surround(self, solution: Solution) -> None:
         """Planes at the relaxed solution and to either side, where the first proposals will fall."""
-        assert solution.x is not None
         starts = self._program.cone_starts[self._program.cone_sizes == 3]
         for turn in _TURNS:
             turned = solution.duals[self._program.linear :].copy()
@@ -88,7 +95,7 @@ class Master:
     def add_planes(self, solution: Solution) -> None:
         self._cut_cones(solution.duals[self._program.linear :])
         self._cut_network(solution)
-        if solution.x is not None:
+        if solution.feasible:
             self._touch_squares(solution.x[self._squared])
 
     def separate(self, point: Floats) -> None:
@@ -118,12 +125,12 @@ class Master:
         rows = np.flatnonzero(self._row_interval >= 0)
         shape = self._intervals, len(solution.duals)
         duals = sp.csr_array((solution.duals[rows], (self._row_interval[rows], rows)), shape)
-        costs = sp.diags_array(-1.0 * self._priced * (solution.x is not None))
+        costs = sp.diags_array(-1.0 * self._priced * (solution.feasible))
         planes = duals @ self._program.rows @ sp.diags_array(self._kept)
         planes = sp.hstack([planes, sp.csr_array((self._intervals, len(self._squared))), costs], format="csr")
         # An interval that has no part in a certificate of infeasibility holds only rounding errors.
         sizes = abs(planes).max(axis=1).toarray().ravel()
-        used = sizes > (1e-3 * sizes.max() if solution.x is None else 1e-4)
+        used = sizes > (1e-3 * sizes.max() if not solution.feasible else 1e-4)
         scale = 1 / sizes[used]
         self._add(
             sp.csr_array(sp.diags_array(scale) @ planes[used]), scale * (duals @ self._program.limits)[used]
@@ -162,3 +169,37 @@ def _row_intervals(program: ConicProgram, network: Indices) -> Indices:
     of_cones = np.maximum.reduceat(intervals[program.linear :], program.cone_starts)
     intervals[program.linear :] = np.repeat(of_cones, program.cone_sizes)
     return intervals
+
+
+def search(
+    master: Master,
+    binaries: Indices,
+    relaxed: Solution,
+    complete: Callable[[Floats], Solution],
+    gap: float,
+    passes: int,
+) -> tuple[Solution, float]:
+    """The best solution found, and a lower bound. `complete` solves with the binaries given."""
+    bound = relaxed.cost
+    master.surround(relaxed)
+    best = Solution.none()
+    proposal, tried = np.ceil(relaxed.x[binaries] - 1e-3).clip(0, 1), set()
+    for number in range(passes + _EXTRA_PASSES):
+        tried.add(proposal.astype(bool).tobytes())
+        solution = complete(proposal)
+        if solution.cost < best.cost:
+            best = solution
+        if best.feasible and (best.cost - bound <= gap or number >= passes):
+            break
+        master.add_planes(solution)
+        point, master_bound = master.solve(best.x if best.feasible else None)
+        bound = max(bound, min(master_bound, best.cost))
+        if point is None:
+            return best, bound
+        proposal = np.round(point[binaries])
+        if best.feasible and (best.cost - bound <= gap or proposal.astype(bool).tobytes() in tried):
+            break
+        master.separate(point)
+    if not best.feasible:
+        raise SolverError("the mixed-integer solve found no schedule within its passes")
+    return best, bound

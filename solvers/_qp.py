@@ -9,25 +9,20 @@ The rules that OSQP does not keep for us:
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import clarabel
 import cvxpy as cp
 import numpy as np
 import osqp
 import scipy.sparse as sp
-from numpy.typing import NDArray
 
-from peerwatt.protocol._program import Floats
+from peerwatt.protocol._program import Floats, Indices
+from peerwatt.solvers import _clarabel
+from peerwatt.solvers._compile import Compiled, bounds_among, compile_quadratic
+from peerwatt.solvers._solution import Infeasible, Solution, SolverError
 
 _ITERATIONS = 4000
-
-
-class SolverError(Exception):
-    """The solver gave no usable answer."""
-
-
-class Infeasible(SolverError):
-    """No point meets the constraints."""
 
 
 class CompiledQP:
@@ -47,20 +42,18 @@ class CompiledQP:
         unit: float = 1.0,
         cost_unit: float = 1.0,
     ) -> None:
-        data = cp.Problem(cp.Minimize(cost), constraints).get_problem_data(cp.OSQP)[0]
-        self._offsets = data["param_prob"].var_id_to_col
+        self._problem = problem = compile_quadratic(cost, constraints)
         self._unit, self._cost_unit = unit, cost_unit
-        self._priced, capped_columns = self._columns(priced), self._columns(capped)
-        size = len(data["q"])
+        self._priced, capped_columns, size = problem.columns(*priced), problem.columns(*capped), problem.size
 
-        self._hessian = _upper_with_diagonal(data["P"] * (unit**2 / cost_unit), self._priced)
+        self._hessian = _upper_with_diagonal(problem.hessian * (unit**2 / cost_unit), self._priced)
         self._diagonal = self._hessian.indptr[self._priced + 1] - 1
         self._own_diagonal = self._hessian.data[self._diagonal]
-        self._own_gradient = data["q"] * (unit / cost_unit)
+        self._own_gradient = problem.gradient * (unit / cost_unit)
         self._gradient = self._own_gradient.copy()
         self._quadratic = np.zeros(len(self._priced))
 
-        rows, low, high = _merged_rows(data)
+        rows, low, high = _merged_rows(problem)
         self._rows = sp.csc_matrix(sp.vstack([rows, sp.eye(size, format="csr")[capped_columns]]))
         self._caps = slice(len(low), None)
         uncapped = np.full(len(capped_columns), np.inf)
@@ -80,8 +73,8 @@ class CompiledQP:
         self._x = np.zeros(size)
         self.iterations = 0
 
-    def solve(self, linear: Floats, quadratic: Floats, accuracy: float = 1e-7) -> Floats:
-        """The priced variables' values, end to end."""
+    def solve(self, linear: Floats, quadratic: Floats, accuracy: float = 1e-7) -> Solution:
+        """`linear` and `quadratic` are for the priced variables, end to end."""
         if not np.isfinite(linear.sum() + quadratic.sum()):
             raise SolverError("a price or penalty is not a finite number")
         if not np.array_equal(quadratic, self._quadratic):
@@ -97,9 +90,16 @@ class CompiledQP:
         self._solver.update(q=self._gradient)
         result = self._solver.solve(raise_error=False)
         self.iterations += result.info.iter
-        solved = result.info.status_val == osqp.SolverStatus.OSQP_SOLVED
-        self._x = np.array(result.x) if solved else self._rescue()
-        return self._x[self._priced] * self._unit
+        if result.info.status_val == osqp.SolverStatus.OSQP_SOLVED:
+            found = Solution(np.array(result.x), result.info.obj_val, result.y)
+        elif not (found := self._rescue()).feasible:
+            return found
+        self._x = found.x
+        return Solution(found.x * self._unit, found.cost * self._cost_unit, found.duals)
+
+    def columns(self, *variables: cp.Variable) -> Indices:
+        """Where these variables lie in a solution."""
+        return self._problem.columns(*variables)
 
     def cap(self, upper: Floats, lower: Floats | float = -np.inf) -> None:
         """Sets the bounds of the capped variables, end to end."""
@@ -108,56 +108,33 @@ class CompiledQP:
         self._low[self._caps], self._high[self._caps] = lower / self._unit, upper / self._unit
         self._solver.update(l=self._low, u=self._high)
 
-    def value(self, variable: cp.Variable, point: Floats | None = None) -> Floats:
-        """A variable's value in the last solution, or in an earlier `point`."""
-        start = self._offsets[variable.id]
-        return (self._x if point is None else point)[start : start + variable.size] * self._unit
-
-    @property
-    def point(self) -> Floats:
-        return self._x
-
-    @property
-    def objective(self) -> float:
-        """The last solution's objective, less the cost's constant terms."""
-        x, hessian = self._x, self._hessian
-        curvature = x @ (hessian @ x) - hessian.diagonal() @ x**2 / 2
-        return float(curvature + self._gradient @ x) * self._cost_unit
-
-    def _columns(self, variables: Sequence[cp.Variable]) -> NDArray[np.intp]:
-        spans = [self._offsets[variable.id] + np.arange(variable.size) for variable in variables]
-        return np.concatenate([np.zeros(0, np.intp), *spans])
-
-    def _rescue(self) -> Floats:
+    def _rescue(self) -> Solution:
         """OSQP ran out of iterations or suspects infeasibility: an interior-point solve settles it."""
-        rows = self._rows.tocsr()
+        rows, duals = self._rows.tocsr(), np.zeros(len(self._low))
         equal = self._low == self._high
         upper, lower = np.isfinite(self._high) & ~equal, np.isfinite(self._low) & ~equal
-        settings = clarabel.DefaultSettings()
-        settings.verbose = False
-        cones = [clarabel.ZeroConeT(equal.sum()), clarabel.NonnegativeConeT(upper.sum() + lower.sum())]
-        answer = clarabel.DefaultSolver(
-            self._hessian,
-            self._gradient,
-            sp.csc_matrix(sp.vstack([rows[equal], rows[upper], -rows[lower]])),
-            np.r_[self._high[equal], self._high[upper], -self._low[lower]],
-            cones,
-            settings,
-        ).solve()
-        status, duals = str(answer.status), np.zeros(len(self._low))
-        if status not in ("Solved", "AlmostSolved"):
-            self._solver.warm_start(x=self._x, y=duals)
-            raise Infeasible(status) if "PrimalInfeasible" in status else SolverError(status)
-        of_equal, of_upper, of_lower = np.split(np.array(answer.z), np.cumsum([equal.sum(), upper.sum()]))
+        self._solver.warm_start(x=self._x, y=duals)
+        found = _clarabel.run(
+            clarabel.DefaultSolver(
+                self._hessian,
+                self._gradient,
+                sp.csc_matrix(sp.vstack([rows[equal], rows[upper], -rows[lower]])),
+                np.r_[self._high[equal], self._high[upper], -self._low[lower]],
+                _clarabel.cones(equal.sum(), upper.sum() + lower.sum()),
+                _clarabel.settings(),
+            )
+        )
+        if not found.feasible:
+            return found
+        of_equal, of_upper, of_lower = np.split(found.duals, np.cumsum([equal.sum(), upper.sum()]))
         duals[equal] = of_equal
         duals[upper] += of_upper
         duals[lower] -= of_lower
-        x = np.array(answer.x)
-        self._solver.warm_start(x=x, y=duals)
-        return x
+        self._solver.warm_start(x=found.x, y=duals)
+        return replace(found, duals=duals)
 
 
-def _upper_with_diagonal(hessian: sp.sparray, columns: NDArray[np.intp]) -> sp.csc_matrix:
+def _upper_with_diagonal(hessian: sp.sparray, columns: Indices) -> sp.csc_matrix:
     """The upper triangle, with a stored entry on the diagonal of each of these columns."""
     upper = sp.triu(hessian, format="coo")
     entries = np.r_[upper.data, np.zeros(len(columns))]
@@ -166,21 +143,17 @@ def _upper_with_diagonal(hessian: sp.sparray, columns: NDArray[np.intp]) -> sp.c
     return matrix
 
 
-def _merged_rows(data: dict[str, sp.sparray | Floats]) -> tuple[sp.csr_matrix, Floats, Floats]:
+def _merged_rows(problem: Compiled) -> tuple[sp.csr_matrix, Floats, Floats]:
     """low ≤ rows · x ≤ high, with all bounds on one variable in one row: half the work for OSQP."""
-    inequalities, limits = sp.csr_matrix(data["F"]), np.asarray(data["G"])
-    inequalities.eliminate_zeros()
-    size = inequalities.shape[1]
-    single = np.diff(inequalities.indptr) == 1
-    first = inequalities.indptr[:-1][single]
-    column, factor = inequalities.indices[first], inequalities.data[first]
-    low, high, bound = np.full(size, -np.inf), np.full(size, np.inf), limits[single] / factor
-    np.maximum.at(low, column[factor < 0], bound[factor < 0])
-    np.minimum.at(high, column[factor > 0], bound[factor > 0])
-    bounded = np.unique(column)
-    rows = sp.vstack([sp.csr_matrix(data["A"]), inequalities[~single], sp.eye(size, format="csr")[bounded]])
+    inequalities, limits = problem.rows[problem.equalities :], problem.limits[problem.equalities :]
+    single, low, high = bounds_among(inequalities, np.full(len(limits), -np.inf), limits)
+    bounded, equal = (
+        np.flatnonzero(np.isfinite(low) | np.isfinite(high)),
+        problem.limits[: problem.equalities],
+    )
+    bounds = sp.eye(problem.size, format="csr")[bounded]
     return (
-        rows,
-        np.r_[data["b"], np.full((~single).sum(), -np.inf), low[bounded]],
-        np.r_[data["b"], limits[~single], high[bounded]],
+        sp.vstack([problem.rows[: problem.equalities], inequalities[np.flatnonzero(~single)], bounds]),
+        np.r_[equal, np.full((~single).sum(), -np.inf), low[bounded]],
+        np.r_[equal, limits[~single], high[bounded]],
     )

@@ -3,7 +3,6 @@
 Every status is checked, and no limit reads the clock, so a sequence of solves repeats bit for bit.
 """
 
-from dataclasses import dataclass
 from typing import Any
 
 import highspy
@@ -11,9 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from peerwatt.agents._phases.form import Indices
-from peerwatt.agents._qp import Infeasible, SolverError
-from peerwatt.protocol._program import Floats
+from peerwatt.protocol._program import Floats, Indices
+from peerwatt.solvers._modes import Branching
+from peerwatt.solvers._solution import Infeasible, Solution, SolverError
 
 _AT_ONCE_KW = 1e-6
 """Both of a pair above this count as both being on."""
@@ -21,12 +20,6 @@ _MOST_BRANCHES = 24
 """Warm re-solves settle a few clashing pairs. Beyond this many, HiGHS's own branch and cut is faster."""
 _MOST_NODES = 500
 _Status = highspy.HighsModelStatus
-
-
-@dataclass(frozen=True)
-class Solution:
-    x: Floats
-    cost: float
 
 
 class Draft:
@@ -100,26 +93,15 @@ class LinearProgramme:
 
     def solve(self) -> Solution:
         """Raises `Infeasible`, or `SolverError` if there is no answer for another reason."""
-        best: Solution | None = None
-        open_branches: list[list[int]] = [[]]
-        for _ in range(_MOST_BRANCHES):
-            off = open_branches.pop()
-            solution = self._relaxed(np.array(off, dtype=np.intp))
-            if solution and (best is None or solution.cost < best.cost - 1e-9):
-                both = (solution.x - self._bounds[0])[self._pairs].min(axis=1)
-                if both.max(initial=0) > _AT_ONCE_KW:
-                    open_branches += [[*off, column] for column in self._pairs[both.argmax()]]
-                else:
-                    best = solution
-            if not open_branches:
-                break
-        else:
-            best = self._with_binaries()
-        if best is None:
-            raise Infeasible("no schedule meets the limits")
-        return best
+        tree = Branching(
+            lambda off: self._relaxed(np.array([self._pairs[place] for place in off], dtype=np.intp)),
+            lambda solution, _: (solution.x - self._bounds[0])[self._pairs],
+            _AT_ONCE_KW,
+        )
+        best = tree.best if tree.search(_MOST_BRANCHES, lambda _: 1e-9) else self._with_binaries()
+        return best.required("no schedule meets the limits")
 
-    def _relaxed(self, off: Indices) -> Solution | None:
+    def _relaxed(self, off: Indices) -> Solution:
         """The optimum with these columns at their lower bounds, and the pairs otherwise free."""
         if not off.size:
             return _run(self._highs)
@@ -130,7 +112,7 @@ class LinearProgramme:
         finally:
             self.set_bounds(off, lower, upper)
 
-    def _with_binaries(self) -> Solution | None:
+    def _with_binaries(self) -> Solution:
         """One binary a pair picks the column that may rise. An exact solve with that choice follows."""
         highs = _solver(self._highs.getLp(), mip_rel_gap=1e-5, mip_max_nodes=_MOST_NODES)
         width = self._bounds.shape[1]
@@ -143,8 +125,8 @@ class LinearProgramme:
                 places = np.array([column, switch], np.int32)
                 _check(highs.addRow(-np.inf, limit, 2, places, np.array([1, slope])))
         solution = _run(highs)
-        if solution is None:
-            return None
+        if not solution.feasible:
+            return solution
         return self._relaxed(np.where(solution.x[width:] > 0.5, self._pairs[:, 1], self._pairs[:, 0]))
 
 
@@ -161,8 +143,7 @@ def _check(status: Any) -> None:
         raise SolverError("HiGHS refused the problem's data")
 
 
-def _run(highs: Any) -> Solution | None:
-    """None if it is infeasible."""
+def _run(highs: Any) -> Solution:
     highs.run()
     if highs.getModelStatus() not in (_Status.kOptimal, _Status.kSolutionLimit):
         # A stale basis can mislead, and other code may have started HiGHS with another number of threads.
@@ -171,8 +152,8 @@ def _run(highs: Any) -> Solution | None:
         highs.run()
     status = highs.getModelStatus()
     if status in (_Status.kInfeasible, _Status.kUnboundedOrInfeasible):
-        return None
+        return Solution.none()
     solution = highs.getSolution()
     if status not in (_Status.kOptimal, _Status.kSolutionLimit) or not solution.value_valid:
         raise SolverError(f"HiGHS stopped with status {highs.modelStatusToString(status)!r}")
-    return Solution(np.array(solution.col_value), highs.getObjectiveValue())
+    return Solution(np.array(solution.col_value), highs.getObjectiveValue(), duals=np.zeros(0))

@@ -5,16 +5,13 @@ positive towards t, is (V_f / n − V_t) / z.
 """
 
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
+from peerwatt.protocol._program import Complexes, Flags, Floats
 from peerwatt.scenario._feeder import Feeder
-
-Reals: TypeAlias = NDArray[np.float64]
-Complexes: TypeAlias = NDArray[np.complex128]
 
 # A line with less impedance than this share of the median line's is given that much, as a reactance. The
 # voltage across it stays far below any tolerance, and still far enough above rounding to yield its current.
@@ -34,18 +31,18 @@ class Branches:
 
         kv = np.array([bus.kv for bus in feeder.buses])[self.to_bus]
         base_ohm = 1000 * kv**2 / base_kva
-        self.base_a: Reals = base_kva / (np.sqrt(3) * kv)
+        self.base_a: Floats = base_kva / (np.sqrt(3) * kv)
 
         ohm = np.array([complex(line.r_ohm, line.x_ohm) for line in lines], dtype=complex)
         least = _LEAST_IMPEDANCE * (np.median(np.abs(ohm[ohm != 0])) if ohm.any() else 0.01)
-        self.ideal: NDArray[np.bool_] = np.abs(ohm) < least
+        self.ideal: Flags = np.abs(ohm) < least
         """Lines of next to no impedance, such as switches."""
         self.impedance: Complexes = np.where(self.ideal, ohm.real + 1j * least, ohm) / base_ohm
         self.charging: Complexes = np.array([complex(x.g_us, x.b_us) for x in lines]) * 1e-6 * base_ohm
         """The admittance to earth of each whole π section."""
-        self.tap: Reals = np.array([line.tap for line in lines], dtype=float)
-        self.shift: Reals = np.radians([line.shift_deg for line in lines])
-        self.rating: Reals = np.array([line.rating_a or np.nan for line in lines]) / self.base_a
+        self.tap: Floats = np.array([line.tap for line in lines], dtype=float)
+        self.shift: Floats = np.radians([line.shift_deg for line in lines])
+        self.rating: Floats = np.array([line.rating_a or np.nan for line in lines]) / self.base_a
         """NaN where a line is unrated."""
         self.shunt: Complexes = (
             np.array([complex(b.shunt_kw, -b.shunt_kvar) for b in feeder.buses]) / base_kva
@@ -88,7 +85,7 @@ class Branches:
         """Series currents [..., lines] from voltages [..., buses]."""
         return (voltage[..., self.from_bus] / self.ratio - voltage[..., self.to_bus]) / self.impedance
 
-    def loss(self, voltage: Complexes, current: Complexes) -> Reals:
+    def loss(self, voltage: Complexes, current: Complexes) -> Floats:
         """Active power lost in lines and transformers, iron loss included. A bus's shunt is a load."""
         copper = np.abs(current) ** 2 @ self.impedance.real
         return np.asarray(copper + np.abs(voltage) ** 2 @ self.bus_charging.real)

@@ -7,18 +7,16 @@ Everything here is in scaled units, in which variables and the cost of an interv
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import clarabel
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
 
-from peerwatt.agents._qp import SolverError
-from peerwatt.protocol._program import Floats
-
-Indices: TypeAlias = NDArray[np.intp]
+from peerwatt.protocol._program import Floats, Indices
+from peerwatt.solvers import _clarabel
+from peerwatt.solvers._compile import compile_conic
+from peerwatt.solvers._solution import Solution, SolverError
 
 
 @dataclass(frozen=True)
@@ -35,14 +33,6 @@ class Objective:
         return float(step @ (self.hessian @ step) / 2 + self.gradient @ step + self.constant)
 
 
-@dataclass(frozen=True)
-class Solution:
-    x: Floats | None
-    """None if no point is feasible."""
-    duals: Floats
-    """One a row. For an infeasible problem, the certificate."""
-
-
 class ConicProgram:
     """Variables are in units of `unit`, but for those listed in `per_unit`. The cost is in `cost_unit`."""
 
@@ -54,36 +44,34 @@ class ConicProgram:
         unit: float,
         cost_unit: float,
     ) -> None:
-        data, _, inverse = cp.Problem(cp.Minimize(cost), constraints).get_problem_data(cp.CLARABEL)
-        self._offsets = data["param_prob"].var_id_to_col
-        size, dims = len(data["c"]), data["dims"]
+        self._problem = problem = compile_conic(cost, constraints)
+        size = problem.size
         self.scale = np.full(size, unit)
         for variable in per_unit:
             if variable.size:
                 self.scale[self.columns(variable)] = 1.0
         scale = sp.diags_array(self.scale)
-        hessian = sp.csc_array(scale @ data.get("P", sp.csc_array((size, size))) @ scale) / cost_unit
-        gradient, constant = data["c"] * self.scale / cost_unit, inverse[-1]["offset"] / cost_unit
+        hessian = sp.csc_array(scale @ problem.hessian @ scale) / cost_unit
+        gradient, constant = problem.gradient * self.scale / cost_unit, problem.constant / cost_unit
         self.objective = Objective(hessian, gradient, constant, np.zeros(size))
 
-        self.equalities, self.linear = dims.zero, dims.zero + dims.nonneg
+        self.equalities, self.linear = problem.equalities, problem.linear
         """How many of the first rows are equalities, and how many are linear."""
-        self.cone_sizes = np.array(dims.soc, dtype=np.intp)
+        self.cone_sizes = np.array(problem.cones, dtype=np.intp)
         self.cone_starts = np.cumsum(self.cone_sizes) - self.cone_sizes
         """Counted from the first row that is not linear."""
-        rows = sp.csr_array(data["A"] @ scale)
+        rows = sp.csr_array(problem.rows @ scale)
         largest = abs(rows).max(axis=1).toarray().ravel()
         if self.cone_sizes.size:
             of_cones = np.maximum.reduceat(largest[self.linear :], self.cone_starts)
             largest[self.linear :] = np.repeat(of_cones, self.cone_sizes)
         weights = 1 / np.where(largest > 0, largest, 1.0)
-        self.rows, self.limits = sp.csr_array(sp.diags_array(weights) @ rows), weights * data["b"]
+        self.rows, self.limits = sp.csr_array(sp.diags_array(weights) @ rows), weights * problem.limits
         self.rows.eliminate_zeros()
 
     def columns(self, variable: cp.Variable) -> Indices:
         """In the variable's own shape."""
-        positions = self._offsets[variable.id] + np.arange(variable.size)
-        return np.asarray(positions.reshape(variable.shape, order="F"))
+        return self._problem.columns(variable).reshape(variable.shape, order="F")
 
     def assign(self, variables: Sequence[cp.Variable], x: Floats) -> None:
         for variable in variables:
@@ -101,31 +89,22 @@ class ConicProgram:
         # A row that fixing has emptied and satisfied would only leave the interior-point method no interior.
         needed = (np.diff(rows.indptr) > 0) | (limits < -1e-9)
         needed[: self.equalities] = needed[self.linear :] = True
-        cones = [
-            clarabel.ZeroConeT(self.equalities),
-            clarabel.NonnegativeConeT(int(needed[self.equalities : self.linear].sum())),
-            *map(clarabel.SecondOrderConeT, self.cone_sizes.tolist()),
-        ]
+        inequalities = int(needed[self.equalities : self.linear].sum())
+        cones = _clarabel.cones(self.equalities, inequalities, self.cone_sizes.tolist())
         hessian = sp.triu(objective.hessian[free][:, free], format="csc")
         problem = hessian, objective.gradient[free], sp.csc_array(rows[needed]), limits[needed], cones
-        for careful in (False, True):
-            answer = clarabel.DefaultSolver(*problem, _settings(careful)).solve()
-            status = str(answer.status)
-            duals = np.zeros(len(limits))
-            duals[needed] = answer.z
-            if status == "Solved" or (careful and status == "AlmostSolved"):
-                x[free] += answer.x
-                return Solution(x, duals)
-            if status == "PrimalInfeasible" or (careful and status == "AlmostPrimalInfeasible"):
-                return Solution(None, duals)
-        raise SolverError(f"the conic solver ended with {status}")
+        try:
+            found = _clarabel.run(clarabel.DefaultSolver(*problem, _settings(careful=False)), roughly=False)
+        except SolverError:
+            found = _clarabel.run(clarabel.DefaultSolver(*problem, _settings(careful=True)))
+        duals = np.zeros(len(limits))
+        duals[needed] = found.duals
+        if not found.feasible:
+            return Solution.none(duals)
+        x[free] += found.x
+        return Solution(x, objective(x), duals)
 
 
-def _settings(careful: bool) -> clarabel.DefaultSettings:
-    settings = clarabel.DefaultSettings()
-    settings.verbose = False
-    settings.max_threads = 1
-    settings.direct_solve_method = "qdldl"
-    settings.iterative_refinement_enable = careful
-    settings.tol_feas = settings.tol_gap_rel = settings.tol_gap_abs = 1e-7
-    return settings
+def _settings(*, careful: bool) -> clarabel.DefaultSettings:
+    tolerances = dict.fromkeys(("tol_feas", "tol_gap_rel", "tol_gap_abs"), 1e-7)
+    return _clarabel.settings(direct_solve_method="qdldl", iterative_refinement_enable=careful, **tolerances)

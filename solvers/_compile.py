@@ -1,0 +1,82 @@
+"""The one module that reads cvxpy's internals. tests/test_compile.py fails by name if they change."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from types import SimpleNamespace
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from peerwatt.protocol._program import Flags, Floats, Indices
+
+
+@dataclass(frozen=True)
+class Compiled:
+    """Minimise x · hessian · x / 2 + gradient · x + constant, with limits − rows · x in {0} × R₊ × cones."""
+
+    hessian: sp.csc_array
+    gradient: Floats
+    constant: float
+    rows: sp.csr_array
+    limits: Floats
+    equalities: int
+    """How many of the first rows are equalities."""
+    cones: tuple[int, ...]
+    """The sizes of the second-order cones, which take the last rows."""
+    offsets: Mapping[int, int]
+
+    @property
+    def size(self) -> int:
+        return len(self.gradient)
+
+    @property
+    def linear(self) -> int:
+        """How many of the first rows are linear."""
+        return len(self.limits) - sum(self.cones)
+
+    def columns(self, *variables: cp.Variable) -> Indices:
+        """Where the variables' entries lie in x, end to end, each column by column."""
+        spans = [self.offsets[variable.id] + np.arange(variable.size) for variable in variables]
+        return np.concatenate([np.zeros(0, np.intp), *spans])
+
+
+def compile_quadratic(cost: cp.Expression | float, constraints: Sequence[cp.Constraint]) -> Compiled:
+    """A problem whose constraints are linear."""
+    data, _, inverse = cp.Problem(cp.Minimize(cost), constraints).get_problem_data(cp.OSQP)
+    rows, limits = sp.csr_array(sp.vstack([data["A"], data["F"]])), np.r_[data["b"], data["G"]]
+    offsets, constant = data["param_prob"].var_id_to_col, inverse[-1]["offset"]
+    return Compiled(sp.csc_array(data["P"]), data["q"], constant, rows, limits, len(data["b"]), (), offsets)
+
+
+def compile_conic(cost: cp.Expression, constraints: Sequence[cp.Constraint]) -> Compiled:
+    data, _, inverse = cp.Problem(cp.Minimize(cost), constraints).get_problem_data(cp.CLARABEL)
+    hessian, dims = sp.csc_array(data.get("P", (len(data["c"]),) * 2)), data["dims"]
+    offsets, constant = data["param_prob"].var_id_to_col, inverse[-1]["offset"]
+    rows = sp.csr_array(data["A"])
+    return Compiled(hessian, data["c"], constant, rows, data["b"], dims.zero, tuple(dims.soc), offsets)
+
+
+def solve_scaled(problem: cp.Problem, kw: float) -> None:
+    """Clarabel's own scaling spans four decades, so it is handed the problem in units of `kw`."""
+    options = {"tol_gap_abs": 1e-7, "tol_gap_rel": 1e-7}
+    data, chain, inverse = problem.get_problem_data(cp.CLARABEL, solver_opts=options)
+    data = {**data, "b": data["b"] / kw, "c": data["c"] * kw}
+    if "P" in data:
+        data["P"] = data["P"] * kw**2
+    answer = chain.solve_via_data(problem, data, solver_opts=options)
+    same = {name: getattr(answer, name) for name in ("status", "obj_val", "solve_time", "iterations")}
+    unscaled = SimpleNamespace(x=np.array(answer.x) * kw, z=np.array(answer.z) / kw, **same)
+    problem.unpack_results(unscaled, chain, inverse)
+
+
+def bounds_among(rows: sp.csr_array, low: Floats, high: Floats) -> tuple[Flags, Floats, Floats]:
+    """Which of low ≤ rows · x ≤ high have one entry, and the lower and upper bounds on x that those make."""
+    rows.eliminate_zeros()
+    single = np.diff(rows.indptr) == 1
+    first = rows.indptr[:-1][single]
+    ends = np.sort(np.c_[low[single], high[single]] / rows.data[first, None], axis=1)
+    lower, upper = np.full(rows.shape[1], -np.inf), np.full(rows.shape[1], np.inf)
+    np.maximum.at(lower, rows.indices[first], ends[:, 0])
+    np.minimum.at(upper, rows.indices[first], ends[:, 1])
+    return single, lower, upper

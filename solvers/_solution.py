@@ -1,0 +1,37 @@
+"""What every solver hands back."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from peerwatt.protocol._program import Floats
+
+
+class SolverError(Exception):
+    """The solver gave no usable answer."""
+
+
+class Infeasible(SolverError):
+    """No point meets the constraints."""
+
+
+@dataclass(frozen=True)
+class Solution:
+    x: Floats
+    cost: float
+    """The objective, in which constant terms may be missing."""
+    duals: Floats
+    """One a row, where a caller needs them. For an infeasible problem, the certificate."""
+    feasible: bool = True
+
+    @classmethod
+    def none(cls, certificate: ArrayLike = ()) -> Self:
+        return cls(np.zeros(0), np.inf, np.asarray(certificate, dtype=float), feasible=False)
+
+    def required(self, reason: str = "") -> Self:
+        """Itself, if it is feasible."""
+        if not self.feasible:
+            raise Infeasible(reason)
+        return self
