@@ -12,7 +12,7 @@ import typing as _typing
 
 if _typing.TYPE_CHECKING:
     from peerwatt._api import Result, build, load, open_result, report, run, verify
-    from peerwatt.agents._market.rogue import Rogue, Turn
+    from peerwatt.agents._market.rogues import Rogue, Turn
     from peerwatt.devices._model import DeviceModel
     from peerwatt.outcome._scheme import Verdict
     from peerwatt.scenario._common import ScenarioBase as Scenario
@@ -45,8 +45,8 @@ _HOMES = {
     "Horizon": "schema._values:Horizon",
     "InputError": "schema._errors:InputError",
     "Problem": "schema._errors:Problem",
-    "Rogue": "agents._market.rogue:Rogue",
-    "Turn": "agents._market.rogue:Turn",
+    "Rogue": "agents._market.rogues:Rogue",
+    "Turn": "agents._market.rogues:Turn",
     "Scenario": "scenario._common:ScenarioBase",
     "Verdict": "outcome._scheme:Verdict",
 }

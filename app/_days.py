@@ -11,12 +11,11 @@ from pathlib import Path
 from typing import Any
 
 from peerwatt._run import RunOptions, run_scenario
-from peerwatt.deploy._cast import cast
-from peerwatt.deploy._plan import check_faults
-from peerwatt.outcome._days.ledger import Ledger, day_name, recorded_runs
-from peerwatt.outcome._days.reputation import opening, with_reputation
+from peerwatt.deploy._plan import cast, check_faults
 from peerwatt.outcome._events import Event
 from peerwatt.outcome._folder import LEDGER, SUMMARY, UNFINISHED, claim, holding, new_folder
+from peerwatt.outcome._market.days.ledger import Ledger, day_name, recorded_runs
+from peerwatt.outcome._market.days.reputation import opening, with_reputation
 from peerwatt.outcome._stored import StoredResult, open_result
 from peerwatt.outcome._write import store_scenario
 from peerwatt.protocol._program import Part
@@ -43,10 +42,21 @@ def run_days(
     """Stops at the first day that does not clear. Days count from 0."""
     first = _check(scenario_of, days, options)
     folder = options.out or new_folder(first.name)
-    about = {"case": first.name, "currency": first.currency, "days": int(days), "faults": options.faults}
+    about = {
+        "scheme": first.scheme,
+        "case": first.name,
+        "currency": first.currency,
+        "days": int(days),
+        "faults": options.faults,
+    }
     ledger = Ledger(opening(first))
     if options.force or not (folder / LEDGER).exists():
-        provisional = {"format_version": 1, "scheme": "p2p", "status": "interrupted", "files": [LEDGER]}
+        provisional = {
+            "format_version": 1,
+            "scheme": first.scheme,
+            "status": "interrupted",
+            "files": [LEDGER],
+        }
         with claim(folder, provisional, force=options.force):
             store_scenario(folder, first)
             ledger.write(folder, about, None)

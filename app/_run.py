@@ -8,18 +8,17 @@ from dataclasses import dataclass
 from numbers import Integral
 from pathlib import Path
 
-from peerwatt.deploy._cast import cast
 from peerwatt.deploy._execute import execute
-from peerwatt.deploy._plan import check_faults
-from peerwatt.deploy._warm import warmed
+from peerwatt.deploy._plan import cast, check_faults
 from peerwatt.outcome._events import Event
 from peerwatt.outcome._folder import claim, new_folder
+from peerwatt.outcome._market.warm import warmed
 from peerwatt.outcome._scheme import Outcome
-from peerwatt.outcome._schemes import scheme_module
 from peerwatt.outcome._stored import StoredResult, open_result
 from peerwatt.outcome._write import store_scenario, summarise, write_result
 from peerwatt.protocol._program import Part
 from peerwatt.protocol._record import NodeRecord, RunRecord
+from peerwatt.protocol._schemes import scheme_module
 from peerwatt.scenario._common import ScenarioBase
 from peerwatt.schema._errors import InputError, Problem
 
@@ -137,4 +136,4 @@ def _execute(
 
 def _import_assembler(scheme: str) -> None:
     with suppress(Exception):  # The import that counts comes later, and reports any error.
-        scheme_module(scheme, "assemble")
+        scheme_module(scheme, "outcome", "assemble")

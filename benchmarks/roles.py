@@ -16,8 +16,8 @@ from unittest.mock import patch
 
 from scale import town
 
-from peerwatt.deploy._cast import cast
 from peerwatt.deploy._execute import execute
+from peerwatt.deploy._plan import cast
 from peerwatt.protocol._node import Node
 
 WARM_UP = 10

@@ -18,11 +18,12 @@ import numpy as np
 
 from peerwatt.agents._market.local import DeviceProblem
 from peerwatt.agents._market.owner import owner_model
-from peerwatt.deploy._cast import cast
-from peerwatt.deploy._cast_market import market_terms
+from peerwatt.coordinator._market.settling import market_terms
+from peerwatt.deploy._plan import cast
 from peerwatt.devices._model import value_of
-from peerwatt.netmanager._market.models import pricing
-from peerwatt.protocol._market import NetworkAnswer
+from peerwatt.netmanager._market.brief import ManagerBrief
+from peerwatt.netmanager._market.program import pricing
+from peerwatt.protocol._market.trading import NetworkAnswer
 from peerwatt.scenario._load import load_scenario
 from peerwatt.scenario._market.partners import link_costs
 from peerwatt.scenario._market.schema import MANAGER_ID
@@ -90,7 +91,7 @@ def clear(scenario, optimum, rho, local, most_rounds):
         one, other = (position[end] for end in link.ends)
         fee[one, other] = fee[other, one] = link.total
     agents = [local(agent, scenario, terms, count - 1, rho) for agent in scenario.agent]
-    manager = pricing(next(part for part in cast(scenario) if part.id == MANAGER_ID).data)
+    manager = pricing(ManagerBrief.model_validate(next(p for p in cast(scenario) if p.id == MANAGER_ID).data))
     trade, offers = np.zeros((2, count, count, terms.intervals))
     price, injections = trade + terms.start_price, np.zeros((count, terms.intervals, 2))
     found = {"penalty": rho, "status": "not_converged"}

@@ -1,4 +1,4 @@
-"""The supervisor: detection, evidence and decisions.
+"""How participants agree to stop, and how they judge each other: settling, detection and the supervisor.
 
 Private: only the names that `peerwatt` itself exports are public.
 """

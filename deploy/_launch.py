@@ -20,6 +20,7 @@ from peerwatt.deploy._serve import Places, hold_back
 from peerwatt.protocol._journal import read_entries
 from peerwatt.protocol._record import NodeRecord, RunRecord
 from peerwatt.protocol._report import Event
+from peerwatt.protocol._schemes import program_path
 from peerwatt.protocol._setup import Setup
 
 _POLL_S = 0.1
@@ -69,7 +70,7 @@ class _Launch:
 
     def _start(self, server: ForkServer) -> None:
         setups = list(self._setups.values())
-        modules = sorted({setup.part.program.partition(":")[0] for setup in setups})
+        modules = sorted({program_path(setup.part.program)[0] for setup in setups})
         server.order({"private": str(self._private), "path": import_path(), "import": modules})
         addresses = {id: f"ipc://{self._private}/{number}" for number, id in enumerate(self._setups)}
         self._public_keys = write_participants(self._private, setups, addresses)

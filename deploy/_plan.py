@@ -1,4 +1,4 @@
-"""Checks a run's faults against its participants, and tells each participant what it must know."""
+"""Finds a scenario's participants, checks the faults against them, and tells each what it must know."""
 
 import difflib
 import importlib
@@ -9,9 +9,14 @@ from dataclasses import replace
 from peerwatt.protocol._codec import as_json
 from peerwatt.protocol._faults import Fault, FaultError, Partition, Rogue, actors, parse_fault
 from peerwatt.protocol._program import Part
+from peerwatt.protocol._schemes import program_path, scheme_module
 from peerwatt.protocol._setup import Patience, Setup, derive_seed
-from peerwatt.scenario._common import Runtime
+from peerwatt.scenario._common import Runtime, ScenarioBase
 from peerwatt.schema._errors import InputError, Problem
+
+
+def cast(scenario: ScenarioBase) -> list[Part]:
+    return list(scheme_module(scenario.scheme, "deploy", "cast").cast(scenario))
 
 
 def plan(
@@ -63,7 +68,7 @@ def _objections(fault: Fault, parts: Mapping[str, Part]) -> Iterator[str]:
 
 
 def _rogue_objections(fault: Rogue, part: Part) -> Iterator[str]:
-    module = importlib.import_module(part.program.partition(":")[0])
+    module = importlib.import_module(program_path(part.program)[0])
     modes = tuple(getattr(module, "ROGUE_MODES", ()))
     if not modes:
         yield f"{part.id!r} ({part.role}) has no rogue modes"

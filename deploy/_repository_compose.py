@@ -1,7 +1,7 @@
 """The docker-compose.yml at the root of the repository. `make compose` rewrites it."""
 
-from peerwatt.deploy._cast import cast
 from peerwatt.deploy._compose import Source, compose_file
+from peerwatt.deploy._plan import cast
 from peerwatt.scenario._load import load_scenario
 
 _CASE = "ieee37"

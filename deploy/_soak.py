@@ -9,10 +9,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Protocol
 
-from peerwatt.deploy._cast import cast
 from peerwatt.deploy._gauge import Gauge, Sample
 from peerwatt.deploy._mayhem import draw_faults, is_harmless
-from peerwatt.deploy._plan import check_faults
+from peerwatt.deploy._plan import cast, check_faults
 from peerwatt.outcome._stored import StoredResult, open_result
 from peerwatt.outcome._verify import verify_result
 from peerwatt.protocol._faults import Crash, Fault, Rogue

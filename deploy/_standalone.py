@@ -14,6 +14,7 @@ from peerwatt.deploy._files import NODE, RECORD, Participant, RecordFile, read_s
 from peerwatt.deploy._nursery import Child, Nursery
 from peerwatt.deploy._serve import Places, hold_back, serve
 from peerwatt.protocol._report import Event
+from peerwatt.protocol._schemes import program_path
 from peerwatt.protocol._setup import load_program
 from peerwatt.schema._errors import InputError, Problem
 
@@ -57,7 +58,7 @@ def _preload(participant: Participant) -> None:
     except (ImportError, AttributeError, ValueError) as error:
         remedy = "Install the same release of peerwatt that provisioned this run"
         raise InputError(Problem(str(participant.folder / NODE), "program", str(error), remedy)) from None
-    getattr(importlib.import_module(reference.partition(":")[0]), "preload", lambda: None)()
+    getattr(importlib.import_module(program_path(reference)[0]), "preload", lambda: None)()
 
 
 def _keep(participant: Participant, places: Places, on_event: Callable[[Event], None] | None) -> None:

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from peerwatt.protocol._program import Floats
+from peerwatt.schema._values import Record
 
 if TYPE_CHECKING:
     import cvxpy as cp
@@ -42,13 +43,16 @@ def value_of(quantity: cp.Expression | Floats | float) -> Floats:
     return np.asarray(getattr(quantity, "value", quantity), dtype=float)
 
 
-def device_record(model: DeviceModel) -> dict[str, Any]:
-    """The model at its decisions' present values, as plain data."""
+class DeviceRecord(Record):
+    cost: float
+    columns: dict[str, list[float]]
+
+
+def device_record(model: DeviceModel) -> DeviceRecord:
+    """The model at its decisions' present values."""
     columns = {"p_kw": model.p, "q_kvar": model.q, **model.decisions, **model.states}
-    return {
-        "cost": float(value_of(model.cost)),
-        "columns": {name: value_of(quantity).tolist() for name, quantity in columns.items()},
-    }
+    values = {name: value_of(quantity).tolist() for name, quantity in columns.items()}
+    return DeviceRecord(cost=float(value_of(model.cost)), columns=values)
 
 
 def set_idle(model: DeviceModel) -> None:

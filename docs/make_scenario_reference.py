@@ -14,9 +14,10 @@ from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
 from peerwatt.devices._kinds import KINDS, Portfolio
+from peerwatt.protocol._schemes import SCHEMES
 from peerwatt.scenario._common import FeederSection, ScenarioBase
 from peerwatt.scenario._faults import model_in
-from peerwatt.scenario._load import SCHEMES, scheme_class
+from peerwatt.scenario._load import scheme_class
 from peerwatt.scenario._references import Reference, SampleReference, TimeFormat
 from peerwatt.schema._values import Samples, Section, Series
 

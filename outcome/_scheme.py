@@ -1,9 +1,16 @@
 """What each scheme supplies so that its runs can be stored and judged."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, TypeAlias, TypeVar
 
+from pydantic import ValidationError
+
+from peerwatt.protocol._record import RunRecord
+from peerwatt.schema._errors import InputError, Problem
+from peerwatt.schema._values import Record
+
+R = TypeVar("R", bound=Record)
 Status: TypeAlias = Literal["converged", "not_converged", "infeasible", "interrupted"]
 
 
@@ -49,3 +56,15 @@ class Verdict:
     @property
     def ok(self) -> bool:
         return not self.failures
+
+
+def outputs_as(kind: type[R], record: RunRecord, ids: Iterable[str]) -> dict[str, R]:
+    """The outputs of those of these participants that finished."""
+    outputs, typed = record.outputs, {}
+    for id in filter(outputs.__contains__, ids):
+        try:
+            typed[id] = kind.model_validate(outputs[id])
+        except ValidationError as error:
+            flaws = ((".".join(map(str, flaw["loc"])), flaw["msg"]) for flaw in error.errors()[:5])
+            raise InputError(Problem(f"the output of {id}", *flaw) for flaw in flaws) from None
+    return typed

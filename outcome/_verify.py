@@ -1,8 +1,8 @@
 """Judges a stored result. The checks themselves belong to its scheme."""
 
 from peerwatt.outcome._scheme import Verdict
-from peerwatt.outcome._schemes import scheme_module
 from peerwatt.outcome._stored import StoredResult
+from peerwatt.protocol._schemes import scheme_module
 from peerwatt.schema._errors import InputError
 
 _NO_FIGURES = dict.fromkeys(("central_cost", "gap", "max_imbalance_kw"))
@@ -10,7 +10,7 @@ _NO_FIGURES = dict.fromkeys(("central_cost", "gap", "max_imbalance_kw"))
 
 def verify_result(result: StoredResult) -> Verdict:
     if result.of_days:
-        from peerwatt.outcome._days.verify import verify_days
+        from peerwatt.outcome._market.days.verify import verify_days
 
         return verify_days(result, verify_result)
     status = result.summary["status"]
@@ -31,7 +31,7 @@ def _judge(result: StoredResult) -> Verdict:
     scheme = result.scenario.scheme
     if result.summary["scheme"] != scheme:
         return Verdict(_NO_FIGURES, [f"the summary's scheme is not the scenario's, which is {scheme}"])
-    verify = scheme_module(scheme, "verify").verify
+    verify = scheme_module(scheme, "outcome", "verify").verify
     try:
         verdict: Verdict = verify(result)
     except (LookupError, ValueError, TypeError) as error:

@@ -12,9 +12,9 @@ from peerwatt.outcome._events import EVENTS, last_round, merge_events
 from peerwatt.outcome._files import write_json, write_table
 from peerwatt.outcome._folder import FORMAT_VERSION, SCENARIO, SUMMARY, UNFINISHED
 from peerwatt.outcome._scheme import Outcome
-from peerwatt.outcome._schemes import scheme_module
 from peerwatt.outcome._text import json_data
 from peerwatt.protocol._record import NodeRecord, RunRecord
+from peerwatt.protocol._schemes import scheme_module
 from peerwatt.scenario._common import ScenarioBase
 from peerwatt.scenario._store import save_scenario
 
@@ -60,7 +60,7 @@ def store_scenario(folder: Path, scenario: ScenarioBase) -> None:
 
 
 def _assemble(scenario: ScenarioBase, record: RunRecord) -> Outcome:
-    outcome: Outcome = scheme_module(scenario.scheme, "assemble").assemble(scenario, record)
+    outcome: Outcome = scheme_module(scenario.scheme, "outcome", "assemble").assemble(scenario, record)
     if record.interrupted and outcome.status != "interrupted":
         return replace(outcome, status="interrupted", reason="the run was stopped", headlines=())
     return outcome

@@ -143,7 +143,7 @@ class Part:
     id: str
     role: str
     program: str
-    """`module:function`, a function from `Context` to `Program`."""
+    """The name, as `_schemes.py` gives it, of a function from `Context` to `Program`."""
     peers: tuple[str, ...]
     data: Mapping[str, Any]
     """Plain JSON data that only this participant may read."""

@@ -10,6 +10,7 @@ from peerwatt.protocol._faults import Crash, Fault, Rogue, parse_fault
 from peerwatt.protocol._program import Context, Part, Program, RogueOrder
 from peerwatt.protocol._record import NodeRecord
 from peerwatt.protocol._report import Event
+from peerwatt.protocol._schemes import program_path
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,6 @@ def derive_seed(seed: int, name: str) -> int:
 
 
 def load_program(reference: str) -> Callable[[Context], Program]:
-    module, _, name = reference.partition(":")
+    module, name = program_path(reference)
     program: Callable[[Context], Program] = getattr(importlib.import_module(module), name)
     return program

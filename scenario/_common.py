@@ -94,7 +94,7 @@ class ScenarioBase(Section):
     format_version: Literal[1]
     """Version of the scenario format."""
     scheme: str
-    """`p2p`, `microgrids` or `phase-balancing`."""
+    """Which scheme it is for. Each has a chapter below, and the first is the default."""
     name: str = ""
     """A short name. By default that of the scenario's folder."""
     description: str = ""

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel
 
+from peerwatt.protocol._schemes import DEFAULT_SCHEME, SCHEMES, scheme_module
 from peerwatt.scenario._cases import SCENARIO_FILE, find_case
 from peerwatt.scenario._common import ScenarioBase
 from peerwatt.scenario._faults import Faults, Origins
@@ -25,11 +26,6 @@ from peerwatt.schema._values import Horizon, broken_rules
 from peerwatt.schema._wording import show, suggest
 
 FORMAT_VERSION = 1
-SCHEMES = {
-    "p2p": ("_market.schema", "MarketScenario"),
-    "microgrids": ("_microgrids.schema", "MicrogridScenario"),
-    "phase-balancing": ("_phases.schema", "PhaseScenario"),
-}
 
 
 def load_scenario(case: str | Path, overrides: Iterable[str] = (), *, day: int = 0) -> ScenarioBase:
@@ -52,9 +48,15 @@ def parse_scenario(
 
 
 def scheme_class(scheme: str) -> type[ScenarioBase]:
-    module, name = SCHEMES[scheme]
-    kind: type[ScenarioBase] = getattr(importlib.import_module(f"peerwatt.scenario.{module}"), name)
+    kind: type[ScenarioBase] = scheme_module(scheme, "scenario", "schema").SCENARIO
     return kind
+
+
+def survey(scenario: ScenarioBase) -> tuple[dict[str, int], list[str]]:
+    """The counts and notes that `check` prints. A scheme adds its own with `survey` in its package."""
+    own = getattr(importlib.import_module(f"peerwatt.scenario.{SCHEMES[scenario.scheme]}"), "survey", None)
+    counts, notes = own(scenario) if own else ({}, [])
+    return counts, [*scenario.notes, *notes]
 
 
 def read_toml(file: Path, notes: list[str] | None = None) -> dict[str, Any]:
@@ -156,7 +158,7 @@ class _Loading:
         if isinstance(version, int) and version > FORMAT_VERSION:
             message = f"is {version}, but this peerwatt reads format {FORMAT_VERSION}"
             raise self._stop(("format_version",), message, "Upgrade peerwatt")
-        scheme = self._data.get("scheme", "p2p")
+        scheme = self._data.get("scheme", DEFAULT_SCHEME)
         if not isinstance(scheme, str) or scheme not in SCHEMES:
             raise self._stop(("scheme",), f"there is no scheme {show(scheme)}", suggest(str(scheme), SCHEMES))
         return scheme_class(scheme)

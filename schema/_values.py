@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Annotated, Any, ClassVar, Protocol, TypeAlias, get_args
+from typing import Annotated, Any, ClassVar, Protocol, Self, TypeAlias, get_args
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +15,7 @@ from pydantic import (
     SerializeAsAny,
     ValidationInfo,
     field_validator,
+    model_serializer,
     model_validator,
 )
 from pydantic.fields import FieldInfo
@@ -70,6 +71,22 @@ class Section(BaseModel):
     @classmethod
     def _read_field(cls, value: Any, validate: Callable[[Any], Any], info: ValidationInfo) -> Any:
         return info.context.field(value, validate, info) if info.context else validate(value)
+
+
+class Record(BaseModel):
+    """What a role is handed, or hands back. It travels as JSON, with just the keys that were given."""
+
+    model_config = ConfigDict(frozen=True, defer_build=True)
+
+    @model_serializer(mode="wrap")
+    def _given(self, dump: Callable[[Any], Any]) -> Any:
+        return {key: value for key, value in dump(self).items() if key in self.model_fields_set}
+
+    def plain(self) -> dict[str, Any]:
+        return self.model_dump()
+
+    def changed(self, **fields: Any) -> Self:
+        return self.model_copy(update=fields)
 
 
 @dataclass(frozen=True)

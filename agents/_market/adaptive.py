@@ -18,7 +18,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from peerwatt.agents._market.link_step import LinkState, LinkTerms, Rows
-from peerwatt.protocol._market import Terms
+from peerwatt.coordinator._market.settling import allowed_price_gap, price_level
+from peerwatt.protocol._market.trading import Terms
 from peerwatt.protocol._program import Floats, Indices
 
 SOFTNESS = 0.05
@@ -108,11 +109,3 @@ def adaptive(terms: Terms, link: LinkTerms, start: LinkState) -> Adaptive:
     )
     rule.penalty = rule.wanted_penalty(price_level(terms, price))
     return rule
-
-
-def allowed_price_gap(terms: Terms, level: Floats) -> Floats:
-    return np.minimum(terms.price_tolerance * level, terms.most_price_gap or np.inf)
-
-
-def price_level(terms: Terms, price: Floats) -> Floats:
-    return np.maximum(np.abs(price) / 2, terms.price_scale)

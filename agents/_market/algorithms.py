@@ -11,7 +11,7 @@ import numpy as np
 from peerwatt.agents._market.adaptive import adaptive
 from peerwatt.agents._market.fast import fast
 from peerwatt.agents._market.link_step import LinkState, LinkTerms, Rows
-from peerwatt.protocol._market import Terms
+from peerwatt.protocol._market.trading import Terms
 from peerwatt.protocol._program import Floats
 
 

@@ -5,13 +5,14 @@ images bit for bit. So they hold the same trade and prices without ever sending 
 square roots are used, as those give the same bits on every machine.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 import numpy as np
 
-from peerwatt.protocol._market import Hello
+from peerwatt.agents._market.brief import LinkBrief
+from peerwatt.protocol._market.trading import Hello
 from peerwatt.protocol._program import Floats
 
 
@@ -36,9 +37,9 @@ class LinkTerms(Rows):
     most_bought: Floats
 
     @classmethod
-    def agree(cls, listed: Sequence[Mapping[str, Any]], hellos: Sequence[Hello], count: int) -> Self:
+    def agree(cls, listed: Sequence[LinkBrief], hellos: Sequence[Hello], count: int) -> Self:
         rows = [
-            (link["cost"], hello.cost, (count + hello.partners) / 2, link["may_sell"], link["may_buy"])
+            (link.cost, hello.cost, (count + hello.partners) / 2, link.may_sell, link.may_buy)
             for link, hello in zip(listed, hellos, strict=True)
         ]
         own, their, partners, may_sell, may_buy = np.array(rows, dtype=float).reshape(-1, 5).T[:, :, None]
@@ -50,18 +51,6 @@ class LinkState(Rows):
     trade: Floats
     own_price: Floats
     their_price: Floats
-
-
-@dataclass(frozen=True)
-class Residuals:
-    """What a round left unsettled."""
-
-    own_offer: Floats
-    their_offer: Floats
-    imbalance: Floats
-    """[intervals]: our offers less the agreed trades, over all links."""
-    price_gap: Floats
-    """Between our marginal price and our price on each link."""
 
 
 def link_step(

@@ -1,36 +1,29 @@
 """An agent's links from round to round: arrays are [links, intervals], and a sale is positive."""
 
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from peerwatt.agents._market.adaptive import allowed_price_gap, price_level
 from peerwatt.agents._market.algorithms import make_algorithm
-from peerwatt.agents._market.link_step import LinkState, LinkTerms, Residuals, link_step
-from peerwatt.protocol._market import Terms
+from peerwatt.agents._market.brief import LinkBrief
+from peerwatt.agents._market.link_step import LinkState, LinkTerms, link_step
+from peerwatt.coordinator._market.settling import Residuals, allowed_price_gap, price_level, tie_breaks
+from peerwatt.protocol._market.trading import Terms
 from peerwatt.protocol._program import Floats
-
-_FIRST_TIE_BREAK, _TIE_BREAK_DECAY = 30, 0.92
-"""The tie-break starts high, which clears away the resale that the first rounds' prices cause."""
-
-
-def rounds_of_raised_tie_break() -> int:
-    return int(np.ceil(np.log(_FIRST_TIE_BREAK) / -np.log(_TIE_BREAK_DECAY)))
 
 
 class Links:
     def __init__(
         self, partners: Sequence[str], link_terms: LinkTerms, terms: Terms, start: LinkState
     ) -> None:
-        self.partners, self.link_terms, self._terms = tuple(partners), link_terms, terms
+        self.partners, self.link_terms = tuple(partners), link_terms
         self.agreed = start
         """After the last link step."""
         self._algorithm = make_algorithm(terms, link_terms, start)
         self.state = start
         """What the next offers answer to. It differs from `agreed` only under momentum."""
-        hurried = terms.algorithm == "adaptive" and not terms.warm
-        self.tie_break = terms.tie_break * (_FIRST_TIE_BREAK if hurried else 1)
+        self._tie_breaks = tie_breaks(terms)
+        self._tie_break = next(self._tie_breaks)
         self._tolerated = _tolerated(terms, link_terms, start) if terms.warm else None
 
     @property
@@ -49,14 +42,15 @@ class Links:
         state, penalty, link = self.state, self.penalty, self.link_terms
         own = state.trade + (state.own_price - own_marginal) / penalty
         their = -state.trade + (state.their_price - their_marginal) / penalty
-        fee = link.own_cost + link.their_cost + self.tie_break
+        fee = link.own_cost + link.their_cost + self._tie_break
         if self._tolerated is not None:
             fee = fee + self._tolerated
-        self.tie_break = max(_TIE_BREAK_DECAY * self.tie_break, self._terms.tie_break)
+        self._tie_break = next(self._tie_breaks)
         self.agreed = link_step(state, (own, their), penalty, self._algorithm.relaxation, fee, link)
         self.state = self._algorithm.advance(state, self.agreed)
         imbalance = (own - self.agreed.trade).sum(axis=0)
-        return Residuals(own, their, imbalance, self.agreed.own_price - own_marginal)
+        gap = self.agreed.own_price - own_marginal
+        return Residuals(own, their, self.agreed.trade, own_marginal, imbalance, gap, self._tie_break)
 
     def remove(self, gone: Collection[str]) -> None:
         kept = [row for row, partner in enumerate(self.partners) if partner not in gone]
@@ -95,8 +89,8 @@ def final_prices(state: LinkState, link: LinkTerms, tariff: tuple[Floats, Floats
     return np.where(state.trade != 0, price, 0.0)
 
 
-def starting_state(terms: Terms, listed: Sequence[Mapping[str, Any]]) -> LinkState:
+def starting_state(terms: Terms, listed: Sequence[LinkBrief]) -> LinkState:
     """No trade at the starting price, unless the link was given a state to start from."""
     cold = [[0.0] * terms.intervals, terms.start_price, terms.start_price]
-    states = np.array([link.get("start", cold) for link in listed]).reshape(-1, 3, terms.intervals)
+    states = np.array([link.start or cold for link in listed]).reshape(-1, 3, terms.intervals)
     return LinkState(*np.ascontiguousarray(states.transpose(1, 0, 2)))

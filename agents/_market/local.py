@@ -12,15 +12,16 @@ injection x in kW and in kvar.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import cvxpy as cp
 import numpy as np
 
+from peerwatt.agents._market.brief import Dispatch
 from peerwatt.agents._market.links import Links
 from peerwatt.agents._market.owner import owner_model
 from peerwatt.devices._model import device_record
-from peerwatt.protocol._market import NetworkAnswer, Terms
+from peerwatt.protocol._market.trading import NetworkAnswer, Terms
 from peerwatt.protocol._program import Flags, Floats
 from peerwatt.scenario._common import Grid
 from peerwatt.scenario._market.schema import Agent
@@ -38,8 +39,8 @@ class Plan:
     """[intervals], or [links, intervals] for an agent whose costs are per trade."""
     injection: Floats
     """[intervals, 2]: kW and kvar."""
-    describe: Callable[[], dict[str, Any]]
-    """The plan as plain data, for the agent's own output."""
+    describe: Callable[[], Dispatch]
+    """The plan in full, for the agent's own output."""
 
 
 class LocalProblem(Protocol):
@@ -48,7 +49,7 @@ class LocalProblem(Protocol):
     def separate_modes(self) -> bool:
         """Forbids what the last plan did that no real device can. Says whether there was any such thing."""
 
-    def alone(self, network_price: Floats) -> dict[str, Any] | None:
+    def alone(self, network_price: Floats) -> Dispatch | None:
         """The best plan with no peers at these network prices, if there is one. No solve may follow."""
 
 
@@ -118,7 +119,7 @@ class DeviceProblem:
         self._cap(before + tree.off + lesser_sides(best.x[self._pairs], clashing & undecided(tree.off)))
         return True
 
-    def alone(self, network_price: Floats) -> dict[str, Any] | None:
+    def alone(self, network_price: Floats) -> Dispatch | None:
         network = NetworkAnswer.free(len(network_price))._replace(price=network_price)
         self._cap(())
         try:
@@ -156,7 +157,7 @@ class DeviceProblem:
             np.r_[self._most_sale, caps.ravel()], np.r_[-self._most_sale, np.full(caps.size, -np.inf)]
         )
 
-    def _describe(self, point: Floats) -> dict[str, Any]:
+    def _describe(self, point: Floats) -> Dispatch:
         owner, devices = self._owner, {}
         for name, device in owner.devices.items():
             for variable in device.decisions.values():
@@ -165,4 +166,4 @@ class DeviceProblem:
         grid = np.zeros(len(self._fixed))
         if owner.retail:
             grid = point[self._qp.columns(owner.retail[0])] - point[self._qp.columns(owner.retail[1])]
-        return {"devices": devices, "grid_kw": grid.tolist()}
+        return Dispatch(devices=devices, grid_kw=grid.tolist())

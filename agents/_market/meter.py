@@ -4,10 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from peerwatt.agents._market.link_step import Residuals
 from peerwatt.agents._market.links import Links
-from peerwatt.protocol._detection.figures import COLUMNS, IMBALANCE, MSD, PRICE_GAP, TURN, fill_motion
-from peerwatt.protocol._market import Terms
+from peerwatt.coordinator._market.figures import fill_motion
+from peerwatt.coordinator._market.settling import Residuals
+from peerwatt.protocol._market.columns import COLUMNS, IMBALANCE, MSD, PRICE_GAP, TURN
+from peerwatt.protocol._market.trading import Terms
 from peerwatt.protocol._program import Floats
 
 

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
-from peerwatt.devices._model import DeviceModel
+from peerwatt.agents._market.brief import Dispatch
+from peerwatt.devices._model import DeviceModel, device_record, set_idle
 from peerwatt.protocol._program import Floats
 from peerwatt.scenario._common import Grid
 from peerwatt.scenario._market.schema import Agent, Trader
@@ -77,3 +78,16 @@ def _total(terms: list[cp.Expression | Floats | float], nothing: Floats | float)
         return constant
     total = sum(varying[1:], varying[0])
     return total + constant if np.any(constant) else total
+
+
+def idle_plan(agent: Agent, horizon: Horizon, *, retailer: bool) -> Dispatch:
+    """Loads are served, plants follow their forecast, generators run at their least and batteries rest.
+
+    The retailer, if there is one, covers the difference. An absent or expelled agent is taken to do this.
+    """
+    devices = {}
+    for name, model in agent_devices(agent, horizon, reactive=False).items():
+        set_idle(model)
+        devices[name] = device_record(model)
+    injected = sum((np.array(d.columns["p_kw"]) for d in devices.values()), np.zeros(horizon.intervals))
+    return Dispatch(devices=devices, grid_kw=(-injected * retailer).tolist())

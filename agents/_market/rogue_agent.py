@@ -7,12 +7,12 @@ from urllib.parse import unquote
 
 import numpy as np
 
+from peerwatt.agents._market.agent import MarketAgent
 from peerwatt.agents._market.local import Plan
-from peerwatt.agents._market.program import MarketAgent
-from peerwatt.agents._market.rogue import Turn
-from peerwatt.agents._market.rogues import FalseReport, Garbage, Staller, rogue_class
-from peerwatt.protocol._detection import figures as column
-from peerwatt.protocol._detection.messages import Report
+from peerwatt.agents._market.rogues import FalseReport, Garbage, Staller, Turn, rogue_class
+from peerwatt.coordinator._market.settling import ROGUE, allowed_kw
+from peerwatt.protocol._market import columns as column
+from peerwatt.protocol._market.reports import Report
 from peerwatt.protocol._program import Context, Exchange, Floats, Inbox, Raw, RogueOrder, Stall, Step
 
 _ALIBI = 1e3
@@ -37,7 +37,7 @@ class RogueAgent(MarketAgent):
         super().__init__(context)
         self._random = np.random.default_rng(context.seed)
         self._attacks = [_Attack(order, self._random) for order in context.rogue]
-        self._typical_kw = self._terms.power_scale / max(len(context.data["links"]), 1)
+        self._typical_kw = self._terms.power_scale / max(len(self._brief.links), 1)
         self._witness.tamper = self._tamper
 
     def _active(self) -> list[_Attack]:
@@ -73,7 +73,7 @@ class RogueAgent(MarketAgent):
                 self._agreement.veto(self._round)
         # It does not agree to trades that its devices cannot deliver.
         short = np.abs(((booked - true) / links.penalty).sum(axis=0)).max()
-        if short > 0.1 * self._terms.tolerance * min(self._size, self._terms.power_scale):
+        if short > allowed_kw(self._terms, self._size, ROGUE):
             self._agreement.veto(self._round)
         if not links.partners:
             sent = booked = plan.marginal

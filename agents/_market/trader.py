@@ -8,13 +8,13 @@ where m is β plus the network price plus the multiplier of the limits on the to
 m, so m follows from one division, and from a second once the total is clipped to its limits.
 """
 
-from typing import Any
-
 import numpy as np
 
+from peerwatt.agents._market.brief import Dispatch
 from peerwatt.agents._market.links import Links
 from peerwatt.agents._market.local import Plan
-from peerwatt.protocol._market import NetworkAnswer
+from peerwatt.devices._model import DeviceRecord
+from peerwatt.protocol._market.trading import NetworkAnswer
 from peerwatt.protocol._program import Floats
 from peerwatt.scenario._market.schema import Trader
 from peerwatt.schema._values import Horizon, spread
@@ -47,16 +47,14 @@ class TraderProblem:
     def separate_modes(self) -> bool:
         return False
 
-    def alone(self, network_price: Floats) -> dict[str, Any] | None:
+    def alone(self, network_price: Floats) -> Dispatch | None:
         return None if self._must_trade else self._describe(np.zeros_like(self._linear))
 
     def _plan(self, marginal: Floats, total: Floats) -> Plan:
         return Plan(marginal, np.outer(total, self._per_kw), lambda: self._describe(total))
 
-    def _describe(self, total: Floats) -> dict[str, Any]:
+    def _describe(self, total: Floats) -> Dispatch:
         columns = {"p_kw": total, "q_kvar": self._per_kw[1] * total, "total_kw": np.abs(total)}
-        record = {
-            "cost": self._hours * float(self._linear @ total),
-            "columns": {name: values.tolist() for name, values in columns.items()},
-        }
-        return {"devices": {"trader_0": record}, "grid_kw": [0.0] * len(total)}
+        listed = {name: values.tolist() for name, values in columns.items()}
+        record = DeviceRecord(cost=self._hours * float(self._linear @ total), columns=listed)
+        return Dispatch(devices={"trader_0": record}, grid_kw=[0.0] * len(total))

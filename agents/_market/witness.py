@@ -12,35 +12,24 @@ from typing import Any
 
 import numpy as np
 
-from peerwatt.agents._market.link_step import Residuals
+from peerwatt.agents._market.brief import AgentBrief, AgentOutput
 from peerwatt.agents._market.links import Links
 from peerwatt.agents._market.local import Plan
 from peerwatt.agents._market.meter import LinkMeter
-from peerwatt.agents._market.stopping import Agreement
-from peerwatt.protocol._detection import figures as column
-from peerwatt.protocol._detection.disputes import KEPT_ROUNDS
-from peerwatt.protocol._detection.figures import NetworkMeter, objection_code, slack
-from peerwatt.protocol._detection.judge import Judge
-from peerwatt.protocol._detection.messages import (
-    Decision,
-    Report,
-    Signed,
-    Verdict,
-    offer_statement,
-    read_report,
-    tag,
-)
-from peerwatt.protocol._detection.rules import LAG, NETWORK_SHARE, WAIVE_AFTER, Rules, rules_of
-from peerwatt.protocol._market import NetworkAnswer, Offer, terms_of
-from peerwatt.protocol._program import Body, Context, Exchange, Floats, Inbox, Output, Reader
+from peerwatt.agents._market.settlement import Agreement
+from peerwatt.coordinator._market.case import Decision
+from peerwatt.coordinator._market.disputes import KEPT_ROUNDS
+from peerwatt.coordinator._market.figures import NetworkMeter, objection_code, slack
+from peerwatt.coordinator._market.judge import Judge
+from peerwatt.coordinator._market.rules import LAG, Loss, breaches
+from peerwatt.coordinator._market.settling import WAIVE_AFTER, Residuals, allowed_network_gap
+from peerwatt.protocol._market import columns as column
+from peerwatt.protocol._market.reports import Report, Signed, Verdict, offer_statement, read_report, tag
+from peerwatt.protocol._market.trading import NetworkAnswer, Offer
+from peerwatt.protocol._program import Body, Context, Exchange, Floats, Inbox, Reader
 
 _ABSURD_JUMP = 1e6
 """A price this many times the link's last would wreck our own solve before any verdict came."""
-
-
-def witness_for(context: Context, agreement: Agreement) -> "Bystander":
-    rules = rules_of(context.data)
-    return Witness(context, rules, agreement) if rules else Bystander()
 
 
 class Bystander:
@@ -60,8 +49,11 @@ class Bystander:
     def extend(self, exchange: Exchange) -> Exchange:
         return exchange
 
+    def take_reports(self, inbox: Inbox) -> None:
+        """Leaves the partners' bare offers in the inbox."""
+
     def hear(self, inbox: Inbox, links: Links) -> dict[str, str]:
-        """Takes the detection's part out of the inbox. Returns whom to drop and why: perhaps ourselves."""
+        """Takes the verdict out of the inbox. Returns whom to drop and why: perhaps ourselves."""
         return {}
 
     def observe(
@@ -72,22 +64,25 @@ class Bystander:
     def conclude(self, plan: Plan, asked: NetworkAnswer, answer: NetworkAnswer, *, reshaped: bool) -> None:
         """At the end of the round."""
 
-    def output(self) -> Output:
-        return {}
+    def testify(self, output: AgentOutput) -> AgentOutput:
+        return output
 
 
 class Witness(Bystander):
-    def __init__(self, context: Context, rules: Rules, agreement: Agreement) -> None:
-        self._context, self._rules, self._agreement = context, rules, agreement
-        self._terms = terms = terms_of(context.data)
+    def __init__(self, context: Context, brief: AgentBrief, agreement: Agreement) -> None:
+        rules, terms = brief.detection, brief.terms
+        assert rules
+        self._context, self._rules, self._terms, self._agreement = context, rules, terms, agreement
+        self._signs = context.id not in brief.traders
+        self._reports: dict[str, Report | None] = {}
         self._meter, self._network_meter = LinkMeter(terms), NetworkMeter(terms)
         self._supervisor = rules.supervisor
-        self._judge = None if rules.supervisor else Judge(context, rules)
+        self._judge = None if rules.supervisor else Judge(context, brief)
         self._report: Report | None = None
         self._received: deque[tuple[int, Mapping[str, Offer]]] = deque(maxlen=KEPT_ROUNDS)
         self._exhibits: dict[str, Signed] = {}
         self._pending: dict[str, str] = {}
-        self._losses: list[dict[str, Any]] = []
+        self._losses: list[Loss] = []
         self._round = self._groundless = self._shaken = self._slips = 0
         self._reshaped = False
 
@@ -96,7 +91,7 @@ class Witness(Bystander):
         for offer in offers:
             offer = offer._replace(worst=self._meter.worst)
             # A trader's offers differ anyway, so its signatures would prove nothing.
-            if self._context.id not in self._context.data["traders"]:
+            if self._signs:
                 offer = offer._replace(signature=self._context.notary.sign(offer_statement(round, offer)))
             self._sent.append(offer)
         return self._sent
@@ -116,13 +111,15 @@ class Witness(Bystander):
                 expect[peer] = partial(_with_report, expect[peer], peer, exchange.round - 1)
         return replace(exchange, send=send, expect=expect)
 
+    def take_reports(self, inbox: Inbox) -> None:
+        for partner in inbox.bodies.keys() - {self._terms.manager} if self._judge else ():
+            inbox.bodies[partner], self._reports[partner] = inbox.bodies[partner]
+
     def hear(self, inbox: Inbox, links: Links) -> dict[str, str]:
         ended = self._judge_partners(inbox, self._judge) if self._judge else self._obey(inbox)
         if self._rules.acts:
             ended = self._absurd(inbox, links) | ended
-        for peer, cause in inbox.lost.items():
-            if cause in ("stalled", "garbage"):
-                self._losses.append({"round": self._round, "peer": peer, "cause": cause})
+        self._losses += breaches(self._round, inbox)
         dealt_with = {self._context.id, *links.partners} if ended else ()
         return {peer: cause for peer, cause in ended.items() if peer in dealt_with}
 
@@ -150,7 +147,7 @@ class Witness(Bystander):
             own = self._network_meter.read(plan.injection[None], np.array([self._objected]), asked)
             figures = np.concatenate([figures, [own, np.zeros_like(own)]], axis=1)
             partners = (*partners, manager)
-            groundless &= self._network_meter.price_gap(answer) <= NETWORK_SHARE * self._terms.price_tolerance
+            groundless &= self._network_meter.price_gap(answer) <= allowed_network_gap(self._terms)
         excuse = self._reshaped or self._slipped(figures[0])
         objections = self._sent[0].objections if self._sent else b""
         exhibits = tuple(self._exhibits.values())[: len(partners)]
@@ -165,10 +162,10 @@ class Witness(Bystander):
         self._groundless = self._groundless + 1 if groundless else 0
         self.waives = self._groundless > WAIVE_AFTER
 
-    def output(self) -> Output:
+    def testify(self, output: AgentOutput) -> AgentOutput:
         unsupervised = bool(self._rules.supervisor and not self._supervisor)
         decisions = self._judge.decisions if self._judge else []
-        return {"decisions": decisions, "losses": self._losses, "unsupervised": unsupervised}
+        return output.changed(decisions=decisions, losses=self._losses, unsupervised=unsupervised)
 
     def _slipped(self, own: Floats) -> bool:
         """Whether our solver erred by more than a judge forgives. If that recurs, it is made to do better."""
@@ -195,9 +192,7 @@ class Witness(Bystander):
         return dict(verdict.ended_for(self._context.id))
 
     def _judge_partners(self, inbox: Inbox, judge: Judge) -> dict[str, str]:
-        id, reports = self._context.id, {}
-        for partner in inbox.bodies.keys() - {self._terms.manager}:
-            inbox.bodies[partner], reports[partner] = inbox.bodies[partner]
+        id, reports = self._context.id, self._reports
         if self._report:
             offering = [partner for partner in self._offered if type(inbox.bodies.get(partner)) is Offer]
             heard = {partner: report for partner in offering if (report := reports[partner])}
@@ -206,7 +201,6 @@ class Witness(Bystander):
             self._show(verdict)
             self._pending |= verdict.ended_for(id)
         # Others may be about to close on a past round, and then every link of that round must sign.
-        self._agreement.hear({id: body for id, body in inbox.bodies.items() if type(body) is Offer})
         if self._pending and not self._terms.manager and self._agreement.may_close(self._round):
             if not self.waives:
                 self._agreement.veto(self._round)
@@ -233,7 +227,7 @@ class Witness(Bystander):
             largest = zip(links.partners, np.abs(state.trade).max(axis=1), strict=True)
             found |= {id: {"kw": kw, "limit": most_kw} for id, kw in largest if kw > most_kw}
         for id, facts in found.items():
-            self._losses.append({"round": self._round, "peer": id, "cause": "absurd", **facts})
+            self._losses.append(Loss(round=self._round, peer=id, cause="absurd", **facts))
         return dict.fromkeys(found, "absurd")
 
 

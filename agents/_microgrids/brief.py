@@ -1,7 +1,8 @@
-"""All that one party is told: its own network and devices, its tie-lines, and the public settings."""
+"""What a party is told: its own assets, its tie-lines and the settings; and what it hands back."""
 
 import math
 from collections.abc import Collection
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -9,10 +10,11 @@ from peerwatt.agents._microgrids.risk import split_history
 from peerwatt.protocol._program import Floats
 from peerwatt.scenario._microgrids.schema import Cascade, MicrogridScenario, Party, Wholesale
 from peerwatt.scenario._microgrids.ties import Tie, depths, reach
-from peerwatt.schema._values import Horizon, Section, Series, spread
+from peerwatt.schema._values import Horizon, Record, Section, Series, spread
 
 P, Q, V_FROM, V_TO, CURRENT = range(5)
 """Rows of a tie-line's values, per unit: P and Q at the from end, squared voltages, squared current."""
+Ending: TypeAlias = Literal["converged", "not_converged", "infeasible"]
 
 
 class TieBrief(Section):
@@ -97,3 +99,34 @@ def briefs(scenario: MicrogridScenario) -> dict[str, Brief]:
         )
         for name, party in scenario.parties.items()
     }
+
+
+class PartySchedule(Record):
+    devices: dict[str, dict[str, list[float]]]
+    """By device and decision."""
+    grid_kw: list[float]
+    root_voltage_pu: list[float]
+
+
+class TieEnd(Record):
+    state: Literal["open", "signed", "cut"]
+    terms: dict[str, list[float]] | None
+    signatures: dict[str, str]
+
+
+class PartyDecision(Record):
+    round: int
+    action: str
+    parties: list[str]
+    reason: str
+    evidence: dict[str, object]
+
+
+class PartyOutput(Record):
+    status: Ending
+    reason: str
+    rounds: int
+    mismatch_pu: float
+    decisions: list[PartyDecision]
+    ties: dict[str, TieEnd]
+    schedule: PartySchedule | None

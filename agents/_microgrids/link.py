@@ -1,10 +1,12 @@
 """One party's end of one tie-line, from the first offer to both signatures or a cut."""
 
-from typing import Any, Literal
+from typing import Literal
 
-from peerwatt.agents._microgrids.brief import Brief, TieBrief
+from peerwatt.agents._microgrids.brief import Brief, TieBrief, TieEnd
 from peerwatt.agents._microgrids.cascade import Cascade
-from peerwatt.agents._microgrids.messages import (
+from peerwatt.agents._microgrids.planner import Pull
+from peerwatt.agents._microgrids.screen import Screen
+from peerwatt.protocol._microgrids.messages import (
     Message,
     MessageReader,
     News,
@@ -12,8 +14,6 @@ from peerwatt.agents._microgrids.messages import (
     offer_statement,
     terms_statement,
 )
-from peerwatt.agents._microgrids.planner import Pull
-from peerwatt.agents._microgrids.screen import Screen
 from peerwatt.protocol._program import Context, Floats
 
 
@@ -61,7 +61,7 @@ class Link:
         self.sent = Message(news, None, self._context.notary.sign(self._statement()))
         return self.sent
 
-    def end_round(self, round: int) -> tuple[str, dict[str, Any]] | None:
+    def end_round(self, round: int) -> tuple[str, dict[str, object]] | None:
         """Takes in the round's two messages. Returns the reason and the evidence, if the line must be cut."""
         sent, heard, self.current = self.sent, self.heard, False
         assert sent and heard
@@ -77,12 +77,12 @@ class Link:
                 self.cascade.update(own, heard.offer.values)
                 self.current = True
             if evidence := self._screen.evidence():
-                return f"made {len(evidence['false_offers'])} false offers", evidence
+                return f"made {self._brief.cascade.suspect_rounds} false offers", evidence
         return None
 
-    def record(self) -> dict[str, Any]:
+    def record(self) -> TieEnd:
         terms = self.cascade.terms() if self.cascade.updates and self.state != "cut" else None
-        return {"state": self.state, "terms": terms, "signatures": self._signatures}
+        return TieEnd(state=self.state, terms=terms, signatures=self._signatures)
 
     def _usable(self, message: Message | None) -> Floats | None:
         if message is None or message.offer is None or self._screen.unphysical(message.offer.values):
@@ -90,4 +90,4 @@ class Link:
         return message.offer.values
 
     def _statement(self) -> bytes:
-        return terms_statement(self.tie.line, self.cascade.terms())
+        return terms_statement(self.tie.line.ends, self.cascade.terms())

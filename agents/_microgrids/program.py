@@ -11,18 +11,18 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from peerwatt.agents._microgrids.brief import Brief, P
+from peerwatt.agents._microgrids.brief import Brief, Ending, P, PartyDecision, PartyOutput
 from peerwatt.agents._microgrids.diagnose import diagnose
 from peerwatt.agents._microgrids.link import Link
-from peerwatt.agents._microgrids.messages import News
 from peerwatt.agents._microgrids.planner import Surplus
 from peerwatt.agents._microgrids.rogue import ROGUE_MODES, Rogue, rogue_objections
 from peerwatt.agents._microgrids.stages import Stages
-from peerwatt.protocol._agreement import Objections
+from peerwatt.coordinator._agreement import Objections
+from peerwatt.protocol._microgrids.messages import News
 from peerwatt.protocol._program import Body, Context, Drop, Exchange, Output, Program, Step, Work
 from peerwatt.solvers._solution import Infeasible, SolverError
 
-__all__ = ["ROGUE_MODES", "party", "rogue_objections"]
+__all__ = ["ROGUE_MODES", "rogue_objections", "run"]
 
 _Steps: TypeAlias = Generator[Step, Any, None]
 
@@ -40,7 +40,7 @@ class _Deadlock(Exception):
     """No values of a tie-line suit both its ends."""
 
 
-def party(context: Context) -> Program:
+def run(context: Context) -> Program:
     return _Party(context).run()
 
 
@@ -54,7 +54,7 @@ class _Party:
         self._rogue = Rogue(context, brief)
         self._to_commit, self._to_sign = Objections(), Objections()
         self._round = self._cuts = 0
-        self._decisions: list[dict[str, Any]] = []
+        self._decisions: list[PartyDecision] = []
 
     def run(self) -> Program:
         try:
@@ -158,7 +158,7 @@ class _Party:
         for peer, cause in inbox.lost.items():
             yield from self._cut(peer, _LOSSES[cause], {"cause": cause}, blamed=False)
 
-    def _cut(self, peer: str, reason: str, evidence: dict[str, Any], *, blamed: bool) -> _Steps:
+    def _cut(self, peer: str, reason: str, evidence: dict[str, object], *, blamed: bool) -> _Steps:
         """Opens the tie-line. Everybody who is still connected starts again from the relaxed stage."""
         self._links[peer].state = "cut"
         self._cuts += 1
@@ -167,7 +167,7 @@ class _Party:
         yield Drop((peer,))
         yield from self._plan()
 
-    def _explain(self, error: Exception) -> Generator[Step, Any, tuple[str, str]]:
+    def _explain(self, error: Exception) -> Generator[Step, Any, tuple[Ending, str]]:
         name, brief = self._context.id, self._stages.brief
         if lost := [peer for peer, link in self._links.items() if link.state == "cut"]:
             name += f", cut off from {' and '.join(lost)},"
@@ -191,16 +191,12 @@ class _Party:
     def _name(link: Link) -> str:
         return "the tie-line from {} to {}".format(*link.tie.line.ends)
 
-    def _decide(self, action: str, parties: list[str], reason: str, evidence: dict[str, Any]) -> None:
-        decision = {
-            "round": self._round,
-            "action": action,
-            "parties": parties,
-            "reason": reason,
-            "evidence": evidence,
-        }
+    def _decide(self, action: str, parties: list[str], reason: str, evidence: dict[str, object]) -> None:
+        decision = PartyDecision(
+            round=self._round, action=action, parties=parties, reason=reason, evidence=evidence
+        )
         self._decisions.append(decision)
-        self._context.log("decision", **decision)
+        self._context.log("decision", **decision.plain())
 
     def _log_round(self) -> None:
         cascades = [
@@ -216,14 +212,14 @@ class _Party:
             dual=max((cascade.price_gap for cascade in cascades), default=0.0),
         )
 
-    def _output(self, status: str, reason: str, *, scheduled: bool) -> Output:
+    def _output(self, status: Ending, reason: str, *, scheduled: bool) -> Output:
         worst = max((link.cascade.worst for link in self._open.values() if link.cascade.updates), default=0.0)
-        return {
-            "status": status,
-            "reason": reason,
-            "rounds": self._round,
-            "mismatch_pu": worst,
-            "decisions": self._decisions,
-            "ties": {peer: link.record() for peer, link in self._links.items()},
-            "schedule": self._stages.schedule() if scheduled else None,
-        }
+        return PartyOutput(
+            status=status,
+            reason=reason,
+            rounds=self._round,
+            mismatch_pu=worst,
+            decisions=self._decisions,
+            ties={peer: link.record() for peer, link in self._links.items()},
+            schedule=self._stages.schedule() if scheduled else None,
+        ).plain()

@@ -7,13 +7,12 @@
 
 from collections import deque
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from peerwatt.agents._microgrids.brief import CURRENT, V_FROM, V_TO, Brief, P, Q, TieBrief
-from peerwatt.agents._microgrids.messages import Offer
 from peerwatt.agents._microgrids.planner import Pull
+from peerwatt.protocol._microgrids.messages import Offer
 from peerwatt.protocol._program import Floats
 
 _SOLVER_ERROR = 2e-4
@@ -68,7 +67,7 @@ class Screen:
         self._last = x, marginal
         return True
 
-    def evidence(self) -> dict[str, Any] | None:
+    def evidence(self) -> dict[str, object] | None:
         """The case against the peer, once its false offers are too many and too close to be passing noise."""
         strikes = self._strikes
         if len(strikes) < self._limit or strikes[-1].round - strikes[0].round >= 2 * self._limit:

@@ -5,11 +5,10 @@ party fixes its binaries by a mixed-integer solve at the prices reached. The pro
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from peerwatt.agents._microgrids.brief import Brief
+from peerwatt.agents._microgrids.brief import Brief, PartySchedule
 from peerwatt.agents._microgrids.model import PartyModel
 from peerwatt.agents._microgrids.planner import Planner, Pull
 from peerwatt.devices._model import value_of
@@ -71,18 +70,18 @@ class Stages:
         change = abs(planner.program.objective(planner.x) - planner.program.objective(before))
         self._moving = loose or (planner.tightened and change > tolerance * self.brief.horizon.intervals / 10)
 
-    def schedule(self) -> dict[str, Any]:
+    def schedule(self) -> PartySchedule:
         self._planner.read()
         model = self._planner.models[0]
         assets = model.assets
-        return {
-            "devices": {
+        return PartySchedule(
+            devices={
                 name: {key: _plain(value_of(variable)) for key, variable in device.model.decisions.items()}
                 for name, device in assets.devices.items()
             },
-            "grid_kw": _plain(value_of(assets.grid_kw)),
-            "root_voltage_pu": _plain(model.network.voltage_pu()[:, model.network.branches.slack]),
-        }
+            grid_kw=_plain(value_of(assets.grid_kw)),
+            root_voltage_pu=_plain(model.network.voltage_pu()[:, model.network.branches.slack]),
+        )
 
 
 def _plain(values: Floats) -> list[float]:

@@ -8,7 +8,7 @@ from peerwatt.agents._phases.form import Form, devices_of
 from peerwatt.agents._phases.outlook import forecast, outlook_from, risk_weighted_cost
 from peerwatt.agents._phases.window import Setting, Uncertain, Window
 from peerwatt.devices._kinds import device_loc
-from peerwatt.protocol._deal import bonus
+from peerwatt.protocol._phases.messages import bonus
 from peerwatt.protocol._program import Floats, Indices
 from peerwatt.scenario._common import Grid
 from peerwatt.scenario._phases.schema import PhaseAgent, Risk, price_scale

@@ -4,24 +4,41 @@ A change binds the agent once the operator's next message carries the operator's
 then, and whenever the operator is lost, the agent keeps its schedule.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from itertools import count
-from typing import Any
 
 import numpy as np
 
+from peerwatt.agents._phases.form import Decisions
 from peerwatt.agents._phases.planner import Commitment, Negotiation, Planner
-from peerwatt.protocol._deal import Deal
 from peerwatt.protocol._fields import pack_floats, read, read_floats
+from peerwatt.protocol._phases.messages import Deal
 from peerwatt.protocol._program import Body, Context, Exchange, Floats, Output, Program, Raw, Violation, Work
 from peerwatt.scenario._common import Grid
 from peerwatt.scenario._phases.schema import OPERATOR_ID, PhaseAgent, Risk
-from peerwatt.schema._values import Horizon
+from peerwatt.schema._values import Horizon, Record
 
 ROGUE_MODES = ("noise", "garbage")
 """Offers that its devices cannot deliver; bytes that are no message."""
+
+
+class PhaseBrief(Record):
+    agent: PhaseAgent
+    horizon: Horizon
+    grid: Grid
+    risk: Risk
+
+    def planner(self) -> Planner:
+        return Planner(self.agent, self.horizon, self.grid, self.risk)
+
+
+class PhaseOutput(Record):
+    preliminary: Decisions
+    final: Decisions
+    scheduled_kw: list[list[float]]
+    """[devices, intervals]: what stood in the schedule as each interval began."""
+    gains: dict[str, float]
 
 
 @dataclass(frozen=True)
@@ -32,15 +49,6 @@ class _Question:
     interval: int
     signal: Floats
     change_kw: Floats
-
-
-def planner_from(data: Mapping[str, Any]) -> Planner:
-    return Planner(
-        PhaseAgent.model_validate(data["agent"]),
-        Horizon.model_validate(data["horizon"]),
-        Grid.model_validate(data["grid"]),
-        Risk.model_validate(data["risk"]),
-    )
 
 
 def run(context: Context) -> Program:
@@ -61,10 +69,9 @@ def run(context: Context) -> Program:
 class _Agent:
     def __init__(self, context: Context) -> None:
         self._context = context
-        self._planner = planner_from(context.data)
+        self._planner = PhaseBrief.model_validate(context.data).planner()
         self._preliminary = self._plan = self._planner.preliminary()
         self._scheduled_kw = self._planner.form.injections(self._plan)
-        """[devices, intervals]: what stood in the schedule as each interval began."""
         self._interval = 0
         self._negotiation: Negotiation | None = None
         self._signed: tuple[Deal, Commitment] | None = None
@@ -114,12 +121,12 @@ class _Agent:
 
     def output(self) -> Output:
         form = self._planner.form
-        return {
-            "preliminary": form.decisions(self._preliminary),
-            "final": form.decisions(self._plan),
-            "scheduled_kw": self._scheduled_kw.tolist(),
-            "gains": self._gains,
-        }
+        return PhaseOutput(
+            preliminary=form.decisions(self._preliminary),
+            final=form.decisions(self._plan),
+            scheduled_kw=self._scheduled_kw.tolist(),
+            gains=self._gains,
+        ).plain()
 
     def _negotiate(self, interval: int) -> Negotiation:
         if self._negotiation is None or interval != self._interval:

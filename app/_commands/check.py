@@ -43,17 +43,10 @@ def _survey(scenario: "ScenarioBase") -> tuple[dict[str, int], list[str]]:
     from peerwatt.devices._custom import CustomDevice
     from peerwatt.devices._kinds import Portfolio
     from peerwatt.scenario._common import FeederSection
-    from peerwatt.scenario._market.partners import links
-    from peerwatt.scenario._market.schema import MarketScenario
-    from peerwatt.schema._wording import listing
+    from peerwatt.scenario._load import survey
 
-    counts: Counter[str] = Counter()
-    notes = list(scenario.notes)
-    if isinstance(scenario, MarketScenario):
-        graph = links(scenario)
-        counts.update(agents=len(graph), links=sum(map(len, graph.values())) // 2)
-        if alone := [name for name, partners in graph.items() if not partners]:
-            notes.append(f"these agents have nobody to trade with: {listing(alone)}")
+    own, notes = survey(scenario)
+    counts = Counter(own)
     for _, section in scenario.sections():
         if isinstance(section, Portfolio):
             counts.update(devices=len(list(section.devices())))

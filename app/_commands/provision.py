@@ -71,8 +71,8 @@ def main(args: argparse.Namespace) -> int:
 
 
 def _order(args: argparse.Namespace) -> "Order":
-    from peerwatt.deploy._cast import cast
     from peerwatt.deploy._deployment import Order
+    from peerwatt.deploy._plan import cast
 
     scenario = load_case(args.case, args)
     return Order(scenario, cast(scenario), args.seed, tuple(args.fault))

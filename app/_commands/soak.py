@@ -82,9 +82,7 @@ def main(args: argparse.Namespace) -> int:
         with suppress(KeyboardInterrupt), sigterm_as_interrupt(), TemporaryDirectory() as scratch:
             for case, seed in _schedule(args):
                 scenario = loaded.get(case) or _random_case(seed, args)
-                # Phase balancing searches at random, so its run without faults depends on the seed.
-                repeats = case != RANDOM and scenario.scheme != "phase-balancing"
-                clean_copy = Path(scratch, str(args.cases.index(case))) if repeats else None
+                clean_copy = Path(scratch, str(args.cases.index(case))) if case in loaded else None
                 trial = _trial(scenario, seed, folder / f"seed-{seed}", clean_copy, args)
                 rows.append(_row(case, trial, args))
                 say(f"{case} seed {seed}: {'; '.join(rows[-1]['failures']) or 'ok'}")

@@ -11,8 +11,8 @@ import numpy as np
 from cases import feeder_case, honest_case, sparse_case
 
 from peerwatt.agents._market.rogues import BOOKS, ROGUE_MODES
-from peerwatt.deploy._cast import cast
 from peerwatt.deploy._execute import execute
+from peerwatt.deploy._plan import cast
 from peerwatt.outcome._market.assemble import assemble
 from peerwatt.outcome._market.reference import CentralMarket
 from peerwatt.outcome._scheme import Outcome

@@ -8,8 +8,9 @@ from typing import Protocol
 
 import numpy as np
 
-from peerwatt.netmanager._market.prices import BusPrices
-from peerwatt.protocol._market import Terms
+from peerwatt.coordinator._market.settling import allowed_off_target_kw
+from peerwatt.netmanager._market.projection import BusPrices
+from peerwatt.protocol._market.trading import Terms
 from peerwatt.protocol._program import Flags, Floats, Indices
 
 _RELAXATION = 1.4
@@ -23,6 +24,8 @@ class Projection(Protocol):
 
     def excess(self, injections: Floats) -> float: ...
 
+    def inexact(self) -> list[int]: ...
+
 
 class AdmmBlock:
     """Arrays are [agents, intervals, 2]. An agent that is not `active` is counted as it is, and not moved."""
@@ -32,7 +35,7 @@ class AdmmBlock:
         self.price, self.penalty, self.target = np.zeros((3, len(bus), terms.intervals, 2))
         self.bus_prices = BusPrices.zeros((terms.intervals, 2, buses))
         self._base = terms.price_scale / terms.power_scale
-        self._steps = 0
+        self._steps, self.inexact = 0, projection.inexact
 
     def resume(self, target: Floats, price: Floats) -> None:
         """Starts from an earlier market's injections and prices."""
@@ -60,10 +63,9 @@ class AdmmBlock:
 
     def holds(self, injections: Floats) -> bool:
         """Whether the agents have come to their targets, and the limits hold in AC for what they inject."""
-        tolerance = self._terms.tolerance
-        if np.abs(injections - self.target).max() > 4 * tolerance * self._terms.power_scale:
+        if np.abs(injections - self.target).max() > allowed_off_target_kw(self._terms):
             return False
-        return self._projection.excess(self._by_bus(injections)) <= tolerance
+        return self._projection.excess(self._by_bus(injections)) <= self._terms.tolerance
 
     def _adapt(self) -> None:
         """Stiffer where the price moves and the agent does not follow, softer the other way round."""

@@ -15,16 +15,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from peerwatt.netmanager._conic import BranchFlow
-from peerwatt.netmanager._market.block import AdmmBlock
-from peerwatt.netmanager._market.prices import BusPrices
-from peerwatt.netmanager._market.projection import LinearProjection
+from peerwatt.netmanager._market.projection import BusPrices, LinearProjection
 from peerwatt.netmanager._powerflow import PowerFlow, PowerFlowError, background
 from peerwatt.netmanager._sensitivity import Sensitivity
-from peerwatt.protocol._market import Terms
-from peerwatt.protocol._program import Flags, Floats, Indices
+from peerwatt.protocol._market.trading import Terms
+from peerwatt.protocol._program import Flags, Floats
 from peerwatt.scenario._common import FeederSection
-from peerwatt.scenario._market.schema import MarketFeeder
-from peerwatt.schema._values import spread
 from peerwatt.solvers import _clarabel
 from peerwatt.solvers._compile import compile_conic
 from peerwatt.solvers._solution import SolverError
@@ -180,11 +176,3 @@ class ConicProjection:
         by_line = solution.current_dual[lines] * slopes.current_now.conj()
         prices.voltage[interval] = money * np.tensordot(by_bus, slopes.voltage, 1)
         prices.congestion[interval] = money * np.tensordot(by_line, slopes.current, 1).real
-
-
-class ConicBlock(AdmmBlock):
-    def __init__(self, feeder: MarketFeeder, terms: Terms, bus: Indices) -> None:
-        loss_price = spread(feeder.loss_price or 0.0, terms.intervals)
-        projection = ConicProjection(feeder, loss_price, terms, len(bus))
-        super().__init__(projection, terms, bus, len(feeder.network.buses))
-        self.inexact = projection.inexact

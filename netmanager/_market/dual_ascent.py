@@ -10,11 +10,10 @@ the steps stay alike, and is cut when they grow or turn back.
 
 import numpy as np
 
-from peerwatt.netmanager._market.prices import BusPrices
-from peerwatt.netmanager._market.projection import nearest_duals
+from peerwatt.netmanager._market.projection import BusPrices, nearest_duals
 from peerwatt.netmanager._powerflow import Flow, PowerFlow, PowerFlowError, background
 from peerwatt.netmanager._sensitivity import Sensitivity
-from peerwatt.protocol._market import Terms
+from peerwatt.protocol._market.trading import Terms
 from peerwatt.protocol._program import Flags, Floats, Indices
 from peerwatt.scenario._common import FeederSection
 
@@ -58,6 +57,9 @@ class DualAscent:
         unearned = float((multipliers * np.abs(self._excess)).sum())
         money = self._terms.price_scale * float(np.abs(injections[..., 0]).sum())
         return self._solved and self._excess.max() <= tolerance and unearned <= 0.3 * tolerance * money
+
+    def inexact(self) -> list[int]:
+        return []
 
     def _ascend(self, interval: int, flow: Flow, limits: Indices) -> None:
         slopes, is_line = self._slopes(interval, flow, limits), limits >= 2 * self._buses

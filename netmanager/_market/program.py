@@ -6,41 +6,89 @@ an agent that has left the market.
 
 from collections.abc import Generator, Mapping
 from functools import partial
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 
-from peerwatt.netmanager._market.models import inexact_intervals, pricing
+from peerwatt.netmanager._market.block import AdmmBlock, Projection
+from peerwatt.netmanager._market.brief import ManagerBrief, ManagerOutput
+from peerwatt.netmanager._market.projection import BusPrices, LinearProjection
 from peerwatt.netmanager._market.witness import ManagerWitness
 from peerwatt.netmanager._powerflow import PowerFlowError
-from peerwatt.protocol._market import RUNAWAY_PRICE, RUNAWAY_ROUNDS, Injection, NetworkAnswer, terms_of
-from peerwatt.protocol._program import Context, Drop, Exchange, Inbox, Output, Program, Step
+from peerwatt.protocol._market.trading import RUNAWAY_PRICE, RUNAWAY_ROUNDS, Injection, NetworkAnswer
+from peerwatt.protocol._program import Context, Drop, Exchange, Flags, Floats, Inbox, Program, Step
+from peerwatt.schema._values import spread
 
 
-def manager(context: Context) -> Program:
+class Pricing(Protocol):
+    """Arrays are [agents, intervals, 2]. An agent that is not `active` is counted as it is, and not moved."""
+
+    price: Floats
+    penalty: Floats
+    target: Floats
+    bus_prices: BusPrices
+
+    def step(self, injections: Floats, active: Flags) -> None: ...
+
+    def holds(self, injections: Floats) -> bool:
+        """Whether the market may close on the injections of the last step."""
+
+    def inexact(self) -> list[int]:
+        """The intervals in which the method rests on a relaxation that is not exact."""
+
+
+def pricing(brief: ManagerBrief) -> Pricing:
+    terms, feeder = brief.terms, brief.feeder
+    bus = np.array([feeder.network.index[agent.bus] for agent in brief.agents])
+    if feeder.model == "dual_ascent":
+        from peerwatt.netmanager._market.dual_ascent import DualAscent
+
+        return DualAscent(feeder, terms, bus)
+    projection: Projection
+    if feeder.model == "conic":
+        from peerwatt.netmanager._market.conic import ConicProjection  # It imports cvxpy.
+
+        projection = ConicProjection(
+            feeder, spread(feeder.loss_price or 0.0, terms.intervals), terms, len(bus)
+        )
+    else:
+        projection = LinearProjection(feeder, terms.intervals)
+    block = AdmmBlock(projection, terms, bus, len(feeder.network.buses))
+    if terms.warm:
+        agents, free = brief.agents, np.zeros((terms.intervals, 2))
+        targets = np.array([agent.target or agent.idle for agent in agents])
+        block.resume(targets, np.array([agent.price or free for agent in agents]))
+    return block
+
+
+def run(context: Context) -> Program:
     return NetworkManager(context).run()
 
 
 class NetworkManager:
     def __init__(self, context: Context) -> None:
-        data = context.data
-        self._context, self._terms = context, terms_of(data)
-        self._row = {agent["id"]: row for row, agent in enumerate(data["agents"])}
-        self._idle = np.array([agent["idle"] for agent in data["agents"]])
+        self._context, self._brief = context, (brief := ManagerBrief.model_validate(context.data))
+        self._terms = brief.terms
+        self._row = {agent.id: row for row, agent in enumerate(brief.agents)}
+        self._idle = np.array([agent.idle for agent in brief.agents])
         self._injections = self._idle.copy()
         self._active = np.ones(len(self._row), dtype=bool)
         self._out: dict[str, str] = {}
         self._round, self._runaway = 0, 0
-        self._witness = ManagerWitness(context, list(self._row))
+        self._witness = ManagerWitness(context, brief)
 
     def run(self) -> Program:
         try:
-            self._block = pricing(self._context.data)
+            self._block = pricing(self._brief)
             status = yield from self._serve()
         except PowerFlowError:
-            return {"status": "runaway", "rounds": self._round, "out": self._out, **self._witness.output()}
-        described = self._describe() | self._witness.output()
-        return {"status": status, "rounds": self._round, "out": self._out, **described}
+            output = ManagerOutput(status="runaway", rounds=self._round, out=self._out)
+        else:
+            prices = {name: part.tolist() for name, part in vars(self._block.bus_prices).items()}
+            output = ManagerOutput(
+                status=status, rounds=self._round, out=self._out, prices=prices, inexact=self._block.inexact()
+            )
+        return self._witness.testify(output).plain()
 
     def _serve(self) -> Generator[Step, Inbox, str]:
         inbox = yield Exchange(0, expect=dict.fromkeys(self._row, dict))
@@ -95,15 +143,3 @@ class NetworkManager:
             for agent, row in rows
         }
         return Exchange(self._round, answers)
-
-    def _describe(self) -> Output:
-        prices = self._block.bus_prices
-        parts: dict[str, Any] = {
-            "voltage": prices.voltage,
-            "congestion": prices.congestion,
-            "loss": prices.loss,
-        }
-        return {
-            "prices": {name: part.tolist() for name, part in parts.items()},
-            "inexact": inexact_intervals(self._block),
-        }

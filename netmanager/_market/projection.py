@@ -6,12 +6,12 @@ fixed point the limits hold in AC. Only intervals with cuts cost anything.
 """
 
 from dataclasses import dataclass, field
+from typing import Self
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtrs
 from scipy.optimize import nnls
 
-from peerwatt.netmanager._market.prices import BusPrices
 from peerwatt.netmanager._powerflow import Flow, PowerFlow, PowerFlowError, background
 from peerwatt.netmanager._sensitivity import Sensitivity
 from peerwatt.protocol._program import Complexes, Floats
@@ -26,6 +26,23 @@ _STALE = 0.002
 """Slopes are renewed once the voltages' or loadings' change, measured as excess is, passes this."""
 _FIRST_UNUSED, _MOST_UNUSED = 10, 100
 """Rounds for which an unused cut is kept. More as time goes on, or two could take turns for ever."""
+
+
+@dataclass(frozen=True)
+class BusPrices:
+    """What injecting a kWh, then a kvarh, costs at each bus. Its three parts are [intervals, 2, buses]."""
+
+    voltage: Floats
+    congestion: Floats
+    loss: Floats
+
+    @classmethod
+    def zeros(cls, shape: tuple[int, ...]) -> Self:
+        return cls(np.zeros(shape), np.zeros(shape), np.zeros(shape))
+
+    @property
+    def total(self) -> Floats:
+        return self.voltage + self.congestion + self.loss
 
 
 @dataclass
@@ -75,6 +92,9 @@ class LinearProjection:
             return float(self._excess(self._solve(injections)).max())
         except PowerFlowError:
             return np.inf
+
+    def inexact(self) -> list[int]:
+        return []
 
     def _solve(self, injections: Floats) -> Flow:
         total = injections + self._background

@@ -3,32 +3,34 @@
 Without a supervisor the agents send it their reports, and it judges who must leave the market.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from peerwatt.protocol._detection.figures import NetworkMeter
-from peerwatt.protocol._detection.judge import Judge
-from peerwatt.protocol._detection.messages import Report, Verdict, manager_report, read_report
-from peerwatt.protocol._detection.rules import LAG, rules_of
-from peerwatt.protocol._market import Injection, NetworkAnswer, terms_of
-from peerwatt.protocol._program import Body, Context, Exchange, Floats, Inbox, Output, Reader
+from peerwatt.coordinator._market.figures import NetworkMeter
+from peerwatt.coordinator._market.judge import Judge
+from peerwatt.coordinator._market.rules import LAG, Loss, breaches
+from peerwatt.netmanager._market.brief import ManagerBrief, ManagerOutput
+from peerwatt.protocol._market.reports import Report, Verdict, manager_report, read_report
+from peerwatt.protocol._market.trading import Injection, NetworkAnswer
+from peerwatt.protocol._program import Body, Context, Exchange, Floats, Inbox, Reader
 
 
 class ManagerWitness:
     """With detection off, it changes nothing."""
 
-    def __init__(self, context: Context, agents: Sequence[str]) -> None:
-        self._context, self._rules, self._agents = context, rules_of(context.data), agents
+    def __init__(self, context: Context, brief: ManagerBrief) -> None:
+        agents = [agent.id for agent in brief.agents]
+        self._context, self._rules, self._agents = context, brief.detection, agents
         self._roster = frozenset([*agents, context.id])
         self._supervisor = self._rules.supervisor if self._rules else None
-        self._judge = Judge(context, self._rules) if self._rules and not self._supervisor else None
-        self._meter = NetworkMeter(terms_of(context.data))
+        self._judge = Judge(context, brief) if self._rules and not self._supervisor else None
+        self._meter = NetworkMeter(brief.terms)
         self._report: Report | None = None
-        self._losses: list[dict[str, Any]] = []
+        self._losses: list[Loss] = []
         self._round = 0
 
     def extend(self, exchange: Exchange) -> Exchange:
@@ -45,15 +47,14 @@ class ManagerWitness:
     def hear(self, inbox: Inbox) -> Verdict:
         """Takes the detection's part out of the inbox."""
         verdict = self._judge_agents(inbox, self._judge) if self._judge else self._obey(inbox)
-        for agent, cause in inbox.lost.items():
-            if cause in ("stalled", "garbage"):
-                self._losses.append({"round": self._round, "peer": agent, "cause": cause})
+        self._losses += breaches(self._round, inbox)
         if self._rules and self._rules.acts and (most_kw := self._rules.most_kw):
             for agent, body in inbox.bodies.items():
                 if (kw := np.abs(body.injection).max()) > most_kw:
                     verdict.out[agent] = "expelled"
-                    facts = {"cause": "absurd", "kw": kw, "limit": most_kw}
-                    self._losses.append({"round": self._round, "peer": agent, **facts})
+                    self._losses.append(
+                        Loss(round=self._round, peer=agent, cause="absurd", kw=kw, limit=most_kw)
+                    )
         return verdict
 
     def observe(self, injections: Floats, bodies: Mapping[str, Injection], asked: NetworkAnswer) -> None:
@@ -64,9 +65,9 @@ class ManagerWitness:
             rows = [row for row, agent in enumerate(self._agents) if agent in bodies]
             self._report = manager_report(self._round, tuple(self._agents[r] for r in rows), figures[rows])
 
-    def output(self) -> Output:
+    def testify(self, output: ManagerOutput) -> ManagerOutput:
         decisions = self._judge.decisions if self._judge else []
-        return {"decisions": decisions, "losses": self._losses} if self._rules else {}
+        return output.changed(decisions=decisions, losses=self._losses) if self._rules else output
 
     def _obey(self, inbox: Inbox) -> Verdict:
         if self._supervisor in inbox.lost:

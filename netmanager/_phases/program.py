@@ -15,16 +15,34 @@ import numpy as np
 from peerwatt.netmanager._phases.band import Band, rounding_kw
 from peerwatt.netmanager._phases.book import Book, Choice
 from peerwatt.netmanager._phases.search import Limits, cutting_plane, fixed_step
-from peerwatt.protocol._deal import LEDGER_VERSION, Deal, statement
 from peerwatt.protocol._fields import pack_floats, read, read_floats
+from peerwatt.protocol._phases.messages import (
+    LEDGER_VERSION,
+    Absence,
+    ClosedInterval,
+    Deal,
+    LedgerData,
+    statement,
+)
 from peerwatt.protocol._program import Body, Context, Exchange, Floats, Output, Program, Step, Violation
 from peerwatt.scenario._phases.schema import Balancing
+from peerwatt.schema._values import Record
 
 T = TypeVar("T")
 _Steps: TypeAlias = Generator[Step, Any, T]
 _Signed: TypeAlias = tuple[Deal, bytes]
 
 _CAP_IN_PRICES = 50
+
+
+class OperatorBrief(Record):
+    """Arrays are [intervals, phases]."""
+
+    balancing: Balancing
+    price_scale: float
+    background_kw: list[list[float]]
+    nominated_kw: dict[str, list[list[float]]]
+    """Each agent nominates its totals beforehand, so that one that never starts can still be counted."""
 
 
 def run(context: Context) -> Program:
@@ -38,22 +56,22 @@ def run(context: Context) -> Program:
 
 class _Operator:
     def __init__(self, context: Context) -> None:
-        self._context, data = context, context.data
-        self._settings = settings = Balancing.model_validate(data["balancing"])
+        self._context, brief = context, OperatorBrief.model_validate(context.data)
+        self._settings = settings = brief.balancing
         self._band = Band(settings.kappa, settings.band_kw)
-        cap = settings.max_signal or _CAP_IN_PRICES * data["price_scale"]
-        self._limits = Limits(min(data["price_scale"], cap), cap, settings.max_rounds, settings.tolerance)
+        cap = settings.max_signal or _CAP_IN_PRICES * brief.price_scale
+        self._limits = Limits(min(brief.price_scale, cap), cap, settings.max_rounds, settings.tolerance)
         self._names: list[str] = list(context.peers)
-        self._schedules = np.array([data["nominated_kw"][name] for name in self._names])
+        self._schedules = np.array([brief.nominated_kw[name] for name in self._names])
         """[agents, intervals, phases]"""
-        self._background_kw = np.array(data["background_kw"])
+        self._background_kw = np.array(brief.background_kw)
         self.intervals = len(self._background_kw)
         self._round = self._interval = 0
         self._seals: dict[str, bytes] = {}
-        self._absent: dict[str, dict[str, Any]] = {}
-        self._preliminary: dict[str, Any] = {}
-        self._deals: list[dict[str, Any]] = []
-        self._closed: list[dict[str, Any]] = []
+        self._absent: dict[str, Absence] = {}
+        self._preliminary: dict[str, list[list[float]]] = {}
+        self._deals: list[Body] = []
+        self._closed: list[ClosedInterval] = []
 
     def open(self) -> _Steps[None]:
         answers = yield from self._ask("schedule", lambda _, body: self._read_schedule(body))
@@ -73,7 +91,7 @@ class _Operator:
                 break
             declined += [self._names[n] for n in refusers if self._names[n] not in self._absent]
             book.withdraw(refusers)
-        closed = {
+        closed: ClosedInterval = {
             "interval": interval,
             "rounds": self._round - first_round,
             "signal": book.best.signal.tolist(),
@@ -86,7 +104,7 @@ class _Operator:
         yield Exchange(self._round + 1, send=self._questions("end", np.zeros(3), None))
 
     def ledger(self) -> Output:
-        ledger = {
+        ledger: LedgerData = {
             "format_version": LEDGER_VERSION,
             "band": [self._band.kappa, self._band.floor_kw],
             "rounds": self._round,
@@ -126,7 +144,7 @@ class _Operator:
             deal, signature = answers[number]
             self._seals[deal.agent] = seal = self._context.notary.sign(deal.statement)
             signatures = {"agent_signature": signature.hex(), "operator_signature": seal.hex()}
-            self._deals.append(deal.as_data() | signatures)
+            self._deals.append({**deal.as_data(), **signatures})
             self._schedules[number, self._interval :] = deal.schedule_kw
         return refusers
 

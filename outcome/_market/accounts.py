@@ -1,11 +1,11 @@
 """One agent's schedule and money."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from peerwatt.agents._market.brief import Dispatch
 from peerwatt.protocol._program import Floats
 from peerwatt.scenario._market.partners import LinkCost
 from peerwatt.scenario._market.schema import Agent, MarketScenario
@@ -26,16 +26,16 @@ class Trade:
 class Account:
     """Paying is positive. Whatever an agent's trades leave over is billed at the retailer's prices."""
 
-    def __init__(self, agent: Agent, scenario: MarketScenario, plan: Mapping[str, Any]) -> None:
+    def __init__(self, agent: Agent, scenario: MarketScenario, plan: Dispatch) -> None:
         self.agent, self._scenario = agent, scenario
         self._hours, intervals = scenario.horizon.hours, scenario.horizon.intervals
-        self.devices: Mapping[str, Mapping[str, Any]] = plan["devices"]
-        self.grid_kw = np.array(plan["grid_kw"], dtype=float)
+        self.devices = plan.devices
+        self.grid_kw = np.array(plan.grid_kw, dtype=float)
         """What it planned to buy from the retailer."""
         self.injection, self.network_price = np.zeros((2, intervals, 2))
         for device in self.devices.values():
-            self.injection += np.column_stack([device["columns"][name] for name in ("p_kw", "q_kvar")])
-        self.device_cost = float(sum(device["cost"] for device in self.devices.values()))
+            self.injection += np.column_stack([device.columns[name] for name in ("p_kw", "q_kvar")])
+        self.device_cost = float(sum(device.cost for device in self.devices.values()))
         self.sold_kw, self.bought_kw = np.zeros((2, intervals))
         self._payments = self._fees = self._link_cost = 0.0
 

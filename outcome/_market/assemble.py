@@ -5,35 +5,36 @@ from typing import Any
 
 import numpy as np
 
+from peerwatt.agents._market.brief import AgentOutput
 from peerwatt.netmanager._powerflow import PowerFlowError
 from peerwatt.outcome._market import tables
 from peerwatt.outcome._market.accounts import Account, Trade, largest_imbalance
 from peerwatt.outcome._market.decisions import with_decisions
 from peerwatt.outcome._market.ledger import Roll, open_account, roll_call, signed_trades
+from peerwatt.outcome._market.outputs import Outputs
 from peerwatt.outcome._market.physics import FeederState, feeder_state, loss_cost
 from peerwatt.outcome._market.status import judge_run
 from peerwatt.outcome._scheme import Outcome
-from peerwatt.protocol._program import Floats, Output
+from peerwatt.protocol._program import Floats
 from peerwatt.protocol._record import RunRecord
-from peerwatt.scenario._market.schema import MANAGER_ID, MarketScenario
+from peerwatt.scenario._market.schema import MarketScenario
 
 SIGNATURES = "signatures.json"
 
 
 def assemble(scenario: MarketScenario, record: RunRecord) -> Outcome:
-    outputs = record.outputs
-    rounds = max((output.get("rounds", 0) for output in outputs.values()), default=0)
+    outputs = Outputs(scenario, record)
     if record.interrupted:
-        return Outcome("interrupted", rounds, "the run was stopped")
-    roll = roll_call(scenario, outputs)
-    inside = {id: output for id, output in outputs.items() if id not in roll.outside}
-    signed = [pair for pair in signed_trades(scenario, outputs) if roll.outside.isdisjoint(pair[0].link.ends)]
+        return Outcome("interrupted", outputs.rounds, "the run was stopped")
+    roll = roll_call(outputs)
+    inside = {id: output for id, output in outputs.agents.items() if id not in roll.outside}
+    signed = [pair for pair in signed_trades(outputs) if roll.outside.isdisjoint(pair[0].link.ends)]
     trades = [trade for trade, _ in signed]
     parts = _price_parts(scenario, outputs)
     accounts = _accounts(scenario, inside, trades, parts)
     alone = _alone(scenario, inside, accounts, roll)
     state = _feeder_state(scenario, accounts)
-    status, reason = judge_run(scenario, record, roll, accounts, state)
+    status, reason = judge_run(outputs, roll, accounts, state)
 
     files = {
         "trades.csv": tables.trades_table(trades),
@@ -46,7 +47,7 @@ def assemble(scenario: MarketScenario, record: RunRecord) -> Outcome:
     links = [{"ends": trade.link.ends, "signatures": signatures} for trade, signatures in signed]
     outcome = Outcome(
         status,
-        rounds,
+        outputs.rounds,
         reason,
         traded_kwh=scenario.horizon.hours * sum(float(np.abs(trade.kw).sum()) for trade in trades),
         cut_links=roll.cut_links,
@@ -58,19 +59,19 @@ def assemble(scenario: MarketScenario, record: RunRecord) -> Outcome:
         documents={SIGNATURES: {"format_version": 1, "links": links}},
     )
     outcome = _with_money(outcome, scenario, accounts, alone) if status == "converged" else outcome
-    return with_decisions(outcome, scenario, outputs)
+    return with_decisions(outcome, outputs)
 
 
-def _price_parts(scenario: MarketScenario, outputs: dict[str, Output]) -> Floats | None:
+def _price_parts(scenario: MarketScenario, outputs: Outputs) -> Floats | None:
     if scenario.feeder is None:
         return None
-    if prices := outputs.get(MANAGER_ID, {}).get("prices"):
+    if outputs.manager and (prices := outputs.manager.prices):
         return np.array([prices[part] for part in tables.PRICE_PARTS])
     return np.zeros((3, scenario.horizon.intervals, 2, len(scenario.feeder.network.buses)))
 
 
 def _accounts(
-    scenario: MarketScenario, inside: dict[str, Output], trades: list[Trade], parts: Floats | None
+    scenario: MarketScenario, inside: dict[str, AgentOutput], trades: list[Trade], parts: Floats | None
 ) -> list[Account]:
     accounts = {agent.id: open_account(agent, scenario, inside.get(agent.id)) for agent in scenario.agent}
     for trade in trades:
@@ -84,7 +85,7 @@ def _accounts(
 
 
 def _alone(
-    scenario: MarketScenario, inside: dict[str, Output], accounts: list[Account], roll: Roll
+    scenario: MarketScenario, inside: dict[str, AgentOutput], accounts: list[Account], roll: Roll
 ) -> dict[str, float]:
     """Each agent's bill with no peers at the same network prices, where it could do without them."""
     totals = {}
@@ -92,8 +93,10 @@ def _alone(
         agent = account.agent
         if agent.id in roll.outside:
             totals[agent.id] = account.bill()["total"]
-        elif inside.get(agent.id, {}).get("alone"):
-            totals[agent.id] = open_account(agent, scenario, inside[agent.id], "alone").bill()["total"]
+        elif (output := inside.get(agent.id)) and output.alone:
+            totals[agent.id] = open_account(agent, scenario, output.changed(plan=output.alone)).bill()[
+                "total"
+            ]
     return totals
 
 
@@ -120,8 +123,8 @@ def _network_details(
     return {"managed": scenario.feeder.manager, "within_limits": within_limits, **figures, **losses}
 
 
-def _inexactness(outputs: dict[str, Output]) -> list[str]:
-    if not (intervals := outputs.get(MANAGER_ID, {}).get("inexact")):
+def _inexactness(outputs: Outputs) -> list[str]:
+    if not (intervals := outputs.manager and outputs.manager.inexact):
         return []
     return [
         f"The conic relaxation is not exact in interval {', '.join(map(str, intervals))}. The manager "

@@ -3,20 +3,21 @@
 from collections.abc import Iterator, Mapping
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from peerwatt.outcome._market.accounts import BILL_ITEMS, Trade
 from peerwatt.outcome._market.physics import FeederState
 from peerwatt.outcome._market.reading import Books, column
 from peerwatt.outcome._stored import StoredResult
 from peerwatt.protocol._keys import verify_signature
-from peerwatt.protocol._market import trade_statement
+from peerwatt.protocol._market.trading import trade_statement
 from peerwatt.protocol._program import Floats
 
 SAME = 1e-7
 """Figures that are derived from one another agree to this share of their scale."""
 
 
-def differs(filed: Floats | float, derived: Floats | float, scale: float) -> bool:
+def differs(filed: Floats | float, derived: ArrayLike, scale: float) -> bool:
     return not np.allclose(filed, derived, rtol=SAME, atol=SAME * scale)
 
 
@@ -44,7 +45,7 @@ def devices(books: Books, size_kw: float) -> Iterator[str]:
     tolerance = 1e-4 * size_kw
     for name, model in books.models.items():
         where = f"{name} of agent {books.account.agent.id}"
-        for quantity, values in books.account.devices[name]["columns"].items():
+        for quantity, values in books.account.devices[name].columns.items():
             if quantity != "reactive_kvar" and differs(
                 column(books.device_rows[name], quantity), values, size_kw
             ):

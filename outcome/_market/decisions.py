@@ -1,17 +1,15 @@
 """What the detection decided, put together from the judges' outputs and from the links that were lost."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Hashable, Iterator
 from dataclasses import replace
-from typing import Any, TypeAlias
 
-from peerwatt.outcome._market.stranded import stranded
+from peerwatt.coordinator._market.rules import Loss, Ruling
+from peerwatt.outcome._market.outputs import Outputs
 from peerwatt.outcome._scheme import Outcome
-from peerwatt.protocol._program import Output
-from peerwatt.scenario._market.schema import MANAGER_ID, SUPERVISOR_ID, MarketScenario
+from peerwatt.scenario._market.schema import MANAGER_ID, SUPERVISOR_ID
 
 EVIDENCE = "evidence.json"
-Entry: TypeAlias = dict[str, Any]
 
 _BREACHES = {
     "garbage": "kept sending malformed frames",
@@ -23,34 +21,32 @@ _UNWATCHED = "The agents lost the supervisor, so nobody looked for misbehaviour 
 _ORDER = ("alarm", "cut", "exclude", "expel")
 
 
-def shut_out(scenario: MarketScenario, outputs: dict[str, Output]) -> dict[str, str]:
+def shut_out(outputs: Outputs) -> dict[str, str]:
     """The agents that a verdict has really put out of the market, each "expelled" or "excluded"."""
-    if scenario.detection.mode != "act":
+    if outputs.scenario.detection.mode != "act":
         return {}
     named: dict[str, str] = {}
-    for output in outputs.values():
-        named |= {id: why for id, why in output.get("lost", {}).items() if why in ("expelled", "excluded")}
-    for entry in [*judged(outputs), *stranded(scenario, outputs)]:
-        if entry["action"] in ("expel", "exclude") and named.get(entry["parties"][0]) != "expelled":
-            named[entry["parties"][0]] = "expelled" if entry["action"] == "expel" else "excluded"
-    if MANAGER_ID in outputs:
-        out = outputs[MANAGER_ID]["out"]
-        named |= {id: "expelled" for id, why in out.items() if why in ("expelled", "garbage")}
-        return {id: why for id, why in named.items() if id in out}
+    for output in outputs.agents.values():
+        named |= {id: why for id, why in output.lost.items() if why in ("expelled", "excluded")}
+    for ruling in outputs.rulings:
+        if ruling.action in ("expel", "exclude") and named.get(ruling.parties[0]) != "expelled":
+            named[ruling.parties[0]] = "expelled" if ruling.action == "expel" else "excluded"
+    if manager := outputs.manager:
+        named |= {id: "expelled" for id, why in manager.out.items() if why in ("expelled", "garbage")}
+        return {id: why for id, why in named.items() if id in manager.out}
     # A verdict may have come after the close, or have reached only some of the agent's partners.
-    dealt_with = {partner for output in outputs.values() for partner in output.get("trades", ())}
+    dealt_with = {partner for output in outputs.agents.values() for partner in output.trades}
     return {id: why for id, why in named.items() if id not in dealt_with}
 
 
-def with_decisions(outcome: Outcome, scenario: MarketScenario, outputs: dict[str, Output]) -> Outcome:
+def with_decisions(outcome: Outcome, outputs: Outputs) -> Outcome:
     """The signed statements behind the decisions are long, so they get a file of their own."""
-    entries = _decisions(scenario, outputs, outcome.expelled, outcome.absent)
-    proofs = [
-        {"decision": at, "statements": proof} for at, one in enumerate(entries) if (proof := one.pop("proof"))
-    ]
-    lines = [_headline(entry) for entry in entries[:_HEADLINES]]
-    if len(entries) > _HEADLINES:
-        lines.append(f"{len(entries) - _HEADLINES} more decisions are in summary.json")
+    found = _decisions(outputs, outcome.expelled, outcome.absent)
+    proofs = [{"decision": at, "statements": one.proof} for at, (one, _) in enumerate(found) if one.proof]
+    entries = [{**one.model_dump(exclude={"proof"}), "applied": applied} for one, applied in found]
+    lines = [_headline(*each) for each in found[:_HEADLINES]]
+    if len(found) > _HEADLINES:
+        lines.append(f"{len(found) - _HEADLINES} more decisions are in summary.json")
     evidence = {EVIDENCE: {"format_version": 1, "proofs": proofs}} if proofs else {}
     return replace(
         outcome,
@@ -62,66 +58,55 @@ def with_decisions(outcome: Outcome, scenario: MarketScenario, outputs: dict[str
 
 
 def _decisions(
-    scenario: MarketScenario, outputs: dict[str, Output], expelled: Collection[str], absent: Collection[str]
-) -> list[Entry]:
-    """In order, and each once, though several judges may have reached it. Each has its `proof`."""
-    found: dict[tuple[Any, ...], Entry] = {}
-    entries = [*judged(outputs), *stranded(scenario, outputs), *_breaches(outputs, expelled, absent)]
-    for entry in sorted(entries, key=lambda entry: (entry["round"], _ORDER.index(entry["action"]))):
-        action, parties = entry["action"], entry["parties"]
+    outputs: Outputs, expelled: Collection[str], absent: Collection[str]
+) -> list[tuple[Ruling, bool]]:
+    """In order, and each once though several judges may have reached it, with whether it was applied."""
+    found: dict[Hashable, tuple[Ruling, bool]] = {}
+    rulings = [*outputs.rulings, *_breaches(outputs, expelled, absent)]
+    for ruling in sorted(rulings, key=lambda ruling: (ruling.round, _ORDER.index(ruling.action))):
+        action, parties = ruling.action, ruling.parties
         if action == "cut":
-            applied = _parted(outputs, *parties) or _parted(outputs, *parties[::-1])
+            applied = parties[1] in outputs.lost_by(parties[0]) or parties[0] in outputs.lost_by(parties[1])
         else:
             applied = action == "alarm" or parties[0] in (*expelled, *absent)
-        applied &= scenario.detection.mode == "act" or entry["test"] in ("garbage", "stalled")
-        key = (action, frozenset(parties), entry["round"] if action == "alarm" else None)
-        found.setdefault(key, {**entry, "applied": applied})
+        applied &= outputs.scenario.detection.mode == "act" or ruling.test in ("garbage", "stalled")
+        key = (action, frozenset(parties), ruling.round if action == "alarm" else None)
+        found.setdefault(key, (ruling, applied))
     return list(found.values())
 
 
-def _headline(entry: Entry) -> str:
+def _headline(ruling: Ruling, applied: bool) -> str:
     done = {"alarm": "alarm for", "cut": "cut the link between", "expel": "expelled", "exclude": "excluded"}
-    what = f"{done[entry['action']]} {' and '.join(entry['parties'])}"
-    return f"Round {entry['round']}: {'' if entry['applied'] else 'would have '}{what}: {entry['reason']}"
+    what = f"{done[ruling.action]} {' and '.join(ruling.parties)}"
+    return f"Round {ruling.round}: {'' if applied else 'would have '}{what}: {ruling.reason}"
 
 
-def judged(outputs: dict[str, Output]) -> Iterator[Entry]:
-    for output in outputs.values():
-        yield from output.get("decisions", ())
-
-
-def _parted(outputs: dict[str, Output], one: str, other: str) -> bool:
-    return other in outputs.get(one, {}).get("lost", ())
-
-
-def _breaches(
-    outputs: dict[str, Output], expelled: Collection[str], absent: Collection[str]
-) -> Iterator[Entry]:
+def _breaches(outputs: Outputs, expelled: Collection[str], absent: Collection[str]) -> Iterator[Ruling]:
     """Links dropped on the spot. Nobody can check why, so only the manager's word brings blame."""
-    seen: defaultdict[tuple[str, str], dict[str, Entry]] = defaultdict(dict)
-    for observer, output in outputs.items():
-        for loss in output.get("losses", ()):
-            facts = {key: value for key, value in loss.items() if key not in ("peer", "cause")}
-            if loss["peer"] not in (MANAGER_ID, SUPERVISOR_ID):
-                seen[loss["peer"], loss["cause"]][observer] = facts
+    seen: defaultdict[tuple[str, str], dict[str, Loss]] = defaultdict(dict)
+    for observer, output in outputs.all.items():
+        for loss in output.losses:
+            if loss.peer not in (MANAGER_ID, SUPERVISOR_ID):
+                seen[loss.peer, loss.cause][observer] = loss
     for (id, cause), observers in seen.items():
         if id in absent or (id in expelled and MANAGER_ID in observers):
             yield _breach("expel" if id in expelled else "exclude", [id], cause, observers)
         else:
-            links = {observer: facts for observer, facts in observers.items() if observer != MANAGER_ID}
-            yield from (_breach("cut", [id, one], cause, {one: facts}) for one, facts in links.items())
+            links = {observer: loss for observer, loss in observers.items() if observer != MANAGER_ID}
+            yield from (_breach("cut", [id, one], cause, {one: loss}) for one, loss in links.items())
 
 
-def _breach(action: str, parties: list[str], cause: str, observers: dict[str, Entry]) -> Entry:
+def _breach(action: str, parties: list[str], cause: str, observers: dict[str, Loss]) -> Ruling:
     judge = MANAGER_ID if MANAGER_ID in observers else next(iter(observers))
     others = f" and {len(observers) - 1} more" if len(observers) > 1 else ""
-    return {
-        "round": min(facts["round"] for facts in observers.values()),
-        "action": action,
-        "parties": parties,
-        "test": cause,
-        "reason": f"{parties[0]} {_BREACHES[cause]}, according to {judge}{others}",
-        "evidence": {"seen_by": observers},
-        "judge": judge,
-        "proof": [],
-    }
+    return Ruling(
+        round=min(loss.round for loss in observers.values()),
+        action=action,
+        parties=parties,
+        test=cause,
+        reason=f"{parties[0]} {_BREACHES[cause]}, according to {judge}{others}",
+        evidence={
+            "seen_by": {id: loss.model_dump(exclude={"peer", "cause"}) for id, loss in observers.items()}
+        },
+        judge=judge,
+    )

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from peerwatt.agents._market.brief import Dispatch
 from peerwatt.agents._market.owner import agent_devices
 from peerwatt.devices._model import DeviceModel, device_record
 from peerwatt.outcome._market.accounts import Account, Trade
@@ -88,6 +89,8 @@ def _books(
         for decision, variable in model.decisions.items():
             variable.value = column(rows[name], "q_kvar" if decision == "reactive_kvar" else decision)
     records = {name: device_record(model) for name, model in models.items()}
-    account = Account(agent, scenario, {"devices": records, "grid_kw": column(schedule, "grid_kw")})
+    account = Account(
+        agent, scenario, Dispatch(devices=records, grid_kw=column(schedule, "grid_kw").tolist())
+    )
     account.network_price = np.column_stack([column(schedule, f"network_price{end}") for end in ("", "_q")])
     return Books(account, models, rows, schedule)

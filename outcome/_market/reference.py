@@ -11,8 +11,7 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
-from peerwatt.agents._market.fallback import idle_plan
-from peerwatt.agents._market.owner import owner_model
+from peerwatt.agents._market.owner import idle_plan, owner_model
 from peerwatt.devices._model import DeviceModel, value_of
 from peerwatt.outcome._market.accounts import Account
 from peerwatt.outcome._market.central_limits import CentralLimits

@@ -4,34 +4,32 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from peerwatt.agents._market.brief import AgentOutput
+from peerwatt.coordinator._market.settling import allowed_imbalance_kw
 from peerwatt.outcome._market.accounts import Account
 from peerwatt.outcome._market.ledger import Roll
+from peerwatt.outcome._market.outputs import Outputs
 from peerwatt.outcome._market.physics import FeederState
 from peerwatt.outcome._scheme import Status
-from peerwatt.protocol._program import Output
-from peerwatt.protocol._record import RunRecord
-from peerwatt.scenario._market.scales import allowed_imbalance_kw
 from peerwatt.scenario._market.schema import MANAGER_ID, MarketScenario
+from peerwatt.schema._wording import listing
 
 _NAMED = 5
 
 
 def judge_run(
-    scenario: MarketScenario,
-    record: RunRecord,
-    roll: Roll,
-    accounts: Sequence[Account],
-    state: FeederState | None,
+    outputs: Outputs, roll: Roll, accounts: Sequence[Account], state: FeederState | None
 ) -> tuple[Status, str]:
-    outputs = record.outputs
-    agents = {a.id: outputs[a.id] for a in scenario.agent if a.id not in roll.outside}
-    if failed := [id for id, output in agents.items() if output["status"] == "solver_failed"]:
-        return "not_converged", f"the solver of agent {failed[0]} failed: {agents[failed[0]]['error']}"
+    scenario = outputs.scenario
+    agents = {id: output for id, output in outputs.agents.items() if id not in roll.outside}
+    if failed := [id for id, output in agents.items() if output.status == "solver_failed"]:
+        return "not_converged", f"the solver of agent {failed[0]} failed: {agents[failed[0]].error}"
     if MANAGER_ID in roll.absent:
         return "not_converged", "the network manager is absent, so nothing is known to be safe for the grid"
     if not agents:
         return "not_converged", "no agent is left in the market"
-    statuses = {output["status"] for id, output in outputs.items() if id in agents or id == MANAGER_ID}
+    statuses = {output.status for output in agents.values()}
+    statuses |= {outputs.manager.status} if outputs.manager else set()
     if statuses != {"closed"}:
         # Only a failed run pays for the import of the solvers.
         from peerwatt.outcome._market.diagnosis import diagnose
@@ -43,7 +41,7 @@ def judge_run(
     for account in accounts:
         id, imbalance = account.agent.id, np.abs(account.imbalance_kw).max()
         if id in agents and imbalance > allowed[id]:
-            unsigned = _some(agents[id]["unsigned"]) or "its partners"
+            unsigned = listing(agents[id].unsigned, _NAMED) or "its partners"
             return (
                 "not_converged",
                 f"agent {id} is {imbalance:.3g} kW out: {unsigned} did not sign its trades",
@@ -53,17 +51,13 @@ def judge_run(
     return "converged", ""
 
 
-def _why_not(scenario: MarketScenario, agents: dict[str, Output]) -> str:
-    unrest = {
-        id: output.get("unrest", 0) for id, output in agents.items() if output["status"] == "round_limit"
-    }
+def _why_not(scenario: MarketScenario, agents: dict[str, AgentOutput]) -> str:
+    unrest = {id: output.unrest for id, output in agents.items() if output.status == "round_limit"}
     if not unrest:
-        stopped = [id for id, output in agents.items() if output["status"] != "closed"]
-        return f"prices ran away or the network manager was lost, and agents {_some(stopped)} gave up"
+        stopped = [id for id, output in agents.items() if output.status != "closed"]
+        return (
+            f"prices ran away or the network manager was lost, and agents {listing(stopped, _NAMED)} gave up"
+        )
     worst = [id for id in sorted(unrest, key=lambda id: -unrest[id]) if unrest[id] > 1]
-    furthest = f"; furthest from settled: {_some(worst)}" if worst else ""
+    furthest = f"; furthest from settled: {listing(worst, _NAMED)}" if worst else ""
     return f"no agreement within {scenario.market.max_rounds} rounds (market.max_rounds){furthest}"
-
-
-def _some(ids: Sequence[str]) -> str:
-    return ", ".join(ids[:_NAMED]) + (f" and {len(ids) - _NAMED} more" if len(ids) > _NAMED else "")

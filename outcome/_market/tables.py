@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from peerwatt.agents._market.brief import AgentOutput
 from peerwatt.outcome._market.accounts import BILL_ITEMS, Account, Trade
 from peerwatt.outcome._market.physics import FeederState, line_name
 from peerwatt.outcome._scheme import Table
-from peerwatt.protocol._program import Floats, Output
+from peerwatt.protocol._program import Floats
 
 PRICE_PARTS = ("voltage", "congestion", "loss")
 
@@ -23,21 +24,24 @@ def trades_table(trades: Sequence[Trade]) -> Table:
     return Table(("interval", "seller", "buyer", "kw", "price"), _by_interval(rows))
 
 
-def schedule_table(accounts: Sequence[Account], outputs: Mapping[str, Output]) -> Table:
+def schedule_table(accounts: Sequence[Account], outputs: Mapping[str, AgentOutput]) -> Table:
     rows = []
     for account in accounts:
-        agent, intervals = account.agent, len(account.grid_kw)
-        marginal = outputs.get(agent.id, {}).get("marginal_price", [None] * intervals)
+        agent = account.agent
+        marginal = outputs[agent.id].marginal_price if agent.id in outputs else None
         figures = np.column_stack(
             [account.injection, account.grid_kw, account.peer_kw, account.network_price]
         )
-        rows += [(t, agent.id, agent.bus, *row, marginal[t]) for t, row in enumerate(figures.tolist())]
+        rows += [
+            (t, agent.id, agent.bus, *row, marginal[t] if marginal else None)
+            for t, row in enumerate(figures.tolist())
+        ]
     columns = ("interval", "agent", "bus", "p_kw", "q_kvar", "grid_kw", "peer_kw")
     return Table((*columns, "network_price", "network_price_q", "marginal_price"), _by_interval(rows))
 
 
 def devices_table(accounts: Sequence[Account]) -> Table:
-    devices = [(a.agent.id, name, d["columns"]) for a in accounts for name, d in a.devices.items()]
+    devices = [(a.agent.id, name, d.columns) for a in accounts for name, d in a.devices.items()]
     columns = list(dict.fromkeys(["p_kw", "q_kvar", *(column for *_, own in devices for column in own)]))
     rows = [
         (t, agent, name, name.rpartition("_")[0], *(own[c][t] if c in own else None for c in columns))

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from peerwatt.coordinator._market.settling import allowed_imbalance_kw
 from peerwatt.netmanager._powerflow import PowerFlowError
 from peerwatt.outcome._market import checks
 from peerwatt.outcome._market.accounts import Trade, largest_imbalance
@@ -13,7 +14,7 @@ from peerwatt.outcome._market.reading import Books, read_books, read_trades
 from peerwatt.outcome._market.reference import CentralMarket
 from peerwatt.outcome._scheme import Verdict
 from peerwatt.outcome._stored import StoredResult
-from peerwatt.scenario._market.scales import allowed_imbalance_kw, power_scale, price_scale
+from peerwatt.scenario._market.scales import power_scale, price_scale
 from peerwatt.scenario._market.schema import MarketScenario
 from peerwatt.solvers._solution import SolverError
 

@@ -2,14 +2,13 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any
 
+from peerwatt.agents._microgrids.brief import PartyDecision, PartyOutput, TieEnd
 from peerwatt.outcome._microgrids.joined import JoinedNetwork
 from peerwatt.outcome._microgrids.montecarlo import monte_carlo
 from peerwatt.outcome._microgrids.schedule import Schedule, build_schedule
 from peerwatt.outcome._microgrids.tables import tables
-from peerwatt.outcome._scheme import Outcome, Status
-from peerwatt.protocol._program import Output
+from peerwatt.outcome._scheme import Outcome, Status, outputs_as
 from peerwatt.protocol._record import RunRecord
 from peerwatt.scenario._microgrids.schema import MicrogridScenario
 from peerwatt.scenario._microgrids.ties import Tie, depths
@@ -19,32 +18,32 @@ SIGNATURES_VERSION = 1
 
 
 def assemble(scenario: MicrogridScenario, record: RunRecord) -> Outcome:
-    outputs = record.outputs
+    outputs = outputs_as(PartyOutput, record, scenario.parties)
     ends = {tie: _ends(tie, outputs) for tie in scenario.tie}
-    closed = [
-        tie for tie, pair in ends.items() if len(pair) == 2 and all(end["state"] != "cut" for end in pair)
-    ]
+    closed = [tie for tie, pair in ends.items() if len(pair) == 2 and all(end.state != "cut" for end in pair)]
     absent = [name for name in scenario.parties if name not in outputs]
     islanded = [name for name in outputs if name not in depths(scenario.operator.id, closed)]
-    decisions = sorted(
-        (d for output in outputs.values() for d in output["decisions"]), key=lambda d: d["round"]
-    )
-    status, reason = next(_failures(scenario, record, ends), ("converged", ""))
+    decisions = sorted((d for output in outputs.values() for d in output.decisions), key=lambda d: d.round)
+    status, reason = next(_failures(scenario, record, outputs, ends), ("converged", ""))
     outcome = Outcome(
         status,
-        rounds=max((output["rounds"] for output in outputs.values()), default=0),
+        rounds=max((output.rounds for output in outputs.values()), default=0),
         reason=reason,
-        cut_links=[tie.ends for tie, pair in ends.items() if any(end["state"] == "cut" for end in pair)],
+        cut_links=[tie.ends for tie, pair in ends.items() if any(end.state == "cut" for end in pair)],
         absent=absent,
-        details={"algorithm": scenario.cascade.algorithm, "islanded": islanded, "decisions": decisions},
+        details={
+            "algorithm": scenario.cascade.algorithm,
+            "islanded": islanded,
+            "decisions": [one.plain() for one in decisions],
+        },
         warnings=[*_warnings(decisions, absent, islanded if status == "converged" else [])],
     )
-    terms = {tie.ends: ends[tie][0]["terms"] for tie in closed}
-    plans = {name: output["schedule"] for name, output in outputs.items()}
-    if not plans or not all(plans.values()) or not all(terms.values()):
+    terms = {tie.ends: agreed for tie in closed if (agreed := ends[tie][0].terms)}
+    plans = {name: output.schedule for name, output in outputs.items() if output.schedule}
+    if not plans or len(plans) < len(outputs) or len(terms) < len(closed):
         return outcome
     signatures = [
-        {"from_party": tie.from_party, "to_party": tie.to_party, "signatures": ends[tie][0]["signatures"]}
+        {"from_party": tie.from_party, "to_party": tie.to_party, "signatures": ends[tie][0].signatures}
         for tie in closed
     ]
     documents = {SIGNATURES: {"format_version": SIGNATURES_VERSION, "ties": signatures}}
@@ -84,34 +83,34 @@ def describe(schedule: Schedule, outcome: Outcome) -> Outcome:
     )
 
 
-def _ends(tie: Tie, outputs: Mapping[str, Output]) -> list[dict[str, Any]]:
+def _ends(tie: Tie, outputs: Mapping[str, PartyOutput]) -> list[TieEnd]:
     """What each end that finished says of the tie-line."""
-    return [outputs[name]["ties"][peer] for name, peer in (tie.ends, tie.ends[::-1]) if name in outputs]
+    return [outputs[name].ties[peer] for name, peer in (tie.ends, tie.ends[::-1]) if name in outputs]
 
 
 def _failures(
-    scenario: MicrogridScenario, record: RunRecord, ends: Mapping[Tie, list[dict[str, Any]]]
+    scenario: MicrogridScenario,
+    record: RunRecord,
+    outputs: Mapping[str, PartyOutput],
+    ends: Mapping[Tie, list[TieEnd]],
 ) -> Iterator[tuple[Status, str]]:
     """The cause comes before its consequences."""
-    outputs = record.outputs
-    for output in sorted(
-        outputs.values(), key=lambda o: (o["schedule"] is not None, o["rounds"], -o["mismatch_pu"])
-    ):
-        if output["status"] != "converged":
-            yield output["status"], output["reason"]
+    for output in sorted(outputs.values(), key=lambda o: (o.schedule is not None, o.rounds, -o.mismatch_pu)):
+        if output.status != "converged":
+            yield output.status, output.reason
     if (operator := scenario.operator.id) not in outputs:
         error = record.nodes[operator].error if operator in record.nodes else ""
         yield "not_converged", "the distribution operator did not finish" + (f": {error}" if error else "")
     for tie, pair in ends.items():
-        states = [end["state"] for end in pair]
+        states = [end.state for end in pair]
         if "signed" in states and states != ["signed", "signed"]:
             line = f"the tie-line from {tie.from_party} to {tie.to_party}"
             yield "not_converged", f"one end of {line} was lost after the other had signed"
 
 
-def _warnings(decisions: list[dict[str, Any]], absent: list[str], islanded: list[str]) -> Iterator[str]:
+def _warnings(decisions: list[PartyDecision], absent: list[str], islanded: list[str]) -> Iterator[str]:
     for decision in decisions:
-        if decision["action"] == "cut" and decision["evidence"].get("cause") != "gone":
-            yield "{parties[0]} cut a tie-line in round {round}: {reason}".format(**decision)
+        if decision.action == "cut" and decision.evidence.get("cause") != "gone":
+            yield f"{decision.parties[0]} cut a tie-line in round {decision.round}: {decision.reason}"
     yield from (f"{name} is absent: it and its demand are not in this result" for name in absent)
     yield from (f"{name} runs islanded from the operator" for name in islanded)

@@ -3,12 +3,11 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from peerwatt.agents._microgrids.assets import Assets
-from peerwatt.agents._microgrids.brief import Brief, briefs
+from peerwatt.agents._microgrids.brief import Brief, PartySchedule, briefs
 from peerwatt.devices._model import value_of
 from peerwatt.protocol._program import Complexes, Floats
 from peerwatt.scenario._microgrids.schema import MicrogridScenario
@@ -83,10 +82,10 @@ class Schedule:
 
 def build_schedule(
     scenario: MicrogridScenario,
-    decisions: Mapping[str, Mapping[str, Any]],
+    decisions: Mapping[str, PartySchedule],
     terms: Mapping[tuple[str, str], Mapping[str, list[float]]],
 ) -> Schedule:
-    """From each party's `devices`, `grid_kw` and `root_voltage_pu`, and the terms of each closed tie-line."""
+    """From each party's decisions, and the terms of each closed tie-line."""
     ties = tuple(
         TiePlan(tie, scenario.tie_kv(tie), terms[tie.ends]) for tie in scenario.tie if tie.ends in terms
     )
@@ -96,8 +95,8 @@ def build_schedule(
             continue
         assets = Assets(brief.with_peers({end for ends in terms if name in ends for end in ends}))
         for device, values in assets.devices.items():
-            values.assign({key: np.array(x, dtype=float) for key, x in given["devices"][device].items()})
+            values.assign({key: np.array(x, dtype=float) for key, x in given.devices[device].items()})
         if brief.grid:
-            assets.grid_kw.value = np.array(given["grid_kw"], dtype=float)
-        parties[name] = PartyPlan(assets, np.array(given["root_voltage_pu"], dtype=float))
+            assets.grid_kw.value = np.array(given.grid_kw, dtype=float)
+        parties[name] = PartyPlan(assets, np.array(given.root_voltage_pu, dtype=float))
     return Schedule(scenario, parties, ties)

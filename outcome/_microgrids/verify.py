@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
-from peerwatt.agents._microgrids.messages import terms_statement
+from peerwatt.agents._microgrids.brief import PartySchedule
 from peerwatt.outcome._microgrids.assemble import SIGNATURES, SIGNATURES_VERSION, describe
 from peerwatt.outcome._microgrids.central import solve_centrally
 from peerwatt.outcome._microgrids.checks import device_failures, network_verdict
@@ -18,6 +18,7 @@ from peerwatt.outcome._rederived import differences
 from peerwatt.outcome._scheme import Outcome, Verdict
 from peerwatt.outcome._stored import StoredResult
 from peerwatt.protocol._keys import verify_signature
+from peerwatt.protocol._microgrids.messages import terms_statement
 from peerwatt.scenario._microgrids.schema import MicrogridScenario
 from peerwatt.solvers._solution import Infeasible, SolverError
 
@@ -45,8 +46,11 @@ def read_schedule(result: StoredResult) -> Schedule:
     parties = _columns(result, "parties.csv", ("agent",), count)
     devices = _columns(result, "devices.csv", ("agent", "device"), count)
     plans = {
-        name: columns
-        | {"devices": {device: values for (agent, device), values in devices.items() if agent == name}}
+        name: PartySchedule(
+            devices={device: values for (agent, device), values in devices.items() if agent == name},
+            grid_kw=columns["grid_kw"],
+            root_voltage_pu=columns["root_voltage_pu"],
+        )
         for (name,), columns in parties.items()
     }
     ties = _columns(result, "ties.csv", ("from_party", "to_party"), count)
@@ -95,7 +99,7 @@ def _signatures(result: StoredResult, schedule: Schedule) -> Iterator[str]:
         raise ValueError(f"{SIGNATURES} is not of format version {SIGNATURES_VERSION}")
     signed = {(one["from_party"], one["to_party"]): dict(one["signatures"]) for one in document["ties"]}
     for tie in schedule.ties:
-        statement = terms_statement(tie.line, tie.terms)
+        statement = terms_statement(tie.line.ends, tie.terms)
         for name in tie.line.ends:
             signature = bytes.fromhex(signed.get(tie.line.ends, {}).get(name, ""))
             if not verify_signature(result.run_id, result.verify_keys.get(name, ""), statement, signature):

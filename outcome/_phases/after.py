@@ -13,7 +13,7 @@ import numpy as np
 from peerwatt.devices._kinds import KINDS
 from peerwatt.devices._shiftable_load import ShiftableLoad
 from peerwatt.outcome._stored import StoredResult
-from peerwatt.protocol._deal import PHASES
+from peerwatt.protocol._phases.messages import PHASES
 from peerwatt.scenario._common import FeederSection, ScenarioBase
 from peerwatt.scenario._load import parse_scenario, plain
 from peerwatt.scenario._market.schema import Agent, MarketScenario

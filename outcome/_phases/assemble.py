@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from peerwatt.agents._phases.planner import Planner
+from peerwatt.agents._phases.program import PhaseOutput
 from peerwatt.netmanager._phases.band import rounding_kw
 from peerwatt.outcome._phases.day import AgentDay, Day, Dispatch, planners
 from peerwatt.outcome._phases.figures import figures
 from peerwatt.outcome._phases.ledger import LEDGER, Ledger
 from peerwatt.outcome._phases.tables import tables
-from peerwatt.outcome._scheme import Outcome
-from peerwatt.protocol._program import Output
+from peerwatt.outcome._scheme import Outcome, outputs_as
 from peerwatt.protocol._record import RunRecord
 from peerwatt.scenario._phases.schema import OPERATOR_ID, PhaseScenario
 from peerwatt.schema._wording import listing
@@ -26,9 +26,8 @@ def assemble(scenario: PhaseScenario, record: RunRecord) -> Outcome:
         reason = "the operator did not finish" + (f": {error}" if error else "")
         return Outcome("not_converged", rounds=0, reason=reason, absent=[OPERATOR_ID, *unfinished])
     ledger = Ledger(outputs[OPERATOR_ID])
-    agents = {
-        name: _agent(planner, ledger, outputs.get(name)) for name, planner in planners(scenario).items()
-    }
+    own = outputs_as(PhaseOutput, record, (agent.id for agent in scenario.agent))
+    agents = {name: _agent(planner, ledger, own.get(name)) for name, planner in planners(scenario).items()}
     day = Day(scenario, ledger, agents)
     found = figures(day)
     return Outcome(
@@ -45,12 +44,12 @@ def assemble(scenario: PhaseScenario, record: RunRecord) -> Outcome:
     )
 
 
-def _agent(planner: Planner, ledger: Ledger, output: Output | None) -> AgentDay:
+def _agent(planner: Planner, ledger: Ledger, output: PhaseOutput | None) -> AgentDay:
     """An agent that left no word of its last deal is given the cheapest dispatch that honours it."""
     form, final_kw = planner.form, ledger.final_kw[planner.agent.id]
-    if output and np.abs(form.requests(form.plan(output["final"])) - final_kw).max() <= rounding_kw(final_kw):
-        before, after = (Dispatch(planner, output[key]) for key in ("preliminary", "final"))
-        return AgentDay(planner, before, after, np.array(output["scheduled_kw"]))
+    if output and np.abs(form.requests(form.plan(output.final)) - final_kw).max() <= rounding_kw(final_kw):
+        before, after = (Dispatch(planner, each) for each in (output.preliminary, output.final))
+        return AgentDay(planner, before, after, np.array(output.scheduled_kw))
     preliminary = planner.preliminary()
     changed = [deal.interval for deal in ledger.deals_of(planner.agent.id)]
     final = planner.cheapest_with(preliminary, final_kw) if changed else preliminary

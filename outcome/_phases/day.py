@@ -18,7 +18,7 @@ from peerwatt.netmanager._phases.flow import (
 )
 from peerwatt.netmanager._powerflow import PowerFlowError
 from peerwatt.outcome._phases.ledger import Ledger
-from peerwatt.protocol._deal import bonus
+from peerwatt.protocol._phases.messages import bonus
 from peerwatt.protocol._program import Complexes, Floats
 from peerwatt.scenario._phases.schema import PhaseScenario
 

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from peerwatt.protocol._deal import LEDGER_VERSION, Deal, statement
 from peerwatt.protocol._keys import verify_signature
+from peerwatt.protocol._phases.messages import LEDGER_VERSION, Deal, LedgerData, statement
 from peerwatt.protocol._program import Floats
 from peerwatt.scenario._phases.schema import OPERATOR_ID
 
@@ -20,7 +20,7 @@ class Ledger:
     def __init__(self, data: Mapping[str, Any]) -> None:
         if data["format_version"] != LEDGER_VERSION:
             raise ValueError(f"{LEDGER} has format {data['format_version']}, not {LEDGER_VERSION}")
-        self.data = data
+        self.data = cast(LedgerData, data)
         self.deals = [Deal.from_data(entry) for entry in data["deals"]]
         self.signals: Floats = np.array([entry["signal"] for entry in data["intervals"]], dtype=float)
         self.rounds: list[int] = [entry["rounds"] for entry in data["intervals"]]

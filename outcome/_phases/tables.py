@@ -9,7 +9,7 @@ import numpy as np
 from peerwatt.netmanager._phases.flow import PhaseFlow, feeder_of
 from peerwatt.outcome._phases.day import AgentDay, Day, unbalance
 from peerwatt.outcome._scheme import Table
-from peerwatt.protocol._deal import PHASES
+from peerwatt.protocol._phases.messages import PHASES
 
 DEVICES, PRELIMINARY = "devices.csv", "preliminary.csv"
 

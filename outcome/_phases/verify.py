@@ -21,7 +21,7 @@ from peerwatt.outcome._phases.tables import DEVICES, PRELIMINARY, tables
 from peerwatt.outcome._rederived import differences
 from peerwatt.outcome._scheme import Verdict
 from peerwatt.outcome._stored import StoredResult
-from peerwatt.protocol._deal import Deal
+from peerwatt.protocol._phases.messages import Deal
 from peerwatt.protocol._program import Floats
 from peerwatt.scenario._phases.schema import PhaseScenario
 from peerwatt.solvers._solution import SolverError

@@ -3,23 +3,15 @@
 from collections.abc import Callable, Iterable
 from itertools import chain
 
+from peerwatt.outcome._market.days.report import days_page
 from peerwatt.outcome._report import answer, rounds
 from peerwatt.outcome._report.blocks import Answer, Block, Card, Page, Remark, Section
-from peerwatt.outcome._report.days import days_page
 from peerwatt.outcome._report.detection import detection
 from peerwatt.outcome._report.history import History
-from peerwatt.outcome._report.market import MarketReport
-from peerwatt.outcome._report.microgrids import MicrogridReport
-from peerwatt.outcome._report.phases import PhaseReport
 from peerwatt.outcome._report.scheme import SchemeReport, Topics
 from peerwatt.outcome._stored import StoredResult
+from peerwatt.protocol._schemes import scheme_module
 from peerwatt.schema._errors import InputError
-
-_REPORTS: dict[str, type[SchemeReport]] = {
-    "p2p": MarketReport,
-    "microgrids": MicrogridReport,
-    "phase-balancing": PhaseReport,
-}
 
 
 def result_page(result: StoredResult) -> Page:
@@ -51,7 +43,8 @@ def result_page(result: StoredResult) -> Page:
 
 
 def _scheme_report(result: StoredResult) -> SchemeReport:
-    return _REPORTS[result.scenario.scheme](result)
+    report: SchemeReport = scheme_module(result.scenario.scheme, "outcome", "report").REPORT(result)
+    return report
 
 
 def result_answer(result: StoredResult) -> Answer:

@@ -1,1 +1,12 @@
 """The peer-to-peer market: its scenario, and what follows from that alone."""
+
+from peerwatt.scenario._market.partners import links
+from peerwatt.scenario._market.schema import MarketScenario
+from peerwatt.schema._wording import listing
+
+
+def survey(scenario: MarketScenario) -> tuple[dict[str, int], list[str]]:
+    graph = links(scenario)
+    alone = [name for name, partners in graph.items() if not partners]
+    notes = [f"these agents have nobody to trade with: {listing(alone)}"] if alone else []
+    return {"agents": len(graph), "links": sum(map(len, graph.values())) // 2}, notes

@@ -41,9 +41,3 @@ def is_glut(scenario: MarketScenario) -> bool:
         for _, _, device in agent.devices():
             spare += device.free_kw()
     return bool(spare.min() > 0)
-
-
-def allowed_imbalance_kw(scenario: MarketScenario) -> dict[str, float]:
-    """What each agent's trades may leave over in a cleared market: a little more than it settles at."""
-    scale, share = power_scale(scenario), 1.2 * scenario.market.tolerance
-    return {agent.id: share * min(agent.size_kw() or scale, scale) for agent in scenario.agent}

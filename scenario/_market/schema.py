@@ -268,3 +268,6 @@ class MarketScenario(ScenarioBase):
         _dual_ascent_can_serve,
         _reputations_are_of_pairs,
     )
+
+
+SCENARIO = MarketScenario

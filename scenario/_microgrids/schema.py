@@ -270,3 +270,6 @@ class MicrogridScenario(ScenarioBase):
                 yield Finding(("tie", self.tie.index(tie)), message, "Set phase_shifter = true, or remove it")
 
     rules: ClassVar[Rules] = (_unique_ids, _tie_ends, _tie_graph)
+
+
+SCENARIO = MicrogridScenario

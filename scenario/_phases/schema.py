@@ -208,3 +208,6 @@ class PhaseScenario(ScenarioBase):
 def price_scale(grid: Grid) -> float:
     """The tariff's typical price."""
     return float(max(np.abs(grid.buy_price).mean(), np.abs(grid.sell_price).mean())) or 1.0
+
+
+SCENARIO = PhaseScenario

@@ -7,9 +7,9 @@ from detection_samples import attack, cleared, decided, market
 
 import peerwatt
 from peerwatt.agents._market.rogue_agent import RogueAgent
-from peerwatt.agents._market.stopping import Agreement
+from peerwatt.agents._market.settlement import Agreement
 from peerwatt.protocol._keys import verify_signature
-from peerwatt.protocol._market import Close
+from peerwatt.protocol._market.trading import Close
 from peerwatt.protocol._program import Exchange
 
 slow = pytest.mark.slow

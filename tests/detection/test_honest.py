@@ -5,7 +5,7 @@ import result_samples
 from detection_samples import attack, cleared, decided, market
 
 import peerwatt
-from peerwatt.deploy._cast import cast
+from peerwatt.deploy._plan import cast
 from peerwatt.scenario._market.random import random_market
 
 

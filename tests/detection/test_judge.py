@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 from detection_samples import market
 
-from peerwatt.deploy._cast import cast
-from peerwatt.protocol._detection import figures as column
-from peerwatt.protocol._detection.judge import Judge
-from peerwatt.protocol._detection.messages import Report, Signed, offer_statement, read_report, tag
-from peerwatt.protocol._detection.rules import EXCUSES, rules_of
-from peerwatt.protocol._detection.suspicion import spread_of
+from peerwatt.coordinator._market.judge import Judge
+from peerwatt.coordinator._market.rules import EXCUSES, PublicBrief
+from peerwatt.coordinator._market.suspicion import spread_of
+from peerwatt.deploy._plan import cast
 from peerwatt.protocol._keys import Identity, RunNotary
-from peerwatt.protocol._market import Offer
+from peerwatt.protocol._market import columns as column
+from peerwatt.protocol._market.reports import Report, Signed, offer_statement, read_report, tag
+from peerwatt.protocol._market.trading import Offer
 from peerwatt.protocol._program import Context, Violation
 
 IDS = ("home", "mill", "shop", "farm")
@@ -26,7 +26,7 @@ class Court:
     def __init__(self):
         part, self.events, self.round = cast(market())[-1], [], 0
         context = Context(part.id, part.peers, part.data, NOTARIES[part.id], self._log, 0)
-        self.judge = Judge(context, rules_of(part.data))
+        self.judge = Judge(context, PublicBrief.model_validate(part.data))
 
     def _log(self, event, /, **fields):
         self.events.append(fields)

@@ -5,8 +5,8 @@ import pytest
 from microgrid_samples import column, decisions, microgrid, run, scenario, town, verified
 from pytest import approx
 
-from peerwatt.agents._microgrids.messages import MessageReader, offer_statement
 from peerwatt.protocol._keys import verify_signature
+from peerwatt.protocol._microgrids.messages import MessageReader, offer_statement
 from peerwatt.protocol._program import Violation
 from peerwatt.schema._errors import InputError
 

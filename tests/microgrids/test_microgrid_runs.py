@@ -4,7 +4,7 @@ import pytest
 from microgrid_samples import chain, column, microgrid, run, scenario, tie, town, unit, verified
 from pytest import approx
 
-from peerwatt.deploy._cast import cast
+from peerwatt.deploy._plan import cast
 
 
 @pytest.mark.parametrize("algorithm", ["parallel", "hierarchical"])

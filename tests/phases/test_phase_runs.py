@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from phase_samples import microgrid, phase_totals, random_microgrid, run
 
-from peerwatt.deploy._cast import cast
+from peerwatt.deploy._plan import cast
 from peerwatt.outcome._verify import verify_result
 from peerwatt.scenario._load import load_scenario, parse_scenario, plain
 from peerwatt.schema._errors import InputError

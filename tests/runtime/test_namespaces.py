@@ -8,7 +8,7 @@ from contextlib import ExitStack
 import pytest
 from deployed_runs import CASE, PEERWATT, assert_same_as_simulated, logged, peerwatt, shell, until
 
-from peerwatt.deploy._cast import cast
+from peerwatt.deploy._plan import cast
 from peerwatt.scenario._load import load_scenario
 
 pytestmark = pytest.mark.system

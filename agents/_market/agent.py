@@ -1,0 +1,220 @@
+"""A market agent from its first message to its last.
+
+Round 0 greets each partner. Every later round solves the agent's own problem, swaps offers with the
+partners and an injection with the network manager, and takes the link step. The last swaps signatures.
+"""
+
+from collections.abc import Generator, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from peerwatt.agents._market.brief import AgentBrief, AgentOutput
+from peerwatt.agents._market.link_step import LinkTerms
+from peerwatt.agents._market.links import Links, starting_state
+from peerwatt.agents._market.local import DeviceProblem, LocalProblem, Plan
+from peerwatt.agents._market.settlement import Agreement, Checkpoint, settle
+from peerwatt.agents._market.trader import TraderProblem
+from peerwatt.agents._market.witness import Bystander, Witness
+from peerwatt.coordinator._market.settling import Gauge
+from peerwatt.protocol._fields import pack_floats
+from peerwatt.protocol._market.trading import (
+    RUNAWAY_PRICE,
+    RUNAWAY_ROUNDS,
+    Close,
+    Hello,
+    Injection,
+    NetworkAnswer,
+    Offer,
+    read_offer,
+)
+from peerwatt.protocol._program import Body, Context, Drop, Exchange, Inbox, Program, Reader, Step
+from peerwatt.schema._values import spread
+from peerwatt.solvers._solution import Infeasible, SolverError
+
+
+class _Leave(Exception):
+    """The agent cannot go on, and settles nothing."""
+
+    def __init__(self, status: str) -> None:
+        self.status = status
+
+
+class MarketAgent:
+    def __init__(self, context: Context) -> None:
+        self._context, self._brief = context, (brief := AgentBrief.model_validate(context.data))
+        self._terms = brief.terms
+        self._size = brief.agent.size_kw() or self._terms.power_scale
+        self._gauge = Gauge(self._terms, self._size)
+        self._agreement = Agreement(brief.delay, brief.longest_delay)
+        self._witness = Witness(context, brief, self._agreement) if brief.detection else Bystander()
+        self._network = NetworkAnswer.free(self._terms.intervals)
+        self._read_offer = partial(read_offer, intervals=self._terms.intervals)
+        self._read_answer = partial(NetworkAnswer.read, intervals=self._terms.intervals)
+        self._lost: dict[str, str] = {}
+        self._round, self._runaway, self._unrest = 0, 0, np.inf
+
+    def run(self) -> Program:
+        try:
+            self._local = self._local_problem()
+            yield from self._greet()
+            output = yield from self._trade()
+        except _Leave as leave:
+            output = AgentOutput(status=leave.status)
+        except Infeasible:
+            output = AgentOutput(status="infeasible")
+        except SolverError as error:
+            output = AgentOutput(status="solver_failed", error=str(error))
+        return self._witness.testify(output.changed(rounds=self._round, lost=self._lost)).plain()
+
+    def _local_problem(self) -> LocalProblem:
+        brief, agent = self._brief, self._brief.agent
+        if agent.trader:
+            return TraderProblem(agent.trader, brief.horizon, sells=agent.role == "producer")
+        return DeviceProblem(agent, brief.grid, brief.horizon, brief.terms, self._size)
+
+    def _greet(self) -> Generator[Step, Inbox, None]:
+        terms, listed = self._terms, {link.partner: link for link in self._brief.links}
+        send = {partner: Hello(link.cost, len(listed)).body() for partner, link in listed.items()}
+        expect: dict[str, Reader] = dict.fromkeys(listed, Hello.read)
+        if terms.manager:
+            send[terms.manager], expect[terms.manager] = {}, self._read_answer
+        inbox = yield Exchange(0, send, expect, self._answerers())
+        self._network = self._take_answer(inbox)
+        partners = list(inbox.bodies)
+        link_terms = LinkTerms.agree([listed[p] for p in partners], list(inbox.bodies.values()), len(listed))
+        self._links = Links(partners, link_terms, terms, starting_state(terms, [listed[p] for p in partners]))
+        yield from self._cut({**inbox.lost, **self._departed(self._network)})
+
+    def _trade(self) -> Generator[Step, Inbox, AgentOutput]:
+        while self._round < self._terms.max_rounds:
+            self._round += 1
+            plan = self._solve()
+            inbox = yield from self._swap(plan)
+            self._witness.take_reports(inbox)
+            closes = {partner: body for partner, body in inbox.bodies.items() if type(body) is Close}
+            offers = {partner: body for partner, body in inbox.bodies.items() if type(body) is Offer}
+            self._agreement.hear(offers)
+            ended = self._witness.hear(inbox, self._links)
+            if self._context.id in ended:
+                raise _Leave(ended[self._context.id])
+            answer = self._take_answer(inbox)
+            gone = {**inbox.lost, **self._departed(answer)}
+            if checkpoint := self._agreed(answer, closes, gone):
+                yield from self._cut(gone)
+                return (yield from self._close(checkpoint))
+            gone |= dict.fromkeys(closes, "closed early") | ended
+            plan = self._rows_left(plan, gone)
+            yield from self._cut(gone)
+            self._step(plan, offers, answer, disturbed=bool(gone))
+        return self._output("round_limit", self._agreement.latest)
+
+    def _solve(self) -> Plan:
+        return self._local.solve(self._links, self._network, self._gauge.accuracy * self._witness.care)
+
+    def _swap(self, plan: Plan) -> Generator[Step, Inbox, Inbox]:
+        return (yield self._offer(plan))
+
+    def _offer(self, plan: Plan) -> Exchange:
+        partners, manager, agreement = self._links.partners, self._terms.manager, self._agreement
+        objections = agreement.announce()
+        offers = [
+            Offer(pack_floats(row), objections, agreement.rerouted) for row in np.atleast_2d(plan.marginal)
+        ]
+        bodies = [offer.body() for offer in self._witness.seal(self._round, offers)]
+        send: dict[str, Body] = {}
+        expect: dict[str, Reader] = dict.fromkeys(partners, self._read_offer)
+        if manager:  # first, as its answer is the longest way round
+            send[manager] = Injection(plan.injection, agreement.objecting).body()
+            expect[manager] = self._read_answer
+        send |= zip(partners, bodies * len(partners) if plan.marginal.ndim == 1 else bodies, strict=True)
+        return self._witness.extend(Exchange(self._round, send, expect, self._answerers()))
+
+    def _answerers(self) -> frozenset[str]:
+        return frozenset([self._terms.manager] if self._terms.manager else [])
+
+    def _take_answer(self, inbox: Inbox) -> NetworkAnswer:
+        """Without the manager no trade is known to be safe, so the agent falls back on the retailer."""
+        manager = self._terms.manager
+        if manager is None:
+            return self._network
+        if manager in inbox.lost:
+            self._lost[manager] = inbox.lost[manager]
+            raise _Leave("manager_lost")
+        answer: NetworkAnswer = inbox.bodies.pop(manager)
+        return answer
+
+    def _departed(self, answer: NetworkAnswer) -> dict[str, str]:
+        return {partner: "out" for partner in answer.out if partner in self._links.partners}
+
+    def _agreed(
+        self, answer: NetworkAnswer, closes: dict[str, Close], gone: Mapping[str, str]
+    ) -> Checkpoint | None:
+        """The manager hears every agent in each round, so where there is one, its count decides."""
+        if self._terms.manager:
+            return self._agreement.settled_at(self._round - 1) if answer.agreed else None
+        return self._agreement.reached(self._round, closes, len(self._links.partners)) if not gone else None
+
+    def _rows_left(self, plan: Plan, gone: Mapping[str, str]) -> Plan:
+        if not gone or plan.marginal.ndim == 1:
+            return plan
+        kept = [partner not in gone for partner in self._links.partners]
+        return Plan(plan.marginal[kept], plan.injection, plan.describe)
+
+    def _cut(self, gone: Mapping[str, str]) -> Generator[Step, Any, None]:
+        if gone:
+            self._lost |= gone
+            self._links.remove(gone)
+            self._agreement.reroute()
+            yield Drop(tuple(gone))
+
+    def _step(
+        self, plan: Plan, offers: Mapping[str, Offer], answer: NetworkAnswer, *, disturbed: bool
+    ) -> None:
+        links, terms = self._links, self._terms
+        packed = b"".join([offers[partner].marginal for partner in links.partners])
+        theirs = np.frombuffer(packed, "<f8").reshape(-1, terms.intervals)
+        residuals = links.step(plan.marginal, theirs)
+        self._witness.observe(plan, links, offers, theirs, residuals)
+        kw, price, self._unrest = self._gauge.read(
+            residuals, self._network.believed(plan.injection), answer.price
+        )
+        reshaped = self._unrest < 10 and self._local.separate_modes()
+        self._witness.conclude(plan, self._network, answer, reshaped=reshaped)
+        self._network = answer
+        settled = (self._unrest <= 1 or self._witness.waives) and not (disturbed or reshaped)
+        self._agreement.record(
+            Checkpoint(
+                self._round, links.partners, links.link_terms, links.agreed, plan, answer.price, settled
+            )
+        )
+        self._context.log("round", round=self._round, primal_kw=kw, dual=price, settled=settled)
+        runaway = np.abs(plan.marginal).max(initial=0) > RUNAWAY_PRICE * terms.price_scale
+        self._runaway = self._runaway + 1 if runaway else 0
+        if self._runaway >= RUNAWAY_ROUNDS:
+            raise _Leave("runaway")
+
+    def _close(self, checkpoint: Checkpoint) -> Generator[Step, Inbox, AgentOutput]:
+        grid, intervals = self._brief.grid, self._terms.intervals
+        tariff = (spread(grid.sell_price, intervals), spread(grid.buy_price, intervals)) if grid else None
+        tariffs = {link.partner: tariff if link.retail else None for link in self._brief.links}
+        rounds = range(self._round + 1, self._round + 4)
+        trades, unsigned = yield from settle(
+            self._context, checkpoint, rounds, tariffs, self._read_offer, self._links.partners
+        )
+        output = self._output("closed", checkpoint)
+        return output.changed(
+            trades=trades, unsigned=unsigned, alone=self._local.alone(checkpoint.network_price)
+        )
+
+    def _output(self, status: str, checkpoint: Checkpoint | None) -> AgentOutput:
+        if checkpoint is None:
+            return AgentOutput(status=status)
+        return AgentOutput(
+            status=status,
+            plan=checkpoint.plan.describe(),
+            network_price=checkpoint.network_price.tolist(),
+            marginal_price=np.atleast_2d(checkpoint.plan.marginal).mean(axis=0).tolist(),
+            unrest=self._unrest,
+        )

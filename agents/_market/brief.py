@@ -1,0 +1,86 @@
+"""What a market agent is handed, and what it hands back. docs/protocol.md specifies both."""
+
+from typing import Any
+
+from pydantic import Field, field_serializer
+
+from peerwatt.coordinator._market.rules import PublicBrief, Testimony
+from peerwatt.devices._model import DeviceRecord
+from peerwatt.scenario._common import Grid
+from peerwatt.scenario._market.partners import link_costs
+from peerwatt.scenario._market.schema import Agent, MarketScenario
+from peerwatt.schema._values import Horizon, Record
+
+
+class LinkBrief(Record):
+    partner: str
+    cost: float
+    """What a kWh traded on it costs this end."""
+    may_sell: bool
+    may_buy: bool
+    retail: bool
+    """Whether both ends could deal with the retailer instead."""
+    start: list[list[float]] | None = None
+    """The trade and the two ends' prices, for a warm start."""
+
+
+class AgentBrief(PublicBrief):
+    horizon: Horizon
+    grid: Grid | None
+    agent: Agent
+    links: list[LinkBrief]
+    delay: int
+    """The rounds that news takes to reach every agent."""
+    longest_delay: int
+    """The same whichever links are lost."""
+
+    @field_serializer("agent")
+    def _own(self, agent: Agent) -> Any:
+        return agent.model_dump(exclude_defaults=True, exclude={"partners"})
+
+
+class Dispatch(Record):
+    """What an agent's devices do, and what it buys from the retailer."""
+
+    devices: dict[str, DeviceRecord]
+    grid_kw: list[float]
+
+
+class SignedTrade(Record):
+    kw: list[float]
+    price: list[float]
+    signatures: dict[str, str]
+
+
+class AgentOutput(Testimony):
+    status: str
+    error: str = ""
+    rounds: int = 0
+    lost: dict[str, str] = Field(default_factory=dict)
+    """The peers that it dropped, each with the cause."""
+    trades: dict[str, SignedTrade] = Field(default_factory=dict)
+    unsigned: list[str] = Field(default_factory=list)
+    """The partners that did not sign a trade."""
+    plan: Dispatch | None = None
+    alone: Dispatch | None = None
+    """Its best plan with no peers at the same network prices."""
+    network_price: list[list[float]] = Field(default_factory=list)
+    marginal_price: list[float] | None = None
+    unrest: float = 0.0
+    unsupervised: bool = False
+
+
+def link_briefs(scenario: MarketScenario) -> dict[str, list[LinkBrief]]:
+    links: dict[str, list[LinkBrief]] = {agent.id: [] for agent in scenario.agent}
+    traders = {agent.id for agent in scenario.agent if agent.trader}
+    for link in link_costs(scenario):
+        for side, end in enumerate(link.ends):
+            own = LinkBrief(
+                partner=link.ends[1 - side],
+                cost=link.fee + link.own[side],
+                may_sell=link.may_sell[side],
+                may_buy=link.may_sell[1 - side],
+                retail=traders.isdisjoint(link.ends),
+            )
+            links[end].append(own)
+    return links

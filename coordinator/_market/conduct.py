@@ -1,0 +1,141 @@
+"""Tests of an agent's answers over time: could an honest agent, whatever its costs, have given them?"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from peerwatt.coordinator._market.case import Case, Decision, Strike, Strikes
+from peerwatt.coordinator._market.figures import slack
+from peerwatt.coordinator._market.rules import Rules
+from peerwatt.coordinator._market.settling import STALL_AFTER, allowed_network_gap
+from peerwatt.protocol._market.columns import (
+    IMBALANCE,
+    MSD,
+    OBJECTS,
+    POWER_MOVE,
+    PRICE_GAP,
+    PRICE_MOVE,
+    SLOPE,
+    TURN,
+)
+from peerwatt.protocol._market.trading import Terms
+
+_ALIBI_ROUNDS, _ALIBI_WINDOW = 14, 20
+_ALIBI_COSINE = 0.4
+_ALIBI_TURN = -0.25
+_JUMPY = 0.1, 5
+
+
+class Monotony:
+    """An agent with convex costs never offers less as its marginal price rises: its slopes sum to 0 or more.
+
+    Two accomplices can make up a large slope on the link between them. A real link only passes on what it
+    has stored, so one that keeps covering for undiminished noise at its two ends is cut. Only a supervisor
+    can order that, so any other judge shuts out both ends.
+    """
+
+    def __init__(self, rules: Rules, terms: Terms) -> None:
+        self._intervals = terms.intervals
+        self._accuracy, self._supervised = rules.accuracy, bool(rules.supervisor)
+        self._strikes = Strikes(rules.strikes, rules.window)
+        self._alibis = Strikes(_ALIBI_ROUNDS, _ALIBI_WINDOW)
+
+    def __call__(self, case: Case) -> Iterator[Decision]:
+        layout, own = case.layout, case.own
+        slope = layout.total(own[:, SLOPE])
+        allowed = slack(layout.largest(own[:, PRICE_MOVE]), layout.total(own[:, POWER_MOVE]), self._accuracy)
+        for at in np.flatnonzero(case.steady & (slope < -allowed)):
+            id = layout.names[at]
+            strike = Strike(case.round, {"slope": slope[at], "least_allowed": -allowed[at]}, case.signed(id))
+            if strikes := self._strikes.add(id, strike):
+                what = f"answered {len(strikes)} times as no convex cost would: less power at a higher price"
+                yield case.against(id, "monotony", what, strikes)
+        yield from self._covering_links(case)
+
+    def _covering_links(self, case: Case) -> Iterator[Decision]:
+        layout, own, source, back = case.layout, case.own, case.layout.source, case.layout.back
+        price_move = layout.largest(own[:, PRICE_MOVE])[source]
+        rest, power_move, msd = (
+            layout.total(own[:, column])[source] - own[:, column] for column in (SLOPE, POWER_MOVE, MSD)
+        )
+        allowed = _ALIBI_COSINE * np.sqrt(np.abs(price_move * power_move))
+        short = rest + allowed + slack(price_move, power_move, self._accuracy)
+        # Noise moves offers about as far as it sets them apart. Honest drift moves both ends together,
+        # and in an honest swing they move little against their disagreement.
+        apart, moved = self._intervals * (msd + msd[back]), power_move + power_move[back]
+        jumpy = (apart > _JUMPY[0] * moved) & (apart < _JUMPY[1] * moved)
+        covers = (own[:, SLOPE] + own[back, SLOPE] > 0) & (short + short[back] < 0)
+        in_view = layout.trading & (back >= 0) & case.steady[source] & case.steady[layout.target]
+        for row in np.flatnonzero(in_view & covers & jumpy & (source < layout.target)):
+            ends, both = layout.ends[row], [row, back[row]]
+            others = layout.trading & np.isin(source, source[both])
+            others[both] = False
+            turn, move = own[others][:, [TURN, PRICE_MOVE]].sum(axis=0)
+            facts = {"slope_elsewhere": rest[both].sum(), "turn": turn, "price_move": move}
+            if _is_noise(strikes := self._alibis.add(frozenset(ends), Strike(case.round, facts))):
+                reason = f"only their reports on each other explain what {ends[0]} and {ends[1]} offer others"
+                evidence = {"rounds": [{"round": strike.round, **strike.facts} for strike in strikes]}
+                if self._supervised:
+                    yield Decision("cut", ends, "alibi", reason, evidence)
+                else:
+                    yield from (Decision("exclude", (id,), "alibi", reason, evidence) for id in ends)
+
+
+def _is_noise(strikes: list[Strike]) -> bool:
+    """Whether the prices keep turning back, and the shortfall does not die away."""
+    if not strikes:
+        return False
+    slope, turn, move = np.array([list(strike.facts.values()) for strike in strikes]).T
+    half = len(strikes) // 2
+    lasting = np.median(slope[half:]) < 0.5 * np.median(slope[:half])
+    return bool(lasting and turn.sum() < _ALIBI_TURN * move.sum())
+
+
+class Stalling:
+    """An agent may object only while its links show why, and may relay only objections that it has heard."""
+
+    def __init__(self, rules: Rules, terms: Terms) -> None:
+        self._terms, self._settled = terms, rules.settled_kw / terms.power_scale
+        self._rules = rules
+        self._groundless = Strikes(STALL_AFTER, STALL_AFTER)
+        self._invented = Strikes(rules.strikes, rules.window)
+        self._relayed: dict[str, int] = {}
+        self._disputed: set[str] = set()
+
+    def pardon(self) -> None:
+        """Everybody objects to a round in which a verdict takes effect."""
+        self._groundless.clear()
+
+    def __call__(self, case: Case) -> Iterator[Decision]:
+        layout, own = case.layout, case.own
+        deciding = ~layout.trading if self._terms.manager else layout.trading
+        objects = layout.total(deciding & (own[:, OBJECTS] % 2 == 1)) > 0
+        imbalance, gap = np.abs(layout.total(own[:, IMBALANCE])), layout.largest(own[:, PRICE_GAP])
+        allowed = np.where(layout.trading, self._rules.settled_gap, allowed_network_gap(self._terms))
+        groundless = (imbalance < self._settled) & (layout.total(own[:, PRICE_GAP] >= allowed) == 0)
+        groundless &= case.round > self._rules.settled_from + 1
+        for at in np.flatnonzero(case.steady & objects & groundless):
+            id = layout.names[at]
+            facts = {"imbalance_kw": imbalance[at] * self._terms.power_scale, "price_gap": gap[at]}
+            if strikes := self._groundless.add(id, Strike(case.round, facts, case.signed(id))):
+                what = f"refused to stop for {len(strikes)} rounds in which all its links were settled"
+                yield case.against(id, "stall", what, strikes)
+        if not self._terms.manager:
+            yield from self._relays(case)
+
+    def _relays(self, case: Case) -> Iterator[Decision]:
+        layout, before, disputed = case.layout, self._relayed, self._disputed
+        odd = (layout.back < 0) | (case.theirs[:, OBJECTS] != case.own[layout.back, OBJECTS])
+        self._disputed = {layout.names[at] for at in layout.source[odd]}
+        self._relayed = {id: int.from_bytes(one.objections, "little") for id, one in case.reports.items()}
+        for id, report in case.reports.items():
+            invented = self._relayed[id] >> 1 & ~before.get(id, -1)
+            for partner in report.partners:
+                if not invented:
+                    break
+                invented &= ~before.get(partner, -1)
+            # A partner that denies what it sent could bring this about, so it counts only undisputed.
+            if invented and case.steady[layout.position[id]] and id not in disputed:
+                strike = Strike(case.round, {"rounds_ago": invented.bit_length() + 1}, case.signed(id))
+                if strikes := self._invented.add(id, strike):
+                    yield case.against(id, "stall", "kept relaying objections that nobody made", strikes)

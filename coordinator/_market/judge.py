@@ -1,0 +1,134 @@
+"""Turns each round's reports into decisions. It is handed nothing but messages and public facts.
+
+- An agent is expelled only on its own statements, or on what the judge or the manager saw at first hand.
+- Where two accounts differ, the link is cut and nobody is blamed.
+- The supervisor and the manager see every report. An agent sees its partners', and cuts only its own links.
+"""
+
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from peerwatt.coordinator._market.case import Case, Decision, Layout
+from peerwatt.coordinator._market.conduct import Monotony, Stalling
+from peerwatt.coordinator._market.disputes import Equivocation, Mismatches, hold_to_objections
+from peerwatt.coordinator._market.rules import EXCUSES, LAG, PublicBrief, Ruling
+from peerwatt.coordinator._market.suspicion import Suspicion
+from peerwatt.protocol._market.columns import MSD
+from peerwatt.protocol._market.reports import Report, Verdict
+from peerwatt.protocol._program import Context, Flags
+
+_OUT = {"expel": "expelled", "exclude": "excluded"}
+
+
+class Judge:
+    def __init__(self, context: Context, brief: PublicBrief) -> None:
+        rules, terms = brief.detection, brief.terms
+        assert rules
+        self._context, self._rules, self._manager = context, rules, terms.manager
+        self._graph, self._chronicler = brief.graph, brief.chronicler
+        self._mismatches, self._suspicion = Mismatches(rules, terms.manager), Suspicion(rules)
+        self._equivocation = Equivocation(rules, set(brief.traders), context.notary)
+        self._monotony, self._stalling = Monotony(rules, terms), Stalling(rules, terms)
+        self._layout: Layout | None = None
+        self._fewest: dict[str, int] = {}
+        self._shaken: dict[str, int] = {}
+        self._excuses: Counter[str] = Counter()
+        self._decided: set[frozenset[str]] = set()
+        self._void: set[frozenset[str]] = set()
+        self._voiding: dict[int, list[frozenset[str]]] = {}
+        self.decisions: list[Ruling] = []
+
+    def hear(self, reports: Mapping[str, Report], effective: int, seen: Iterable[Decision] = ()) -> Verdict:
+        """Judges reports that are all on one round, and adds what was `seen` at first hand.
+
+        The verdict is to take effect in round `effective`.
+        """
+        if not any(report.partners for report in reports.values()):
+            return self._decide(seen, effective)
+        case = self._case({id: hold_to_objections(one, self._manager) for id, one in reports.items()})
+        self._suspicion.update(case.layout, case.own[:, MSD])
+        if self._chronicler:
+            self._context.log("suspicion", round=case.round, **self._suspicion.event())
+        verdict = self._decide([*seen, *self._findings(case)], effective)
+        if self._rules.rule == "evidence":
+            verdict.show = [ask for ask in self._equivocation.wanted(case) if self._open(ask[1:2])]
+        return verdict
+
+    def _decide(self, findings: Iterable[Decision], effective: int) -> Verdict:
+        verdict = Verdict()
+        for decision in findings:
+            if self._open(decision.parties) and self._ours(decision):
+                self._record(decision, effective)
+                if self._rules.acts and decision.action == "cut":
+                    verdict.cut.append((decision.parties[0], decision.parties[1]))
+                elif self._rules.acts and decision.action in _OUT:
+                    verdict.out[decision.parties[0]] = _OUT[decision.action]
+        if verdict.acts:
+            self._stalling.pardon()
+        if verdict.cut and self._context.id == self._rules.supervisor:
+            # Once honest ends have dropped a link, what is still said of it is made up.
+            self._voiding.setdefault(effective + LAG, []).extend(map(frozenset, verdict.cut))
+        return verdict
+
+    def _findings(self, case: Case) -> Iterator[Decision]:
+        if self._rules.rule == "paper":
+            yield from self._suspicion.alarms()
+        else:
+            yield from self._equivocation(case)
+            yield from self._monotony(case)
+            yield from self._stalling(case)
+        yield from self._mismatches(case)
+
+    def _open(self, parties: Collection[str]) -> bool:
+        return self._decided.isdisjoint([frozenset(parties), *(frozenset([id]) for id in parties)])
+
+    def _ours(self, decision: Decision) -> bool:
+        id = self._context.id
+        if decision.action == "cut":
+            return id == self._rules.supervisor or id in decision.parties
+        return decision.parties != (id,) or decision.action == "alarm"
+
+    def _record(self, decision: Decision, effective: int) -> None:
+        if decision.action != "alarm":
+            self._decided.add(frozenset(decision.parties))
+        entry: Any = {"round": effective, **vars(decision), "judge": self._context.id}
+        del entry["proof"]
+        self._context.log("decision", **entry, **({} if self._rules.acts else {"applied": False}))
+        proof = [signed.plain() for signed in decision.proof if signed.holds(self._context.notary)]
+        self.decisions.append(Ruling(**entry, proof=proof))
+
+    def _case(self, reports: Mapping[str, Report]) -> Case:
+        round = next(iter(reports.values())).round
+        listing = tuple((id, report.partners) for id, report in reports.items())
+        voided = [link for due in list(self._voiding) if due <= round for link in self._voiding.pop(due)]
+        if voided or self._layout is None or listing != self._layout.listing:
+            self._void.update(voided)
+            self._layout = Layout(listing, self._manager, self._void)
+            self._judged = self._in_view(self._layout)
+            self._note_lost_links(self._layout, round)
+        layout, steady = self._layout, self._judged.copy()
+        for id, report in reports.items():
+            self._excuses[id] += report.excuse
+            if report.excuse and self._excuses[id] <= EXCUSES:
+                steady[layout.position[id]] = False
+        self._shaken = {id: until for id, until in self._shaken.items() if until >= round}
+        steady[[layout.position[id] for id in self._shaken if id in layout.position]] = False
+        return Case(round, reports, layout, *layout.figures(reports), self._judged, steady)
+
+    def _in_view(self, layout: Layout) -> Flags:
+        """An agent without a report can be judged only if all its partners have sent one."""
+        judged = layout.reported & layout.is_agent
+        if self._graph is not None:
+            silent = {layout.names[at] for at in np.flatnonzero(~layout.reported)}
+            for id in silent & self._graph.keys():
+                judged[layout.position[id]] = silent.isdisjoint([*self._graph[id], self._manager])
+        return judged
+
+    def _note_lost_links(self, layout: Layout, round: int) -> None:
+        """A lost link's share is missing from the slopes of two rounds."""
+        for id, degree in zip(layout.names, layout.degree.tolist(), strict=True):
+            if degree < self._fewest.setdefault(id, degree):
+                self._fewest[id], self._shaken[id] = degree, round + 1

@@ -1,0 +1,109 @@
+"""What every participant is told about the detection, and what it hands back of it."""
+
+from dataclasses import dataclass
+
+from pydantic import Field
+
+from peerwatt.coordinator._market.settling import settled_for_all
+from peerwatt.protocol._market.trading import Terms
+from peerwatt.protocol._program import Inbox
+from peerwatt.scenario._market.schema import SUPERVISOR_ID, MarketScenario
+from peerwatt.schema._values import Record
+
+LAG = 2
+"""The supervisor's verdict on the reports sent in one round is read this many rounds later."""
+EXCUSES = 16
+"""How often an agent may declare that its own problem has changed."""
+_BEYOND_REASON = 100
+"""Times the power of all the agents together."""
+
+
+@dataclass(frozen=True)
+class Rules:
+    """The scenario's `[detection]` settings, and a few facts about the market."""
+
+    mode: str
+    rule: str
+    window: int
+    mismatches: int
+    strikes: int
+    accuracy: float
+    smoothing: float
+    spread_threshold: float
+    persistence: int
+    supervisor: str | None
+    settled_kw: float
+    """An imbalance that is within every agent's tolerance."""
+    settled_gap: float
+    """The same for the price residual on a link between agents, as a share of the price scale."""
+    settled_from: int
+    """Up to this round, agents may object because the tie-break is still being lowered."""
+    most_kw: float | None
+    """No honest trade comes near this. None where some agent's size is not known."""
+
+    @property
+    def acts(self) -> bool:
+        return self.mode == "act"
+
+
+def market_rules(scenario: MarketScenario, terms: Terms) -> Rules:
+    market, sizes = scenario.market, [agent.size_kw() or terms.power_scale for agent in scenario.agent]
+    # A small fixed penalty makes for large offers in the first rounds.
+    reach = max(sum(sizes), terms.price_scale / market.penalty if market.penalty else 0)
+    sized = all(device.reach() for agent in scenario.agent for _, _, device in agent.devices())
+    return Rules(
+        **scenario.detection.model_dump(exclude={"supervisor"}),
+        **settled_for_all(terms, min(sizes))._asdict(),
+        supervisor=SUPERVISOR_ID if scenario.detection.supervisor else None,
+        most_kw=_BEYOND_REASON * reach if sized else None,
+    )
+
+
+class PublicBrief(Record):
+    """All that the supervisor is handed. Everybody else's brief adds to it."""
+
+    terms: Terms
+    detection: Rules | None = None
+    traders: tuple[str, ...] = ()
+    """Those among its peers."""
+    chronicler: bool = False
+    """Whether its judge logs the stationary distribution."""
+    graph: dict[str, tuple[str, ...]] | None = None
+    """Each agent's partners, for a judge that hears all of them."""
+
+
+class Ruling(Record):
+    """A decision as it is kept."""
+
+    round: int
+    action: str
+    parties: list[str]
+    test: str
+    reason: str
+    evidence: dict[str, object]
+    judge: str
+    proof: list[dict[str, str]] = Field(default_factory=list)
+
+
+class Loss(Record):
+    """A link that was dropped on the spot, with the figure that was beyond reason if there was one."""
+
+    round: int
+    peer: str
+    cause: str
+    price: float | None = None
+    kw: float | None = None
+    limit: float | None = None
+
+
+class Testimony(Record):
+    """All that the supervisor hands back. Everybody else's output adds to it."""
+
+    decisions: list[Ruling] = Field(default_factory=list)
+    losses: list[Loss] = Field(default_factory=list)
+
+
+def breaches(round: int, inbox: Inbox) -> list[Loss]:
+    """The peers that were lost through their own fault."""
+    lost = inbox.lost.items()
+    return [Loss(round=round, peer=id, cause=cause) for id, cause in lost if cause in ("stalled", "garbage")]

@@ -1,0 +1,1 @@
+"""Starting a peer-to-peer market."""

@@ -1,0 +1,56 @@
+"""The participants of a peer-to-peer market, and what each is told. None of it depends on faults or seed."""
+
+from peerwatt.agents._market.brief import AgentBrief, link_briefs
+from peerwatt.coordinator._agreement import diameter_bounds
+from peerwatt.coordinator._market.rules import PublicBrief, market_rules
+from peerwatt.coordinator._market.settling import market_terms
+from peerwatt.netmanager._market.brief import Connection, ManagerBrief
+from peerwatt.protocol._program import Part
+from peerwatt.scenario._market.schema import MANAGER_ID, SUPERVISOR_ID, MarketScenario
+
+
+def cast(scenario: MarketScenario) -> list[Part]:
+    terms, links, feeder = market_terms(scenario), link_briefs(scenario), scenario.managed_feeder
+    rules = None if scenario.detection.mode == "off" else market_rules(scenario, terms)
+    graph = {id: tuple(link.partner for link in own) for id, own in links.items()}
+    # The manager hears every agent in each round. Without it, news has to cross the partner graph.
+    delays = dict.fromkeys(graph, (1, 1)) if feeder else diameter_bounds(graph)
+    managers = (MANAGER_ID,) if feeder else ()
+    supervisors = (SUPERVISOR_ID,) if rules and rules.supervisor else ()
+    # One judge logs the stationary distribution: the one that sees most.
+    chronicler = (*supervisors, *managers, max(graph, key=lambda id: len(graph[id])))[0]
+    traders = [agent.id for agent in scenario.agent if agent.trader]
+
+    def part(id: str, role: str, program: str, peers: tuple[str, ...], brief: PublicBrief) -> Part:
+        if rules:
+            known = tuple(filter({id, *peers}.__contains__, traders))
+            brief = brief.changed(detection=rules, traders=known, chronicler=id == chronicler)
+            brief = brief.changed(graph=graph) if id == chronicler and id not in graph else brief
+        return Part(id, role, f"{scenario.scheme}/{program}", peers, brief.plain())
+
+    parts = []
+    for agent in scenario.agent:
+        delay, longest = delays[agent.id]
+        own = AgentBrief(
+            terms=terms,
+            horizon=scenario.horizon,
+            grid=scenario.grid,
+            agent=agent,
+            links=links[agent.id],
+            delay=delay,
+            longest_delay=longest,
+        )
+        parts.append(part(agent.id, "agent", "agent", (*graph[agent.id], *managers, *supervisors), own))
+    if feeder:
+        connections = [
+            Connection(id=agent.id, bus=str(agent.bus), idle=agent.idle_injection(scenario.horizon).tolist())
+            for agent in scenario.agent
+        ]
+        feeder = feeder.model_copy(update={"loss_price": scenario.loss_price})
+        brief = ManagerBrief(terms=terms, feeder=feeder, agents=connections)
+        parts.append(part(MANAGER_ID, "network_manager", "manager", (*graph, *supervisors), brief))
+    if supervisors:
+        parts.append(
+            part(SUPERVISOR_ID, "supervisor", "supervisor", (*graph, *managers), PublicBrief(terms=terms))
+        )
+    return parts

@@ -1,0 +1,134 @@
+"""Signed offers, reports and verdicts. docs/detection.md specifies them."""
+
+import struct
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
+from hashlib import blake2b
+from typing import NamedTuple, Self
+
+import msgpack
+import numpy as np
+
+from peerwatt.protocol._fields import pack_floats, read, read_floats
+from peerwatt.protocol._market.columns import COLUMNS
+from peerwatt.protocol._market.trading import Offer
+from peerwatt.protocol._program import Body, Floats, Notary, Violation
+
+_OFFER = struct.Struct("<5sqq")
+
+
+class Signed(NamedTuple):
+    signer: str
+    statement: bytes
+    signature: bytes
+
+    def holds(self, notary: Notary) -> bool:
+        return notary.verify(*self)
+
+    def plain(self) -> dict[str, str]:
+        return {"signer": self.signer, "statement": self.statement.hex(), "signature": self.signature.hex()}
+
+
+def offer_statement(round: int, offer: Offer) -> bytes:
+    return _OFFER.pack(b"offer", round, offer.worst) + offer.marginal + offer.objections
+
+
+def round_of_offer(statement: bytes) -> int | None:
+    if len(statement) < _OFFER.size or not statement.startswith(b"offer"):
+        return None
+    return int(_OFFER.unpack_from(statement)[1])
+
+
+def tag(statement: bytes, signature: bytes) -> int:
+    """48 bits, which a float holds. The signature salts it, so a judge cannot guess the offer from it."""
+    return int.from_bytes(blake2b(statement + signature, digest_size=6).digest(), "little")
+
+
+@dataclass(frozen=True)
+class Report:
+    """A participant's account of its links in one round. It is sent in the next."""
+
+    round: int
+    partners: tuple[str, ...]
+    figures: Floats
+    """[2, links, columns]: its own end of each link, then the other end."""
+    objections: bytes = b""
+    excuse: bool = False
+    """Its own problem changed since the round before."""
+    exhibits: tuple[Signed, ...] = ()
+    """Disputed offers that it received."""
+    signed: Signed | None = field(default=None, compare=False)
+
+    def sign(self, signer: str, notary: Notary) -> Self:
+        content = {
+            "round": self.round,
+            "partners": self.partners,
+            "figures": pack_floats(self.figures),
+            "objections": self.objections,
+            "excuse": self.excuse,
+            "exhibits": self.exhibits,
+        }
+        statement = msgpack.packb(content)
+        return replace(self, signed=Signed(signer, statement, notary.sign(statement)))
+
+    def body(self) -> Body:
+        assert self.signed
+        return {"report": self.signed.statement, "report_signature": self.signed.signature}
+
+
+def read_report(body: Body, sender: str, round: int, roster: Collection[str] | None = None) -> Report | None:
+    """The report on `round`, if the body has one. Its signature is for third parties, and is not checked."""
+    if "report" not in body:
+        return None
+    signed = Signed(sender, read(body, "report", bytes), read(body, "report_signature", bytes))
+    content = msgpack.unpackb(signed.statement, use_list=False)
+    partners = read(content, "partners", tuple)
+    names = set(partners)
+    if read(content, "round", int) != round or len(names) < len(partners) or sender in names:
+        raise Violation("shape", "a report is of another round, or repeats a name")
+    if not (set(map(type, names)) <= {str} if roster is None else names.issubset(roster)):
+        raise Violation("shape", "a report names a stranger")
+    figures = read_floats(content, "figures", 2 * len(partners) * COLUMNS).reshape(2, -1, COLUMNS)
+    exhibits = tuple(Signed(*exhibit) for exhibit in read(content, "exhibits", tuple))
+    if len(exhibits) > len(partners) or any(tuple(map(type, one)) != (str, bytes, bytes) for one in exhibits):
+        raise Violation("shape", "an exhibit is not a name, a statement and a signature")
+    objections, excuse = read(content, "objections", bytes), read(content, "excuse", bool)
+    return Report(round, partners, figures, objections, excuse, exhibits, signed)
+
+
+def manager_report(round: int, agents: tuple[str, ...], figures: Floats) -> Report:
+    """The manager makes no offers, so its own end of each link is blank."""
+    return Report(round, agents, np.stack([np.zeros_like(figures), figures]))
+
+
+@dataclass
+class Verdict:
+    """What a judge wants done."""
+
+    cut: list[tuple[str, str]] = field(default_factory=list)
+    out: dict[str, str] = field(default_factory=dict)
+    """Who must leave the market: "expelled" with blame, or "excluded" without."""
+    show: list[tuple[str, str, int]] = field(default_factory=list)
+    """The first is to show the offer that the second sent it in that round."""
+
+    @property
+    def acts(self) -> bool:
+        return bool(self.cut or self.out)
+
+    def ended_for(self, id: str) -> dict[str, str]:
+        """Those with whom this participant must stop dealing, and why."""
+        cut = {ends[ends[0] == id]: "cut" for ends in self.cut if id in ends}
+        return cut | self.out
+
+    def body(self) -> Body:
+        return {name: value for name, value in vars(self).items() if value}
+
+    @classmethod
+    def read(cls, body: Body) -> Self:
+        if not body:
+            return cls()
+        return cls(
+            [(str(one), str(other)) for one, other in body.get("cut", ())],
+            {str(id): str(cause) for id, cause in body.get("out", {}).items()},
+            [(str(witness), str(accused), int(round)) for witness, accused, round in body.get("show", ())],
+        )

@@ -1,0 +1,156 @@
+"""The peer-to-peer market's public terms and messages. docs/protocol.md specifies them."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import msgpack
+import numpy as np
+
+from peerwatt.protocol._fields import pack_floats, read, read_float, read_floats, read_packed
+from peerwatt.protocol._program import Body, Floats, Violation
+
+RUNAWAY_PRICE = 1e5
+"""A price this many times the price scale, for `RUNAWAY_ROUNDS` in a row, means that no price will do."""
+RUNAWAY_ROUNDS = 60
+
+
+@dataclass(frozen=True)
+class Terms:
+    """What every participant of a market is told."""
+
+    intervals: int
+    power_scale: float
+    price_scale: float
+    start_price: list[float]
+    tolerance: float
+    price_tolerance: float
+    tie_break: float
+    """The unbilled cost of a traded kWh, in money."""
+    algorithm: str
+    penalty: float | None
+    max_rounds: int
+    manager: str | None
+    reactive: bool
+    """Whether agents steer their reactive power."""
+    most_price_gap: float | None = None
+    """A cap on the price residual, in money, below which no resale can be left."""
+    warm: bool = False
+    """Whether the links start from an earlier result."""
+    change_tolerance: float | None = None
+    """If given, agents settle by how little their variables change, and not by their residuals."""
+
+
+class Hello(NamedTuple):
+    """Round 0, on each link."""
+
+    cost: float
+    """What a kWh traded on this link costs the sender."""
+    partners: int
+
+    def body(self) -> Body:
+        return {"cost": float(self.cost), "partners": self.partners}
+
+    @classmethod
+    def read(cls, body: Body) -> Self:
+        hello = cls(read_float(body, "cost"), read(body, "partners", int))
+        if not 1 <= hello.partners <= 1_000_000:
+            raise Violation("shape", "partners is out of range")
+        return hello
+
+
+class Offer(NamedTuple):
+    """The sender's marginal price. With the link's state it fixes the power offered."""
+
+    marginal: bytes
+    objections: bytes
+    rerouted: bool
+    """Whether the sender knows of any lost link, after which news may take longer to spread."""
+    worst: int = -1
+    """The interval of its largest imbalance in the round before, if it names one."""
+    signature: bytes = b""
+
+    def body(self) -> Body:
+        return self._asdict()
+
+
+class Close(NamedTuple):
+    """Sent in place of an offer: the sender signs the link's trade as it stood after a round."""
+
+    close: int
+    signature: bytes
+
+    def body(self) -> Body:
+        return self._asdict()
+
+
+def read_offer(body: Body, intervals: int) -> Offer | Close:
+    if "close" in body:
+        return Close(read(body, "close", int), read(body, "signature", bytes))
+    marginal = read_packed(body, "marginal", intervals)
+    objections, rerouted = body.get("objections"), body.get("rerouted")
+    if type(objections) is not bytes or type(rerouted) is not bool:
+        raise Violation("shape", "objections is not bytes, or rerouted is not bool")
+    worst, signature = body.get("worst", -1), body.get("signature", b"")
+    if type(worst) is not int or not -1 <= worst < intervals or type(signature) is not bytes:
+        raise Violation("shape", "worst is no interval, or signature is not bytes")
+    return Offer(marginal, objections, rerouted, worst, signature)
+
+
+def trade_statement(first: str, second: str, kw: Floats, price: Floats) -> bytes:
+    """What both ends sign, where `first` sells `kw`. It is the same from either end."""
+    if first.encode() > second.encode():
+        first, second, kw = second, first, -kw
+    # Adding zero turns −0.0 into 0.0.
+    statement: bytes = msgpack.packb(
+        ["trade", first, second, pack_floats(kw + 0.0), pack_floats(price + 0.0)]
+    )
+    return statement
+
+
+class Injection(NamedTuple):
+    """All that an agent tells the network manager."""
+
+    injection: Floats
+    """[intervals, 2]: kW and kvar."""
+    objects: bool
+    """Whether the agent was unsettled after the last round."""
+
+    def body(self) -> Body:
+        return {"injection": pack_floats(self.injection), "objects": self.objects}
+
+    @classmethod
+    def read(cls, body: Body, intervals: int) -> Self:
+        return cls(read_floats(body, "injection", 2 * intervals).reshape(-1, 2), read(body, "objects", bool))
+
+
+class NetworkAnswer(NamedTuple):
+    """Injecting x costs price · x + penalty · (x − target)² / 2 an hour. Each is [intervals, 2]."""
+
+    price: Floats
+    penalty: Floats
+    target: Floats
+    agreed: bool = False
+    """Nobody objected to the last round, so the market closes on it."""
+    out: tuple[str, ...] = ()
+    """The agents that have left the market in this round."""
+
+    @classmethod
+    def free(cls, intervals: int) -> Self:
+        return cls(*np.zeros((3, intervals, 2)))
+
+    def believed(self, injection: Floats) -> Floats:
+        """The price at the margin of this injection."""
+        return self.price + self.penalty * (injection - self.target)
+
+    def body(self) -> Body:
+        terms = pack_floats(np.array([self.price, self.penalty, self.target]))
+        return {"terms": terms, "agreed": self.agreed, "out": list(self.out)}
+
+    @classmethod
+    def read(cls, body: Body, intervals: int) -> Self:
+        price, penalty, target = read_floats(body, "terms", 6 * intervals).reshape(3, -1, 2)
+        if penalty.min() < 0:
+            raise Violation("shape", "a penalty is negative")
+        return cls(
+            price, penalty, target, read(body, "agreed", bool), tuple(map(str, read(body, "out", list)))
+        )
