@@ -49,6 +49,7 @@ compose: $(READY)
 
 docs: $(READY)
 	$(BIN)/python docs/make_scenario_reference.py
+	$(BIN)/python docs/make_command_reference.py
 
 types: $(DEV_READY)
 	$(BIN)/mypy

@@ -76,7 +76,7 @@ class Result:
         return self._stored.events()
 
     def _columns(self, table: str) -> dict[str, list[Any]]:
-        from peerwatt.outcome._columns import typed_columns
+        from peerwatt.outcome._files import typed_columns
 
         name = table.removesuffix(".csv")
         if name not in self.tables:

@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from peerwatt._console import JsonOut, say
+from peerwatt.deploy._forkclient import ONE_THREAD
 from peerwatt.schema._errors import InputError, Problem
 
 # Each command is the module of the same name in `_commands`, with `_` for `-`.
@@ -32,7 +33,6 @@ COMMANDS = {
 }
 
 BAD_INPUT = 2
-_THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -44,7 +44,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Runs one command and returns the exit status."""
     words = list(sys.argv[1:] if argv is None else argv)
     # Set before numpy is imported, and inherited by every participant.
-    os.environ.update(dict.fromkeys(_THREAD_SETTINGS, "1"))
+    os.environ.update(ONE_THREAD)
     try:
         if "--json" not in words:
             status = _attempt(words, None)[0]

@@ -12,13 +12,12 @@ from typing import Any
 
 from peerwatt._run import RunOptions, run_scenario
 from peerwatt.deploy._plan import cast, check_faults
-from peerwatt.outcome._events import Event
 from peerwatt.outcome._folder import LEDGER, SUMMARY, UNFINISHED, claim, holding, new_folder
-from peerwatt.outcome._market.days.ledger import Ledger, day_name, recorded_runs
-from peerwatt.outcome._market.days.reputation import opening, with_reputation
+from peerwatt.outcome._market.days.ledger import Ledger, day_name, opening, recorded_runs, with_reputation
 from peerwatt.outcome._stored import StoredResult, open_result
 from peerwatt.outcome._write import store_scenario
 from peerwatt.protocol._program import Part
+from peerwatt.protocol._record import Event
 from peerwatt.scenario._common import ScenarioBase
 from peerwatt.scenario._market.schema import MarketScenario
 from peerwatt.schema._errors import InputError, Problem

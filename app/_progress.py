@@ -12,10 +12,10 @@ from typing import Self
 
 import structlog
 
-from peerwatt.outcome._events import Event
 from peerwatt.outcome._pulse import NOTABLE, Pulse
 from peerwatt.outcome._text import printable
 from peerwatt.protocol._program import Part
+from peerwatt.protocol._record import Event
 
 _REDRAW_S = 0.2
 _LOG_S = 2.0

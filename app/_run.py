@@ -10,14 +10,12 @@ from pathlib import Path
 
 from peerwatt.deploy._execute import execute
 from peerwatt.deploy._plan import cast, check_faults
-from peerwatt.outcome._events import Event
-from peerwatt.outcome._folder import claim, new_folder
+from peerwatt.outcome._folder import new_folder
 from peerwatt.outcome._market.warm import warmed
-from peerwatt.outcome._scheme import Outcome
 from peerwatt.outcome._stored import StoredResult, open_result
-from peerwatt.outcome._write import store_scenario, summarise, write_result
+from peerwatt.outcome._write import Conditions, claim_for, write_result
 from peerwatt.protocol._program import Part
-from peerwatt.protocol._record import NodeRecord, RunRecord
+from peerwatt.protocol._record import Event
 from peerwatt.protocol._schemes import scheme_module
 from peerwatt.scenario._common import ScenarioBase
 from peerwatt.schema._errors import InputError, Problem
@@ -52,86 +50,44 @@ def run_scenario(
     on_event: Callable[[Event], None] | None = None,
 ) -> StoredResult:
     started = time.monotonic()
-    scenario = _build_on_earlier_results(scenario, options)
+    if options.after:
+        from peerwatt.outcome._phases.after import after_market
+
+        if options.out and options.out.resolve() == options.after.resolve():
+            raise InputError(Problem("", "--out", "is the folder of --after", "Give another folder"))
+        # This scenario is what is cast and stored, so the new result stands without the earlier one.
+        scenario = after_market(scenario, open_result(options.after))
     parts = cast(scenario)
     if options.warm:
         parts = warmed(parts, scenario, open_result(options.warm))
     check_faults(options.faults, parts)
     folder = options.out or new_folder(scenario.name)
+    conditions = Conditions(options.seed, options.faults, options.simulate, bool(options.warm))
     try:
-        with claim(folder, _provisional_summary(scenario, parts, options), force=options.force):
-            store_scenario(folder, scenario)
+        with claim_for(
+            folder, scenario, {part.id: part.role for part in parts}, conditions, force=options.force
+        ):
             if on_start:
                 on_start(folder, parts)
-            record = _execute(scenario, parts, folder, options, on_event)
-            summary = write_result(
-                folder,
-                scenario,
-                record,
-                wall_s=time.monotonic() - started,
+            if not options.simulate:
+                # This process is idle while the participants start, so it imports what it will need later.
+                threading.Thread(target=_import_assembler, args=(scenario.scheme,)).start()
+            record = execute(
+                parts,
+                scenario.runtime,
+                folder=folder,
                 seed=options.seed,
                 faults=options.faults,
-                simulated=options.simulate,
-                extra={"warm_start": True} if options.warm else None,
+                simulate=options.simulate,
+                on_event=on_event,
             )
+            summary = write_result(folder, scenario, record, conditions, time.monotonic() - started)
     except InputError:
         if options.out is None:
             with suppress(OSError):
                 folder.rmdir()
         raise
     return StoredResult(folder, summary)
-
-
-def _build_on_earlier_results(scenario: ScenarioBase, options: RunOptions) -> ScenarioBase:
-    """Each option that names an earlier result changes the scenario here, before anything is written.
-
-    What this returns is what is cast and stored, so the new result stands without the earlier one.
-    """
-    if options.after:
-        from peerwatt.outcome._phases.after import after_market
-
-        if options.out and options.out.resolve() == options.after.resolve():
-            raise InputError(Problem("", "--out", "is the folder of --after", "Give another folder"))
-        scenario = after_market(scenario, open_result(options.after))
-    return scenario
-
-
-def _provisional_summary(
-    scenario: ScenarioBase, parts: Sequence[Part], options: RunOptions
-) -> dict[str, object]:
-    """What the folder says if this process never gets to write the real summary."""
-    record = RunRecord("", {part.id: NodeRecord(part.id, part.role) for part in parts}, {}, interrupted=True)
-    outcome = Outcome("interrupted", rounds=0, reason="the run ended before its result was written")
-    return summarise(
-        scenario,
-        record,
-        outcome,
-        wall_s=0,
-        seed=options.seed,
-        faults=options.faults,
-        simulated=options.simulate,
-    )
-
-
-def _execute(
-    scenario: ScenarioBase,
-    parts: Sequence[Part],
-    folder: Path,
-    options: RunOptions,
-    on_event: Callable[[Event], None] | None,
-) -> RunRecord:
-    if not options.simulate:
-        # This process is idle while the participants start, so it imports what it will need after them.
-        threading.Thread(target=_import_assembler, args=(scenario.scheme,), name="peerwatt-import").start()
-    return execute(
-        parts,
-        scenario.runtime,
-        folder=folder,
-        seed=options.seed,
-        faults=options.faults,
-        simulate=options.simulate,
-        on_event=on_event,
-    )
 
 
 def _import_assembler(scheme: str) -> None:

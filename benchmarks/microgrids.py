@@ -17,7 +17,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from peerwatt.agents._microgrids.brief import briefs
-from peerwatt.outcome._microgrids.central import solve_centrally
+from peerwatt.outcome._microgrids.verify import solve_centrally
 from peerwatt.scenario._load import load_scenario
 
 Row = dict[str, Any]

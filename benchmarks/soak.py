@@ -16,8 +16,8 @@ from collections import Counter
 from pathlib import Path
 
 from peerwatt.deploy._execute import execute
-from peerwatt.deploy._gauge import Gauge
 from peerwatt.deploy._plan import cast
+from peerwatt.deploy._soak import Gauge
 from peerwatt.scenario._load import load_scenario
 from peerwatt.scenario._market.random import random_market
 from peerwatt.scenario._store import save_scenario

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 
 from peerwatt.deploy._files import RECORD
-from peerwatt.protocol._report import Event
+from peerwatt.protocol._record import Event
 from peerwatt.protocol._setup import Patience
 
 

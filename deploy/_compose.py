@@ -8,8 +8,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from peerwatt import __version__
+from peerwatt.deploy._events import safe_name
 from peerwatt.deploy._files import DATA, NODE, ROSTER, SECRET
-from peerwatt.deploy._names import safe_name
 from peerwatt.protocol._program import Part
 
 COMPOSE = "docker-compose.yml"

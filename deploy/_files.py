@@ -11,9 +11,8 @@ While it runs it adds `events.jsonl`, a journal, and at the end `record.json`.
 """
 
 import json
-import os
 import shutil
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -22,6 +21,8 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PositiveFloat, ValidationError
 
+from peerwatt.deploy._events import participant_folder
+from peerwatt.outcome._files import read_json, read_saved, replacing
 from peerwatt.protocol._faults import parse_fault
 from peerwatt.protocol._keys import Identity, curve_public
 from peerwatt.protocol._program import Part
@@ -105,23 +106,8 @@ class RecordFile(Stored):
 S = TypeVar("S", bound=Stored)
 
 
-def read_text(path: Path, remedy: str = _REMEDY) -> str:
-    """In whichever Unicode encoding an editor or a shell saved it."""
-    try:
-        raw = path.read_bytes()
-        return raw.decode(json.detect_encoding(raw))
-    except OSError as error:
-        raise InputError(Problem(str(path), "", f"cannot be read ({error.strerror})", remedy)) from None
-    except UnicodeError:
-        raise InputError(Problem(str(path), "", "is not UTF-8 text", remedy)) from None
-
-
 def read_stored(kind: type[S], path: Path) -> S:
-    try:
-        fields = json.loads(read_text(path))
-    except (ValueError, RecursionError) as error:
-        raise InputError(Problem(str(path), "", f"is not JSON ({error})", _REMEDY)) from None
-    return parse_stored(kind, fields, path)
+    return parse_stored(kind, read_json(path, _REMEDY), path)
 
 
 def parse_stored(kind: type[S], fields: Any, path: Path) -> S:
@@ -137,15 +123,12 @@ def write_stored(path: Path, stored: Stored, *, mode: int = 0o644, indent: int |
 
 
 def write_whole(path: Path, text: str, mode: int = 0o644) -> None:
-    """Atomic, and never more readable than `mode`, not even for a moment."""
-    draft = path.with_name(f".{path.name}.{os.getpid()}.part")
-    with open(draft, "w", encoding="utf-8", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+    with replacing(path, mode) as file:
         file.write(text)
-    draft.replace(path)
 
 
 def read_identity(path: Path) -> Identity:
-    text = read_text(path, "If you made your own key pair, name its secret half with --key")
+    text = read_saved(path, "If you made your own key pair, name its secret half with --key")
     try:
         return Identity.from_secret(text.strip())
     except ValueError:
@@ -160,41 +143,45 @@ def write_record(folder: Path, run_id: str, record: NodeRecord) -> None:
     write_stored(folder / RECORD, RecordFile(run_id=run_id, **vars(record)))
 
 
-def write_participant(
+def write_participants(
     folder: Path,
-    setup: Setup,
-    *,
-    listen: str,
+    setups: Sequence[Setup],
     addresses: Mapping[str, str],
-    public_keys: Mapping[str, str],
-    identity: Identity | None,
-    roster: Path,
-) -> None:
-    """`identity` is None where the owner keeps the secret key."""
-    part, patience = setup.part, setup.patience
-    node = NodeFile.model_construct(
-        run_id=setup.run_id,
-        id=part.id,
-        role=part.role,
-        program=part.program,
-        seed=setup.seed,
-        patience_s=patience.silence_s,
-        start_patience_s=patience.start_s,
-        round_limit_s=patience.round_s,
-        faults=setup.fault_texts,
-        public_key=public_keys[part.id],
-        listen=listen,
-        peers={p: Peer.model_construct(address=addresses[p], public_key=public_keys[p]) for p in part.peers},
-    )
-    folder.mkdir(parents=True, exist_ok=True)
-    write_stored(folder / NODE, node, indent=2)
-    write_stored(folder / DATA, DataFile.model_construct(data=dict(part.data)), mode=0o600)
-    if identity:
-        write_identity(folder / SECRET, identity)
-    try:
-        (folder / ROSTER).hardlink_to(roster)
-    except OSError:
-        shutil.copyfile(roster, folder / ROSTER)
+    *,
+    listen: Mapping[str, str] | None = None,
+    own_keys: Mapping[str, str] | None = None,
+) -> dict[str, str]:
+    """Returns everybody's public key. Those in `own_keys` keep their secret keys; the rest get fresh ones."""
+    own_keys, ids = own_keys or {}, [setup.part.id for setup in setups]
+    identities = {id: Identity.generate() for id in ids if id not in own_keys}
+    keys = {id: own_keys.get(id) or identities[id].public for id in ids}
+    write_stored(folder / ROSTER, RosterFile(run_id=setups[0].run_id, public_keys=keys), indent=2)
+    for id, setup in zip(ids, setups, strict=True):
+        part, patience, home = setup.part, setup.patience, participant_folder(folder, id)
+        node = NodeFile.model_construct(
+            run_id=setup.run_id,
+            id=id,
+            role=part.role,
+            program=part.program,
+            seed=setup.seed,
+            patience_s=patience.silence_s,
+            start_patience_s=patience.start_s,
+            round_limit_s=patience.round_s,
+            faults=setup.fault_texts,
+            public_key=keys[id],
+            listen=(listen or addresses)[id],
+            peers={p: Peer.model_construct(address=addresses[p], public_key=keys[p]) for p in part.peers},
+        )
+        home.mkdir(parents=True, exist_ok=True)
+        write_stored(home / NODE, node, indent=2)
+        write_stored(home / DATA, DataFile.model_construct(data=dict(part.data)), mode=0o600)
+        if id in identities:
+            write_identity(home / SECRET, identities[id])
+        try:
+            (home / ROSTER).hardlink_to(folder / ROSTER)
+        except OSError:
+            shutil.copyfile(folder / ROSTER, home / ROSTER)
+    return keys
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,8 @@ import sys
 from contextlib import suppress
 from typing import Any
 
-_ONE_THREAD = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+ONE_THREAD = dict.fromkeys(_THREADS, "1")
 _BOOT = (
     "import gc, sys; gc.disable(); sys.path[:] = sys.argv[1:];"
     " from peerwatt.deploy._forkserver import main; main()"
@@ -32,7 +33,7 @@ class ForkServer:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             bufsize=0,
-            env=os.environ | dict.fromkeys(_ONE_THREAD, "1"),
+            env=os.environ | ONE_THREAD,
             start_new_session=True,
         )
         assert self._process.stdin and self._process.stdout

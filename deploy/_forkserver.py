@@ -19,7 +19,7 @@ from typing import Any
 
 from peerwatt.deploy._files import DataFile, NodeFile, Participant, RecordFile
 from peerwatt.deploy._nursery import Child, Nursery
-from peerwatt.deploy._serve import Places, serve
+from peerwatt.deploy._serve import serve
 
 _TICK_S = 0.02
 
@@ -89,7 +89,7 @@ class _Server:
         gc.set_threshold(20_000)
         gc.enable()
         _yield_gracefully()
-        serve(Participant.load(folder), Places(folder))
+        serve(Participant.load(folder), folder)
         return 0
 
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from peerwatt.deploy._files import read_text
+from peerwatt.outcome._files import read_saved
 from peerwatt.protocol._keys import curve_public
 from peerwatt.scenario._tables import read_table
 from peerwatt.schema._errors import InputError, Problem
@@ -124,7 +124,7 @@ def _keys(values: Sequence[Given], problems: list[Problem]) -> dict[str, str]:
     keys: dict[str, str] = {}
     for given in values:
         try:
-            key = read_text(Path(given.value), "").strip() if given.value.endswith(".pub") else given.value
+            key = read_saved(Path(given.value), "").strip() if given.value.endswith(".pub") else given.value
             curve_public(key)
         except InputError as error:
             problems += error.problems

@@ -12,14 +12,13 @@ import psutil
 
 from peerwatt.deploy._attendance import Attendance
 from peerwatt.deploy._capacity import check_capacity
-from peerwatt.deploy._events import EVENTS, Follower, is_live, participant_folder
-from peerwatt.deploy._files import RECORD, RecordFile, read_stored
+from peerwatt.deploy._events import Follower, is_live, participant_folder
+from peerwatt.deploy._files import RECORD, RecordFile, read_stored, write_participants
 from peerwatt.deploy._forkclient import ForkServer, ServerDied, import_path, take_server
-from peerwatt.deploy._provision import write_participants
-from peerwatt.deploy._serve import Places, hold_back
+from peerwatt.deploy._serve import hold_back, journal_path
+from peerwatt.outcome._events import EVENTS
 from peerwatt.protocol._journal import read_entries
-from peerwatt.protocol._record import NodeRecord, RunRecord
-from peerwatt.protocol._report import Event
+from peerwatt.protocol._record import Event, NodeRecord, RunRecord
 from peerwatt.protocol._schemes import program_path
 from peerwatt.protocol._setup import Setup
 
@@ -78,7 +77,7 @@ class _Launch:
         for id, setup in self._setups.items():
             # Of all that a participant writes, only its events go to the result folder.
             (self._homes[id] / EVENTS).symlink_to(self._logs[id] / EVENTS)
-            if (after_s := hold_back(setup, Places(self._homes[id]))) is not None:
+            if (after_s := hold_back(setup, self._homes[id])) is not None:
                 starts.append((id, str(self._homes[id]), after_s))
         server.order({"start": starts})
 
@@ -140,7 +139,7 @@ def _epitaph(status: int | None, interrupted: bool) -> str:
 def _counters(setup: Setup, home: Path) -> dict[str, int]:
     """The last that an unfinished participant wrote in its journal."""
     counters: dict[str, int] = {}
-    with suppress(FileNotFoundError), Places(home).journal(setup.run_id).open("r+b") as journal:
+    with suppress(FileNotFoundError), journal_path(home, setup.run_id).open("r+b") as journal:
         for entry in read_entries(journal):
             counters = dict(entry.counters)
     return counters

@@ -9,19 +9,11 @@ from typing import Any, Self
 
 from peerwatt.deploy._attendance import Attendance
 from peerwatt.deploy._deployment import MANIFEST, Manifest
-from peerwatt.deploy._events import EVENTS, Follower, is_event, is_live, participant_folder
-from peerwatt.deploy._files import (
-    NODE,
-    RECORD,
-    ROSTER,
-    RecordFile,
-    RosterFile,
-    parse_stored,
-    read_stored,
-    read_text,
-)
-from peerwatt.protocol._record import NodeRecord, RunRecord
-from peerwatt.protocol._report import Event
+from peerwatt.deploy._events import Follower, is_event, is_live, participant_folder
+from peerwatt.deploy._files import NODE, RECORD, ROSTER, RecordFile, RosterFile, parse_stored, read_stored
+from peerwatt.outcome._events import EVENTS
+from peerwatt.outcome._files import read_saved
+from peerwatt.protocol._record import Event, NodeRecord, RunRecord
 from peerwatt.schema._errors import InputError, Problem
 
 _POLL_S = 0.25
@@ -133,7 +125,7 @@ def _own(events: Iterable[Any], id: str) -> Iterable[Event]:
 
 def _last_object(path: Path) -> dict[str, Any]:
     """A service's log holds one object for each time that it was started, and may hold log lines too."""
-    text = "\n" + read_text(path)
+    text = "\n" + read_saved(path, "Ask its owner for it again")
     try:
         fields = json.JSONDecoder().raw_decode(text, text.rindex("\n{") + 1)[0]
     except (ValueError, RecursionError):

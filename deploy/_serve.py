@@ -7,20 +7,20 @@ import signal
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO, NoReturn
 
 from peerwatt.deploy._capacity import claim_files
-from peerwatt.deploy._events import EVENTS, append, mark_live, to_lines
+from peerwatt.deploy._events import append, mark_live, to_lines
 from peerwatt.deploy._files import NODE, RECORD, Participant, write_record, write_whole
+from peerwatt.outcome._events import EVENTS
 from peerwatt.protocol._driver import Driver
 from peerwatt.protocol._faults import Crash
 from peerwatt.protocol._journal import read_entries
 from peerwatt.protocol._keys import RunNotary
 from peerwatt.protocol._node import Effects, Node
-from peerwatt.protocol._record import NodeRecord
-from peerwatt.protocol._report import Event
+from peerwatt.protocol._record import Event, NodeRecord
 from peerwatt.protocol._setup import Setup
 from peerwatt.protocol._transport import Contact, ListenError, Transport
 from peerwatt.schema._errors import InputError, Problem
@@ -31,44 +31,39 @@ RESTART = "restart-after"
 _FLUSH_S = 0.1
 
 
-@dataclass(frozen=True)
-class Places:
-    """Where a participant writes."""
-
-    folder: Path
-
-    def journal(self, run_id: str) -> Path:
-        return self.folder / f"journal-{run_id}"
+def journal_path(state: Path, run_id: str) -> Path:
+    """`state` is the folder in which a participant writes."""
+    return state / f"journal-{run_id}"
 
 
 def serve(
-    participant: Participant, places: Places, on_event: Callable[[Event], None] | None = None
+    participant: Participant, state: Path, on_event: Callable[[Event], None] | None = None
 ) -> NodeRecord:
     """Runs a participant to its end, picking up from its journal if it has one."""
-    return asyncio.run(serve_async(participant, places, on_event))
+    return asyncio.run(serve_async(participant, state, on_event))
 
 
 async def serve_async(
-    participant: Participant, places: Places, on_event: Callable[[Event], None] | None = None
+    participant: Participant, state: Path, on_event: Callable[[Event], None] | None = None
 ) -> NodeRecord:
     claim_files(participant.setup.part, tcp=participant.node.listen.startswith("tcp"))
-    path = places.journal(participant.setup.run_id)
-    with _locked(path) as journal, (places.folder / EVENTS).open("ab", buffering=0) as events:
+    path = journal_path(state, participant.setup.run_id)
+    with _locked(path) as journal, (state / EVENTS).open("ab", buffering=0) as events:
         mark_live(events)
-        _end_torn_line(places.folder / EVENTS, events)
-        record = await _Process(participant, places, journal, events, on_event).run()
+        _end_torn_line(state / EVENTS, events)
+        record = await _Process(participant, state, journal, events, on_event).run()
         path.unlink()
     return record
 
 
-def hold_back(setup: Setup, places: Places) -> float | None:
+def hold_back(setup: Setup, state: Path) -> float | None:
     """Applies a crash fault at round 0. Returns the seconds until the start, or None for never."""
     crash = setup.late_start
-    if crash is None or places.journal(setup.run_id).exists():
+    if crash is None or journal_path(state, setup.run_id).exists():
         return 0.0
-    append(places.folder / EVENTS, to_lines([setup.late_start_event()], time.time()))
+    append(state / EVENTS, to_lines([setup.late_start_event()], time.time()))
     if crash.restart_s is None:
-        write_record(places.folder, setup.run_id, setup.never_started())
+        write_record(state, setup.run_id, setup.never_started())
     return crash.restart_s
 
 
@@ -76,14 +71,14 @@ class _Process:
     def __init__(
         self,
         participant: Participant,
-        places: Places,
+        state: Path,
         journal: BinaryIO,
         events: BinaryIO,
         on_event: Callable[[Event], None] | None,
     ) -> None:
         setup = participant.setup
         self._participant = participant
-        self._places = places
+        self._state = state
         self._journal = journal
         self._events = events
         self._on_event = on_event
@@ -100,7 +95,7 @@ class _Process:
 
     async def run(self) -> NodeRecord:
         node = self._node
-        (self._places.folder / RECORD).unlink(missing_ok=True)
+        (self._state / RECORD).unlink(missing_ok=True)
         node.announce(os.getpid(), folder=str(self._participant.folder))
         self._write_events(node.report.take_events())
         try:
@@ -135,7 +130,7 @@ class _Process:
         record = self._node.record(os.getpid())
         unreached = [text for peer, text in self._transport.key_trouble.items() if self._node.never_met(peer)]
         record = replace(record, error="; ".join(filter(None, (record.error, *unreached))))
-        write_record(self._places.folder, self._participant.setup.run_id, record)
+        write_record(self._state, self._participant.setup.run_id, record)
         self._recorded = True
         return record
 
@@ -145,7 +140,7 @@ class _Process:
         if crash.restart_s is None:
             self._write_record()
         else:
-            write_whole(self._places.folder / RESTART, repr(crash.restart_s))
+            write_whole(self._state / RESTART, repr(crash.restart_s))
         os.kill(os.getpid(), signal.SIGKILL)
         raise RuntimeError("the first process of a container cannot kill itself")
 

@@ -1,25 +1,114 @@
-"""One trial of a soak: a run under faults, judged against the central reference and against a clean run."""
+"""One trial of a soak: a run under seeded faults, judged against the central reference and a clean run."""
 
 import _thread
+import os
+import random
 import shutil
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Protocol
+from urllib.parse import quote
 
-from peerwatt.deploy._gauge import Gauge, Sample
-from peerwatt.deploy._mayhem import draw_faults, is_harmless
+import psutil
+
 from peerwatt.deploy._plan import cast, check_faults
 from peerwatt.outcome._stored import StoredResult, open_result
 from peerwatt.outcome._verify import verify_result
-from peerwatt.protocol._faults import Crash, Fault, Rogue
-from peerwatt.protocol._report import Event
+from peerwatt.protocol._faults import Chance, Crash, Fault, Partition, Rogue
+from peerwatt.protocol._program import Part
+from peerwatt.protocol._record import Event
 from peerwatt.scenario._common import ScenarioBase
 from peerwatt.schema._errors import InputError
 
+_WORST_LOSS = 0.5
+_WORST_CORRUPTION = 0.2
+_EVERY_S = 1.0
 _LONGEST_REAL_OUTAGE_S = 3.0
+
+
+def is_harmless(fault: Fault, patience_s: float) -> bool:
+    """Whether the fault may cost time, but nothing else."""
+    if isinstance(fault, Chance):
+        return fault.rate <= {"loss": _WORST_LOSS, "corrupt": _WORST_CORRUPTION, "duplicate": 1}[fault.kind]
+    if isinstance(fault, Crash):
+        return fault.restart_s is not None and fault.restart_s < patience_s
+    if isinstance(fault, Partition):
+        return fault.seconds < patience_s
+    return not isinstance(fault, Rogue)
+
+
+def draw_faults(seed: int, parts: Sequence[Part], rounds: int, outage_s: float, *, deaths: bool) -> list[str]:
+    """Outages last up to `outage_s`. With `deaths`, an agent sometimes stays dead."""
+    rng = random.Random(f"faults/{seed}")
+    return [*_link_faults(rng), *_outages(rng, parts, max(rounds - 1, 1), outage_s, deaths)]
+
+
+def _link_faults(rng: random.Random) -> Iterator[str]:
+    yield f"loss:rate={rng.choice([0.01, 0.05, 0.1, 0.2, 0.3, _WORST_LOSS])}"
+    if rng.random() < 0.5:
+        ms = rng.choice([2, 5, 20])
+        yield f"delay:ms={ms},jitter_ms={rng.randint(0, ms)}"
+    if rng.random() < 0.5:
+        yield f"duplicate:rate={rng.choice([0.01, 0.05, 0.2])}"
+    if rng.random() < 0.5:
+        yield f"corrupt:rate={rng.choice([0.01, 0.05])}"
+
+
+def _outages(
+    rng: random.Random, parts: Sequence[Part], rounds: int, outage_s: float, deaths: bool
+) -> Iterator[str]:
+    ids = [quote(part.id, safe="") for part in parts]
+    agents = [id for id, part in zip(ids, parts, strict=True) if part.role == "agent"]
+    if rng.random() < 0.5:
+        restart_s = rng.uniform(0, outage_s)
+        yield f"crash:agent={rng.choice(ids)},round={rng.randint(0, rounds)},restart_s={restart_s:.1f}"
+    if rng.random() < 0.5 and len(ids) > 1:
+        side = "+".join(rng.sample(ids, rng.randint(1, min(len(ids) // 2, 5))))
+        yield f"partition:agents={side},round={rng.randint(0, rounds)},seconds={rng.uniform(0, outage_s):.1f}"
+    if rng.random() < 0.2 and deaths and len(agents) > 2:
+        yield f"crash:agent={rng.choice(agents)},round={rng.randint(0, rounds // 2)}"
+
+
+@dataclass(frozen=True)
+class Sample:
+    round: int
+    memory_mb: float
+    """The largest resident size of any one process."""
+    files: int
+    """The most files that any one process has open."""
+
+
+class Gauge:
+    def __init__(self) -> None:
+        self.samples: list[Sample] = []
+        self._processes: dict[int, psutil.Process] = {}
+        self._next = 0.0
+
+    def note(self, event: Event) -> None:
+        if event["event"] == "started":
+            with suppress(psutil.Error):
+                self._processes[event["pid"]] = psutil.Process(event["pid"])
+        elif event["event"] == "round" and time.monotonic() >= self._next:
+            self._sample(event.get("round", 0))
+
+    def leftovers(self) -> list[int]:
+        """The participants' processes that still exist, zombies included."""
+        return [
+            pid for pid, process in self._processes.items() if pid != os.getpid() and process.is_running()
+        ]
+
+    def _sample(self, round: int) -> None:
+        readings = []
+        for process in self._processes.values():
+            with suppress(psutil.Error):
+                readings.append((process.memory_info().rss / 2**20, process.num_fds()))
+        if readings:
+            self.samples.append(Sample(round, max(mb for mb, _ in readings), max(n for _, n in readings)))
+        self._next = time.monotonic() + _EVERY_S
 
 
 class Runner(Protocol):

@@ -6,14 +6,15 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from pathlib import Path
 
 import structlog
 
-from peerwatt.deploy._events import EVENTS
 from peerwatt.deploy._files import NODE, RECORD, Participant, RecordFile, read_stored
 from peerwatt.deploy._nursery import Child, Nursery
-from peerwatt.deploy._serve import Places, hold_back, serve
-from peerwatt.protocol._report import Event
+from peerwatt.deploy._serve import hold_back, journal_path, serve
+from peerwatt.outcome._events import EVENTS
+from peerwatt.protocol._record import Event
 from peerwatt.protocol._schemes import program_path
 from peerwatt.protocol._setup import load_program
 from peerwatt.schema._errors import InputError, Problem
@@ -26,28 +27,26 @@ _TICK_S = 0.05
 
 
 def run_standalone(
-    participant: Participant, places: Places, on_event: Callable[[Event], None] | None
+    participant: Participant, state: Path, on_event: Callable[[Event], None] | None
 ) -> RecordFile:
     """A participant that has already seen its run through is not run again."""
     participant.check_against_roster()
-    if not _is_over(participant, places):
+    if not _is_over(participant, state):
         _preload(participant)
         if not participant.setup.crashes:
-            return RecordFile(run_id=participant.setup.run_id, **vars(serve(participant, places, on_event)))
-        _keep(participant, places, on_event)
-    return read_stored(RecordFile, places.folder / RECORD)
+            return RecordFile(run_id=participant.setup.run_id, **vars(serve(participant, state, on_event)))
+        _keep(participant, state, on_event)
+    return read_stored(RecordFile, state / RECORD)
 
 
-def _is_over(participant: Participant, places: Places) -> bool:
+def _is_over(participant: Participant, state: Path) -> bool:
     run_id = participant.setup.run_id
-    if not (places.folder / RECORD).exists():
+    if not (state / RECORD).exists():
         return False
-    if read_stored(RecordFile, places.folder / RECORD).run_id != run_id:
+    if read_stored(RecordFile, state / RECORD).run_id != run_id:
         message = "holds the record of another run"
-        raise InputError(
-            Problem(str(places.folder), "", message, f"Move its {RECORD} and {EVENTS} away first")
-        )
-    return not places.journal(run_id).exists()
+        raise InputError(Problem(str(state), "", message, f"Move its {RECORD} and {EVENTS} away first"))
+    return not journal_path(state, run_id).exists()
 
 
 def _preload(participant: Participant) -> None:
@@ -61,27 +60,25 @@ def _preload(participant: Participant) -> None:
     getattr(importlib.import_module(program_path(reference)[0]), "preload", lambda: None)()
 
 
-def _keep(participant: Participant, places: Places, on_event: Callable[[Event], None] | None) -> None:
+def _keep(participant: Participant, state: Path, on_event: Callable[[Event], None] | None) -> None:
     """Runs it in a child process, which a crash fault can kill and we can restart."""
-    if (after_s := hold_back(participant.setup, places)) is None:
+    if (after_s := hold_back(participant.setup, state)) is None:
         return
     nursery, status = Nursery(), 0
-    nursery.add(
-        Child(participant.node.id, partial(_child, participant, places, on_event), places.folder), after_s
-    )
+    nursery.add(Child(participant.node.id, partial(_child, participant, state, on_event), state), after_s)
     try:
         while nursery:
             status = dict(nursery.tend()).get(participant.node.id, status)
             time.sleep(_TICK_S)
     finally:
         nursery.kill_all()
-    if not (places.folder / RECORD).exists():
+    if not (state / RECORD).exists():
         raise OSError(f"the participant's process ended with status {status} before it had finished")
 
 
-def _child(participant: Participant, places: Places, on_event: Callable[[Event], None] | None) -> int:
+def _child(participant: Participant, state: Path, on_event: Callable[[Event], None] | None) -> int:
     try:
-        serve(participant, places, on_event)
+        serve(participant, state, on_event)
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         return 2

@@ -106,25 +106,9 @@ class BranchFlow:
             named["cone"] = cp.SOC(w + i2, cp.vstack([2 * p, 2 * q, w - i2]), axis=0)
         return named
 
-    # What follows reads a solved problem.
-
     def voltage_pu(self) -> Floats:
-        """[intervals, buses]"""
+        """[intervals, buses], of a solved problem."""
         return np.asarray(np.sqrt(np.maximum(self.v.value, 0)))
-
-    def phantom_kva(self) -> Floats:
-        """[intervals]: power that the lines consume beyond what their flows explain. Zero where exact."""
-        if not len(self.branches.tap):
-            return np.zeros(self.v.shape[0])
-        excess = self.i2.value - (self.p.value**2 + self.q.value**2) / self._sending.value
-        return np.asarray(self.branches.base_kva * np.maximum(excess, 0) @ np.abs(self.branches.impedance))
-
-    def marginal_cost(self) -> tuple[Floats, Floats]:
-        """[intervals, buses]: what one more kW, and one more kvar, drawn at a bus adds to the objective."""
-        base = self.branches.base_kva
-        return self.named["active_balance"].dual_value / base, self.named[
-            "reactive_balance"
-        ].dual_value / base
 
 
 def typical_kva(feeder: Feeder) -> float:

@@ -3,23 +3,29 @@
 The solver is imported on first use, since agents' processes need only `background`.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from peerwatt.protocol._program import Complexes, Floats
+from peerwatt.protocol._program import Complexes, Flags, Floats, Indices
 from peerwatt.scenario._branches import Branches
 from peerwatt.scenario._common import FeederSection
 from peerwatt.scenario._feeder import Feeder
 from peerwatt.schema._values import spread
 
 # On 1 kV and 1 MVA an ohm is one per unit, so the solver takes the per-unit arrays as they are.
-_VOLTS = 1000.0
-_BASE_KVA = 1000.0
+VOLTS = 1000.0
+BASE_KVA = 1000.0
 # Newton's error is about the square of its last step. With switches, smaller steps drown in rounding.
 _LAST_STEP_PU = 1e-6
+VOLTAGE_TOLERANCE_PU = 0.001
+LOADING_TOLERANCE = 0.01
+"""A result counts as within its limits up to these margins."""
+VOLTAGE_WEIGHT = 10.0
+"""Excess is measured in loading. 0.001 pu of voltage counts as 1 % of a rating."""
 
 
 class PowerFlowError(Exception):
@@ -54,7 +60,7 @@ class PowerFlow:
     def __init__(self, feeder: Feeder) -> None:
         from power_grid_model import PowerGridModel
 
-        self.branches = Branches(feeder, _BASE_KVA)
+        self.branches = Branches(feeder, BASE_KVA)
         self._model = PowerGridModel(_components(self.branches, feeder.slack_pu))
 
     def solve(self, p_kw: ArrayLike, q_kvar: ArrayLike) -> Flow:
@@ -70,8 +76,29 @@ class PowerFlow:
         voltage = self._voltage(p, q)
         current = branches.current(voltage)
         size = np.abs(current)
-        loss_kw = branches.loss(voltage, current) * _BASE_KVA
+        loss_kw = branches.loss(voltage, current) * BASE_KVA
         return Flow(voltage, size * branches.base_a, size / branches.rating, loss_kw)
+
+    def nearest(self, steered: Floats, fixed: Floats) -> tuple[Flow, bool]:
+        """The flow of these injections together, each [intervals, 2, buses], and whether they have one.
+
+        Where they have none, `steered` moves in place towards an empty feeder. That shows what is broken.
+        """
+        for attempt in range(60):
+            total = steered + fixed
+            try:
+                return self.solve(total[:, 0], total[:, 1]), attempt == 0
+            except PowerFlowError as error:
+                failed = list(error.intervals)
+                steered[failed] = (steered[failed] - fixed[failed]) / 2
+        raise PowerFlowError((0,), "not even the empty feeder has one")
+
+    def excess(self, flow: Flow, section: FeederSection) -> Floats:
+        """[intervals, buses over + buses under + lines]: how far each limit is passed, in loading."""
+        magnitude = np.abs(flow.voltage)
+        over, under = magnitude - section.v_max_pu, section.v_min_pu - magnitude
+        over[:, self.branches.slack] = under[:, self.branches.slack] = -1
+        return np.hstack([VOLTAGE_WEIGHT * over, VOLTAGE_WEIGHT * under, np.nan_to_num(flow.loading) - 1])
 
     def _voltage(self, p_kw: Floats, q_kvar: Floats) -> Complexes:
         from power_grid_model import ComponentType
@@ -107,45 +134,48 @@ def background(section: FeederSection, intervals: int) -> tuple[Floats, Floats]:
     return nominal(section.network, load, spread(section.background_generation, intervals))
 
 
-def _components(branches: Branches, slack_pu: float) -> Any:
-    from power_grid_model import ComponentType, DatasetType, LoadGenType, initialize_array
+def model_input(tables: Mapping[Any, tuple[Flags, Mapping[str, Any]]]) -> Any:
+    """power-grid-model's input, from each kind of component's columns and the rows that are wanted."""
+    from power_grid_model import DatasetType, initialize_array
 
-    buses = np.arange(branches.bus_count)
-    data: dict[ComponentType, Any] = {}
-
-    def add(kind: ComponentType, count: int, **columns: Any) -> None:
-        array: Any = initialize_array(DatasetType.input, kind, count)
-        array["id"] = np.arange(count) + sum(map(len, data.values()))
-        for name, values in columns.items():
+    data, first_id = {}, 0
+    for kind, (wanted, columns) in tables.items():
+        array: Any = initialize_array(DatasetType.input, kind, len(wanted))
+        for name, values in {"id": first_id + np.arange(len(wanted)), **columns}.items():
             array[name] = values
-        data[kind] = array
+        first_id += len(wanted)
+        if wanted.any():
+            data[kind] = array[wanted]
+    return data
 
-    add(ComponentType.node, len(buses), u_rated=_VOLTS)
-    add(ComponentType.source, 1, node=branches.slack, status=1, u_ref=slack_pu, sk=1e40)
-    add(
-        ComponentType.sym_gen,
-        len(buses),
-        node=buses,
-        status=1,
-        type=LoadGenType.const_power,
-        p_specified=0,
-        q_specified=0,
+
+def injection_at(buses: Indices) -> dict[str, Any]:
+    from power_grid_model import LoadGenType
+
+    return {"node": buses, "status": 1, "type": LoadGenType.const_power, "p_specified": 0, "q_specified": 0}
+
+
+def _components(branches: Branches, slack_pu: float) -> Any:
+    from power_grid_model import ComponentType
+
+    buses, z, y, earth = np.arange(branches.bus_count), branches.impedance, branches.charging, branches.shunt
+    source = {"node": branches.slack, "status": 1, "u_ref": slack_pu, "sk": 1e40}
+    shunt = {"node": buses, "status": 1, "g1": earth.real, "b1": earth.imag, "g0": 0, "b0": 0}
+    ends = {"from_node": branches.from_bus, "to_node": branches.to_bus, "from_status": 1, "to_status": 1}
+    line = {
+        "r1": z.real,
+        "x1": z.imag,
+        "g1": y.real,
+        "b1": y.imag,
+        "k": branches.tap,
+        "theta": branches.shift,
+    }
+    return model_input(
+        {
+            ComponentType.node: (buses >= 0, {"u_rated": VOLTS}),
+            ComponentType.source: (np.array([True]), source),
+            ComponentType.sym_gen: (buses >= 0, injection_at(buses)),
+            ComponentType.shunt: (earth != 0, shunt),
+            ComponentType.generic_branch: (branches.tap > 0, ends | line),
+        }
     )
-    earthed = np.flatnonzero(branches.shunt)
-    shunt = branches.shunt[earthed]
-    add(ComponentType.shunt, len(earthed), node=earthed, status=1, g1=shunt.real, b1=shunt.imag, g0=0, b0=0)
-    add(
-        ComponentType.generic_branch,
-        len(branches.tap),
-        from_node=branches.from_bus,
-        to_node=branches.to_bus,
-        from_status=1,
-        to_status=1,
-        r1=branches.impedance.real,
-        x1=branches.impedance.imag,
-        g1=branches.charging.real,
-        b1=branches.charging.imag,
-        k=branches.tap,
-        theta=branches.shift,
-    )
-    return {kind: array for kind, array in data.items() if len(array)}

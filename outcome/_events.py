@@ -6,12 +6,11 @@ import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, TypeAlias
 
 from peerwatt.outcome._files import replacing
+from peerwatt.protocol._record import Event
 
 EVENTS = "events.jsonl"
-Event: TypeAlias = dict[str, Any]
 
 _TIME = re.compile(r'"time":\s*(-?\d+(?:\.\d+)?(?:[eE][-+]?\d+)?)')
 _DEEPEST = 4

@@ -6,7 +6,7 @@ import json
 import math
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NoReturn, TextIO
@@ -17,14 +17,19 @@ from peerwatt.schema._errors import InputError, Problem
 
 # Text that a spreadsheet would run, or such text after apostrophes. Writing adds one and reading drops one.
 _FORMULA = re.compile(r"'*(?:\s*[=+\-@＝＋－＠]|[\t\r\n])")
+# These hold names, which stay text even if all of them look like numbers.
+_NAMES = ("agent", "bus", "buyer", "device", "id", "partner", "party", "seller", "tie")
+_RESTORE = "Restore the file, or run the case again"
+_FLAGS = {"true": True, "false": False}
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[TextIO]:
-    """A file that takes the place of `path` once it is complete."""
+def replacing(path: Path, mode: int = 0o666) -> Iterator[TextIO]:
+    """A file that takes the place of `path` once it is complete. It is never more readable than `mode`."""
     draft = path.with_name(f".{path.name}.{os.getpid()}.part")
     try:
-        with draft.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
+        descriptor = os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, mode)
+        with os.fdopen(descriptor, "w", encoding="utf-8", errors="backslashreplace", newline="") as file:
             yield file
         draft.replace(path)
     finally:
@@ -53,27 +58,31 @@ def _cell(value: Any) -> Any:
     return _cell(value.item()) if hasattr(value, "item") else value
 
 
-def damaged(path: Path, message: str, key: str = "") -> InputError:
-    return InputError(Problem(str(path), key, message, "Restore the file, or run the case again"))
+def damaged(path: Path, message: str, key: str = "", remedy: str = _RESTORE) -> InputError:
+    return InputError(Problem(str(path), key, message, remedy))
 
 
-def _read_text(path: Path) -> str:
-    if not path.is_file():
-        raise damaged(path, "is missing")
+def read_saved(path: Path, remedy: str = _RESTORE) -> str:
+    """In whichever Unicode encoding an editor or a shell saved it."""
     try:
         raw = path.read_bytes()
         return raw.decode(json.detect_encoding(raw))
     except OSError as error:
-        raise damaged(path, f"cannot be read ({error.strerror})") from None
-    except UnicodeDecodeError:
-        raise damaged(path, "is not UTF-8 text") from None
+        message = (
+            "is missing" if isinstance(error, FileNotFoundError) else f"cannot be read ({error.strerror})"
+        )
+        raise damaged(path, message, remedy=remedy) from None
+    except UnicodeError:
+        raise damaged(path, "is not UTF-8 text", remedy=remedy) from None
 
 
-def read_json(path: Path) -> Any:
+def read_json(path: Path, remedy: str = _RESTORE) -> Any:
     try:
-        return json.loads(_read_text(path))
+        return json.loads(read_saved(path, remedy))
     except json.JSONDecodeError as error:
-        raise damaged(path, f"is not JSON ({error.msg})", f"line {error.lineno}") from None
+        raise damaged(path, f"is not JSON ({error.msg})", f"line {error.lineno}", remedy) from None
+    except (ValueError, RecursionError) as error:
+        raise damaged(path, f"is not JSON ({error})", remedy=remedy) from None
 
 
 class _Row(dict[str, str]):
@@ -85,7 +94,7 @@ class _Row(dict[str, str]):
 
 def read_table(path: Path) -> Table:
     """Every cell as the text that was written."""
-    reader = csv.reader(io.StringIO(_read_text(path), newline=""), strict=True)
+    reader = csv.reader(io.StringIO(read_saved(path), newline=""), strict=True)
     rows: list[list[str]] = []
     try:
         for row in filter(any, reader):
@@ -108,3 +117,24 @@ def read_rows(path: Path) -> list[dict[str, str]]:
         row.path = path
         rows.append(row)
     return rows
+
+
+def typed_columns(table: Table) -> dict[str, list[Any]]:
+    """Gives the columns of a stored table their types back."""
+    return {
+        name: _typed(
+            [row[position] for row in table.rows],
+            is_name=name.removeprefix("from_").removeprefix("to_") in _NAMES,
+        )
+        for position, name in enumerate(table.columns)
+    }
+
+
+def _typed(cells: Sequence[str], *, is_name: bool) -> list[Any]:
+    kinds: tuple[Callable[[str], Any], ...] = () if is_name else (int, float, _FLAGS.__getitem__)
+    for kind in kinds:
+        try:
+            return [kind(cell) if cell else None for cell in cells]
+        except (ValueError, KeyError):
+            continue
+    return [cell or None for cell in cells]

@@ -5,7 +5,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
-from peerwatt.outcome._events import Event
+from peerwatt.protocol._record import Event
 
 NOTABLE = frozenset({"lost", "fault", "decision"})
 _PROGRESS = ("network", "suspicion")  # what the network manager and the supervisor log in place of `round`

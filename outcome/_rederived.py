@@ -1,11 +1,48 @@
-"""Compares stored tables and figures with those that `verify` has worked out again from the primary facts."""
+"""Reads the primary facts of a result, and compares the rest with what `verify` works out from those."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
+
 from peerwatt.outcome._scheme import Table
 from peerwatt.outcome._stored import StoredResult
+from peerwatt.protocol._program import Floats
+
+
+class Track:
+    """One thing's rows of a table, one an interval. A column is read as numbers by its name."""
+
+    def __init__(self, rows: list[dict[str, str]]) -> None:
+        self.rows = rows
+
+    def __getitem__(self, column: str) -> Floats:
+        values = self.with_gaps(column)
+        if not np.isfinite(values).all():
+            raise ValueError(f"{column} holds something other than a finite number")
+        return values
+
+    def filled(self) -> list[str]:
+        """The columns of numbers that a device uses."""
+        names = ("interval", "agent", "device", "kind", "bus", "phase")
+        return [column for column, cell in self.rows[0].items() if cell and column not in names]
+
+    def with_gaps(self, column: str) -> Floats:
+        """NaN where a cell is empty."""
+        return np.array([float(row[column] or "nan") for row in self.rows])
+
+
+def read_tracks(result: StoredResult, file: str, *keys: str) -> dict[tuple[str, ...], Track]:
+    groups = defaultdict(list)
+    for row in result.rows(file):
+        groups[tuple(row[key] for key in keys)].append(row)
+    for names, rows in groups.items():
+        rows.sort(key=lambda row: int(row["interval"]))
+        if [int(row["interval"]) for row in rows] != list(range(result.scenario.horizon.intervals)):
+            raise ValueError(f"{file} does not hold each interval once for {' '.join(names)}")
+    return {names: Track(rows) for names, rows in groups.items()}
 
 
 def differences(

@@ -7,10 +7,11 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, get_args
 
-from peerwatt.outcome._events import Event, read_events
+from peerwatt.outcome._events import read_events
 from peerwatt.outcome._files import damaged, read_json, read_rows
 from peerwatt.outcome._folder import FORMAT_VERSION, SCENARIO, SUMMARY, UNFINISHED, is_running, is_summary
 from peerwatt.outcome._scheme import Status
+from peerwatt.protocol._record import Event
 from peerwatt.schema._errors import InputError, Problem
 
 if TYPE_CHECKING:

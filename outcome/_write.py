@@ -1,8 +1,9 @@
 """Turns the record of a run into a result folder. `summary.json` is written last."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 from peerwatt import __version__
 from peerwatt.outcome._events import EVENTS, last_round, merge_events
 from peerwatt.outcome._files import write_json, write_table
-from peerwatt.outcome._folder import FORMAT_VERSION, SCENARIO, SUMMARY, UNFINISHED
+from peerwatt.outcome._folder import FORMAT_VERSION, SCENARIO, SUMMARY, UNFINISHED, claim
 from peerwatt.outcome._scheme import Outcome
 from peerwatt.outcome._text import json_data
 from peerwatt.protocol._record import NodeRecord, RunRecord
@@ -21,35 +22,42 @@ from peerwatt.scenario._store import save_scenario
 _COUNTERS = ("sent", "dropped", "resent", "rejected", "bytes")
 
 
-def write_result(
-    folder: Path,
-    scenario: ScenarioBase,
-    record: RunRecord,
-    *,
-    wall_s: float = 0.0,
-    seed: int = 0,
-    faults: Sequence[str] = (),
-    simulated: bool = False,
-    extra: Mapping[str, Any] | None = None,
-) -> dict[str, Any]:
-    """Writes every file and returns the summary, to which `extra` adds keys."""
-    folder.mkdir(parents=True, exist_ok=True)
-    if not (folder / UNFINISHED).exists():  # A run that claimed the folder has stored it already.
+@dataclass(frozen=True)
+class Conditions:
+    """How a run was made."""
+
+    seed: int = 0
+    faults: Sequence[str] = ()
+    simulated: bool = False
+    warm: bool = False
+
+
+@contextmanager
+def claim_for(
+    folder: Path, scenario: ScenarioBase, roles: Mapping[str, str], conditions: Conditions, *, force: bool
+) -> Iterator[None]:
+    """Holds the folder for a run. It says `interrupted` if this process never gets to write the result."""
+    record = RunRecord("", {id: NodeRecord(id, role) for id, role in roles.items()}, {}, interrupted=True)
+    outcome = Outcome("interrupted", rounds=0, reason="the run ended before its result was written")
+    with claim(folder, _summarise(scenario, record, outcome, conditions, 0), force=force):
         store_scenario(folder, scenario)
+        yield
+
+
+def write_result(
+    folder: Path, scenario: ScenarioBase, record: RunRecord, conditions: Conditions, wall_s: float
+) -> dict[str, Any]:
+    """Writes every file into a folder that was claimed, and returns the summary."""
     merge_events(folder)
     outcome = _assemble(scenario, record)
-    if (
-        outcome.status != "converged" and not outcome.rounds
-    ):  # Nobody finished, but the log knows how far it got.
+    if outcome.status != "converged" and not outcome.rounds:
+        # Nobody finished, but the log knows how far it got.
         outcome = replace(outcome, rounds=last_round(folder))
     for name, table in outcome.tables.items():
         write_table(folder / name, table)
     for name, document in outcome.documents.items():
         write_json(folder / name, document)
-    summary = summarise(
-        scenario, record, outcome, wall_s=wall_s, seed=seed, faults=faults, simulated=simulated
-    )
-    summary |= json_data(extra or {})
+    summary = _summarise(scenario, record, outcome, conditions, wall_s)
     write_json(folder / SUMMARY, summary)
     (folder / UNFINISHED).unlink(missing_ok=True)
     return summary
@@ -66,15 +74,8 @@ def _assemble(scenario: ScenarioBase, record: RunRecord) -> Outcome:
     return outcome
 
 
-def summarise(
-    scenario: ScenarioBase,
-    record: RunRecord,
-    outcome: Outcome,
-    *,
-    wall_s: float,
-    seed: int,
-    faults: Sequence[str],
-    simulated: bool,
+def _summarise(
+    scenario: ScenarioBase, record: RunRecord, outcome: Outcome, conditions: Conditions, wall_s: float
 ) -> dict[str, Any]:
     totals: Counter[str] = Counter()
     for node in record.nodes.values():
@@ -98,9 +99,9 @@ def summarise(
     }
     run = {
         "messages": {name: totals[name] for name in _COUNTERS} | {"rejected_by": _under(totals, "rejected.")},
-        "seed": seed,
-        "simulated": simulated,
-        "faults": list(faults),
+        "seed": conditions.seed,
+        "simulated": conditions.simulated,
+        "faults": conditions.faults,
         "injected": _under(totals, "injected."),
         "run_id": record.run_id,
         "written": datetime.now(UTC).isoformat(timespec="seconds"),
@@ -109,7 +110,9 @@ def summarise(
         "participants": [_participant(node, record) for node in record.nodes.values()],
     }
     details = {key: value for key, value in outcome.details.items() if key not in answer and key not in run}
-    summary: dict[str, Any] = json_data(answer | details | run)
+    summary: dict[str, Any] = json_data(
+        answer | details | run | ({"warm_start": True} if conditions.warm else {})
+    )
     return summary
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Literal, TypeAlias
 from urllib.parse import unquote
 
-from peerwatt.protocol._program import RogueOrder
+from peerwatt.protocol._program import RogueOrder, number_in
 
 
 class FaultError(ValueError):
@@ -76,10 +76,7 @@ class _Fields:
 
     def number(self, key: str, most: float = math.inf) -> float:
         text = self.text(key)
-        try:
-            value = float(text)
-        except ValueError:
-            value = math.nan
+        value = number_in(text)
         if not (math.isfinite(value) and 0 <= value <= most):
             wanted = "of at least 0" if most == math.inf else f"from 0 to {most:g}"
             raise FaultError(f"{key} must be a number {wanted}, not {text!r}")

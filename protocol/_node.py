@@ -24,8 +24,7 @@ from peerwatt.protocol._program import (
     Step,
     Work,
 )
-from peerwatt.protocol._record import NodeRecord
-from peerwatt.protocol._report import Event, Report
+from peerwatt.protocol._record import Event, NodeRecord, Report
 from peerwatt.protocol._session import Session
 from peerwatt.protocol._setup import Setup, derive_seed, load_program
 from peerwatt.protocol._wait import GRACE

@@ -9,7 +9,8 @@ A participant is a *program*: a generator that yields steps and finally returns 
 - The runtime resends what is lost: a body arrives, or its sender is reported lost, once and for good.
 """
 
-from collections.abc import Callable, Generator, Mapping
+import math
+from collections.abc import Callable, Collection, Generator, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, Protocol, TypeAlias
 
@@ -112,6 +113,14 @@ class Log(Protocol):
     def __call__(self, event: str, /, **fields: Any) -> None: ...
 
 
+def number_in(text: str) -> float:
+    """NaN if it is none."""
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan
+
+
 @dataclass(frozen=True, slots=True)
 class RogueOrder:
     """One `--fault rogue:...`, handed to the rogue alone. No targets means all its partners."""
@@ -120,6 +129,19 @@ class RogueOrder:
     round: int
     targets: tuple[str, ...] = ()
     options: Mapping[str, str] = field(default_factory=dict)
+
+    def objections(
+        self, numbers: Collection[str], most: float, others: Collection[str] = ()
+    ) -> Iterator[str]:
+        """What is wrong with its options. Those in `numbers`, and `until`, are numbers of at least 0."""
+        for name, text in self.options.items():
+            least, limit = (self.round, math.inf) if name == "until" else (0, most)
+            if name not in (*numbers, "until", *others):
+                yield f"unknown option {name!r}. Use one of {', '.join((*numbers, 'until', *others))}"
+            elif name not in others and not least <= number_in(text) <= limit:
+                yield f"{name} is {text!r}. Give a number from {least} " + (
+                    "on" if name == "until" else f"to {most:g}"
+                )
 
 
 @dataclass(frozen=True, slots=True)

@@ -11,12 +11,10 @@ from collections.abc import Iterable, Mapping
 
 from peerwatt.protocol._codec import ASK, DATA, GONE, MAX_ROUND, RESEND, WAIT, Codec
 from peerwatt.protocol._fields import read
-from peerwatt.protocol._link import Arrival, Link
-from peerwatt.protocol._pace import MANY, Pace
 from peerwatt.protocol._program import Body, Exchange, Inbox, LossCause, Raw, Reader, Violation
-from peerwatt.protocol._report import Report
+from peerwatt.protocol._record import Report
 from peerwatt.protocol._setup import Setup
-from peerwatt.protocol._wait import Notice, Wait
+from peerwatt.protocol._wait import MANY, Arrival, Link, Notice, Pace, Wait
 from peerwatt.protocol._wire import Wire
 
 _ASKS_PER_PATIENCE = 16

@@ -8,8 +8,7 @@ from functools import cached_property
 
 from peerwatt.protocol._faults import Crash, Fault, Rogue, parse_fault
 from peerwatt.protocol._program import Context, Part, Program, RogueOrder
-from peerwatt.protocol._record import NodeRecord
-from peerwatt.protocol._report import Event
+from peerwatt.protocol._record import Event, NodeRecord
 from peerwatt.protocol._schemes import program_path
 
 

@@ -17,8 +17,7 @@ from peerwatt.protocol._faults import Crash
 from peerwatt.protocol._journal import read_entries
 from peerwatt.protocol._node import Node, work_outcome
 from peerwatt.protocol._program import Notary
-from peerwatt.protocol._record import NodeRecord
-from peerwatt.protocol._report import Event
+from peerwatt.protocol._record import Event, NodeRecord
 from peerwatt.protocol._setup import Setup
 
 _LATENCY_S = (0.0005, 0.0015)

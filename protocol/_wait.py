@@ -11,15 +11,32 @@
 """
 
 import math
+from collections import deque
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeAlias
 
-from peerwatt.protocol._link import Link
-from peerwatt.protocol._pace import Pace
-from peerwatt.protocol._program import LossCause, Reader
+from peerwatt.protocol._codec import NO_ROUND
+from peerwatt.protocol._program import Body, LossCause, Reader
 from peerwatt.protocol._setup import Patience
 
+KEPT = 4
+"""Sent frames kept for resending: a program runs at most three bodies ahead of its peer."""
+HELD = 16
+"""Frames held for rounds that the program has not reached."""
+
+
+Arrival: TypeAlias = tuple[int, str, Body, bytes]
+"""A body's round, kind, content and whole frame."""
+_SHORTEST_S = 0.002
+_MEMORY = 200
+"""The loss estimate spans about this many bodies."""
+_RISK = 0.05
+"""The chance that all copies of a frame are lost."""
+_MOST_COPIES = 5
+MANY = 4
+_NAPS_A_WAIT = 4
+_LONGEST_NAP_S = 0.05
 GRACE = 0.1
 """A share of the patience."""
 HOP_MARGIN = 0.1
@@ -30,6 +47,97 @@ _BACK_OFF = 1.5
 _EXCUSE = 3
 _PLAIN_ASKS = 3
 _LAST_CALL = 16
+
+
+@dataclass(slots=True)
+class Link:
+    """What a node remembers of one peer. Both buffers are bounded."""
+
+    kept: deque[tuple[int, bytes]] = field(default_factory=lambda: deque(maxlen=KEPT))
+    held: list[Arrival] = field(default_factory=list)
+    sent: int = NO_ROUND
+    """The last round for which we sent a body."""
+    read: int = NO_ROUND
+    """The last round whose body we accepted."""
+    wanted: int = NO_ROUND
+    """A round that the peer asked for before we had it."""
+    answered: tuple[int, float] | None = None
+    """The last ask that we answered, and when."""
+    heard_at: float | None = None
+    ended: bool = False
+    """We send no new body on this link, and need none."""
+    lost: LossCause | None = None
+    final: int | None = None
+    """The peer's last round, once it has said that it is gone."""
+    knows_ended: bool = False
+    """The peer has confirmed that we are gone."""
+    last_rejected: int | None = None
+    """A hash of the last frame that we rejected."""
+
+    def keep(self, round: int, frame: bytes) -> None:
+        if round <= self.sent:
+            raise ValueError(f"a body for round {round} cannot follow one for round {self.sent}")
+        self.sent = round
+        self.kept.append((round, frame))
+
+    def kept_for(self, round: int) -> bytes | None:
+        return next((frame for kept, frame in self.kept if kept == round), None)
+
+    def hold(self, arrival: Arrival) -> None:
+        """When the buffer is full, the latest round gives way: it can be asked for again."""
+        if self.held and any(arrival[-1] == frame for *_, frame in self.held):
+            return
+        self.held.append(arrival)
+        if len(self.held) > HELD:
+            self.held.sort(key=lambda other: other[0])
+            self.held.pop()
+
+    def release(self, round: int) -> list[Arrival]:
+        """The candidates for this round's body, oldest first. Earlier rounds are forgotten."""
+        held, self.held = self.held, []
+        if len(held) == 1 and held[0][0] == round:
+            return held
+        self.held = [arrival for arrival in held if arrival[0] > round]
+        return [arrival for arrival in held if arrival[0] == round]
+
+
+class Pace:
+    """How soon, and in how many copies, a node asks for what is missing.
+
+    A node asks once no body has come for a while. A resent body is marked as such, so it learns whether the
+    ask was needed. The timer shrinks while most asks are, and grows while most are not. On a clean network
+    it stays long, and almost nothing is asked.
+    """
+
+    def __init__(self, longest_s: float) -> None:
+        self.longest_s = longest_s
+        self.ask_after_s = longest_s / 2
+        self.copies = 1
+        self.nap_s = 0.0
+        """How long frames may pile up while many are missing. Waking for each costs more than reading it."""
+        self._overshot = False
+        """The timer falls steeply until it has once been too short."""
+        self._bodies = 0.0
+        self._recovered = 0.0
+
+    @property
+    def lossy(self) -> bool:
+        return self._recovered > 0
+
+    def learn(self, bodies: int, recovered: int, needless: float, seconds: float) -> None:
+        """Takes in one wait: its bodies, those that came as resends, and the asks made in vain."""
+        if recovered > needless:
+            self.ask_after_s = max(self.ask_after_s * (0.85 if self._overshot else 0.3), _SHORTEST_S)
+        elif needless > recovered:
+            self._overshot |= self.ask_after_s < self.longest_s / 8
+            self.ask_after_s = min(self.ask_after_s * 1.25, self.longest_s)
+        if bodies >= MANY:
+            self.nap_s = min((self.nap_s + seconds / _NAPS_A_WAIT) / 2, _LONGEST_NAP_S, self.ask_after_s / 2)
+        fade = math.exp(-bodies / _MEMORY)
+        self._bodies = self._bodies * fade + bodies
+        self._recovered = self._recovered * fade + recovered
+        loss = self._recovered / (self._bodies + 1)
+        self.copies = 1 if loss <= _RISK else min(math.ceil(math.log(_RISK, loss)), _MOST_COPIES)
 
 
 class Notice(NamedTuple):

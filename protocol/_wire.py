@@ -10,7 +10,7 @@ import random
 from collections.abc import Iterable, Sequence
 
 from peerwatt.protocol._faults import Chance, Delay, Fault, Partition
-from peerwatt.protocol._report import Report
+from peerwatt.protocol._record import Report
 
 
 class Wire:

@@ -1,5 +1,6 @@
 """The one module that reads cvxpy's internals. tests/test_compile.py fails by name if they change."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from types import SimpleNamespace
@@ -9,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from peerwatt.protocol._program import Flags, Floats, Indices
+from peerwatt.solvers._solution import Infeasible, SolverError
 
 
 @dataclass(frozen=True)
@@ -80,3 +82,21 @@ def bounds_among(rows: sp.csr_array, low: Floats, high: Floats) -> tuple[Flags, 
     np.maximum.at(lower, rows.indices[first], ends[:, 0])
     np.minimum.at(upper, rows.indices[first], ends[:, 1])
     return single, lower, upper
+
+
+def minimise(objective: cp.Expression, constraints: list[cp.Constraint], kw: float) -> None:
+    """Solves a central problem, and leaves the solution in its variables. `kw` is their typical size."""
+    problem = cp.Problem(cp.Minimize(objective), constraints)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Solution may be inaccurate")
+            if problem.is_mixed_integer():
+                problem.solve(cp.SCIP, scip_params={"limits/gap": 1e-4, "limits/time": 300})
+            else:
+                solve_scaled(problem, kw)
+    except cp.SolverError as error:
+        raise SolverError(f"the central solver failed: {error}") from error
+    if problem.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
+        raise Infeasible("the central problem is infeasible")
+    if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+        raise SolverError(f"the central problem is {problem.status.replace('_', ' ')}")

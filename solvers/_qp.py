@@ -71,7 +71,6 @@ class CompiledQP:
         )  # fmt: skip
         self._accuracy = 1e-7
         self._x = np.zeros(size)
-        self.iterations = 0
 
     def solve(self, linear: Floats, quadratic: Floats, accuracy: float = 1e-7) -> Solution:
         """`linear` and `quadratic` are for the priced variables, end to end."""
@@ -89,7 +88,6 @@ class CompiledQP:
         self._gradient[self._priced] = gradient
         self._solver.update(q=self._gradient)
         result = self._solver.solve(raise_error=False)
-        self.iterations += result.info.iter
         if result.info.status_val == osqp.SolverStatus.OSQP_SOLVED:
             found = Solution(np.array(result.x), result.info.obj_val, result.y)
         elif not (found := self._rescue()).feasible:

@@ -8,7 +8,8 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from peerwatt._cli import main
-from peerwatt.deploy._events import EVENTS, Follower
+from peerwatt.deploy._events import Follower
+from peerwatt.outcome._events import EVENTS
 
 ROOT = Path(__file__).parents[1]
 CASE = ROOT / "tests/examples/congested-line"

@@ -1,11 +1,15 @@
 """Imports run one way only, and an agent's process stays free of heavy libraries."""
 
 import ast
+import re
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
+
+from peerwatt.protocol._schemes import SCHEMES
 
 ROOT = Path(__file__).parents[1]
 LAYERS = (
@@ -52,6 +56,49 @@ def test_imports_run_downwards(folder):
         if beyond := set(imported(path.read_text())) - allowed:
             wrong[str(path.relative_to(ROOT))] = beyond
     assert not wrong
+
+
+def sources():
+    """By the name under which each is imported."""
+    for folder in ("app", *ALLOWED):
+        for path in (ROOT / folder).rglob("*.py"):
+            parts = path.relative_to(ROOT).with_suffix("").parts[folder == "app" :]
+            yield ".".join(("peerwatt", *parts)).removesuffix(".__init__"), path
+
+
+def test_no_modules_import_each_other():
+    """Imports inside functions count. The commands and their dispatcher are found by name, and do not."""
+    modules = dict(sources())
+    graph = {
+        name: {
+            f"{node.module}.{alias.name}" if f"{node.module}.{alias.name}" in modules else node.module
+            for node in ast.walk(ast.parse(path.read_text()))
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("peerwatt.")
+            for alias in node.names
+        }
+        for name, path in modules.items()
+    }
+    assert len(list(TopologicalSorter(graph).static_order())) == len(modules)
+
+
+def test_only_a_scheme_itself_and_the_registry_know_its_name():
+    for name, path in sources():
+        texts = {
+            node.value for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Constant)
+        }
+        # "p2p" is also the column of the bills for what peers pay each other.
+        foreign = {
+            scheme for scheme, folder in SCHEMES.items() if folder not in path.parts and scheme != "p2p"
+        }
+        assert name == "peerwatt.protocol._schemes" or not texts & foreign, name
+        assert not re.search(r'scheme\W{0,3} [!=]= "', path.read_text()), name
+
+
+def test_the_tree_that_editors_read_mirrors_the_package():
+    links = {path.name: path.resolve() for path in (ROOT / ".typecheck/peerwatt").iterdir()}
+    wanted = [*(ROOT / "app").iterdir(), *(ROOT / folder for folder in ALLOWED)]
+    links.pop("__pycache__", None)
+    assert links == {path.name: path.resolve() for path in wanted if path.name != "__pycache__"}
 
 
 def test_an_agent_imports_nothing_heavy():

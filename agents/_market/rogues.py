@@ -3,7 +3,6 @@
 Each hook may change an honest value. A `size` is a share of a typical trade.
 """
 
-import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from importlib.metadata import entry_points
@@ -175,19 +174,6 @@ def rogue_objections(order: RogueOrder) -> Iterator[str]:
     if not (isinstance(kind, type) and issubclass(kind, Rogue)):
         yield f"{order.mode!r} is registered under {PLUGIN_GROUP}, but is no subclass of peerwatt.Rogue"
         return
-    numeric = (*kind.defaults, "until")
-    for name, text in order.options.items():
-        least = order.round if name == "until" else 0
-        if name not in (*numeric, "books", "with"):
-            yield f"unknown option {name!r}. Use {', '.join(numeric)}, books or with"
-        elif name == "books" and text not in BOOKS:
-            yield f"books is {text!r}. Use one of {', '.join(BOOKS)}"
-        elif name in numeric and not least <= _number(text) <= _LARGEST_OPTION:
-            yield f"{name} is {text!r}. Give a number from {least} to {_LARGEST_OPTION:g}"
-
-
-def _number(text: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        return math.nan
+    yield from order.objections(kind.defaults, _LARGEST_OPTION, ("books", "with"))
+    if (books := order.options.get("books", "open")) not in BOOKS:
+        yield f"books is {books!r}. Use one of {', '.join(BOOKS)}"

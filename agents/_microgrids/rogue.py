@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from peerwatt.agents._microgrids.brief import CURRENT, V_FROM, V_TO, Brief, P, Q, TieBrief
-from peerwatt.agents._microgrids.screen import far_voltage
+from peerwatt.agents._microgrids.link import far_voltage
 from peerwatt.protocol._program import Context, Floats, RogueOrder
 
 ROGUE_MODES = ("noise", "plausible_noise")
@@ -17,19 +17,7 @@ _DEFAULTS = {"size": 0.1, "until": math.inf}
 def rogue_objections(order: RogueOrder) -> Iterator[str]:
     if order.mode not in ROGUE_MODES:
         yield f"unknown mode {order.mode!r}. Use one of {', '.join(ROGUE_MODES)}"
-    for name, text in order.options.items():
-        least, most = (order.round, math.inf) if name == "until" else (0, 1e6)
-        if name not in _DEFAULTS:
-            yield f"unknown option {name!r}. Use {' or '.join(_DEFAULTS)}"
-        elif not least <= _number(text) <= most:
-            yield f"{name} is {text!r}. Give a number from {least} " + ("on" if name == "until" else "to 1e6")
-
-
-def _number(text: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        return math.nan
+    yield from order.objections(("size",), 1e6)
 
 
 class Rogue:

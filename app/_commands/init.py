@@ -36,7 +36,7 @@ def _share(text: str) -> float:
 
 
 def main(args: argparse.Namespace) -> int:
-    from peerwatt._init.folder import drafting
+    from peerwatt._init import drafting
 
     given = {key: getattr(args, key) for key in _INVENTED if getattr(args, key) is not None}
     if given and args.feeder is None:

@@ -31,9 +31,8 @@ def arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(args: argparse.Namespace) -> int:
     from peerwatt.deploy._merge import Gathering
-    from peerwatt.outcome._folder import SCENARIO, claim, new_folder
-    from peerwatt.outcome._scheme import Outcome
-    from peerwatt.outcome._write import store_scenario, summarise, write_result
+    from peerwatt.outcome._folder import SCENARIO, new_folder
+    from peerwatt.outcome._write import Conditions, claim_for, write_result
     from peerwatt.scenario._load import load_scenario
 
     gathering = Gathering.open(args.folder)
@@ -47,12 +46,10 @@ def main(args: argparse.Namespace) -> int:
     folder = args.out or Path(manifest.result or new_folder(scenario.name))
     if folder.is_dir() and folder.stat().st_mode & stat.S_ISGID:
         os.umask(0o002)  # The folder is shared with a group, as compose shares it with the host's user.
-    seed, faults, unwritten = manifest.seed, manifest.faults, Outcome("interrupted", rounds=0)
-    provisional = summarise(scenario, record, unwritten, wall_s=0, seed=seed, faults=faults, simulated=False)
-    with claim(folder, provisional, force=args.force):
-        store_scenario(folder, scenario)
+    conditions = Conditions(manifest.seed, manifest.faults)
+    with claim_for(folder, scenario, manifest.roles, conditions, force=args.force):
         gathering.write_events(folder)
-        summary = write_result(folder, scenario, record, wall_s=gathering.wall_s(), seed=seed, faults=faults)
+        summary = write_result(folder, scenario, record, conditions, gathering.wall_s())
     show(args, summary, [*closing_lines(summary), f"Files: {folder}"])
     return 0 if summary["status"] == "converged" else 1
 

@@ -21,11 +21,11 @@ def arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from peerwatt.deploy._events import EVENTS, Follower
+    from peerwatt.deploy._events import Follower
     from peerwatt.deploy._files import RECORD, Participant
-    from peerwatt.deploy._serve import Places
     from peerwatt.deploy._signals import sigterm_as_interrupt
     from peerwatt.deploy._standalone import EventLog, run_standalone
+    from peerwatt.outcome._events import EVENTS
 
     with sigterm_as_interrupt():
         participant = Participant.load(args.folder, args.key, args.listen)
@@ -36,7 +36,7 @@ def main(args: argparse.Namespace) -> int:
         except OSError as error:
             message = f"cannot be written to ({error.strerror})"
             raise InputError(Problem(str(state), "", message, "Give another --state")) from None
-        record = run_standalone(participant, Places(state), None if args.quiet else EventLog())
+        record = run_standalone(participant, state, None if args.quiet else EventLog())
     events = Follower([state / EVENTS]).poll() if args.json else []
     show(args, {**record.model_dump(), "events": events}, [f"{record.id!r} has ended: {state / RECORD}"])
     if record.error:

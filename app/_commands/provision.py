@@ -81,7 +81,7 @@ def _order(args: argparse.Namespace) -> "Order":
 def _into_volumes(args: argparse.Namespace) -> int:
     """The `init` service of a compose file. The user's further options come through the environment."""
     from peerwatt._cli import command_parser
-    from peerwatt.deploy._volumes import fill_volumes
+    from peerwatt.deploy._deployment import fill_volumes
 
     try:
         more = shlex.split(os.environ.get("PEERWATT_OPTIONS", ""))

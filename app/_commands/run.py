@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 from peerwatt._commands._options import add_run_options, load_case
 from peerwatt._console import say, show
+from peerwatt.schema._wording import listing
 
 if TYPE_CHECKING:
     from peerwatt._run import RunOptions
@@ -100,7 +101,7 @@ def closing_lines(summary: Mapping[str, Any]) -> Iterator[str]:
     }
     for label, names in parties.items():
         if names:
-            yield f"  {label}: {', '.join(names[:8])}" + (f" and {len(names) - 8} more" if names[8:] else "")
+            yield f"  {label}: {listing(names, 8)}"
     if summary["faults"]:
         counts = ", ".join(
             f"{count:,} {name}" for name, count in summary["messages"].items() if name in _TOLD

@@ -1,25 +1,30 @@
-"""Writes a commented market around a user's feeder."""
+"""Writes a commented market around a user's feeder, with an invented agent at each load."""
 
+import random
 import shutil
 import textwrap
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
 import tomlkit
 
-from peerwatt._init.agents import BUSINESSES, HOUSEHOLDS, Site, invent_sites
 from peerwatt._init.limits import Limits, choose_limits
 from peerwatt.netmanager._powerflow import PowerFlowError
 from peerwatt.scenario._cases import NOTICE, PROFILES, SCENARIO_FILE
-from peerwatt.scenario._feeder import Feeder
+from peerwatt.scenario._feeder import Bus, Feeder
 from peerwatt.scenario._load import load_scenario
-from peerwatt.scenario._market.schema import MarketScenario
+from peerwatt.scenario._market.schema import MANAGER_ID, SUPERVISOR_ID, MarketScenario
 from peerwatt.scenario._networks import read_feeder
 from peerwatt.scenario._networks.pair import write_feeder
 from peerwatt.scenario._tables import read_table
 from peerwatt.scenario._text import refusal
-from peerwatt.schema._limits import MAX_AGENTS
+from peerwatt.schema._limits import MAX_AGENTS, MAX_ID_CHARS
 
+HOUSEHOLDS = ("household_a", "household_b", "household_c")
+BUSINESSES = ("commercial_general", "commercial_office", "commercial_shop", "farm_general", "farm_dairy")
+SOLAR = ("pv_1", "pv_3", "pv_5", "pv_8")
+_LARGEST_HOUSEHOLD_KW = 15
 _SHAPES = PROFILES / "hourly_90d.csv"
 _DAY = "2016-07-26"
 _FULL_MESH_AGENTS = 40
@@ -59,6 +64,52 @@ trade_fee = 0.002  # per kWh, paid by each side of a trade
 _AGENTS = """
 # One agent at each load, named after its bus. A load's scale makes it peak on this day at the feeder's
 # nominal figure, and its shed_price is the cost of a kWh not served. A battery lasts two hours."""
+
+
+@dataclass(frozen=True)
+class Site:
+    """An agent to be. A device of size 0 is absent."""
+
+    id: str
+    bus: Bus
+    load_shape: str
+    pv_shape: str
+    pv_kw: float
+    battery_kw: float
+
+
+def invent_sites(feeder: Feeder, *, pv_share: float, battery_share: float, seed: int) -> list[Site]:
+    """With one seed, a larger share only adds devices. Batteries go first to those who have PV."""
+    draw = random.Random(seed)
+    buses = [bus for bus in feeder.buses if bus.p_kw or bus.q_kvar]
+    queue = [bus.id for bus in buses if bus.p_kw > 0]
+    draw.shuffle(queue)
+    solar, storage = (set(queue[: _count(share, len(queue))]) for share in (pv_share, battery_share))
+    return [
+        Site(
+            id=_name(bus, number, feeder),
+            bus=bus,
+            load_shape=draw.choice(HOUSEHOLDS + BUSINESSES * (bus.p_kw > _LARGEST_HOUSEHOLD_KW)),
+            pv_shape=draw.choice(SOLAR),
+            pv_kw=draw.uniform(1.0, 2.5) * bus.p_kw * (bus.id in solar),
+            battery_kw=draw.uniform(0.3, 0.7) * bus.p_kw * (bus.id in storage),
+        )
+        for number, bus in enumerate(buses, 1)
+    ]
+
+
+def _count(share: float, total: int) -> int:
+    return max(round(share * total), share > 0)
+
+
+def _name(bus: Bus, number: int, feeder: Feeder) -> str:
+    """The bus's own name, wherever that is a legal id."""
+    if len(bus.id) <= MAX_ID_CHARS and bus.id not in (MANAGER_ID, SUPERVISOR_ID):
+        return bus.id
+    name = f"load {number}"
+    while name in feeder.index:
+        name += "+"
+    return name
 
 
 def write_market(

@@ -16,7 +16,7 @@ from peerwatt.deploy._plan import cast
 from peerwatt.outcome._market.assemble import assemble
 from peerwatt.outcome._market.reference import CentralMarket
 from peerwatt.outcome._scheme import Outcome
-from peerwatt.protocol._report import Event
+from peerwatt.protocol._record import Event
 from peerwatt.scenario._market.partners import links
 from peerwatt.scenario._market.schema import MarketScenario
 

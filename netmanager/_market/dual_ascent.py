@@ -11,13 +11,12 @@ the steps stay alike, and is cut when they grow or turn back.
 import numpy as np
 
 from peerwatt.netmanager._market.projection import BusPrices, nearest_duals
-from peerwatt.netmanager._powerflow import Flow, PowerFlow, PowerFlowError, background
+from peerwatt.netmanager._powerflow import VOLTAGE_WEIGHT, Flow, PowerFlow, background
 from peerwatt.netmanager._sensitivity import Sensitivity
 from peerwatt.protocol._market.trading import Terms
 from peerwatt.protocol._program import Flags, Floats, Indices
 from peerwatt.scenario._common import FeederSection
 
-_VOLTAGE_WEIGHT = 10.0
 _LEAST_GAIN, _FIRST_GAIN, _MOST_GAIN = 1e-3, 0.3, 1e6
 _LEAST_RESPONSE = 0.05
 
@@ -40,11 +39,13 @@ class DualAscent:
         self._solved = False
 
     def step(self, injections: Floats, active: Flags) -> None:
-        flow = self._flow(injections)
+        total = self._background.copy()
+        np.add.at(total.transpose(2, 0, 1), self._bus, injections)
+        flow, self._solved = self._power_flow.nearest(total, np.zeros_like(total))
         moved = np.abs(injections - self.target).max(axis=2) > 1e-6 * self._terms.power_scale
         self._response = np.where(moved, 1.0, np.maximum(0.7 * self._response, _LEAST_RESPONSE))
         self._response[~active] = 0
-        self._excess, self.target = self._excess_of(flow), injections
+        self._excess, self.target = self._power_flow.excess(flow, self._section), injections
         self.bus_prices = BusPrices.zeros(self._background.shape)
         in_play = (self._excess > 0) | (self._multipliers > 0)
         for interval in np.flatnonzero(in_play.any(axis=1)):
@@ -88,26 +89,6 @@ class DualAscent:
         """[limits, 2, buses]"""
         voltages, lines = limits[limits < 2 * self._buses], limits[limits >= 2 * self._buses]
         at = self._sensitivity.at(flow.voltage[interval], voltages % self._buses, lines - 2 * self._buses)
-        side = _VOLTAGE_WEIGHT * np.where(voltages < self._buses, 1, -1)
+        side = VOLTAGE_WEIGHT * np.where(voltages < self._buses, 1, -1)
         along = np.sign(at.current_now).conj()
         return np.concatenate([side[:, None, None] * at.voltage, (along[:, None, None] * at.current).real])
-
-    def _excess_of(self, flow: Flow) -> Floats:
-        magnitude, slack = np.abs(flow.voltage), self._power_flow.branches.slack
-        over, under = magnitude - self._section.v_max_pu, self._section.v_min_pu - magnitude
-        over[:, slack] = under[:, slack] = -1
-        return np.hstack([_VOLTAGE_WEIGHT * over, _VOLTAGE_WEIGHT * under, np.nan_to_num(flow.loading) - 1])
-
-    def _flow(self, injections: Floats) -> Flow:
-        """Where these injections have no power flow, a share of them shows which limits are broken."""
-        total = self._background.copy()
-        np.add.at(total.transpose(2, 0, 1), self._bus, injections)
-        for attempt in range(60):
-            try:
-                flow = self._power_flow.solve(total[:, 0], total[:, 1])
-            except PowerFlowError as error:
-                total[list(error.intervals)] /= 2
-            else:
-                self._solved = attempt == 0
-                return flow
-        raise PowerFlowError((0,), "not even the empty feeder has one")

@@ -12,13 +12,11 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtrs
 from scipy.optimize import nnls
 
-from peerwatt.netmanager._powerflow import Flow, PowerFlow, PowerFlowError, background
+from peerwatt.netmanager._powerflow import VOLTAGE_WEIGHT, PowerFlow, background
 from peerwatt.netmanager._sensitivity import Sensitivity
 from peerwatt.protocol._program import Complexes, Floats
 from peerwatt.scenario._common import FeederSection
 
-_VOLTAGE_WEIGHT = 10.0
-"""Excess is measured in loading. 0.001 pu of voltage counts as 1 % of a rating."""
 _NEW_CUT = 2e-5
 _REDO = 0.02
 _PASSES = 4
@@ -88,44 +86,20 @@ class LinearProjection:
 
     def excess(self, injections: Floats) -> float:
         """How far these injections go past the worst limit in AC, in loading."""
-        try:
-            return float(self._excess(self._solve(injections)).max())
-        except PowerFlowError:
-            return np.inf
+        flow, solved = self._power_flow.nearest(injections.copy(), self._background)
+        return float(self._power_flow.excess(flow, self._section).max()) if solved else np.inf
 
     def inexact(self) -> list[int]:
         return []
 
-    def _solve(self, injections: Floats) -> Flow:
-        total = injections + self._background
-        return self._power_flow.solve(total[:, 0], total[:, 1])
-
     def _move_to(self, point: Floats) -> None:
-        """Where the point has no power flow, one nearer to an empty feeder shows which limits are broken."""
-        for _ in range(60):
-            try:
-                self._flow = self._solve(point)
-            except PowerFlowError as error:
-                failed = list(error.intervals)
-                point[failed] = (point[failed] - self._background[failed]) / 2
-            else:
-                branches = self._power_flow.branches
-                self._point, self._magnitude = point, np.abs(self._flow.voltage)
-                self._current = branches.current(self._flow.voltage) * np.nan_to_num(1 / branches.rating)
-                return
-        raise PowerFlowError((0,), "not even the empty feeder has one")
-
-    def _excess(self, flow: Flow) -> Floats:
-        """[intervals, buses over + buses under + lines]."""
-        magnitude = np.abs(flow.voltage)
-        over, under = magnitude - self._section.v_max_pu, self._section.v_min_pu - magnitude
-        over[:, self._power_flow.branches.slack] = under[:, self._power_flow.branches.slack] = -1
-        overload = np.nan_to_num(flow.loading) - 1
-        return np.hstack([_VOLTAGE_WEIGHT * over, _VOLTAGE_WEIGHT * under, overload])
+        self._flow, branches = self._power_flow.nearest(point, self._background)[0], self._power_flow.branches
+        self._point, self._magnitude = point, np.abs(self._flow.voltage)
+        self._current = branches.current(self._flow.voltage) * np.nan_to_num(1 / branches.rating)
 
     def _add_cuts(self) -> float:
         """Cuts off the worst broken limits. Returns the largest excess."""
-        excess, buses = self._excess(self._flow), self._magnitude.shape[1]
+        excess, buses = self._power_flow.excess(self._flow, self._section), self._magnitude.shape[1]
         for interval in np.flatnonzero(excess.max(axis=1) > _NEW_CUT):
             state, row = self._intervals[interval], excess[interval]
             broken = np.flatnonzero(row > _NEW_CUT)
@@ -161,18 +135,18 @@ class LinearProjection:
         if cut.is_line:
             return float((self._current[interval, cut.index] * cut.direction.conjugate()).real) - 1
         limit = self._section.v_max_pu if cut.direction == 1 else self._section.v_min_pu
-        return _VOLTAGE_WEIGHT * cut.direction.real * float(self._magnitude[interval, cut.index] - limit)
+        return VOLTAGE_WEIGHT * cut.direction.real * float(self._magnitude[interval, cut.index] - limit)
 
     def _slopes(self, interval: int) -> Floats:
         state = self._intervals[interval]
-        here = np.r_[_VOLTAGE_WEIGHT * self._magnitude[interval], self._current[interval]]
+        here = np.r_[VOLTAGE_WEIGHT * self._magnitude[interval], self._current[interval]]
         if state.slopes is None or np.abs(here - state.sloped_at).max() > _STALE:
             state.cuts.sort(key=lambda cut: cut.is_line)
             buses, lines = (
                 [cut.index for cut in state.cuts if cut.is_line is kind] for kind in (False, True)
             )
             gradients = self._sensitivity.at(self._flow.voltage[interval], buses, lines)
-            rows = np.concatenate([_VOLTAGE_WEIGHT * gradients.voltage, gradients.current])
+            rows = np.concatenate([VOLTAGE_WEIGHT * gradients.voltage, gradients.current])
             directions = np.array([cut.direction for cut in state.cuts]).conj()
             state.slopes = (rows.reshape(len(rows), -1) * directions[:, None]).real.copy()
             state.sloped_at = here

@@ -11,22 +11,24 @@ import numpy as np
 from power_grid_model import (
     BranchSide,
     ComponentType,
-    DatasetType,
-    LoadGenType,
     PowerGridModel,
     WindingType,
-    initialize_array,
 )
 from power_grid_model.errors import PowerGridBatchError  # type: ignore[attr-defined]
 
-from peerwatt.netmanager._powerflow import PowerFlowError, background
+from peerwatt.netmanager._powerflow import (
+    BASE_KVA,
+    VOLTS,
+    PowerFlowError,
+    background,
+    injection_at,
+    model_input,
+)
 from peerwatt.protocol._program import Complexes, Floats
 from peerwatt.scenario._branches import Branches
 from peerwatt.scenario._feeder import Bus, Feeder
 from peerwatt.scenario._phases.schema import Coupling, PhaseScenario
 
-# On 1 kV and 1 MVA an ohm is one per unit, so the solver takes the per-unit arrays as they are.
-_VOLTS, _BASE_KVA = 1000.0, 1000.0
 _REGULATOR_STEPS = 6
 _ROTATION = np.exp(2j * np.pi / 3) ** np.arange(3)
 
@@ -65,7 +67,7 @@ def background_requests(scenario: PhaseScenario) -> Floats:
 
 class ThreePhaseFlow:
     def __init__(self, feeder: Feeder, coupling: Coupling, short_circuit_kva: float) -> None:
-        self._feeder, self._branches = feeder, Branches(feeder, _BASE_KVA)
+        self._feeder, self._branches = feeder, Branches(feeder, BASE_KVA)
         self._model = PowerGridModel(_components(self._branches, coupling, short_circuit_kva))
 
     def solve(self, injections_kva: Complexes) -> PhaseFlow:
@@ -87,7 +89,7 @@ class ThreePhaseFlow:
         ):
             if own.any():
                 amperes[:, own] = result[kind]["i_to"]
-        loading = amperes * np.sqrt(3) / _BASE_KVA / branches.rating[:, None]
+        loading = amperes * np.sqrt(3) / BASE_KVA / branches.rating[:, None]
         neutral = np.abs(current.sum(axis=1))
         return PhaseFlow(np.abs(voltage), loading, _unbalance(current), _unbalance(coupling), neutral)
 
@@ -119,42 +121,21 @@ def _components(branches: Branches, coupling: Coupling, short_circuit_kva: float
     earth = branches.shunt + branches.bus_charging
     ends = {"from_node": branches.from_bus, "to_node": branches.to_bus, "from_status": 1, "to_status": 1}
     line = {"r1": z.real, "x1": z.imag, "r0": z0.real, "x0": z0.imag, "c1": 0, "c0": 0, "tan1": 0, "tan0": 0}
-    rated_va = 0.1 * 1e3 * _BASE_KVA / np.abs(z)  # the size at which its impedance is 10 %
-    transformer = {"u1": _VOLTS * branches.tap, "u2": _VOLTS, "sn": rated_va, "uk": 0.1}
+    rated_va = 0.1 * 1e3 * BASE_KVA / np.abs(z)  # the size at which its impedance is 10 %
+    transformer = {"u1": VOLTS * branches.tap, "u2": VOLTS, "sn": rated_va, "uk": 0.1}
     transformer |= {"pk": 0.1 * rated_va * z.real / np.abs(z), "tap_side": BranchSide.from_side}
     transformer |= dict.fromkeys(("winding_from", "winding_to"), WindingType.wye_n)
     transformer |= dict.fromkeys(("i0", "p0", "clock", "tap_pos", "tap_min", "tap_max", "tap_size"), 0)
     source = {"node": branches.slack, "status": 1, "u_ref": 1, "sk": 1e3 * short_circuit_kva}
     source |= {"rx_ratio": coupling.r_over_x, "z01_ratio": coupling.zero_sequence_ratio}
-    injection = {
-        "node": buses,
-        "status": 1,
-        "type": LoadGenType.const_power,
-        "p_specified": 0,
-        "q_specified": 0,
-    }
-    shunt = {
-        "node": buses,
-        "status": 1,
-        "g1": earth.real,
-        "b1": earth.imag,
-        "g0": earth.real,
-        "b0": earth.imag,
-    }
-    tables: dict[ComponentType, tuple[Any, dict[str, Any]]] = {
-        ComponentType.node: (buses >= 0, {"u_rated": _VOLTS}),
+    shunt = {"node": buses, "status": 1, "g1": earth.real, "b1": earth.imag}
+    shunt |= {"g0": earth.real, "b0": earth.imag}
+    tables: Any = {
+        ComponentType.node: (buses >= 0, {"u_rated": VOLTS}),
         ComponentType.source: (np.array([True]), source),
-        ComponentType.asym_gen: (buses >= 0, injection),
+        ComponentType.asym_gen: (buses >= 0, injection_at(buses)),
         ComponentType.shunt: (earth != 0, shunt),
         ComponentType.line: (plain, ends | line),
         ComponentType.transformer: (~plain, ends | transformer),
     }
-    data, first_id = {}, 0
-    for kind, (wanted, columns) in tables.items():
-        array: Any = initialize_array(DatasetType.input, kind, len(wanted))
-        for name, values in {"id": first_id + np.arange(len(wanted)), **columns}.items():
-            array[name] = values
-        first_id += len(wanted)
-        if wanted.any():
-            data[kind] = array[wanted]
-    return data
+    return model_input(tables)

@@ -12,8 +12,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from peerwatt.netmanager._phases.band import Band, rounding_kw
-from peerwatt.netmanager._phases.book import Book, Choice
+from peerwatt.netmanager._phases.book import Band, Book, Choice, rounding_kw
 from peerwatt.netmanager._phases.search import Limits, cutting_plane, fixed_step
 from peerwatt.protocol._fields import pack_floats, read, read_floats
 from peerwatt.protocol._phases.messages import (

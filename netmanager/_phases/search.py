@@ -9,8 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from peerwatt.netmanager._phases.band import deviation
-from peerwatt.netmanager._phases.book import Book
+from peerwatt.netmanager._phases.book import Book, deviation
 from peerwatt.protocol._program import Floats
 
 _HEXAGON = np.array([[1, -1, 0], [1, 0, -1], [0, 1, -1], [-1, 1, 0], [-1, 0, 1], [0, -1, 1]], dtype=float)

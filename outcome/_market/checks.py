@@ -1,20 +1,85 @@
-"""The checks of a market's files that need no optimisation. Each yields what it finds wrong."""
+"""Reads a market's accounts back from its files, and makes the checks that need no optimisation.
 
-from collections.abc import Iterator, Mapping
+No derived figure is trusted. Each check yields what it finds wrong.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from peerwatt.outcome._market.accounts import BILL_ITEMS, Trade
+from peerwatt.agents._market.brief import Dispatch
+from peerwatt.agents._market.owner import agent_devices
+from peerwatt.devices._model import DeviceModel, device_record
+from peerwatt.outcome._market.accounts import BILL_ITEMS, Account, Trade
 from peerwatt.outcome._market.physics import FeederState
-from peerwatt.outcome._market.reading import Books, column
+from peerwatt.outcome._rederived import Track, read_tracks
 from peerwatt.outcome._stored import StoredResult
 from peerwatt.protocol._keys import verify_signature
 from peerwatt.protocol._market.trading import trade_statement
 from peerwatt.protocol._program import Floats
+from peerwatt.scenario._market.partners import link_costs
+from peerwatt.scenario._market.schema import Agent, MarketScenario
 
 SAME = 1e-7
 """Figures that are derived from one another agree to this share of their scale."""
+
+
+@dataclass(frozen=True)
+class Books:
+    """An agent's account, with its devices' models set to the decisions on file, and the rows behind it."""
+
+    account: Account
+    models: dict[str, DeviceModel]
+    device_rows: dict[str, Track]
+    schedule_rows: Track
+
+
+def read_trades(result: StoredResult, scenario: MarketScenario) -> dict[frozenset[str], Trade]:
+    """Every link of the scenario, with zeros where nothing is on file."""
+    intervals = scenario.horizon.intervals
+    trades = {frozenset(link.ends): Trade(link, *np.zeros((2, intervals))) for link in link_costs(scenario)}
+    for row in result.rows("trades.csv"):
+        seller, buyer, interval, kw = row["seller"], row["buyer"], int(row["interval"]), float(row["kw"])
+        trade = trades.get(frozenset((seller, buyer)))
+        if trade is None or not trade.link.may_sell[trade.link.ends.index(seller)]:
+            raise ValueError(f"{seller} may not sell to {buyer}")
+        if interval < 0 or trade.kw[interval] or not 0 < kw < np.inf:
+            raise ValueError(
+                f"the trade from {seller} to {buyer} in interval {interval} is repeated or not positive"
+            )
+        trade.kw[interval] = kw if seller == trade.link.ends[0] else -kw
+        trade.price[interval] = float(row["price"])
+    return trades
+
+
+def read_books(result: StoredResult, scenario: MarketScenario, trades: Iterable[Trade]) -> dict[str, Books]:
+    schedule = read_tracks(result, "schedule.csv", "agent")
+    devices = read_tracks(result, "devices.csv", "agent", "device")
+    books = {
+        agent.id: _books(agent, scenario, schedule.pop((agent.id,)), devices) for agent in scenario.agent
+    }
+    if strangers := [*schedule, *devices]:
+        raise ValueError(f"{' '.join(strangers[0])} is not in the scenario")
+    for trade in trades:
+        for end in trade.link.ends:
+            books[end].account.add(trade)
+    return books
+
+
+def _books(
+    agent: Agent, scenario: MarketScenario, schedule: Track, devices: dict[tuple[str, ...], Track]
+) -> Books:
+    models = agent_devices(agent, scenario.horizon, reactive=True)
+    rows = {name: devices.pop((agent.id, name)) for name in models}
+    for name, model in models.items():
+        for decision, variable in model.decisions.items():
+            variable.value = rows[name]["q_kvar" if decision == "reactive_kvar" else decision]
+    records = {name: device_record(model) for name, model in models.items()}
+    account = Account(agent, scenario, Dispatch(devices=records, grid_kw=schedule["grid_kw"].tolist()))
+    account.network_price = np.column_stack([schedule[f"network_price{end}"] for end in ("", "_q")])
+    return Books(account, models, rows, schedule)
 
 
 def differs(filed: Floats | float, derived: ArrayLike, scale: float) -> bool:
@@ -46,9 +111,7 @@ def devices(books: Books, size_kw: float) -> Iterator[str]:
     for name, model in books.models.items():
         where = f"{name} of agent {books.account.agent.id}"
         for quantity, values in books.account.devices[name].columns.items():
-            if quantity != "reactive_kvar" and differs(
-                column(books.device_rows[name], quantity), values, size_kw
-            ):
+            if quantity != "reactive_kvar" and differs(books.device_rows[name][quantity], values, size_kw):
                 yield f"{where}: {quantity} does not follow from its decisions"
         worst = max((float(np.max(constraint.violation())) for constraint in model.constraints), default=0)
         if worst > tolerance:
@@ -62,9 +125,9 @@ def schedule(books: Books, size_kw: float, allowed_kw: float, *, retailer: bool)
     agent = account.agent
     derived = {"p_kw": account.injection[:, 0], "q_kvar": account.injection[:, 1], "peer_kw": account.peer_kw}
     for name, values in derived.items():
-        if differs(column(rows, name), values, size_kw):
+        if differs(rows[name], values, size_kw):
             yield f"agent {agent.id}: {name} in schedule.csv is not the sum of its devices or trades"
-    if any(row["bus"] != (agent.bus or "") for row in rows):
+    if any(row["bus"] != (agent.bus or "") for row in rows.rows):
         yield f"agent {agent.id} is not at its own bus in schedule.csv"
     if account.grid_kw.any() and (agent.trader or not retailer):
         yield f"agent {agent.id} deals with a retailer that it does not have"
@@ -89,13 +152,13 @@ def network(
 ) -> Iterator[str]:
     rows = result.rows("network.csv")
     buses, lines = ([row for row in rows if row["element"] == element] for element in ("bus", "line"))
-    if differs(column(buses, "voltage_pu"), np.abs(state.flow.voltage).ravel(), 10):
+    if differs(Track(buses)["voltage_pu"], np.abs(state.flow.voltage).ravel(), 10):
         yield "the voltages in network.csv are not those of an AC power flow of the schedule"
     loadings = np.array([float(row["loading"] or 0) for row in lines])
     if differs(loadings, np.nan_to_num(state.flow.loading).ravel(), 100):
         yield "the loadings in network.csv are not those of an AC power flow of the schedule"
     prices = np.stack(
-        [column(buses, name).reshape(state.flow.voltage.shape) for name in ("price", "price_q")], 2
+        [Track(buses)[name].reshape(state.flow.voltage.shape) for name in ("price", "price_q")], 2
     )
     for id, own in books.items():
         bus = state.feeder.network.index[str(own.account.agent.bus)]

@@ -8,7 +8,7 @@ import numpy as np
 from peerwatt.netmanager._powerflow import PowerFlowError
 from peerwatt.outcome._market.reference import CentralMarket
 from peerwatt.scenario._market.schema import MarketScenario
-from peerwatt.solvers._central import minimise
+from peerwatt.solvers._compile import minimise
 from peerwatt.solvers._solution import Infeasible, SolverError
 
 _PASSES = 12

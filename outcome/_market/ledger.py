@@ -7,8 +7,7 @@ import numpy as np
 
 from peerwatt.agents._market.brief import AgentOutput
 from peerwatt.outcome._market.accounts import Account, Trade
-from peerwatt.outcome._market.decisions import shut_out
-from peerwatt.outcome._market.outputs import Outputs
+from peerwatt.outcome._market.decisions import Outputs, shut_out
 from peerwatt.scenario._market.partners import link_costs
 from peerwatt.scenario._market.schema import MANAGER_ID, SUPERVISOR_ID, Agent, MarketScenario
 

@@ -5,16 +5,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from peerwatt.netmanager._powerflow import Flow, PowerFlow, background
+from peerwatt.netmanager._powerflow import (
+    LOADING_TOLERANCE,
+    VOLTAGE_TOLERANCE_PU,
+    Flow,
+    PowerFlow,
+    background,
+)
 from peerwatt.outcome._market.accounts import Account
 from peerwatt.protocol._program import Floats
 from peerwatt.scenario._common import FeederSection
 from peerwatt.scenario._feeder import Line
 from peerwatt.scenario._market.schema import MarketScenario
 from peerwatt.schema._values import spread
-
-VOLTAGE_TOLERANCE_PU = 0.001
-LOADING_TOLERANCE = 0.01
 
 
 def line_name(line: Line) -> str:

@@ -8,13 +8,11 @@ from typing import TypeVar, cast
 import numpy as np
 
 from peerwatt.outcome._report import answer, charts
-from peerwatt.outcome._report.bills import bills
 from peerwatt.outcome._report.blocks import Block, Card, Chart, Json, Listing, Remark, Views
 from peerwatt.outcome._report.charts import BLUE, GREEN, GREY, INK, ORANGE, PINK, RED
-from peerwatt.outcome._report.devices import most_varied, stacked_by_kind
 from peerwatt.outcome._report.feeder import feeder_blocks, read_flows
 from peerwatt.outcome._report.numbers import amount, cell, counted, is_number, percent
-from peerwatt.outcome._report.scheme import SchemeReport, Topics
+from peerwatt.outcome._report.scheme import SchemeReport, Topics, bills, most_varied, stacked_by_kind
 from peerwatt.outcome._report.tables import Timed, number, stored_rows, timed
 from peerwatt.scenario._market.schema import MarketScenario
 from peerwatt.schema._values import spread

@@ -9,8 +9,8 @@ from peerwatt.coordinator._market.settling import allowed_imbalance_kw
 from peerwatt.netmanager._powerflow import PowerFlowError
 from peerwatt.outcome._market import checks
 from peerwatt.outcome._market.accounts import Trade, largest_imbalance
+from peerwatt.outcome._market.checks import Books, read_books, read_trades
 from peerwatt.outcome._market.physics import feeder_state, loss_cost
-from peerwatt.outcome._market.reading import Books, read_books, read_trades
 from peerwatt.outcome._market.reference import CentralMarket
 from peerwatt.outcome._scheme import Verdict
 from peerwatt.outcome._stored import StoredResult

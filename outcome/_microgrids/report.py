@@ -7,16 +7,17 @@ from typing import cast
 
 import numpy as np
 
+from peerwatt.netmanager._powerflow import VOLTAGE_TOLERANCE_PU
 from peerwatt.outcome._report import answer, charts
-from peerwatt.outcome._report.bills import bills
 from peerwatt.outcome._report.blocks import Block, Card, Chart, Json, Listing, Views
 from peerwatt.outcome._report.charts import BLUE, GREEN, GREY, INK, ORANGE, PINK, RED
-from peerwatt.outcome._report.feeder import LOADING_LIMIT, VOLTAGE_MARGIN_PU, Flows, diagram
-from peerwatt.outcome._report.numbers import amount, cell, some
-from peerwatt.outcome._report.scheme import SchemeReport, Topics
+from peerwatt.outcome._report.feeder import LOADING_LIMIT, Flows, diagram
+from peerwatt.outcome._report.numbers import amount, cell
+from peerwatt.outcome._report.scheme import SchemeReport, Topics, bills
 from peerwatt.outcome._report.tables import Timed, stored_rows, timed
 from peerwatt.scenario._microgrids.schema import MicrogridScenario
 from peerwatt.schema._values import spread
+from peerwatt.schema._wording import listing
 
 _SOURCES = (
     ("grid_kw", "retailer", GREY),
@@ -64,7 +65,7 @@ class MicrogridReport(SchemeReport):
     def cards(self) -> list[Card]:
         detail = f"{amount(self.summary['traded_kwh'])} kWh crossed the tie-lines."
         if islanded := self.summary.get("islanded"):
-            detail += f" Islanded: {some(islanded)}."
+            detail += f" Islanded: {listing(islanded, 6)}."
         return [
             Card(self.questions[0], answer.money(self.summary, self.summary["total_cost"]), detail),
             self._limits(),
@@ -74,7 +75,7 @@ class MicrogridReport(SchemeReport):
         network = timed(self.result, "network.csv")
         loading = np.fmax.reduce(network.most("loading"))
         held = not loading > LOADING_LIMIT and all(
-            flows.outside(self.scenario.parties[name].feeder).max() <= VOLTAGE_MARGIN_PU
+            flows.outside(self.scenario.parties[name].feeder).max() <= VOLTAGE_TOLERANCE_PU
             for name, flows in self.flows.items()
         )
         low, high = network.least("voltage_pu").min(), network.most("voltage_pu").max()

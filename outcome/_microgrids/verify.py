@@ -3,18 +3,21 @@
 Only the decisions and the signed terms are taken from the files. All else is computed again and compared.
 """
 
-import math
-from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
-from peerwatt.agents._microgrids.brief import PartySchedule
+import cvxpy as cp
+
+from peerwatt.agents._microgrids.brief import V_TO, Brief, PartySchedule
+from peerwatt.agents._microgrids.model import PartyModel
+from peerwatt.agents._microgrids.planner import Planner
+from peerwatt.devices._model import value_of
 from peerwatt.outcome._microgrids.assemble import SIGNATURES, SIGNATURES_VERSION, describe
-from peerwatt.outcome._microgrids.central import solve_centrally
 from peerwatt.outcome._microgrids.checks import device_failures, network_verdict
 from peerwatt.outcome._microgrids.schedule import Schedule, build_schedule
 from peerwatt.outcome._microgrids.tables import TERMS
-from peerwatt.outcome._rederived import differences
+from peerwatt.outcome._rederived import differences, read_tracks
 from peerwatt.outcome._scheme import Outcome, Verdict
 from peerwatt.outcome._stored import StoredResult
 from peerwatt.protocol._keys import verify_signature
@@ -22,7 +25,23 @@ from peerwatt.protocol._microgrids.messages import terms_statement
 from peerwatt.scenario._microgrids.schema import MicrogridScenario
 from peerwatt.solvers._solution import Infeasible, SolverError
 
-_NAMES = ("interval", "agent", "device", "kind", "bus")
+_TIGHTENINGS = 60
+
+
+@dataclass(frozen=True)
+class Central:
+    costs: dict[str, dict[str, float]]
+    """Of the best schedule found, by party and kind."""
+    bound: float
+    """No schedule costs less."""
+    proven: bool
+    """Whether the bound is within twice `commit_gap` of the schedule's cost."""
+    exact: bool
+    """Whether the conic relaxation was exact as it stood. If not, the bound is too low to judge by."""
+
+    @property
+    def cost(self) -> float:
+        return sum(sum(costs.values()) for costs in self.costs.values())
 
 
 def verify(result: StoredResult) -> Verdict:
@@ -42,39 +61,24 @@ def verify(result: StoredResult) -> Verdict:
 def read_schedule(result: StoredResult) -> Schedule:
     scenario = result.scenario
     assert isinstance(scenario, MicrogridScenario)
-    count = scenario.horizon.intervals
-    parties = _columns(result, "parties.csv", ("agent",), count)
-    devices = _columns(result, "devices.csv", ("agent", "device"), count)
+    devices = read_tracks(result, "devices.csv", "agent", "device")
     plans = {
         name: PartySchedule(
-            devices={device: values for (agent, device), values in devices.items() if agent == name},
-            grid_kw=columns["grid_kw"],
-            root_voltage_pu=columns["root_voltage_pu"],
+            devices={
+                device: {column: own[column].tolist() for column in own.filled()}
+                for (agent, device), own in devices.items()
+                if agent == name
+            },
+            grid_kw=party["grid_kw"].tolist(),
+            root_voltage_pu=party["root_voltage_pu"].tolist(),
         )
-        for (name,), columns in parties.items()
+        for (name,), party in read_tracks(result, "parties.csv", "agent").items()
     }
-    ties = _columns(result, "ties.csv", ("from_party", "to_party"), count)
-    terms = {(start, end): {name: columns[name] for name in TERMS} for (start, end), columns in ties.items()}
+    ties = read_tracks(result, "ties.csv", "from_party", "to_party")
+    terms = {(start, end): {name: tie[name].tolist() for name in TERMS} for (start, end), tie in ties.items()}
     if not plans:
         raise ValueError("parties.csv has no rows")
     return build_schedule(scenario, plans, terms)
-
-
-def _columns(result: StoredResult, file: str, key: tuple[str, ...], count: int) -> dict[tuple[str, ...], Any]:
-    """Each thing's numeric columns over the intervals."""
-    groups = defaultdict(list)
-    for row in result.rows(file):
-        groups[tuple(row[name] for name in key)].append(row)
-    found = {}
-    for names, rows in groups.items():
-        rows.sort(key=lambda row: int(row["interval"]))
-        if [int(row["interval"]) for row in rows] != list(range(count)):
-            raise ValueError(f"{file} does not hold each interval once for {' '.join(names)}")
-        numeric = [column for column, cell in rows[0].items() if cell and column not in (*key, *_NAMES)]
-        found[names] = {column: [float(row[column]) for row in rows] for column in numeric}
-        if not all(math.isfinite(sum(values)) for values in found[names].values()):
-            raise ValueError(f"{file} holds a number that is not finite for {' '.join(names)}")
-    return found
 
 
 def _membership(result: StoredResult, schedule: Schedule) -> Iterator[str]:
@@ -131,3 +135,48 @@ def _optimality(schedule: Schedule) -> Verdict:
         f"the cost is {gap:.3%} from the {reference.replace('_', ' ')}, and {settings.max_gap:.3%} is allowed"
     )
     return Verdict(figures, [failure] if gap > settings.max_gap else [])
+
+
+def solve_centrally(briefs: Mapping[str, Brief]) -> Central:
+    """Every party's problem in one mixed-integer conic programme. May raise `Infeasible`."""
+    models = {name: PartyModel(brief) for name, brief in briefs.items()}
+    planner = Planner(list(models.values()), _consistency(models))
+    any_brief = next(iter(briefs.values()))
+    settings, unit = any_brief.cascade, any_brief.money_unit
+    bound = planner.commit(passes=settings.central_passes) * unit
+    if planner.tighten(settings.tolerance):
+        _make_exact(planner, settings.tolerance)
+        planner.commit(passes=settings.central_passes)
+        _make_exact(planner, settings.tolerance)
+    planner.read()
+    costs = {
+        name: {kind: float(value_of(cost)) for kind, cost in model.assets.costs.items()}
+        for name, model in models.items()
+    }
+    unproven = planner.program.objective(planner.x) - bound / unit
+    return Central(costs, bound, unproven <= 2 * planner.gap_at(planner.x), exact=not planner.tightened)
+
+
+def _make_exact(planner: Planner, tolerance: float) -> None:
+    for _ in range(_TIGHTENINGS):
+        before = planner.program.objective(planner.x)
+        planner.solve()
+        change = abs(planner.program.objective(planner.x) - before)
+        if not planner.tighten(tolerance) and change <= 1e-5 * max(abs(before), 1):
+            return
+    raise SolverError("the conic relaxation could not be made exact")
+
+
+def _consistency(models: Mapping[str, PartyModel]) -> list[cp.Constraint]:
+    """Both ends' copies of each tie-line are equal. That of the far voltage follows from the other four."""
+    copies = {
+        (name, tie.peer): [variable[:, column] for variable, column in model.tie_values(number)]
+        for name, model in models.items()
+        for number, tie in enumerate(model.brief.ties)
+    }
+    return [
+        own == copies[peer, name][row]
+        for (name, peer), values in copies.items()
+        for row, own in enumerate(values)
+        if name < peer and row != V_TO
+    ]

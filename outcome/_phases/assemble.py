@@ -7,11 +7,9 @@ import numpy as np
 
 from peerwatt.agents._phases.planner import Planner
 from peerwatt.agents._phases.program import PhaseOutput
-from peerwatt.netmanager._phases.band import rounding_kw
-from peerwatt.outcome._phases.day import AgentDay, Day, Dispatch, planners
-from peerwatt.outcome._phases.figures import figures
-from peerwatt.outcome._phases.ledger import LEDGER, Ledger
-from peerwatt.outcome._phases.tables import tables
+from peerwatt.netmanager._phases.book import rounding_kw
+from peerwatt.outcome._phases.day import LEDGER, AgentDay, Day, Dispatch, Ledger, planners
+from peerwatt.outcome._phases.tables import figures, tables
 from peerwatt.outcome._scheme import Outcome, outputs_as
 from peerwatt.protocol._record import RunRecord
 from peerwatt.scenario._phases.schema import OPERATOR_ID, PhaseScenario

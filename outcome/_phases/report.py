@@ -6,12 +6,17 @@ from functools import cached_property
 import numpy as np
 
 from peerwatt.outcome._report import answer, charts
-from peerwatt.outcome._report.bills import bills
 from peerwatt.outcome._report.blocks import Block, Card, Chart, Json, Views
 from peerwatt.outcome._report.charts import BLUE, GREY, INK, ORANGE, PINK, SKY
-from peerwatt.outcome._report.devices import kind_style, most_varied, stacked_by_kind
 from peerwatt.outcome._report.numbers import amount, counted, percent
-from peerwatt.outcome._report.scheme import SchemeReport, Topics
+from peerwatt.outcome._report.scheme import (
+    SchemeReport,
+    Topics,
+    bills,
+    kind_style,
+    most_varied,
+    stacked_by_kind,
+)
 from peerwatt.outcome._report.tables import Timed, stored_rows, timed
 
 # Widths differ, so that all three show where they coincide.

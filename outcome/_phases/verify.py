@@ -4,31 +4,28 @@ The devices' decisions and the ledger are the primary facts. They must be signed
 balanced, and every other table and figure must follow from them.
 """
 
-from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 from peerwatt.agents._phases.planner import Planner
-from peerwatt.netmanager._phases.band import rounding_kw
-from peerwatt.outcome._phases.central import solve_central
-from peerwatt.outcome._phases.day import AgentDay, Day, Dispatch, planners
-from peerwatt.outcome._phases.figures import figures
-from peerwatt.outcome._phases.ledger import LEDGER, Ledger
-from peerwatt.outcome._phases.tables import DEVICES, PRELIMINARY, tables
-from peerwatt.outcome._rederived import differences
+from peerwatt.netmanager._phases.book import rounding_kw
+from peerwatt.netmanager._phases.flow import background_requests
+from peerwatt.outcome._phases.day import LEDGER, AgentDay, Day, Dispatch, Ledger, planners
+from peerwatt.outcome._phases.tables import DEVICES, PRELIMINARY, figures, tables
+from peerwatt.outcome._rederived import differences, read_tracks
 from peerwatt.outcome._scheme import Verdict
 from peerwatt.outcome._stored import StoredResult
 from peerwatt.protocol._phases.messages import Deal
 from peerwatt.protocol._program import Floats
-from peerwatt.scenario._phases.schema import PhaseScenario
+from peerwatt.scenario._phases.schema import PhaseScenario, price_scale
 from peerwatt.solvers._solution import SolverError
 
 _MOST_OF_A_KIND = 10
-_Columns = Mapping[str, Mapping[str, Mapping[str, list[float]]]]
-"""By agent, device and column."""
 
 
 def verify(result: StoredResult) -> Verdict:
@@ -57,23 +54,22 @@ def verify(result: StoredResult) -> Verdict:
 def _read_day(result: StoredResult) -> Day:
     scenario = result.scenario
     assert isinstance(scenario, PhaseScenario)
-    before, after = _read_columns(result, PRELIMINARY), _read_columns(result, DEVICES)
+    tracks = [read_tracks(result, file, "agent", "device") for file in (PRELIMINARY, DEVICES)]
     agents = {}
     for name, planner in planners(scenario).items():
-        scheduled_kw = np.array([after[name][device.name]["scheduled_kw"] for device in planner.form.devices])
-        agents[name] = AgentDay(
-            planner, Dispatch(planner, before[name]), Dispatch(planner, after[name]), scheduled_kw
+        devices = planner.form.devices
+        before, after = (
+            Dispatch(
+                planner,
+                {d.name: {x: rows[name, d.name][x].tolist() for x in d.model.decisions} for d in devices},
+            )
+            for rows in tracks
         )
+        scheduled_kw = np.array(
+            [tracks[1][name, device.name].with_gaps("scheduled_kw") for device in devices]
+        )
+        agents[name] = AgentDay(planner, before, after, scheduled_kw)
     return Day(scenario, Ledger(result.document(LEDGER)), agents)
-
-
-def _read_columns(result: StoredResult, file: str) -> _Columns:
-    columns: Any = defaultdict(lambda: defaultdict(lambda: defaultdict(list)))
-    for row in result.rows(file):
-        for name, cell in row.items():
-            if name not in ("agent", "device", "kind", "phase"):
-                columns[row["agent"]][row["device"]][name].append(float(cell or "nan"))
-    return dict(columns)
 
 
 def _apart(one: Floats, other: Floats) -> bool:
@@ -182,3 +178,55 @@ def _against_central(
     }
     impossible = gap < -1e-3 and central.cost - found["total_cost"] > 1e-6
     return reference, ["the cost lies below the central optimum, which no feasible day can"] * impossible
+
+
+@dataclass(frozen=True)
+class Central:
+    cost: float
+    exclusive: bool
+    """Whether no store charges and discharges at once. If one does, no real schedule may reach the cost."""
+
+
+def solve_central(day: Day, absent: Collection[str] = ()) -> Central:
+    """The yardstick: one planner who owns every device, knows the whole day, and balances it at least cost.
+
+    It is convex, and so a lower bound on any run. It keeps the sign that each interval's mean had in the run,
+    may leave the remainder that the run left, and takes absent agents as they were.
+    """
+
+    requests, cost = cp.Constant(background_requests(day.scenario)), cp.Constant(0.0)
+    constraints, pairs = [], []
+    for name, agent in day.agents.items():
+        if name in absent:
+            requests, cost = requests - agent.after.phases_kva.real, cost + agent.after.cost
+            continue
+        models = [device.model for device in agent.planner.form.devices]
+        injections = cp.vstack([model.p for model in models])
+        requests -= injections.T @ agent.planner.form.shares
+        cost += sum(model.cost for model in models) + _bill(agent.planner, cp.sum(injections, axis=0))
+        constraints += [constraint for model in models for constraint in model.constraints]
+        pairs += [model.exclusive for model in models if model.exclusive]
+    power = max(float(np.abs(day.before_kw).max()), 1e-3)
+    unit = power * price_scale(day.scenario.tariff) * day.scenario.horizon.hours
+    problem = cp.Problem(cp.Minimize(cost / unit), constraints + _balanced(day, requests))
+    problem.solve(solver=cp.CLARABEL)
+    if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+        raise SolverError(f"the central problem is {problem.status}")
+    at_once = max((np.minimum(one.value, other.value).max() for one, other in pairs), default=0.0)
+    return Central(float(problem.value) * unit, bool(at_once <= 1e-4 * power))
+
+
+def _bill(planner: Planner, injection: cp.Expression) -> cp.Expression:
+    export, prices = injection - planner.setting.sold_kw, planner.forecast
+    rate = (prices.buy - prices.sell)[0] @ cp.neg(export) - prices.sell[0] @ export
+    return planner.horizon.hours * rate + planner.agent.contract.fees
+
+
+def _balanced(day: Day, requests: cp.Expression) -> list[cp.Constraint]:
+    band, means = day.band, day.after_kw.mean(axis=1)
+    by_share = band.kappa * np.abs(means) >= band.floor_kw
+    slack = band.floor_kw * ~by_share + day.remainder_kw + 3 * rounding_kw(day.scheduled_kw)
+    totals = cp.Variable(day.after_kw.shape)
+    mean = cp.sum(totals, axis=1) / 3
+    width = cp.multiply(band.kappa * np.where(means < 0, -1, 1) * by_share, mean) + slack
+    return [totals == requests, *(cp.abs(totals[:, phase] - mean) <= width for phase in range(3))]

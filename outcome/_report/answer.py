@@ -4,7 +4,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from peerwatt.outcome._report.blocks import Card
-from peerwatt.outcome._report.numbers import amount, counted, is_number, percent, some
+from peerwatt.outcome._report.numbers import amount, counted, is_number, percent
+from peerwatt.schema._wording import listing
 
 Summary = Mapping[str, Any]
 LIMITS = "Were the limits held?"
@@ -52,7 +53,7 @@ def cut_off(summary: Summary) -> Card:
     ]
     found = [group for group in groups if group[2]]
     if found:
-        detail = " ".join(f"{name}: {some(names, 4)}." for _, name, names in found)
+        detail = " ".join(f"{name}: {listing(names, 4)}." for _, name, names in found)
         return Card(question, found[0][0], detail, "warn")
     if summary["status"] == "interrupted":
         return unanswered(question)

@@ -7,11 +7,12 @@ from typing import Any
 
 from peerwatt.outcome._report import charts
 from peerwatt.outcome._report.blocks import Block, Chart, Listing, Number, Page, Remark, Section
-from peerwatt.outcome._report.numbers import amount, cell, is_number, some
+from peerwatt.outcome._report.numbers import amount, cell, is_number
 from peerwatt.outcome._report.single import result_page
 from peerwatt.outcome._report.tables import number, stored_rows
 from peerwatt.outcome._stored import StoredResult
 from peerwatt.schema._errors import InputError
+from peerwatt.schema._wording import listing
 
 # Label, path in the summary, factor, decimals.
 _OF_THE_RESULT = (
@@ -138,7 +139,7 @@ def _brief(value: Any) -> str:
     if _is_tables(value):
         return f"{len(value)} given"
     if isinstance(value, list):
-        return some([_brief(item) for item in value], 4)
+        return listing([_brief(item) for item in value], 4)
     return str(value).lower() if isinstance(value, bool) else f"{value:g}" if is_number(value) else str(value)
 
 

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from peerwatt.outcome._events import Event
 from peerwatt.outcome._report import charts
 from peerwatt.outcome._report.blocks import Block, Chart, Folded, Listing
-from peerwatt.outcome._report.history import History
-from peerwatt.outcome._report.numbers import amount, cell, is_number, naturally, some
+from peerwatt.outcome._report.numbers import amount, cell, is_number, naturally
+from peerwatt.outcome._report.rounds import History
+from peerwatt.protocol._record import Event
+from peerwatt.schema._wording import listing
 
 _MOST_CELLS = 60_000
 _MOST_EVIDENCE = 40
@@ -92,7 +93,7 @@ def _brief(value: Any) -> str:
     if isinstance(value, dict):
         return "; ".join(f"{str(key).replace('_', ' ')}: {_brief(item)}" for key, item in value.items())
     if isinstance(value, list):
-        return some([_brief(item) for item in value], 8)
+        return listing([_brief(item) for item in value], 8)
     if is_number(value):
         return amount(value)
     text = str(value)

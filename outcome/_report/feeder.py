@@ -1,23 +1,22 @@
 """The feeder, drawn as a one-line diagram with its voltages and loadings."""
 
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from peerwatt.netmanager._powerflow import LOADING_TOLERANCE, VOLTAGE_TOLERANCE_PU
 from peerwatt.outcome._report import charts
 from peerwatt.outcome._report.blocks import Block, Chart, Json, Views
 from peerwatt.outcome._report.charts import BLUE, GREY, INK, ORANGE, RED, SKY, label
 from peerwatt.outcome._report.numbers import amount, percent
-from peerwatt.outcome._report.one_line import positions
 from peerwatt.outcome._report.tables import Timed
 from peerwatt.protocol._program import Floats
 from peerwatt.scenario._common import FeederSection
 from peerwatt.schema._values import Horizon
 
-# A result counts as within its limits up to these margins, so the drawing does the same.
-VOLTAGE_MARGIN_PU = 1e-3
-LOADING_LIMIT = 1.01
+LOADING_LIMIT = 1 + LOADING_TOLERANCE
 _LOADING_CLASSES = (
     (0.5, "under 50 %", "#b9c2cb", 2),
     (0.8, "50 to 80 %", SKY, 3.5),
@@ -188,7 +187,7 @@ class _Diagram:
         # NaN sorts after every bound, which makes the unrated lines the last class.
         classes = np.searchsorted([bound for bound, *_ in _LOADING_CLASSES], loading)
         lines = [self._segments(np.flatnonzero(classes == kind).tolist()) for kind in range(5)]
-        outside = np.flatnonzero(self.outside[:, interval] > VOLTAGE_MARGIN_PU)
+        outside = np.flatnonzero(self.outside[:, interval] > VOLTAGE_TOLERANCE_PU)
         spots = [self.at[self.flows.buses[bus]] for bus in outside]
         return [
             *(segments if segments["x"] else {"x": [None], "y": [None]} for segments in lines[:-1]),
@@ -201,3 +200,49 @@ class _Diagram:
     def _segments(self, lines: list[int]) -> Json:
         ends = [(self.at[start], self.at[end]) for start, end in (self.flows.lines[line] for line in lines)]
         return {name: [at for a, b in ends for at in (a[k], b[k], None)] for k, name in enumerate("xy")}
+
+
+def positions(
+    slack: str, buses: Sequence[str], lines: Iterable[tuple[str, str]]
+) -> dict[str, tuple[int, int]]:
+    """Each bus's column and row: the slack on the left, the longest path straight, and branches below it.
+
+    No two lines of a radial feeder cross.
+    """
+    children = _tree(slack, lines)
+    place: dict[str, tuple[int, int]] = {}
+    lowest: defaultdict[int, int] = defaultdict(lambda: -1)
+    branches = [(slack, 0, -1)]
+    while branches:  # A stack, so the branch furthest out is drawn first and later ones pass beneath it.
+        start, first_column, parent_row = branches.pop()
+        path = [start]
+        while children[path[-1]]:
+            path.append(children[path[-1]][0])
+        columns = range(first_column, first_column + len(path))
+        row = 1 + max(parent_row, *(lowest[column] for column in columns))
+        for bus, column in zip(path, columns, strict=True):
+            place[bus], lowest[column] = (column, row), row
+            branches += [(child, column + 1, row) for child in children[bus][1:]]
+    apart = [bus for bus in buses if bus not in place]
+    return place | {bus: (column, max(lowest.values()) + 1) for column, bus in enumerate(apart)}
+
+
+def _tree(root: str, lines: Iterable[tuple[str, str]]) -> dict[str, list[str]]:
+    """Each bus's children in a spanning tree, the one with the longest path beyond it first."""
+    neighbours = defaultdict(list)
+    for start, end in lines:
+        neighbours[start].append(end)
+        neighbours[end].append(start)
+    children: dict[str, list[str]] = {root: []}
+    order = [root]
+    for bus in order:
+        for other in neighbours[bus]:
+            if other not in children:
+                children[other] = []
+                children[bus].append(other)
+                order.append(other)
+    reach: dict[str, int] = {}
+    for bus in reversed(order):
+        children[bus].sort(key=reach.__getitem__, reverse=True)
+        reach[bus] = 1 + max((reach[child] for child in children[bus]), default=0)
+    return children

@@ -6,17 +6,19 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from peerwatt.outcome._events import EVENTS, Event, parse_events, participant_logs
+from peerwatt.outcome._events import EVENTS, parse_events, participant_logs
 from peerwatt.outcome._folder import SUMMARY, UNFINISHED, is_running
 from peerwatt.outcome._pulse import Participant
 from peerwatt.outcome._report import answer, rounds
 from peerwatt.outcome._report.blocks import Answer, Card, Page, Section, Tiles, Tone
 from peerwatt.outcome._report.detection import detection
-from peerwatt.outcome._report.history import History
-from peerwatt.outcome._report.numbers import amount, counted, naturally, some
+from peerwatt.outcome._report.numbers import amount, counted, naturally
+from peerwatt.outcome._report.rounds import History
 from peerwatt.outcome._report.single import result_answer
 from peerwatt.outcome._stored import StoredResult, open_result, read_summary
+from peerwatt.protocol._record import Event
 from peerwatt.schema._errors import InputError
+from peerwatt.schema._wording import listing
 
 _QUIET_S = 30
 _TONES: dict[str, Tone] = {"finished": "good", "waiting": "warn", "failed": "bad", "crashed": "bad"}
@@ -128,10 +130,10 @@ class Follower:
         cards = [
             self._state(),
             Card("Round", str(latest.get("round", "–")), interval),
-            Card("Largest disagreement", mismatch, f"Waiting for {some(awaited)}" if awaited else ""),
+            Card("Largest disagreement", mismatch, f"Waiting for {listing(awaited, 6)}" if awaited else ""),
             Card(
                 "Was anyone cut off?",
-                some(out, 3) or (counted(len(decisions), "cut") if decisions else "Nobody so far"),
+                listing(out, 3) or (counted(len(decisions), "cut") if decisions else "Nobody so far"),
                 str(decisions[-1].get("reason", "")) if decisions else "",
                 "warn" if out or decisions else "plain",
             ),
@@ -156,7 +158,7 @@ class Follower:
         expelled = {*summary.get("expelled", ()), *_expelled(self._history.cuts)}
         for who in dict.fromkeys([*expected, *sorted(pulse.participants, key=naturally)]):
             one = pulse.participants.get(who, Participant("not started"))
-            detail = f"for {some(one.awaits, 2)}" if one.awaits else f"round {amount(one.round)}"
+            detail = f"for {listing(one.awaits, 2)}" if one.awaits else f"round {amount(one.round)}"
             if who in expelled:
                 yield Card(who, "expelled", detail, "bad")
             elif who in pulse.lost and one.state != "finished":

@@ -2,7 +2,6 @@
 
 import math
 import re
-from collections.abc import Sequence
 from typing import Any, TypeGuard
 
 from peerwatt.outcome._report.blocks import Number
@@ -50,7 +49,3 @@ def counted(count: int, noun: str) -> str:
 def naturally(name: str) -> list[str]:
     """A key that sorts agent 2 before agent 10."""
     return [part.zfill(20) if part.isdecimal() else part for part in re.split(r"(\d+)", name)]
-
-
-def some(names: Sequence[str], most: int = 6) -> str:
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

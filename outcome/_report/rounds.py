@@ -1,13 +1,16 @@
 """How a run went, in any scheme: convergence, messages and incidents."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+from peerwatt.outcome._pulse import Pulse
 from peerwatt.outcome._report import charts
 from peerwatt.outcome._report.blocks import Block, Chart, Listing
-from peerwatt.outcome._report.history import History
-from peerwatt.outcome._report.numbers import cell, naturally, share, some
+from peerwatt.outcome._report.numbers import cell, is_number, naturally, share
+from peerwatt.protocol._record import Event
+from peerwatt.schema._wording import listing
 
+_MOST_INCIDENTS = 200
 _RESIDUALS = (
     (
         "primal_kw",
@@ -17,6 +20,70 @@ _RESIDUALS = (
     ),
     ("dual", "Movement", "Dual residual ({currency}/kWh)", "How far the agreement still moves in a round."),
 )
+
+
+class History:
+    """What the pages need of the event log, gathered in one pass."""
+
+    def __init__(self, events: Iterable[Event] = ()) -> None:
+        self.pulse = Pulse()
+        self.suspicion: dict[int, Event] = {}
+        """By round. Where the agents detect among themselves, that of the one who saw the widest spread."""
+        self.incidents: dict[tuple[str, str], tuple[Event, list[str]]] = {}
+        """Each fault, loss, rejection or failure once, with those who reported it."""
+        self._decisions: dict[str, Event] = {}
+        self.extend(events)
+
+    @property
+    def decisions(self) -> list[Event]:
+        return list(self._decisions.values())
+
+    @property
+    def cuts(self) -> list[Event]:
+        """The decisions that really cut a link or put an agent out."""
+        applied = (one for one in self.decisions if one.get("applied", True))
+        return [one for one in applied if one.get("action") in ("cut", "expel", "exclude")]
+
+    def extend(self, events: Iterable[Event]) -> None:
+        for event in events:
+            self.pulse.add(event)
+            kind = event["event"]
+            if kind == "suspicion":
+                self._add_suspicion(event)
+            elif kind == "decision":
+                key = repr([event.get(name) for name in ("round", "action", "parties")])
+                self._decisions.setdefault(key, event)
+            elif what := _incident(event):
+                self._add_incident(event, what)
+
+    def _add_suspicion(self, event: Event) -> None:
+        number = event.get("round")
+        if isinstance(number, int) and is_number(event.get("spread")):
+            earlier = self.suspicion.get(number)
+            if earlier is None or event["spread"] > earlier["spread"]:
+                self.suspicion[number] = event
+
+    def _add_incident(self, event: Event, what: str) -> None:
+        key = (event["event"], what)
+        if key in self.incidents or len(self.incidents) < _MOST_INCIDENTS:
+            reporters = self.incidents.setdefault(key, (event, []))[1]
+            if (who := str(event.get("participant"))) not in reporters:
+                reporters.append(who)
+
+
+def _incident(event: dict[str, Any]) -> str:
+    match event["event"]:
+        case "fault":
+            return f"Fault injected: {event.get('kind')}"
+        case "lost":
+            return f"Gave up on {event.get('peer')} ({event.get('cause')})"
+        case "rejected":
+            return f"Rejected messages ({event.get('cause')})"
+        case "started" if event.get("restarted"):
+            return "Restarted"
+        case "finished" if event.get("error"):
+            return f"Failed: {event['error']}"
+    return ""
 
 
 def convergence(history: History, currency: str) -> Iterator[Block]:
@@ -78,7 +145,7 @@ def _by_participant(summary: Mapping[str, Any]) -> Iterator[Block]:
 
 def incidents(history: History) -> Iterator[Block]:
     rows = [
-        (cell(event.get("round")), what, some(sorted(reporters, key=naturally)))
+        (cell(event.get("round")), what, listing(sorted(reporters, key=naturally), 6))
         for (_, what), (event, reporters) in history.incidents.items()
     ]
     rows.sort(key=lambda row: row[0].value)
@@ -92,5 +159,5 @@ def unfinished(summary: Mapping[str, Any]) -> Iterator[Block]:
         if one.get("error"):
             by_error.setdefault(one["error"], []).append(one["id"])
     if by_error:
-        rows = [(some(names, 12), error) for error, names in by_error.items()]
+        rows = [(listing(names, 12), error) for error, names in by_error.items()]
         yield Listing("Participants that did not finish", ("Who", "Why"), rows, wide=True)

@@ -7,7 +7,7 @@ from peerwatt.outcome._market.days.report import days_page
 from peerwatt.outcome._report import answer, rounds
 from peerwatt.outcome._report.blocks import Answer, Block, Card, Page, Remark, Section
 from peerwatt.outcome._report.detection import detection
-from peerwatt.outcome._report.history import History
+from peerwatt.outcome._report.rounds import History
 from peerwatt.outcome._report.scheme import SchemeReport, Topics
 from peerwatt.outcome._stored import StoredResult
 from peerwatt.protocol._schemes import scheme_module

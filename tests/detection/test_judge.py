@@ -94,7 +94,7 @@ def test_the_word_of_all_its_partners_does_not_expel_an_agent():
 
     court = Court()
     assert not any(court.hear(quiet(), frame).out for _ in range(40))
-    assert [one["action"] for one in court.judge.decisions] == ["cut"] * 3
+    assert [one.action for one in court.judge.decisions] == ["cut"] * 3
 
 
 def test_excuses_run_out():

@@ -11,7 +11,7 @@ from pytest import approx
 from peerwatt.agents._microgrids.brief import briefs
 from peerwatt.agents._microgrids.devices import device
 from peerwatt.agents._microgrids.risk import expected_excess
-from peerwatt.outcome._microgrids.central import solve_centrally
+from peerwatt.outcome._microgrids.verify import solve_centrally
 from peerwatt.scenario._microgrids.schema import Unit
 from peerwatt.schema._values import Horizon
 

@@ -5,7 +5,7 @@ from model_samples import chain, cleared, four_traders, market, sold, trader
 from scenario_samples import EXAMPLES
 
 import peerwatt
-from peerwatt.agents._market.fast import fast
+from peerwatt.agents._market.algorithms import fast
 from peerwatt.agents._market.link_step import LinkState, LinkTerms, link_step
 from peerwatt.agents._market.links import Links
 from peerwatt.agents._market.trader import TraderProblem

@@ -8,6 +8,12 @@ from peerwatt.netmanager._powerflow import PowerFlow, nominal
 from peerwatt.netmanager._sensitivity import Sensitivity
 
 
+def phantom_kva(model):
+    """[intervals]: power that the lines consume beyond what their flows explain."""
+    excess = model.i2.value - (model.p.value**2 + model.q.value**2) / model._sending.value
+    return model.branches.base_kva * np.maximum(excess, 0) @ np.abs(model.branches.impedance)
+
+
 def solve(objective, constraints):
     problem = cp.Problem(cp.Minimize(objective), constraints)
     problem.solve(cp.CLARABEL)
@@ -23,7 +29,7 @@ def test_least_import_is_the_ac_power_flow(base_kva):
     flow = PowerFlow(feeder).solve(p, q)
     assert model.voltage_pu() == pytest.approx(abs(flow.voltage), abs=1e-6)
     assert model.loss_kw.value == pytest.approx(flow.loss_kw, abs=0.01)
-    assert model.phantom_kva().max() < 0.02
+    assert phantom_kva(model).max() < 0.02
     shunts = abs(flow.voltage) ** 2 @ [bus.shunt_kw for bus in feeder.buses]
     assert model.root_p_kw.value == pytest.approx(flow.loss_kw + shunts - p.sum(axis=1), abs=0.01)
 
@@ -34,7 +40,8 @@ def test_marginal_costs_are_the_loss_factors():
     model = BranchFlow(feeder, p, q)
     solve(cp.sum(model.loss_kw), model.constraints)
     slopes = Sensitivity(feeder).at(PowerFlow(feeder).solve(p, q).voltage[0]).loss
-    assert np.concatenate(model.marginal_cost()) == pytest.approx(-slopes, abs=1e-4)
+    duals = [model.named[name].dual_value for name in ("active_balance", "reactive_balance")]
+    assert np.concatenate(duals) / model.branches.base_kva == pytest.approx(-slopes, abs=1e-4)
 
 
 @pytest.mark.parametrize(("v_min", "binds"), [(0.5, "current"), (1.0, "voltage")])
@@ -61,7 +68,7 @@ def test_paying_for_loss_makes_the_relaxation_inexact_and_it_shows():
     feeder = awkward_feeder()
     model = BranchFlow(feeder, *nominal(feeder), v_min_pu=0.9)
     solve(-cp.sum(model.root_p_kw), model.constraints)
-    assert model.phantom_kva()[0] > 100
+    assert phantom_kva(model)[0] > 100
 
 
 def test_a_meshed_feeder_is_refused():

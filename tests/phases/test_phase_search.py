@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from peerwatt.netmanager._phases.band import Band, deviation
-from peerwatt.netmanager._phases.book import Book
+from peerwatt.netmanager._phases.book import Band, Book, deviation
 from peerwatt.netmanager._phases.search import Limits, cutting_plane, fixed_step
 
 

@@ -8,9 +8,8 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from peerwatt import InputError
-from peerwatt.outcome._columns import typed_columns
 from peerwatt.outcome._events import merge_events, read_events
-from peerwatt.outcome._files import read_json, read_rows, read_table, write_json, write_table
+from peerwatt.outcome._files import read_json, read_rows, read_table, typed_columns, write_json, write_table
 from peerwatt.outcome._scheme import Table
 from peerwatt.outcome._text import printable
 

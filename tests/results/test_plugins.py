@@ -5,7 +5,9 @@ import sys
 import tomllib
 
 import pytest
+from device_samples import SCHEMES, column_of, in_scheme
 from doc_pages import ROOT, blocks
+from model_samples import cleared
 from result_samples import market
 
 import peerwatt
@@ -46,6 +48,15 @@ def test_a_device_from_another_package_trades_in_real_processes(package, tmp_pat
     assert heat == pytest.approx([1, 1, 4], abs=0.01)
     assert result.summary["total_cost"] == pytest.approx(1.1, rel=1e-3)
     assert peerwatt.verify(result).failures == []
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_a_device_from_another_package_works_in_every_scheme(package, scheme, tmp_path):
+    heater = {"kind": "water_heater", "kwh": 6, "max_kw": 4}
+    result = cleared(
+        peerwatt.build(in_scheme(scheme, "custom", heater, [0.4, 0.3, 0.2])), tmp_path / "result"
+    )
+    assert column_of(result, "custom", "heat_kw") == pytest.approx([0, 2, 4], abs=0.01)
 
 
 def test_a_rogue_from_another_package_misbehaves_and_is_reported(package, tmp_path):

@@ -16,9 +16,9 @@ from result_samples import AWKWARD_IDS, CONGESTED, answer, market
 import peerwatt
 from peerwatt.outcome._report.compare import comparison_page
 from peerwatt.outcome._report.detection import detection
-from peerwatt.outcome._report.history import History
+from peerwatt.outcome._report.feeder import positions
 from peerwatt.outcome._report.numbers import amount
-from peerwatt.outcome._report.one_line import positions
+from peerwatt.outcome._report.rounds import History
 from peerwatt.outcome._report.single import result_page
 from peerwatt.outcome._stored import open_result
 

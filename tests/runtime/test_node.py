@@ -9,8 +9,8 @@ from toy_programs import SIZE, body_of, cast, mesh
 from peerwatt.deploy._plan import plan
 from peerwatt.protocol._codec import ASK, DATA, GONE, WAIT, Codec
 from peerwatt.protocol._journal import Entry, read_entries
-from peerwatt.protocol._link import HELD
 from peerwatt.protocol._node import Node
+from peerwatt.protocol._wait import HELD
 from peerwatt.scenario._common import Runtime
 
 OFFER = body_of(np.ones(SIZE))

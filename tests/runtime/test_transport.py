@@ -18,14 +18,13 @@ from toy_runs import run
 
 from peerwatt.deploy._capacity import claim_files
 from peerwatt.deploy._events import participant_folder
-from peerwatt.deploy._files import NODE, Participant
+from peerwatt.deploy._files import NODE, Participant, write_participants
 from peerwatt.deploy._plan import plan
-from peerwatt.deploy._provision import write_participants
-from peerwatt.deploy._serve import Places, serve_async
+from peerwatt.deploy._serve import serve_async
 from peerwatt.protocol._codec import DATA, MAX_FRAME_BYTES, Codec, seal
 from peerwatt.protocol._keys import Identity, curve_public
 from peerwatt.protocol._program import Part
-from peerwatt.protocol._report import Report
+from peerwatt.protocol._record import Report
 from peerwatt.protocol._transport import HARD_LIMIT_BYTES, Contact, Transport
 from peerwatt.scenario._common import Runtime
 from peerwatt.schema._errors import InputError
@@ -37,9 +36,9 @@ class Market:
     def __init__(self, folder, parts, *, tcp=False, **runtime):
         self.folder, self.events, self.changed = folder, [], asyncio.Event()
         setups = plan(parts, Runtime(**runtime), seed=0, faults=(), start_s=60)
-        places = [f"tcp://127.0.0.1:{port}" for port in free_ports(len(parts))]
-        places = places if tcp else [f"ipc://{folder}/{number}" for number in range(len(parts))]
-        self.addresses = {part.id: place for part, place in zip(parts, places, strict=True)}
+        state = [f"tcp://127.0.0.1:{port}" for port in free_ports(len(parts))]
+        state = state if tcp else [f"ipc://{folder}/{number}" for number in range(len(parts))]
+        self.addresses = {part.id: place for part, place in zip(parts, state, strict=True)}
         self.keys = write_participants(folder, setups, self.addresses)
         self.run_id = setups[0].run_id
 
@@ -48,7 +47,7 @@ class Market:
 
     def start(self, id):
         participant = self.load(id)
-        return asyncio.create_task(serve_async(participant, Places(participant.folder), self.note))
+        return asyncio.create_task(serve_async(participant, participant.folder, self.note))
 
     def note(self, event):
         self.events.append(event)

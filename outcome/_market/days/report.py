@@ -1,8 +1,9 @@
 """The report of a folder of days. Each day's own folder has a full report."""
 
 from peerwatt.outcome._report.blocks import Answer, Card, Cell, Listing, Page, Section
-from peerwatt.outcome._report.numbers import amount, cell, counted, some
+from peerwatt.outcome._report.numbers import amount, cell, counted
 from peerwatt.outcome._stored import StoredResult
+from peerwatt.schema._wording import listing
 
 _MOST_PAIRS = 200
 
@@ -26,7 +27,7 @@ def _cards(result: StoredResult) -> list[Card]:
     return [
         Card("Did the days clear?", done, summary["reason"], "bad" if summary["reason"] else "good"),
         Card("What did they cost?", cost, f"{amount(summary['traded_kwh'])} kWh traded between peers."),
-        Card("Was anyone expelled?", some(expelled) or "No", tone="warn" if expelled else "good"),
+        Card("Was anyone expelled?", listing(expelled, 6) or "No", tone="warn" if expelled else "good"),
     ]
 
 

@@ -4,8 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from peerwatt.outcome._folder import LEDGER
-from peerwatt.outcome._market.days.ledger import Ledger, day_name, recorded_runs
-from peerwatt.outcome._market.days.reputation import opening, with_reputation
+from peerwatt.outcome._market.days.ledger import Ledger, day_name, opening, recorded_runs, with_reputation
 from peerwatt.outcome._scheme import Verdict
 from peerwatt.outcome._stored import StoredResult, open_result
 from peerwatt.scenario._market.schema import MarketScenario
