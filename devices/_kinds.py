@@ -24,6 +24,7 @@ _REGISTRY = {
     "vehicle": "_storage:Vehicle",
     "custom": "_custom:CustomDevice",
     "shiftable_load": "_shiftable_load:ShiftableLoad",
+    "heat_pump": "_heat_pump:HeatPump",
 }
 """By the key of the kind's table. Results list devices in this order, so a new kind goes last."""
 
