@@ -166,11 +166,8 @@ class Soak:
         faults = [fault for _, fault in check_faults(trial.faults, parts)]
         gauge, started = Gauge(), time.monotonic()
         result = self._timed("faulty", trial.faults, self.simulate, gauge.note)
-        trial.wall_s, trial.samples, trial.participants = (
-            time.monotonic() - started,
-            gauge.samples,
-            len(parts),
-        )
+        trial.wall_s, trial.samples = time.monotonic() - started, gauge.samples
+        trial.participants = len(parts)
         summary = result.summary
         trial.status, trial.rounds = summary["status"], summary["rounds"]
         trial.dropped = summary["messages"]["dropped"]

@@ -21,7 +21,7 @@ class Track:
     def __getitem__(self, column: str) -> Floats:
         values = self.with_gaps(column)
         if not np.isfinite(values).all():
-            raise ValueError(f"{column} holds something other than a finite number")
+            raise ValueError(f"{column} holds a number that is not finite")
         return values
 
     def filled(self) -> list[str]:
@@ -41,7 +41,7 @@ def read_tracks(result: StoredResult, file: str, *keys: str) -> dict[tuple[str, 
     for names, rows in groups.items():
         rows.sort(key=lambda row: int(row["interval"]))
         if [int(row["interval"]) for row in rows] != list(range(result.scenario.horizon.intervals)):
-            raise ValueError(f"{file} does not hold each interval once for {' '.join(names)}")
+            raise ValueError(f"{file} does not have one row for each interval of {' '.join(names)}")
     return {names: Track(rows) for names, rows in groups.items()}
 
 

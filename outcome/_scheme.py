@@ -11,6 +11,7 @@ from peerwatt.schema._errors import InputError, Problem
 from peerwatt.schema._values import Record
 
 R = TypeVar("R", bound=Record)
+SIGNATURES = "signatures.json"
 Status: TypeAlias = Literal["converged", "not_converged", "infeasible", "interrupted"]
 
 

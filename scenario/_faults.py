@@ -90,9 +90,8 @@ def _reword(error: ErrorDetails, root: type[BaseModel]) -> tuple[str, str]:
     for bound, words in _BOUNDS.items():
         if bound in context:
             limit = f"{context[bound]:,}".removesuffix(".0")
-            return f"must be {words} {limit}, not {show(value)}", "Raise it" if bound[
-                0
-            ] == "g" else "Lower it"
+            remedy = "Raise it" if bound.startswith("g") else "Lower it"
+            return f"must be {words} {limit}, not {show(value)}", remedy
     if kind == "too_short":
         return f"has too few entries: it needs {context['min_length']}", "Add more"
     if expected := _KINDS.get(kind.partition("_")[0]):

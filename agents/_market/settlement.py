@@ -46,10 +46,8 @@ def settle(
     trades, statements = {}, {}
     for row, partner in enumerate(checkpoint.partners):
         state = checkpoint.state.rows([row])
-        kw, price = (
-            state.trade[0],
-            final_prices(state, checkpoint.link_terms.rows([row]), tariffs[partner])[0],
-        )
+        kw = state.trade[0]
+        price = final_prices(state, checkpoint.link_terms.rows([row]), tariffs[partner])[0]
         statements[partner] = trade_statement(context.id, partner, kw, price)
         trades[partner] = SignedTrade(kw=kw.tolist(), price=price.tolist(), signatures={})
 

@@ -49,10 +49,8 @@ class Assets:
             self.costs[_COST_OF_GROUP.get(item.spec.cost_group, "generation")] += item.model.cost
             self.costs["reserve"] += item.reserve_cost
 
-        self.reserve_up_kw, self.reserve_down_kw = (
-            self._total("reserve_up_kw"),
-            self._total("reserve_down_kw"),
-        )
+        self.reserve_up_kw = self._total("reserve_up_kw")
+        self.reserve_down_kw = self._total("reserve_down_kw")
         self.shortage_kw = self.curtailment_kw = cp.Constant(np.zeros(count))
         """[intervals]: the expected power not supplied, and curtailed."""
         self._add_risk()

@@ -128,9 +128,8 @@ class _Party:
         pulls = [self._links[tie.peer].pull() for tie in stages.brief.ties]
         yield Work(partial(stages.solve, pulls, commit=commit, near=near))
         if commit:
-            self._decide(
-                "commit", [self._context.id], "fixed its generators' states at the prices reached", {}
-            )
+            reason = "fixed its generators' states at the prices reached"
+            self._decide("commit", [self._context.id], reason, {})
 
     def _bodies(self, news: News, closing: bool) -> dict[str, Body]:
         bodies, offers = {}, self._stages.offers

@@ -14,13 +14,12 @@ from peerwatt.outcome._market.accounts import Account, Trade, largest_imbalance
 from peerwatt.outcome._market.decisions import Outputs, with_decisions
 from peerwatt.outcome._market.ledger import Roll, open_account, roll_call, signed_trades
 from peerwatt.outcome._market.physics import FeederState, feeder_state, loss_cost
-from peerwatt.outcome._scheme import Outcome, Status
+from peerwatt.outcome._scheme import SIGNATURES, Outcome, Status
 from peerwatt.protocol._program import Floats
 from peerwatt.protocol._record import RunRecord
 from peerwatt.scenario._market.schema import MANAGER_ID, MarketScenario
 from peerwatt.schema._wording import listing
 
-SIGNATURES = "signatures.json"
 _NAMED = 5
 
 

@@ -15,6 +15,7 @@ from peerwatt.devices._model import DeviceModel, device_record
 from peerwatt.outcome._market.accounts import BILL_ITEMS, Account, Trade
 from peerwatt.outcome._market.physics import FeederState
 from peerwatt.outcome._rederived import Track, read_tracks
+from peerwatt.outcome._scheme import SIGNATURES
 from peerwatt.outcome._stored import StoredResult
 from peerwatt.protocol._keys import verify_signature
 from peerwatt.protocol._market.trading import trade_statement
@@ -90,9 +91,7 @@ def signatures(
     result: StoredResult, trades: Mapping[frozenset[str], Trade], void: set[frozenset[str]]
 ) -> Iterator[str]:
     """Every trade bears both ends' signatures, and so does the absence of one on a link that was signed."""
-    signed = {
-        frozenset(link["ends"]): link["signatures"] for link in result.document("signatures.json")["links"]
-    }
+    signed = {frozenset(link["ends"]): link["signatures"] for link in result.document(SIGNATURES)["links"]}
     keys = result.verify_keys
     for ends, trade in trades.items():
         name = " and ".join(trade.link.ends)

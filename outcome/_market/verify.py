@@ -45,11 +45,8 @@ class _Audit:
         return Verdict(self._figures, failures)
 
     def _files(self) -> Iterator[str]:
-        scenario, allowed, scale = (
-            self._scenario,
-            allowed_imbalance_kw(self._scenario),
-            power_scale(self._scenario),
-        )
+        scenario = self._scenario
+        allowed, scale = allowed_imbalance_kw(scenario), power_scale(scenario)
         void = {ends for ends in self._trades if ends & self._outside} | set(map(frozenset, self._cut))
         yield from checks.signatures(self._result, self._trades, void)
         for id, books in self._books.items():

@@ -8,12 +8,11 @@ from peerwatt.outcome._microgrids.joined import JoinedNetwork
 from peerwatt.outcome._microgrids.montecarlo import monte_carlo
 from peerwatt.outcome._microgrids.schedule import Schedule, build_schedule
 from peerwatt.outcome._microgrids.tables import tables
-from peerwatt.outcome._scheme import Outcome, Status, outputs_as
+from peerwatt.outcome._scheme import SIGNATURES, Outcome, Status, outputs_as
 from peerwatt.protocol._record import RunRecord
 from peerwatt.scenario._microgrids.schema import MicrogridScenario
 from peerwatt.scenario._microgrids.ties import Tie, depths
 
-SIGNATURES = "signatures.json"
 SIGNATURES_VERSION = 1
 
 

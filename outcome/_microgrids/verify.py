@@ -13,12 +13,12 @@ from peerwatt.agents._microgrids.brief import V_TO, Brief, PartySchedule
 from peerwatt.agents._microgrids.model import PartyModel
 from peerwatt.agents._microgrids.planner import Planner
 from peerwatt.devices._model import value_of
-from peerwatt.outcome._microgrids.assemble import SIGNATURES, SIGNATURES_VERSION, describe
+from peerwatt.outcome._microgrids.assemble import SIGNATURES_VERSION, describe
 from peerwatt.outcome._microgrids.checks import device_failures, network_verdict
 from peerwatt.outcome._microgrids.schedule import Schedule, build_schedule
 from peerwatt.outcome._microgrids.tables import TERMS
 from peerwatt.outcome._rederived import differences, read_tracks
-from peerwatt.outcome._scheme import Outcome, Verdict
+from peerwatt.outcome._scheme import SIGNATURES, Outcome, Verdict
 from peerwatt.outcome._stored import StoredResult
 from peerwatt.protocol._keys import verify_signature
 from peerwatt.protocol._microgrids.messages import terms_statement
