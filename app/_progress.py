@@ -16,6 +16,7 @@ from peerwatt.outcome._pulse import NOTABLE, Pulse
 from peerwatt.outcome._text import printable
 from peerwatt.protocol._program import Part
 from peerwatt.protocol._record import Event
+from peerwatt.schema._wording import gap_percent
 
 _REDRAW_S = 0.2
 _LOG_S = 2.0
@@ -90,6 +91,8 @@ class Progress:
             "dual": "dual {}",
         }
         pieces += [label.format(_short(latest[name])) for name, label in labels.items() if name in latest]
+        if "proven_gap" in latest:
+            pieces.append(f"proven within {gap_percent(latest['proven_gap'])}")
         if awaited := self._pulse.awaited():
             more = f" and {len(awaited) - 3} more" if len(awaited) > 3 else ""
             pieces.append(f"waiting for {', '.join(awaited[:3])}{more}")

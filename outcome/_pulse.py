@@ -27,6 +27,8 @@ class Pulse:
         """For each round, the worst of each residual that any participant reported."""
         self.lost: dict[str, str] = {}
         """Whom a peer has given up on, and why."""
+        self.proven: dict[int, float] = {}
+        """The gap that was proven, in the rounds in which one was."""
         self._last = -1
 
     def add(self, event: Event) -> None:
@@ -34,6 +36,8 @@ class Pulse:
         self.counts[kind] += 1
         who = str(event.get("participant", ""))
         one = self.participants.get(who) or self.participants.setdefault(who, Participant())
+        if isinstance(event.get("proven_gap"), int | float) and isinstance(event.get("round"), int):
+            self.proven[event["round"]] = event["proven_gap"]
         if kind == "round" and isinstance(event.get("round"), int):
             one.state, one.round, one.awaits = "running", event["round"], []
             self._add_round(event)
@@ -64,7 +68,8 @@ class Pulse:
 
     def latest(self) -> dict[str, Any]:
         """The round before the newest, since not everyone has reported on that one yet."""
-        return self.rounds.get(self._last - 1) or self.rounds.get(self._last, {})
+        proven = {"proven_gap": self.proven[max(self.proven)]} if self.proven else {}
+        return (self.rounds.get(self._last - 1) or self.rounds.get(self._last, {})) | proven
 
     def awaited(self) -> list[str]:
         """Who holds the others up: those that are awaited and do not themselves wait, if there are any."""

@@ -58,10 +58,17 @@ def differences(
 
 
 def _first_difference(stored: list[dict[str, str]], table: Table) -> str:
+    """The order of the rows does not matter."""
     if len(stored) != len(table.rows):
         return f" has {len(stored)} rows, not {len(table.rows)}"
-    for number, (row, expected) in enumerate(zip(stored, table.rows, strict=True), start=2):
-        for column, value in zip(table.columns, expected, strict=True):
+    derived = [dict(zip(table.columns, row, strict=True)) for row in table.rows]
+    keys = (
+        [key for key, cell in derived[0].items() if key == "interval" or type(cell) is str] if derived else []
+    )
+    derived.sort(key=lambda row: [str(row[key]) for key in keys])
+    lines = sorted(enumerate(stored, start=2), key=lambda line: [line[1][key] for key in keys])
+    for (number, row), expected in zip(lines, derived, strict=True):
+        for column, value in expected.items():
             cell = row[column]
             if not _same(value, cell if isinstance(value, str) else float(cell) if cell else None):
                 return f", line {number}: {column} is {cell or 'empty'}, not {value}"

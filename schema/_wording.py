@@ -47,3 +47,8 @@ def suggest(word: str, known: Iterable[str]) -> str:
     if (match := closest(word, names)) is not None:
         return f"Did you mean {show(match)}?"
     return f"Use one of {listing([show(name) for name in names])}" if names else ""
+
+
+def gap_percent(gap: float) -> str:
+    """A proven gap, which is never shown as zero."""
+    return f"{100 * gap:,.0f} %" if gap >= 0.1 else f"{max(100 * gap, 0.001):.2g} %"

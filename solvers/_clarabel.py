@@ -5,8 +5,10 @@ from typing import Any
 
 import clarabel
 import numpy as np
+import scipy.sparse as sp
 
-from peerwatt.solvers._solution import Solution, SolverError
+from peerwatt.protocol._program import Floats
+from peerwatt.solvers._solution import Solution, SolverError, within
 
 
 def cones(equalities: int, inequalities: int, sizes: Iterable[int] = ()) -> list[Any]:
@@ -22,12 +24,19 @@ def settings(**changes: float | str) -> Any:
     return chosen
 
 
-def run(solver: Any, *, roughly: bool = True) -> Solution:
-    """Raises `SolverError` if there is no answer. One of reduced accuracy counts only `roughly`."""
+def run(solver: Any, rows: sp.sparray, limits: Floats, *, roughly: bool = True) -> Solution:
+    """Raises `SolverError` if there is no sound answer. One of reduced accuracy counts only `roughly`."""
     answer = solver.solve()
     status = str(answer.status).removeprefix("Almost" if roughly else "")
     if status == "Solved":
-        return Solution(np.array(answer.x), answer.obj_val, np.array(answer.z))
+        require_sound(answer, rows, limits)
+        return Solution(np.array(answer.x), min(answer.obj_val, answer.obj_val_dual), np.array(answer.z))
     if status == "PrimalInfeasible":
         return Solution.none(answer.z)
     raise SolverError(f"the conic solver ended with {answer.status}")
+
+
+def require_sound(answer: Any, rows: sp.sparray, limits: Floats) -> None:
+    """Clarabel's slacks always lie in their cones, so it is the equations that must be checked."""
+    if not within(rows @ np.array(answer.x) + answer.s, limits, limits):
+        raise SolverError("the conic solver's answer breaks its own constraints")

@@ -10,7 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from peerwatt.protocol._program import Flags, Floats, Indices
-from peerwatt.solvers._solution import Infeasible, SolverError
+from peerwatt.solvers._solution import Infeasible, SolverError, within
+
+SEARCH_SECONDS = 300.0
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,10 @@ def solve_scaled(problem: cp.Problem, kw: float) -> None:
     if "P" in data:
         data["P"] = data["P"] * kw**2
     answer = chain.solve_via_data(problem, data, solver_opts=options)
+    if "Solved" in str(answer.status):
+        taken = data["A"] @ np.array(answer.x) + np.array(answer.s)
+        if not within(taken, data["b"], data["b"], float(np.abs(answer.x).max(initial=1))):
+            raise SolverError("the central solver's answer breaks its constraints")
     same = {name: getattr(answer, name) for name in ("status", "obj_val", "solve_time", "iterations")}
     unscaled = SimpleNamespace(x=np.array(answer.x) * kw, z=np.array(answer.z) / kw, **same)
     problem.unpack_results(unscaled, chain, inverse)
@@ -84,14 +90,20 @@ def bounds_among(rows: sp.csr_array, low: Floats, high: Floats) -> tuple[Flags, 
     return single, lower, upper
 
 
-def minimise(objective: cp.Expression, constraints: list[cp.Constraint], kw: float) -> None:
-    """Solves a central problem, and leaves the solution in its variables. `kw` is their typical size."""
-    problem = cp.Problem(cp.Minimize(objective), constraints)
+def minimise(
+    objective: cp.Expression, constraints: list[cp.Constraint], kw: float, negligible: float = 0.0
+) -> float:
+    """Solves a central problem, and leaves the solution in its variables. `kw` is their typical size.
+
+    An integer search ends within `negligible` of the optimum. If it runs out of time, this returns how far
+    above the optimum it may be, and otherwise zero.
+    """
+    problem, doubt = cp.Problem(cp.Minimize(objective), constraints), 0.0
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Solution may be inaccurate")
             if problem.is_mixed_integer():
-                problem.solve(cp.SCIP, scip_params={"limits/gap": 1e-4, "limits/time": 300})
+                doubt = _search(problem, negligible)
             else:
                 solve_scaled(problem, kw)
     except cp.SolverError as error:
@@ -100,3 +112,15 @@ def minimise(objective: cp.Expression, constraints: list[cp.Constraint], kw: flo
         raise Infeasible("the central problem is infeasible")
     if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
         raise SolverError(f"the central problem is {problem.status.replace('_', ' ')}")
+    return doubt
+
+
+def _search(problem: cp.Problem, negligible: float) -> float:
+    """cvxpy gives SCIP's time limit and its gap limit the same status, so SCIP itself is asked."""
+    problem.solve(cp.SCIP, scip_params={"limits/absgap": negligible, "limits/time": SEARCH_SECONDS})
+    model = problem.solver_stats.extra_stats["model"]
+    if problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE) and not model.checkSol(
+        model.getBestSol(), original=True, printreason=False
+    ):
+        raise SolverError("the central solver's answer breaks its constraints")
+    return float(model.getPrimalbound() - model.getDualbound()) if model.getStatus() == "timelimit" else 0.0

@@ -92,11 +92,14 @@ class ConicProgram:
         inequalities = int(needed[self.equalities : self.linear].sum())
         cones = _clarabel.cones(self.equalities, inequalities, self.cone_sizes.tolist())
         hessian = sp.triu(objective.hessian[free][:, free], format="csc")
-        problem = hessian, objective.gradient[free], sp.csc_array(rows[needed]), limits[needed], cones
+        held = sp.csc_array(rows[needed]), limits[needed]
+        problem = hessian, objective.gradient[free], *held, cones
         try:
-            found = _clarabel.run(clarabel.DefaultSolver(*problem, _settings(careful=False)), roughly=False)
+            found = _clarabel.run(
+                clarabel.DefaultSolver(*problem, _settings(careful=False)), *held, roughly=False
+            )
         except SolverError:
-            found = _clarabel.run(clarabel.DefaultSolver(*problem, _settings(careful=True)))
+            found = _clarabel.run(clarabel.DefaultSolver(*problem, _settings(careful=True)), *held)
         duals = np.zeros(len(limits))
         duals[needed] = found.duals
         if not found.feasible:

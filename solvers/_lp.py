@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from peerwatt.protocol._program import Floats, Indices
 from peerwatt.solvers._modes import Branching
-from peerwatt.solvers._solution import Infeasible, Solution, SolverError
+from peerwatt.solvers._solution import Infeasible, Solution, SolverError, within
 
 _AT_ONCE_KW = 1e-6
 """Both of a pair above this count as both being on."""
@@ -73,7 +73,7 @@ class LinearProgramme:
     ) -> None:
         if (bounds[0] > bounds[1] + 1e-9).any():
             raise Infeasible("a lower limit lies above its upper limit")
-        self._bounds, self._pairs = bounds, pairs
+        self._bounds, self._pairs, self._matrix, self._row_bounds = bounds, pairs, matrix, row_bounds
         lp = highspy.HighsLp()
         lp.num_row_, lp.num_col_ = matrix.shape
         lp.col_cost_, lp.col_lower_, lp.col_upper_ = cost, bounds.min(axis=0), bounds[1]
@@ -99,7 +99,10 @@ class LinearProgramme:
             _AT_ONCE_KW,
         )
         best = tree.best if tree.search(_MOST_BRANCHES, lambda _: 1e-9) else self._with_binaries()
-        return best.required("no schedule meets the limits")
+        x = best.required("no schedule meets the limits").x
+        if not (within(x, *self._bounds) and within(self._matrix @ x, *self._row_bounds)):
+            raise SolverError("HiGHS's answer breaks its own constraints")
+        return best
 
     def _relaxed(self, off: Indices) -> Solution:
         """The optimum with these columns at their lower bounds, and the pairs otherwise free."""

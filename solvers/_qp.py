@@ -3,12 +3,13 @@
 The rules that OSQP does not keep for us:
 
 - It accepts crossed bounds and NaN, and then reports a stale answer as solved. We refuse both.
-- It returns finite numbers for an infeasible problem. We check every status.
+- It returns finite numbers for an infeasible problem, and calls a point far out of bounds solved when
+  prices are huge. We check every status, and every answer against the constraints.
 - Its polishing prints to stdout, and its default step-size schedule reads the clock. Both are off, so a
   sequence of solves is silent and repeats bit for bit.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import clarabel
@@ -20,7 +21,7 @@ import scipy.sparse as sp
 from peerwatt.protocol._program import Floats, Indices
 from peerwatt.solvers import _clarabel
 from peerwatt.solvers._compile import Compiled, bounds_among, compile_quadratic
-from peerwatt.solvers._solution import Infeasible, Solution, SolverError
+from peerwatt.solvers._solution import Infeasible, Solution, SolverError, within
 
 _ITERATIONS = 4000
 
@@ -88,7 +89,8 @@ class CompiledQP:
         self._gradient[self._priced] = gradient
         self._solver.update(q=self._gradient)
         result = self._solver.solve(raise_error=False)
-        if result.info.status_val == osqp.SolverStatus.OSQP_SOLVED:
+        solved = result.info.status_val == osqp.SolverStatus.OSQP_SOLVED
+        if solved and within(self._rows @ result.x, self._low, self._high):
             found = Solution(np.array(result.x), result.info.obj_val, result.y)
         elif not (found := self._rescue()).feasible:
             return found
@@ -106,30 +108,65 @@ class CompiledQP:
         self._low[self._caps], self._high[self._caps] = lower / self._unit, upper / self._unit
         self._solver.update(l=self._low, u=self._high)
 
+    def own_cost(self, x: Floats) -> float:
+        """The cost of a solution, without the priced terms."""
+        problem = self._problem
+        return float(problem.constant + problem.gradient @ x + x @ (problem.hessian @ x) / 2)
+
+    def as_price_taker(
+        self, upper: Floats, lower: Floats, own_costs: float = 1.0
+    ) -> Callable[[Floats], Solution]:
+        """Solves for linear prices alone, exactly, under these caps. The warm solves are not disturbed.
+
+        `own_costs` weighs the problem's own cost. A solution's cost is a lower bound, with its constants.
+        """
+        low, high = self._low.copy(), self._high.copy()
+        low[self._caps], high[self._caps] = lower / self._unit, upper / self._unit
+        hessian = self._hessian.copy()
+        hessian.data[self._diagonal] = self._own_diagonal
+        problem = _Interior(own_costs * hessian, self._rows, low, high)
+
+        def solve(linear: Floats) -> Solution:
+            gradient = own_costs * self._own_gradient
+            gradient[self._priced] += linear * (self._unit / self._cost_unit)
+            found = problem.solve(gradient)
+            return replace(
+                found,
+                x=found.x * self._unit,
+                cost=found.cost * self._cost_unit + own_costs * self._problem.constant,
+            )
+
+        return solve
+
     def _rescue(self) -> Solution:
         """OSQP ran out of iterations or suspects infeasibility: an interior-point solve settles it."""
-        rows, duals = self._rows.tocsr(), np.zeros(len(self._low))
-        equal = self._low == self._high
-        upper, lower = np.isfinite(self._high) & ~equal, np.isfinite(self._low) & ~equal
-        self._solver.warm_start(x=self._x, y=duals)
-        found = _clarabel.run(
-            clarabel.DefaultSolver(
-                self._hessian,
-                self._gradient,
-                sp.csc_matrix(sp.vstack([rows[equal], rows[upper], -rows[lower]])),
-                np.r_[self._high[equal], self._high[upper], -self._low[lower]],
-                _clarabel.cones(equal.sum(), upper.sum() + lower.sum()),
-                _clarabel.settings(),
-            )
+        self._solver.warm_start(x=self._x, y=np.zeros(len(self._low)))
+        found = _Interior(self._hessian, self._rows, self._low, self._high).solve(self._gradient)
+        if found.feasible:
+            self._solver.warm_start(x=found.x, y=found.duals)
+        return found
+
+
+class _Interior:
+    """A problem in OSQP's form, for Clarabel."""
+
+    def __init__(self, hessian: sp.csc_matrix, rows: sp.csc_matrix, low: Floats, high: Floats) -> None:
+        equal = low == high
+        kinds = [
+            np.flatnonzero(kind) for kind in (equal, np.isfinite(high) & ~equal, np.isfinite(low) & ~equal)
+        ]
+        self._origin, self._sign = np.concatenate(kinds), np.repeat([1.0, 1.0, -1.0], list(map(len, kinds)))
+        self._rows = sp.csc_matrix(rows.tocsr()[self._origin].multiply(self._sign[:, None]))
+        self._limits = np.where(self._sign > 0, high[self._origin], -low[self._origin])
+        self._hessian, self._count = hessian, len(low)
+        self._cones = _clarabel.cones(len(kinds[0]), len(kinds[1]) + len(kinds[2]))
+
+    def solve(self, gradient: Floats) -> Solution:
+        problem = self._hessian, gradient, self._rows, self._limits, self._cones, _clarabel.settings()
+        found = _clarabel.run(clarabel.DefaultSolver(*problem), self._rows, self._limits)
+        return replace(
+            found, duals=np.bincount(self._origin, self._sign * found.duals, self._count).astype(float)
         )
-        if not found.feasible:
-            return found
-        of_equal, of_upper, of_lower = np.split(found.duals, np.cumsum([equal.sum(), upper.sum()]))
-        duals[equal] = of_equal
-        duals[upper] += of_upper
-        duals[lower] -= of_lower
-        self._solver.warm_start(x=found.x, y=duals)
-        return replace(found, duals=duals)
 
 
 def _upper_with_diagonal(hessian: sp.sparray, columns: Indices) -> sp.csc_matrix:

@@ -35,3 +35,9 @@ class Solution:
         if not self.feasible:
             raise Infeasible(reason)
         return self
+
+
+def within(values: Floats, low: Floats, high: Floats, unit: float = 1.0) -> bool:
+    """Whether an answer keeps its constraints, by a margin far beyond any solver's tolerance."""
+    nearest = np.minimum(np.maximum(values, low), high)
+    return bool((np.abs(values - nearest) <= 1e-3 * (unit + np.abs(nearest))).all())

@@ -5,6 +5,7 @@ partners and an injection with the network manager, and takes the link step. The
 """
 
 from collections.abc import Generator, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,10 +14,13 @@ import numpy as np
 from peerwatt.agents._market.brief import AgentBrief, AgentOutput
 from peerwatt.agents._market.link_step import LinkTerms
 from peerwatt.agents._market.links import Links, starting_state
-from peerwatt.agents._market.local import DeviceProblem, LocalProblem, Plan
+from peerwatt.agents._market.local import local_problem
+from peerwatt.agents._market.plan import Plan
+from peerwatt.agents._market.prover import Prover
 from peerwatt.agents._market.settlement import Agreement, Checkpoint, settle
-from peerwatt.agents._market.trader import TraderProblem
+from peerwatt.agents._market.shortage import Shortage
 from peerwatt.agents._market.witness import Bystander, Witness
+from peerwatt.coordinator._market.proof import proven_gap
 from peerwatt.coordinator._market.settling import Gauge
 from peerwatt.protocol._fields import pack_floats
 from peerwatt.protocol._market.trading import (
@@ -30,7 +34,6 @@ from peerwatt.protocol._market.trading import (
     read_offer,
 )
 from peerwatt.protocol._program import Body, Context, Drop, Exchange, Inbox, Program, Reader, Step
-from peerwatt.schema._values import spread
 from peerwatt.solvers._solution import Infeasible, SolverError
 
 
@@ -47,17 +50,21 @@ class MarketAgent:
         self._terms = brief.terms
         self._size = brief.agent.size_kw() or self._terms.power_scale
         self._gauge = Gauge(self._terms, self._size)
-        self._agreement = Agreement(brief.delay, brief.longest_delay)
+        self._agreement = Agreement(brief)
         self._witness = Witness(context, brief, self._agreement) if brief.detection else Bystander()
         self._network = NetworkAnswer.free(self._terms.intervals)
         self._read_offer = partial(read_offer, intervals=self._terms.intervals)
+        self._readers: dict[str, Reader] = {}
         self._read_answer = partial(NetworkAnswer.read, intervals=self._terms.intervals)
         self._lost: dict[str, str] = {}
         self._round, self._runaway, self._unrest = 0, 0, np.inf
 
     def run(self) -> Program:
         try:
-            self._local = self._local_problem()
+            brief = self._brief
+            self._local = local_problem(brief.agent, brief.grid, brief.horizon, brief.terms)
+            self._prover = Prover(self._brief, self._local)
+            self._shortage = Shortage(brief, self._local) if brief.terms.proof and not brief.grid else None
             yield from self._greet()
             output = yield from self._trade()
         except _Leave as leave:
@@ -68,21 +75,22 @@ class MarketAgent:
             output = AgentOutput(status="solver_failed", error=str(error))
         return self._witness.testify(output.changed(rounds=self._round, lost=self._lost)).plain()
 
-    def _local_problem(self) -> LocalProblem:
-        brief, agent = self._brief, self._brief.agent
-        if agent.trader:
-            return TraderProblem(agent.trader, brief.horizon, sells=agent.role == "producer")
-        return DeviceProblem(agent, brief.grid, brief.horizon, brief.terms, self._size)
-
     def _greet(self) -> Generator[Step, Inbox, None]:
         terms, listed = self._terms, {link.partner: link for link in self._brief.links}
-        send = {partner: Hello(link.cost, len(listed)).body() for partner, link in listed.items()}
+        send = {
+            partner: Hello(link.cost, len(listed), self._prover.weight).body()
+            for partner, link in listed.items()
+        }
         expect: dict[str, Reader] = dict.fromkeys(listed, Hello.read)
         if terms.manager:
             send[terms.manager], expect[terms.manager] = {}, self._read_answer
         inbox = yield Exchange(0, send, expect, self._answerers())
         self._network = self._take_answer(inbox)
         partners = list(inbox.bodies)
+        for partner, hello in inbox.bodies.items():
+            proving = bool(terms.proof) and hello.proof_weight is not None
+            self._readers[partner] = partial(self._read_offer, proving=proving)
+            self._agreement.blind |= not proving
         link_terms = LinkTerms.agree([listed[p] for p in partners], list(inbox.bodies.values()), len(listed))
         self._links = Links(partners, link_terms, terms, starting_state(terms, [listed[p] for p in partners]))
         yield from self._cut({**inbox.lost, **self._departed(self._network)})
@@ -118,15 +126,19 @@ class MarketAgent:
 
     def _offer(self, plan: Plan) -> Exchange:
         partners, manager, agreement = self._links.partners, self._terms.manager, self._agreement
-        objections = agreement.announce()
-        offers = [
-            Offer(pack_floats(row), objections, agreement.rerouted) for row in np.atleast_2d(plan.marginal)
-        ]
+        objections, shares = agreement.announce(self._round)
+        news = self._prover.news(shares, agreement.blind) if self._terms.proof else None
+        if news and self._shortage:
+            news = self._shortage.added_to(news, self._round)
+        rows = np.atleast_2d(plan.marginal)
+        offers = [Offer(pack_floats(row), objections, agreement.rerouted, news=news) for row in rows]
         bodies = [offer.body() for offer in self._witness.seal(self._round, offers)]
         send: dict[str, Body] = {}
-        expect: dict[str, Reader] = dict.fromkeys(partners, self._read_offer)
+        expect: dict[str, Reader] = {partner: self._readers[partner] for partner in partners}
         if manager:  # first, as its answer is the longest way round
-            send[manager] = Injection(plan.injection, agreement.objecting).body()
+            send[manager] = Injection(
+                plan.injection, agreement.objecting, not agreement.blind, agreement.share
+            ).body()
             expect[manager] = self._read_answer
         send |= zip(partners, bodies * len(partners) if plan.marginal.ndim == 1 else bodies, strict=True)
         return self._witness.extend(Exchange(self._round, send, expect, self._answerers()))
@@ -153,51 +165,62 @@ class MarketAgent:
     ) -> Checkpoint | None:
         """The manager hears every agent in each round, so where there is one, its count decides."""
         if self._terms.manager:
-            return self._agreement.settled_at(self._round - 1) if answer.agreed else None
+            return self._agreement.willing_at(self._round - 1) if answer.agreed else None
         return self._agreement.reached(self._round, closes, len(self._links.partners)) if not gone else None
 
     def _rows_left(self, plan: Plan, gone: Mapping[str, str]) -> Plan:
         if not gone or plan.marginal.ndim == 1:
             return plan
         kept = [partner not in gone for partner in self._links.partners]
-        return Plan(plan.marginal[kept], plan.injection, plan.describe)
+        return replace(plan, marginal=plan.marginal[kept])
 
     def _cut(self, gone: Mapping[str, str]) -> Generator[Step, Any, None]:
         if gone:
             self._lost |= gone
             self._links.remove(gone)
+            self._prover.certificate = None
             self._agreement.reroute()
             yield Drop(tuple(gone))
 
     def _step(
         self, plan: Plan, offers: Mapping[str, Offer], answer: NetworkAnswer, *, disturbed: bool
     ) -> None:
-        links, terms = self._links, self._terms
+        links, terms, prover, agreement = self._links, self._terms, self._prover, self._agreement
         packed = b"".join([offers[partner].marginal for partner in links.partners])
         theirs = np.frombuffer(packed, "<f8").reshape(-1, terms.intervals)
-        residuals = links.step(plan.marginal, theirs)
+        heard = [offers[partner].news for partner in links.partners]
+        residuals = links.step(plan.marginal, theirs, prover.resold(heard))
         self._witness.observe(plan, links, offers, theirs, residuals)
-        kw, price, self._unrest = self._gauge.read(
-            residuals, self._network.believed(plan.injection), answer.price
+        believed = self._network.believed(plan.injection)
+        standing = self._gauge.read(residuals, believed, answer.price, blind=agreement.blind)
+        if not agreement.blind:
+            prover.step(self._round, plan, links, theirs, [news for news in heard if news], answer.price)
+        ready = prover.ready(plan, links, standing, rerouted=agreement.rerouted)
+        self._unrest = standing.unrest
+        reshaped = (self._unrest < 10 and self._local.separate_modes()) or (
+            standing.priced and prover.choose_modes_again()
         )
-        reshaped = self._unrest < 10 and self._local.separate_modes()
+        if reshaped:
+            prover.certificate = None
         self._witness.conclude(plan, self._network, answer, reshaped=reshaped)
         self._network = answer
-        settled = (self._unrest <= 1 or self._witness.waives) and not (disturbed or reshaped)
-        self._agreement.record(
-            Checkpoint(
-                self._round, links.partners, links.link_terms, links.agreed, plan, answer.price, settled
-            )
-        )
-        self._context.log("round", round=self._round, primal_kw=kw, dual=price, settled=settled)
+        steady = not (disturbed or reshaped)
+        settled = steady and (self._unrest <= 1 or self._witness.waives)
+        where = self._round, links.partners, links.link_terms, links.agreed, plan, answer.price
+        agreement.record(Checkpoint(*where, settled, steady and ready, prover.certificate))
+        proven = {"proven_gap": proven_gap(agreement.total)} if agreement.total else {}
+        residual = {"primal_kw": standing.kw, "dual": standing.price}
+        self._context.log("round", round=self._round, **residual, settled=settled, **proven)
         runaway = np.abs(plan.marginal).max(initial=0) > RUNAWAY_PRICE * terms.price_scale
         self._runaway = self._runaway + 1 if runaway else 0
         if self._runaway >= RUNAWAY_ROUNDS:
             raise _Leave("runaway")
+        # After a lost link, the sum may lack the agents that are now further away.
+        if self._shortage and self._shortage.is_proven(self._round, plan, heard) and not agreement.rerouted:
+            raise Infeasible("no trades could balance the market")
 
     def _close(self, checkpoint: Checkpoint) -> Generator[Step, Inbox, AgentOutput]:
-        grid, intervals = self._brief.grid, self._terms.intervals
-        tariff = (spread(grid.sell_price, intervals), spread(grid.buy_price, intervals)) if grid else None
+        tariff = self._brief.tariff
         tariffs = {link.partner: tariff if link.retail else None for link in self._brief.links}
         rounds = range(self._round + 1, self._round + 4)
         trades, unsigned = yield from settle(
@@ -211,10 +234,13 @@ class MarketAgent:
     def _output(self, status: str, checkpoint: Checkpoint | None) -> AgentOutput:
         if checkpoint is None:
             return AgentOutput(status=status)
+        marginals = np.atleast_2d(checkpoint.plan.marginal)
+        marginal = marginals.mean(axis=0) if len(marginals) else np.zeros(self._terms.intervals)
         return AgentOutput(
             status=status,
+            rounds=self._round,
             plan=checkpoint.plan.describe(),
             network_price=checkpoint.network_price.tolist(),
-            marginal_price=np.atleast_2d(checkpoint.plan.marginal).mean(axis=0).tolist(),
+            marginal_price=marginal.tolist(),
             unrest=self._unrest,
-        )
+        ).signed(self._context.notary, checkpoint.share, marginal)

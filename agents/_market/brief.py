@@ -4,12 +4,13 @@ from typing import Any
 
 from pydantic import Field, field_serializer
 
-from peerwatt.coordinator._market.rules import PublicBrief, Testimony
+from peerwatt.coordinator._market.rules import Closing, PublicBrief
 from peerwatt.devices._model import DeviceRecord
+from peerwatt.protocol._program import Floats
 from peerwatt.scenario._common import Grid
 from peerwatt.scenario._market.partners import link_costs
 from peerwatt.scenario._market.schema import Agent, MarketScenario
-from peerwatt.schema._values import Horizon, Record
+from peerwatt.schema._values import Horizon, Record, spread
 
 
 class LinkBrief(Record):
@@ -33,6 +34,16 @@ class AgentBrief(PublicBrief):
     """The rounds that news takes to reach every agent."""
     longest_delay: int
     """The same whichever links are lost."""
+    slot: int = 0
+    """Its number among the agents, under which its share of the proof is passed on."""
+    floor: float = 0.0
+    """What it adds to the scale of the proof."""
+
+    @property
+    def tariff(self) -> tuple[Floats, Floats] | None:
+        """The retailer's sell and buy prices."""
+        grid, intervals = self.grid, self.horizon.intervals
+        return (spread(grid.sell_price, intervals), spread(grid.buy_price, intervals)) if grid else None
 
     @field_serializer("agent")
     def _own(self, agent: Agent) -> Any:
@@ -52,10 +63,8 @@ class SignedTrade(Record):
     signatures: dict[str, str]
 
 
-class AgentOutput(Testimony):
-    status: str
+class AgentOutput(Closing):
     error: str = ""
-    rounds: int = 0
     lost: dict[str, str] = Field(default_factory=dict)
     """The peers that it dropped, each with the cause."""
     trades: dict[str, SignedTrade] = Field(default_factory=dict)

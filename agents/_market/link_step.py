@@ -13,7 +13,7 @@ import numpy as np
 
 from peerwatt.agents._market.brief import LinkBrief
 from peerwatt.protocol._market.trading import Hello
-from peerwatt.protocol._program import Floats
+from peerwatt.protocol._program import Flags, Floats
 
 
 class Rows:
@@ -35,15 +35,30 @@ class LinkTerms(Rows):
     most_sold: Floats
     """Infinite, or zero where roles forbid it."""
     most_bought: Floats
+    their_weight: Floats
+    """The partner's `proof_weight`, or NaN where one end takes no part in the proof."""
+
+    @property
+    def proving(self) -> Flags:
+        return ~np.isnan(self.their_weight)
 
     @classmethod
     def agree(cls, listed: Sequence[LinkBrief], hellos: Sequence[Hello], count: int) -> Self:
         rows = [
-            (link.cost, hello.cost, (count + hello.partners) / 2, link.may_sell, link.may_buy)
+            (
+                link.cost,
+                hello.cost,
+                (count + hello.partners) / 2,
+                link.may_sell,
+                link.may_buy,
+                hello.proof_weight,
+            )
             for link, hello in zip(listed, hellos, strict=True)
         ]
-        own, their, partners, may_sell, may_buy = np.array(rows, dtype=float).reshape(-1, 5).T[:, :, None]
-        return cls(own, their, partners, np.where(may_sell, np.inf, 0), np.where(may_buy, np.inf, 0))
+        own, their, partners, may_sell, may_buy, weight = (
+            np.array(rows, dtype=float).reshape(-1, 6).T[:, :, None]
+        )
+        return cls(own, their, partners, np.where(may_sell, np.inf, 0), np.where(may_buy, np.inf, 0), weight)
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,15 @@ import numpy as np
 from peerwatt.agents._market.algorithms import make_algorithm
 from peerwatt.agents._market.brief import LinkBrief
 from peerwatt.agents._market.link_step import LinkState, LinkTerms, link_step
-from peerwatt.coordinator._market.settling import Residuals, allowed_price_gap, price_level, tie_breaks
+from peerwatt.coordinator._market.settling import (
+    Residuals,
+    allowed_price_gap,
+    first_tie_break,
+    next_tie_break,
+    price_level,
+)
 from peerwatt.protocol._market.trading import Terms
-from peerwatt.protocol._program import Floats
+from peerwatt.protocol._program import Flags, Floats
 
 
 class Links:
@@ -22,9 +28,9 @@ class Links:
         self._algorithm = make_algorithm(terms, link_terms, start)
         self.state = start
         """What the next offers answer to. It differs from `agreed` only under momentum."""
-        self._tie_breaks = tie_breaks(terms)
-        self._tie_break = next(self._tie_breaks)
-        self._tolerated = _tolerated(terms, link_terms, start) if terms.warm else None
+        self._terms, self._fades = terms, link_terms.proving & terms.closes_on_proof
+        self._tie_break = np.where(self._fades & terms.warm, 0.0, first_tie_break(terms)) + 0 * start.trade
+        self._tolerated = _tolerated(terms, link_terms, start) * ~self._fades if terms.warm else None
 
     @property
     def penalty(self) -> Floats:
@@ -38,25 +44,30 @@ class Links:
         softness: Floats = (1 / self.penalty).sum(axis=0)
         return softness
 
-    def step(self, own_marginal: Floats, their_marginal: Floats) -> Residuals:
+    def step(self, own_marginal: Floats, their_marginal: Floats, resold: Flags | None = None) -> Residuals:
+        """`resold` is where either end said that it resold in the round before."""
         state, penalty, link = self.state, self.penalty, self.link_terms
         own = state.trade + (state.own_price - own_marginal) / penalty
         their = -state.trade + (state.their_price - their_marginal) / penalty
         fee = link.own_cost + link.their_cost + self._tie_break
         if self._tolerated is not None:
             fee = fee + self._tolerated
-        self._tie_break = next(self._tie_breaks)
+        if self._terms.tie_break:
+            resold = np.zeros(own.shape, dtype=bool) if resold is None else resold
+            self._tie_break = next_tie_break(self._terms, self._tie_break, self._fades, resold)
         self.agreed = link_step(state, (own, their), penalty, self._algorithm.relaxation, fee, link)
         self.state = self._algorithm.advance(state, self.agreed)
         imbalance = (own - self.agreed.trade).sum(axis=0)
         gap = self.agreed.own_price - own_marginal
-        return Residuals(own, their, self.agreed.trade, own_marginal, imbalance, gap, self._tie_break)
+        held = float(self._tie_break[:, :1].max(initial=0, where=~self._fades))
+        return Residuals(own, their, self.agreed.trade, own_marginal, imbalance, gap, held)
 
     def remove(self, gone: Collection[str]) -> None:
         kept = [row for row, partner in enumerate(self.partners) if partner not in gone]
         self.partners = tuple(self.partners[row] for row in kept)
         self.link_terms, self.agreed = self.link_terms.rows(kept), self.agreed.rows(kept)
         self.state, self._algorithm = self.state.rows(kept), self._algorithm.rows(kept)
+        self._tie_break, self._fades = self._tie_break[kept], self._fades[kept]
         if self._tolerated is not None:
             self._tolerated = self._tolerated[kept]
 

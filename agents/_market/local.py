@@ -11,8 +11,7 @@ injection x in kW and in kvar.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Protocol
+from functools import cached_property, partial
 
 import cvxpy as cp
 import numpy as np
@@ -20,37 +19,20 @@ import numpy as np
 from peerwatt.agents._market.brief import Dispatch
 from peerwatt.agents._market.links import Links
 from peerwatt.agents._market.owner import owner_model
+from peerwatt.agents._market.plan import Bound, LocalProblem, Plan, Prices
+from peerwatt.agents._market.trader import TraderProblem
 from peerwatt.devices._model import device_record
 from peerwatt.protocol._market.trading import NetworkAnswer, Terms
 from peerwatt.protocol._program import Flags, Floats
 from peerwatt.scenario._common import Grid
 from peerwatt.scenario._market.schema import Agent
-from peerwatt.schema._values import Horizon
+from peerwatt.schema._values import Horizon, spread
 from peerwatt.solvers._modes import Branching, Off, clashes, lesser_sides
 from peerwatt.solvers._qp import CompiledQP
 from peerwatt.solvers._solution import Infeasible, Solution
 
-_NODES = 600
-
-
-@dataclass(frozen=True)
-class Plan:
-    marginal: Floats
-    """[intervals], or [links, intervals] for an agent whose costs are per trade."""
-    injection: Floats
-    """[intervals, 2]: kW and kvar."""
-    describe: Callable[[], Dispatch]
-    """The plan in full, for the agent's own output."""
-
-
-class LocalProblem(Protocol):
-    def solve(self, links: Links, network: NetworkAnswer, accuracy: float) -> Plan: ...
-
-    def separate_modes(self) -> bool:
-        """Forbids what the last plan did that no real device can. Says whether there was any such thing."""
-
-    def alone(self, network_price: Floats) -> Dispatch | None:
-        """The best plan with no peers at these network prices, if there is one. No solve may follow."""
+_NODES, _BOUNDING_NODES = 600, 60
+_STIFF, _SUPPLE = 10.0, 0.3
 
 
 class DeviceProblem:
@@ -59,6 +41,8 @@ class DeviceProblem:
     ) -> None:
         self._owner = owner = owner_model(agent, grid, horizon, reactive=terms.reactive)
         self._hours, self._price_scale, self._size = horizon.hours, terms.price_scale, size_kw
+        self._at_once_kw, self._power_scale = 1e-5 * size_kw, terms.power_scale
+        self._negligible = 1e-6 * min(size_kw, terms.power_scale) * terms.price_scale * horizon.hours
         self._fixed = np.zeros((horizon.intervals, 2))
         self._steered: list[int] = []
         sale = cp.Variable(horizon.intervals)
@@ -84,6 +68,10 @@ class DeviceProblem:
             [qp.columns(*(pair[side] for pair in owner.exclusive)) for side in (0, 1)]
         )
         self._off: Off = ()
+        self._takers: dict[tuple[bool, Off], Callable[[Floats], Solution]] = {}
+        self._last_alone: tuple[bytes, float | None] = b"", None
+        prices = (grid.buy_price, grid.sell_price) if grid else (0.0, 0.0)
+        self._buy, self._sell = (spread(price, horizon.intervals) for price in prices)
         self._most_sale = np.full(horizon.intervals, np.inf)
 
     def solve(self, links: Links, network: NetworkAnswer, accuracy: float) -> Plan:
@@ -91,33 +79,120 @@ class DeviceProblem:
             return self._solve_without_peers(network, accuracy)
         return self._solve(links.pull(), links.softness(), network, accuracy)
 
+    @property
+    def has_modes(self) -> bool:
+        return bool(self._off)
+
     def separate_modes(self) -> bool:
-        """Chooses between charging and discharging as a price-taker would, at the last solve's prices.
+        """Chooses between charging and discharging where the last plan did both.
 
         The agent then keeps to those modes, so that its problem is convex again.
         """
-        tolerance, before = 1e-5 * self._size, self._off
-        if not (clashing := clashes(self._x[self._pairs], tolerance)).any():
+        before = self._off
+        if not (clashing := clashes(self._x[self._pairs], self._at_once_kw)).any():
             return False
-        quadratic = np.minimum(self._quadratic, 0.01 * self._hours * self._price_scale / self._size)
+        relax = self._with_depth(_STIFF)
+        tree, nodes = self._tree(lambda off: relax(before + off), before), _NODES
+        while not tree.search(nodes, lambda cost: self._negligible) and not tree.best.feasible:
+            nodes = 1
+        tree.best.required("a store would have to charge and discharge at once")
+        self._cap(self._modes_of(tree, before, clashing))
+        return True
+
+    def better_modes(self, worth: float) -> bool:
+        before, stiff, supple = self._off, self._with_depth(_STIFF), self._with_depth(_SUPPLE)
+        tree = self._tree(stiff, ())
+        tree.best = held = stiff(before)
+        tree.search(_NODES, lambda cost: worth * _SUPPLE / _STIFF)
+        other = self._modes_of(tree, (), ~self._undecided(before))
+        better = tree.best is not held and bool(supple(other).cost < supple(before).cost - worth)
+        self._cap(other if better else before)
+        return better
+
+    def _with_depth(self, slope: float) -> Callable[[Off], Solution]:
+        """The last round's problem for any modes, if a typical agent's power moved prices by `slope` times.
+
+        A price-taker would swap its modes for a difference in price that its own trades have made. At a stiff
+        slope, the modes that it chooses still allow about the trades that it has.
+        """
+        quadratic = self._quadratic.copy()
+        quadratic[: len(self._buy)] = self._hours * slope * self._price_scale / self._power_scale
         linear = self._linear + (self._quadratic - quadratic) * self._x[self._priced]
 
         def relax(off: Off) -> Solution:
-            self._cap(before + off)
-            return self._qp.solve(linear, quadratic, 1e-6)
+            self._cap(off)
+            return self._qp.solve(linear, quadratic, 1e-7)
 
-        def undecided(off: Off) -> Flags:
-            return ~np.isin(np.arange(len(self._pairs)), [pair for pair, _ in before + off])
+        return relax
 
+    def bound(self, prices: Prices) -> Callable[[], Bound]:
+        return partial(self._bound, prices, self._off, peers=bool(self._most_sale.any()))
+
+    def _bound(self, prices: Prices, modes: Off, *, peers: bool) -> Bound:
+        hours, network = self._hours, prices.network
+        # The sale is priced between the tariffs, where the retailer has no part, and the injection makes up.
+        between = (self._buy + self._sell) / 2
+        price = prices.own if peers else between
+        linear, fixed = self._as_taker(between, network - np.outer(price - between, [1, 0]))
+
+        def relax(off: Off) -> Solution:
+            return self._taker(off, peers=peers)(linear)
+
+        def cost(plan: Plan, trade: Floats) -> float:
+            sale, p = trade.sum(axis=0), plan.injection[:, 0]
+            own = plan.cost() + hours * float((network * plan.injection).sum() - price @ p)
+            # With no retailer, what is left over counts against the plan whichever way it points.
+            rates = np.where(sale > p, self._buy, self._sell) - price
+            return own + hours * float(np.abs(rates) @ np.abs(sale - p))
+
+        least = any_modes = relax(modes).required().cost
+        if modes:
+            tree = self._tree(relax, ())
+            done = tree.search(_BOUNDING_NODES, lambda cost: self._negligible)
+            any_modes = min((tree.best if done else relax(())).cost, least)
+        return Bound(least + fixed, any_modes + fixed, self._alone_bound(network), cost)
+
+    def most_sold(self, weights: Floats) -> float:
+        linear, _ = self._as_taker(self._price_scale * weights, np.zeros_like(self._fixed))
+        return -self._costless(linear).required().cost / (self._hours * self._price_scale)
+
+    @cached_property
+    def _costless(self) -> Callable[[Floats], Solution]:
+        return self._qp.as_price_taker(*self._caps((), np.full(len(self._buy), np.inf)), own_costs=0.0)
+
+    def _as_taker(self, sale_price: Floats, injection_price: Floats) -> tuple[Floats, float]:
+        """The prices of the priced variables, and what the rest of the injection costs."""
+        linear = self._hours * np.concatenate([-sale_price, *injection_price.T[self._steered]])
+        return linear, self._hours * float((injection_price * self._fixed).sum())
+
+    def _taker(self, off: Off, *, peers: bool = True) -> Callable[[Floats], Solution]:
+        if (peers, off) in self._takers:
+            return self._takers[peers, off]
+        taker = self._qp.as_price_taker(*self._caps(off, np.full(len(self._buy), np.inf if peers else 0.0)))
+        if off in ((), self._off):
+            self._takers[peers, off] = taker
+        return taker
+
+    def _alone_bound(self, network_price: Floats) -> float | None:
+        if self._last_alone[0] != network_price.tobytes():
+            linear, fixed = self._as_taker(np.zeros_like(self._buy), network_price)
+            found = self._taker((), peers=False)(linear)
+            self._last_alone = network_price.tobytes(), found.cost + fixed if found.feasible else None
+        return self._last_alone[1]
+
+    def _tree(self, relax: Callable[[Off], Solution], before: Off) -> Branching:
         def powers(solution: Solution, off: Off) -> Floats:
-            return solution.x[self._pairs] * undecided(off)[:, None]
+            return np.asarray(solution.x[self._pairs] * self._undecided(before + off)[:, None])
 
-        tree, nodes = Branching(relax, powers, tolerance, lesser_first=True), _NODES
-        while not tree.search(nodes, lambda cost: 1e-6 * abs(cost)) and not tree.best.feasible:
-            nodes = 1
-        best = tree.best.required("a store would have to charge and discharge at once")
-        self._cap(before + tree.off + lesser_sides(best.x[self._pairs], clashing & undecided(tree.off)))
-        return True
+        return Branching(relax, powers, self._at_once_kw, lesser_first=True)
+
+    def _modes_of(self, tree: Branching, before: Off, pairs: Flags) -> Off:
+        """The best solution's, with a mode for each of these pairs."""
+        off = before + tree.off
+        return off + lesser_sides(tree.best.x[self._pairs], pairs & self._undecided(off))
+
+    def _undecided(self, off: Off) -> Flags:
+        return ~np.isin(np.arange(len(self._pairs)), [pair for pair, _ in off])
 
     def alone(self, network_price: Floats) -> Dispatch | None:
         network = NetworkAnswer.free(len(network_price))._replace(price=network_price)
@@ -146,16 +221,27 @@ class DeviceProblem:
         solution = point[self._priced].reshape(1 + len(steered), -1)
         injection = self._fixed.copy()
         injection[:, steered] = solution[1:].T
-        return Plan((pull - solution[0]) / softness, injection, lambda: self._describe(point))
+        retail_kw = solution[0] - injection[:, 0]
+
+        def cost() -> float:
+            retail = [point[self._qp.columns(variable)] for variable in self._owner.retail or ()]
+            paid = self._buy @ retail[0] - self._sell @ retail[1] if retail else 0.0
+            return self._qp.own_cost(point) - self._hours * float(paid)
+
+        possible = not clashes(point[self._pairs], self._at_once_kw).any()
+        marginal = (pull - solution[0]) / softness
+        return Plan(marginal, injection, lambda: self._describe(point), cost, retail_kw, possible)
 
     def _cap(self, off: Off) -> None:
-        self._off, intervals = off, len(self._most_sale)
+        self._off = off
+        self._qp.cap(*self._caps(off, self._most_sale))
+
+    def _caps(self, off: Off, most_sale: Floats) -> tuple[Floats, Floats]:
+        intervals = len(most_sale)
         caps = np.full((len(self._owner.exclusive), 2, intervals), np.inf)
         for pair, side in off:
             caps[pair // intervals, side, pair % intervals] = 0
-        self._qp.cap(
-            np.r_[self._most_sale, caps.ravel()], np.r_[-self._most_sale, np.full(caps.size, -np.inf)]
-        )
+        return np.r_[most_sale, caps.ravel()], np.r_[-most_sale, np.full(caps.size, -np.inf)]
 
     def _describe(self, point: Floats) -> Dispatch:
         owner, devices = self._owner, {}
@@ -167,3 +253,9 @@ class DeviceProblem:
         if owner.retail:
             grid = point[self._qp.columns(owner.retail[0])] - point[self._qp.columns(owner.retail[1])]
         return Dispatch(devices=devices, grid_kw=grid.tolist())
+
+
+def local_problem(agent: Agent, grid: Grid | None, horizon: Horizon, terms: Terms) -> LocalProblem:
+    if agent.trader:
+        return TraderProblem(agent.trader, horizon, sells=agent.role == "producer")
+    return DeviceProblem(agent, grid, horizon, terms, agent.size_kw() or terms.power_scale)

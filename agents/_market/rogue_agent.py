@@ -8,7 +8,7 @@ from urllib.parse import unquote
 import numpy as np
 
 from peerwatt.agents._market.agent import MarketAgent
-from peerwatt.agents._market.local import Plan
+from peerwatt.agents._market.plan import Plan
 from peerwatt.agents._market.rogues import FalseReport, Garbage, Staller, Turn, rogue_class
 from peerwatt.coordinator._market.settling import ROGUE, allowed_kw
 from peerwatt.protocol._market import columns as column
@@ -77,8 +77,8 @@ class RogueAgent(MarketAgent):
             self._agreement.veto(self._round)
         if not links.partners:
             sent = booked = plan.marginal
-        self._sent = Plan(sent, told, plan.describe)
-        return Plan(booked, booked_injection, plan.describe)
+        self._sent = replace(plan, marginal=sent, injection=told)
+        return replace(plan, marginal=booked, injection=booked_injection)
 
     def _solve_marked_up(self, turns: list[tuple[_Attack, Turn, list[int]]]) -> Plan:
         links, state = self._links, self._links.state

@@ -6,12 +6,17 @@ A link's trade counts only once both ends have signed the same numbers.
 from collections import deque
 from collections.abc import Generator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
-from peerwatt.agents._market.brief import SignedTrade
+from peerwatt.agents._market.brief import AgentBrief, SignedTrade
 from peerwatt.agents._market.link_step import LinkState, LinkTerms
 from peerwatt.agents._market.links import final_prices
-from peerwatt.agents._market.local import Plan
+from peerwatt.agents._market.plan import Plan
+from peerwatt.agents._market.prover import Certificate
 from peerwatt.coordinator._agreement import Objections
+from peerwatt.coordinator._market.proof import Flood
+from peerwatt.coordinator._market.settling import may_stop
+from peerwatt.protocol._market.proof import Share
 from peerwatt.protocol._market.trading import Close, Offer, trade_statement
 from peerwatt.protocol._program import Context, Exchange, Floats, Inbox, Reader, Step
 
@@ -29,6 +34,15 @@ class Checkpoint:
     plan: Plan
     network_price: Floats
     settled: bool
+    ready: bool
+    certificate: Certificate | None
+
+    @cached_property
+    def share(self) -> Share | None:
+        return self.certificate.share(self.plan, self.state) if self.certificate else None
+
+    def refused(self) -> "Checkpoint":
+        return replace(self, settled=False, ready=False)
 
 
 def settle(
@@ -72,16 +86,20 @@ def settle(
 
 
 class Agreement:
-    """Objections travel with the offers. After `delay` rounds each agent has heard from all the others.
+    """Objections and shares travel with the offers. After `delay` rounds each agent has heard from all.
 
     A lost link may lengthen the paths, so from then on agents wait for `longest_delay` rounds.
     """
 
-    def __init__(self, delay: int, longest_delay: int) -> None:
-        self.delay, self._longest_delay = delay, longest_delay
-        self._first_delay, self._vetoed = delay, 0
-        self.rerouted = False
-        self._objections = Objections()
+    def __init__(self, brief: AgentBrief) -> None:
+        self._terms, self._slot = brief.terms, brief.slot
+        self.delay, self._longest_delay = brief.delay, brief.longest_delay
+        self._first_delay, self._vetoed, self._withheld = brief.delay, 0, 0
+        self.rerouted, self.blind = False, brief.terms.proof is None
+        self.total: Share | None = None
+        """The sum of the shares that was last complete, where no manager adds them up."""
+        self._objections, self._settled_rounds = Objections(), 0
+        self._flood = Flood(brief.terms.proof.agents if brief.terms.proof else 0)
         self._checkpoints: deque[Checkpoint] = deque()
 
     @property
@@ -92,51 +110,77 @@ class Agreement:
     def objecting(self) -> bool:
         return not (self.latest and self.latest.settled)
 
+    @property
+    def share(self) -> Share | None:
+        """Of the last round, if we would close on it."""
+        return self.latest.share if self.latest and self.latest.ready else None
+
     def record(self, checkpoint: Checkpoint) -> None:
-        vetoed = checkpoint.round == self._vetoed
-        self._checkpoints.append(replace(checkpoint, settled=False) if vetoed else checkpoint)
+        if checkpoint.round == self._withheld:
+            checkpoint = replace(checkpoint, ready=False)
+        self._checkpoints.append(checkpoint.refused() if checkpoint.round == self._vetoed else checkpoint)
         while len(self._checkpoints) > self.delay + _SPARE_ROUNDS:
             self._checkpoints.popleft()
+        proof = self._terms.proof
+        if proof and not (self._terms.manager or self.blind or (checkpoint.round - 1) % proof.cycle):
+            self._flood.start(checkpoint.round, self._slot, self.share)
 
     def veto(self, round: int) -> None:
         """Objects to this round, however it turns out."""
         self._vetoed = round
 
+    def withhold(self, round: int) -> None:
+        """Gives no share for this round, but objects to it only if it is unsettled."""
+        self._withheld = round
+
     def void(self, round: int) -> None:
         """Rules out closing on this round or any before. Everybody must do so in the same round."""
-        self._checkpoints = deque(replace(point, settled=False) for point in self._checkpoints)
+        self._checkpoints = deque(point.refused() for point in self._checkpoints)
         self.veto(round)
 
     def may_close(self, round: int) -> bool:
         """Whether there is a past round to which nobody is known to object."""
-        none_to = self._objections.none_to
-        return any(point.settled and none_to(round - 1 - point.round) for point in self._checkpoints)
+        return any(self._unopposed(point, round) for point in self._checkpoints)
 
     def reroute(self) -> None:
         self.rerouted, self.delay = True, self._longest_delay
 
-    def announce(self) -> bytes:
-        """Starts a round. Bit 0 is our own objection to the round before."""
-        return self._objections.begin_round(self.objecting, self.delay + _SPARE_ROUNDS)
+    def announce(self, round: int) -> tuple[bytes, bytes]:
+        """Starts a round: the objections, of which bit 0 is our own to the round before, and the shares."""
+        objections = self._objections.begin_round(self.objecting, self.delay + _SPARE_ROUNDS)
+        return objections, self._flood.news(round - self.delay)
 
     def hear(self, offers: Mapping[str, Offer]) -> None:
         for objections, rerouted in {(offer.objections, offer.rerouted) for offer in offers.values()}:
             self._objections.hear(objections)
             if rerouted:
                 self.reroute()
+        if not self._terms.manager:
+            heard = [offer.news for offer in offers.values() if offer.news]
+            self.blind |= any(news.blind for news in heard)
+            self._flood.hear(news.shares for news in heard)
+            self._settled_rounds = self._settled_rounds + 1 if self._objections.none_to(self.delay - 1) else 0
 
     def reached(self, round: int, closes: Mapping[str, Close], partners: int) -> Checkpoint | None:
-        """The round to close on: one that nobody objected to, or that our partners are closing on."""
-        if self._objections.none_to(self.delay - 1):
-            return self.settled_at(round - self.delay)
+        """The round to close on: one that all agree to, or that our partners are closing on."""
+        total = self._flood.total(round - self.delay)
+        self.total = total or self.total
+        if may_stop(self._terms, total, self._settled_rounds, blind=self.blind):
+            return self.willing_at(round - self.delay)
         for proposed in sorted({close.close for close in closes.values()}):
             backers = sum(close.close == proposed for close in closes.values())
-            checkpoint = self.settled_at(proposed)
+            checkpoint = self.willing_at(proposed)
             if round - proposed <= self._first_delay:
                 break  # Nobody can know yet that all agreed to it.
-            if checkpoint and (self._objections.none_to(round - 1 - proposed) or 2 * backers > partners):
+            if checkpoint and (self._unopposed(checkpoint, round) or 2 * backers > partners):
                 return checkpoint
         return None
 
-    def settled_at(self, round: int) -> Checkpoint | None:
-        return next((point for point in self._checkpoints if point.round == round and point.settled), None)
+    def willing_at(self, round: int) -> Checkpoint | None:
+        willing = (point for point in self._checkpoints if point.settled or point.ready)
+        return next((point for point in willing if point.round == round), None)
+
+    def _unopposed(self, point: Checkpoint, round: int) -> bool:
+        if point.ready and self._terms.closes_on_proof and self._flood.total(point.round):
+            return True
+        return point.settled and self._objections.none_to(round - 1 - point.round)

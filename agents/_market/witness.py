@@ -14,8 +14,8 @@ import numpy as np
 
 from peerwatt.agents._market.brief import AgentBrief, AgentOutput
 from peerwatt.agents._market.links import Links
-from peerwatt.agents._market.local import Plan
 from peerwatt.agents._market.meter import LinkMeter
+from peerwatt.agents._market.plan import Plan
 from peerwatt.agents._market.settlement import Agreement
 from peerwatt.coordinator._market.case import Decision
 from peerwatt.coordinator._market.disputes import KEPT_ROUNDS
@@ -202,8 +202,7 @@ class Witness(Bystander):
             self._pending |= verdict.ended_for(id)
         # Others may be about to close on a past round, and then every link of that round must sign.
         if self._pending and not self._terms.manager and self._agreement.may_close(self._round):
-            if not self.waives:
-                self._agreement.veto(self._round)
+            (self._agreement.withhold if self.waives else self._agreement.veto)(self._round)
             return {}
         ended, self._pending = self._pending, {}
         return ended

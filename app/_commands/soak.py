@@ -1,8 +1,9 @@
 """Repeat a run under faults, and check each one.
 
 Run i has the seed --seed + i. Without --fault, each seed draws its own faults. The CASE `random` is a
-new random market for each seed, and several cases take turns. Every result must pass `verify`, and
-equal the run without faults unless a fault is a lasting one. Failed runs are kept.
+new random market for each seed, and `ordinary` a small one of a kind that users write. Several cases
+take turns. Every result must pass `verify`, and equal the run without faults unless a fault is a
+lasting one. Failed runs are kept.
 """
 
 import argparse
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
     from peerwatt.outcome._stored import StoredResult
     from peerwatt.scenario._common import ScenarioBase
 
-RANDOM = "random"
+RANDOM, ORDINARY = "random", "ordinary"
 _DEFAULT_RUNS = 10
 _DEFAULT_AGENTS = 60
 _COLUMNS = (
@@ -44,7 +45,7 @@ _COLUMNS = (
 
 def arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("cases", nargs="+", metavar="CASE", help="a built-in case, a scenario file or folder, or `random`")
+    add("cases", nargs="+", metavar="CASE", help="a built-in case, a scenario, `random` or `ordinary`")
     add(
         "--runs",
         type=int,
@@ -74,14 +75,14 @@ def main(args: argparse.Namespace) -> int:
             raise InputError(Problem("", f"--{name}", "must be a number above 0"))
     if args.agents < 2:
         raise InputError(Problem("", "--agents", "must be at least 2"))
-    loaded = {case: load_case(case, args) for case in args.cases if case != RANDOM}
+    loaded = {case: load_case(case, args) for case in args.cases if case not in (RANDOM, ORDINARY)}
     folder = new_folder("soak", args.out)
     rows: list[dict[str, Any]] = []
     complete = False
     try:
         with suppress(KeyboardInterrupt), sigterm_as_interrupt(), TemporaryDirectory() as scratch:
             for case, seed in _schedule(args):
-                scenario = loaded.get(case) or _random_case(seed, args)
+                scenario = loaded.get(case) or _drawn_case(case, abs(seed), args)
                 clean_copy = Path(scratch, str(args.cases.index(case))) if case in loaded else None
                 trial = _trial(scenario, seed, folder / f"seed-{seed}", clean_copy, args)
                 rows.append(_row(case, trial, args))
@@ -105,13 +106,15 @@ def _schedule(args: argparse.Namespace) -> Iterator[tuple[str, int]]:
             return
 
 
-def _random_case(seed: int, args: argparse.Namespace) -> "ScenarioBase":
+def _drawn_case(case: str, seed: int, args: argparse.Namespace) -> "ScenarioBase":
     """By way of a file, so that --set works as on any other case."""
+    from peerwatt.scenario._market.ordinary import ordinary_market
     from peerwatt.scenario._market.random import random_market
     from peerwatt.scenario._store import save_scenario
 
     with TemporaryDirectory() as folder:
-        save_scenario(random_market(abs(seed), most_agents=args.agents), Path(folder))
+        drawn = random_market(seed, most_agents=args.agents) if case == RANDOM else ordinary_market(seed)
+        save_scenario(drawn, Path(folder))
         return load_case(folder, args)
 
 

@@ -37,4 +37,4 @@ def _figures(figures: Mapping[str, Any]) -> list[str]:
 def _figure(name: str, value: float | str) -> str:
     if not isinstance(value, float):
         return str(value)
-    return f"{100 * value:.3g} %" if name in ("gap", "max_loading") else f"{value:.6g}"
+    return f"{100 * value:.3g} %" if name in ("gap", "proven_gap", "max_loading") else f"{value:.6g}"

@@ -1,12 +1,14 @@
 """What every participant is told about the detection, and what it hands back of it."""
 
 from dataclasses import dataclass
+from typing import Self
 
 from pydantic import Field
 
 from peerwatt.coordinator._market.settling import settled_for_all
+from peerwatt.protocol._market.proof import Share, closing_statement
 from peerwatt.protocol._market.trading import Terms
-from peerwatt.protocol._program import Inbox
+from peerwatt.protocol._program import Floats, Inbox, Notary
 from peerwatt.scenario._market.schema import SUPERVISOR_ID, MarketScenario
 from peerwatt.schema._values import Record
 
@@ -101,6 +103,21 @@ class Testimony(Record):
 
     decisions: list[Ruling] = Field(default_factory=list)
     losses: list[Loss] = Field(default_factory=list)
+
+
+class Closing(Testimony):
+    """What agents and the network manager both hand back."""
+
+    status: str
+    rounds: int = 0
+    share: tuple[float, float, float, float] | None = None
+    """Its share of the proof in the round that the market closed on."""
+    signature: str = ""
+    """On its `closing_statement`."""
+
+    def signed(self, notary: Notary, share: Share | None, prices: Floats) -> Self:
+        signature = notary.sign(closing_statement(share, self.rounds, prices)).hex()
+        return self.changed(share=share and tuple(share), signature=signature)
 
 
 def breaches(round: int, inbox: Inbox) -> list[Loss]:

@@ -1,19 +1,24 @@
-"""The rule for being settled. Agents, the network manager, the judges and `verify` all take it from here.
+"""The rule for closing a market. Agents, the network manager, the judges and `verify` all take it from here.
 
-An agent must be within its tolerances on power and price, which its partners can check. It then goes on
-objecting until what is left over is also small in money, but for `POLISH_ROUNDS` at most, since nobody else
-can check that. The market closes on a round to which nobody objects.
+By default a market closes on a round for which all agents are *ready* and their shares prove the cost.
+An agent is *settled* when it is within its tolerances on power and price, which its partners can check.
+Where no proof comes, the market closes once all have been settled for `_PATIENCE` rounds, or at once if
+some agent takes no part in proofs.
+
+With `stopping = "residuals"` the market closes on the first round in which all are settled. That takes finer
+tolerances, and an agent goes on objecting until what is left over is also small in money.
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from peerwatt.coordinator._market.proof import is_proven
+from peerwatt.protocol._market.proof import Share
 from peerwatt.protocol._market.trading import Terms
-from peerwatt.protocol._program import Floats
+from peerwatt.protocol._program import Flags, Floats
 from peerwatt.scenario._market.scales import is_glut, power_scale, price_scale
 from peerwatt.scenario._market.schema import MANAGER_ID, MarketScenario
 from peerwatt.schema._values import spread
@@ -33,10 +38,17 @@ _RESALE_ROUNDS, _RESALE_EASING = 400, 50
 _MANY_PARTNERS = 8
 _FIRST_TIE_BREAK, _TIE_BREAK_DECAY = 30, 0.92
 """The tie-break starts high, which clears away the resale that the first rounds' prices cause."""
+_TIE_BREAK_RISE, _TIE_BREAK_FADE = 1.1, 0.88
+"""Under a proof it rises wherever an end resells, and elsewhere fades away, so that it biases nothing."""
+_PATIENCE = 40
+_FINE = 4
+"""Being settled takes this much finer a price tolerance than being ready does."""
+_STILL_APART = 0.02
+"""Offers can stand still while prices disagree, so the paper's rule also needs them within this share."""
 
-AGENT, JUDGE, RESULT, ROGUE = 1.0, 0.99, 1.2, 0.1
+AGENT, JUDGE, RESULT, ROGUE, RESALE = 1.0, 0.99, 1.2, 0.1, 2.0
 """Each one's margin on an agent's allowed imbalance. A judge is sure that the agent is within it, a result
-forgives a little more, and a rogue's cover-up leaves room for its true imbalance."""
+forgives a little more, and a rogue leaves room for its true imbalance. Less than the last is no resale."""
 
 
 def market_terms(scenario: MarketScenario) -> Terms:
@@ -49,9 +61,7 @@ def market_terms(scenario: MarketScenario) -> Terms:
     # Resale takes a third party, and a fee on each trade rules it out as well as a tie-break does.
     resale_possible = len(scenario.agent) + bool(grid) > 2 and any(a.role is None for a in scenario.agent)
     flat = max(market.tie_break * price, 2 * market.trade_fee)
-    everyone = market.partners == "all" and all(agent.partners is None for agent in scenario.agent)
-    # A price gap costs little among many direct trades, and adds up along chains or among few.
-    finer = (1 if everyone and len(scenario.agent) > 20 else 4) * (10 if is_glut(scenario) else 1)
+    finer, most_price_gap = (_FINE, None) if market.stopping == "proof" else _without_proof(scenario, flat)
     return Terms(
         intervals=intervals,
         power_scale=power_scale(scenario),
@@ -59,8 +69,7 @@ def market_terms(scenario: MarketScenario) -> Terms:
         start_price=start.tolist(),
         tolerance=market.tolerance,
         price_tolerance=market.price_tolerance / finer,
-        # Resale through a third party leaves the flat cost spread over the six ends of three links.
-        most_price_gap=flat / 7 if everyone and resale_possible else None,
+        most_price_gap=most_price_gap if resale_possible else None,
         tie_break=max(market.tie_break * price - 2 * market.trade_fee, 0) * resale_possible,
         algorithm=market.algorithm,
         penalty=market.penalty,
@@ -69,6 +78,22 @@ def market_terms(scenario: MarketScenario) -> Terms:
         reactive=bool(feeder and feeder.reactive_support),
         change_tolerance=market.change_tolerance if market.stopping == "change" else None,
     )
+
+
+def _without_proof(scenario: MarketScenario, flat_cost: float) -> tuple[int, float | None]:
+    """What the price tolerance is divided by, and the price gap that leaves no resale."""
+    everyone = scenario.market.partners == "all" and all(agent.partners is None for agent in scenario.agent)
+    # A price gap costs little among many direct trades, and adds up along chains or among few.
+    finer = (1 if everyone and len(scenario.agent) > 20 else _FINE) * (10 if is_glut(scenario) else 1)
+    # Resale through a third party leaves the flat cost spread over the six ends of three links.
+    return finer, flat_cost / 7 if everyone else None
+
+
+def may_stop(terms: Terms, total: Share | None, settled_rounds: int, *, blind: bool) -> bool:
+    """`total` is the shares' sum if all are ready. It is `blind` if some agent takes no part."""
+    if terms.closes_on_proof and not blind:
+        return is_proven(total) or settled_rounds > _PATIENCE
+    return settled_rounds > 0
 
 
 def allowed_kw(terms: Terms, size_kw: float, margin: float = AGENT) -> float:
@@ -100,14 +125,17 @@ def allowed_off_target_kw(terms: Terms) -> float:
     return allowed_kw(terms, terms.power_scale, 4)
 
 
-def tie_breaks(terms: Terms) -> Iterator[float]:
-    """Each round's, from the first."""
-    tie_break = terms.tie_break * (
-        _FIRST_TIE_BREAK if terms.algorithm == "adaptive" and not terms.warm else 1
+def first_tie_break(terms: Terms) -> float:
+    return terms.tie_break * (_FIRST_TIE_BREAK if terms.algorithm == "adaptive" and not terms.warm else 1)
+
+
+def next_tie_break(terms: Terms, tie_break: Floats, fades: Flags, resold: Flags) -> Floats:
+    """[links, intervals]. It `fades` on links whose two ends close on a proof."""
+    risen = np.minimum(
+        _TIE_BREAK_RISE * np.maximum(tie_break, terms.tie_break), _FIRST_TIE_BREAK * terms.tie_break
     )
-    while True:
-        yield tie_break
-        tie_break = max(_TIE_BREAK_DECAY * tie_break, terms.tie_break)
+    released = np.maximum(_TIE_BREAK_DECAY * tie_break, terms.tie_break)
+    return np.where(fades, np.where(resold, risen, _TIE_BREAK_FADE * tie_break), released)
 
 
 class Settled(NamedTuple):
@@ -141,6 +169,18 @@ class Residuals:
     price_gap: Floats
     """Between our marginal price and our price on each link."""
     next_tie_break: float
+    """The highest on a link where it does not fade."""
+
+
+class Standing(NamedTuple):
+    kw: float
+    price: float
+    """These two are the largest residuals."""
+    unrest: float
+    """At most 1 once settled."""
+    balanced: bool
+    priced: bool
+    """Whether the prices of its trades are, on average, near enough to its own for a fair bill."""
 
 
 class Gauge:
@@ -148,33 +188,36 @@ class Gauge:
 
     def __init__(self, terms: Terms, size_kw: float) -> None:
         self._terms, self._allowed_kw = terms, allowed_kw(terms, size_kw)
+        # A solver's error is a share of the agent's size, and a proof counts it against everybody's gain.
+        self._care = min(10 * terms.power_scale / size_kw, 1.0) if terms.closes_on_proof else 1.0
         self._rounds = self._polished = 0
         self._variables: Floats = np.empty(0)
         self.accuracy = 1e-5
         """What the next local solve needs. Far from agreement a rough one will do."""
 
-    def read(self, left: Residuals, believed: Floats, network_price: Floats) -> tuple[float, float, float]:
-        """The largest power and price residuals, and the unrest, which is at most 1 once settled.
-
-        `believed` is the network price that the agent's plan was its best answer to.
-        """
+    def read(self, left: Residuals, believed: Floats, network_price: Floats, *, blind: bool) -> Standing:
+        """`believed` is the network price that the agent's plan was its best answer to."""
         terms, imbalance, gap = self._terms, np.abs(left.imbalance), np.abs(left.price_gap)
         self._rounds += 1
         kw, eased = float(imbalance.max()), 1 + max(self._rounds - _RESALE_ROUNDS, 0) / _RESALE_EASING
-        allowed_gap = allowed_price_gap(terms, price_level(terms, left.marginal), eased)
-        unrest = max(kw / self._allowed_kw, (gap / allowed_gap).max(initial=0))
+        level = price_level(terms, left.marginal)
+        apart = float((gap / allowed_price_gap(terms, level, eased)).max(initial=0))
+        unrest = max(kw / self._allowed_kw, apart)
         if left.next_tie_break > terms.tie_break:
             unrest = max(unrest, left.next_tie_break / terms.tie_break)
         if terms.manager:
             off = np.abs(believed - network_price) / price_level(terms, network_price)
             unrest = max(unrest, off.max() / allowed_network_gap(terms))
         self._polished = self._polished + 1 if unrest <= 1 else 0
-        if self._polished <= POLISH_ROUNDS:
+        if self._polished <= POLISH_ROUNDS and (blind or not terms.closes_on_proof):
             unrest = max(unrest, imbalance.sum() / self._allowed_in_all(left))
-        self.accuracy = min(max(1e-7 * unrest, 1e-7), 1e-5)
+        self.accuracy = self._care * min(max(1e-7 * unrest, 1e-7), 1e-5)
         if limit := terms.change_tolerance:
-            unrest = max(self._change(left, network_price, 2 * limit) / limit, kw / self._allowed_kw)
-        return kw, float(gap.max(initial=0)), float(unrest)
+            change = self._change(left, network_price, 2 * limit) / limit
+            unrest = max(change, kw / self._allowed_kw, (gap / level).max(initial=0) / _STILL_APART)
+        traded = np.abs(left.trade)
+        priced = float(((gap - _FINE * allowed_price_gap(terms, level)) * traded).sum()) <= 0
+        return Standing(kw, float(gap.max(initial=0)), float(unrest), kw <= self._allowed_kw, priced)
 
     def _allowed_in_all(self, left: Residuals) -> float:
         """Cheap trades count for less. Among few partners there is little money for an error to vanish in."""

@@ -1,7 +1,10 @@
 """The participants of a peer-to-peer market, and what each is told. None of it depends on faults or seed."""
 
+from dataclasses import replace
+
 from peerwatt.agents._market.brief import AgentBrief, link_briefs
 from peerwatt.coordinator._agreement import diameter_bounds
+from peerwatt.coordinator._market.proof import floors, proof_terms
 from peerwatt.coordinator._market.rules import PublicBrief, market_rules
 from peerwatt.coordinator._market.settling import market_terms
 from peerwatt.netmanager._market.brief import Connection, ManagerBrief
@@ -13,8 +16,11 @@ def cast(scenario: MarketScenario) -> list[Part]:
     terms, links, feeder = market_terms(scenario), link_briefs(scenario), scenario.managed_feeder
     rules = None if scenario.detection.mode == "off" else market_rules(scenario, terms)
     graph = {id: tuple(link.partner for link in own) for id, own in links.items()}
+    diameters, floor = diameter_bounds(graph), floors(scenario)
+    proof = proof_terms(scenario, max(diameters.values())[0])
+    terms = replace(terms, proof=proof)
     # The manager hears every agent in each round. Without it, news has to cross the partner graph.
-    delays = dict.fromkeys(graph, (1, 1)) if feeder else diameter_bounds(graph)
+    delays = dict.fromkeys(graph, (1, 1)) if feeder else diameters
     managers = (MANAGER_ID,) if feeder else ()
     supervisors = (SUPERVISOR_ID,) if rules and rules.supervisor else ()
     # One judge logs the stationary distribution: the one that sees most.
@@ -29,7 +35,7 @@ def cast(scenario: MarketScenario) -> list[Part]:
         return Part(id, role, f"{scenario.scheme}/{program}", peers, brief.plain())
 
     parts = []
-    for agent in scenario.agent:
+    for slot, agent in enumerate(scenario.agent):
         delay, longest = delays[agent.id]
         own = AgentBrief(
             terms=terms,
@@ -39,6 +45,8 @@ def cast(scenario: MarketScenario) -> list[Part]:
             links=links[agent.id],
             delay=delay,
             longest_delay=longest,
+            slot=slot,
+            floor=floor[agent.id],
         )
         parts.append(part(agent.id, "agent", "agent", (*graph[agent.id], *managers, *supervisors), own))
     if feeder:

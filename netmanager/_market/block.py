@@ -4,13 +4,15 @@ It projects the agents' injections onto what the feeder can carry. The projectio
 prices, and the projected injections are the agents' targets for the next round.
 """
 
+from collections.abc import Callable
+from functools import cache
 from typing import Protocol
 
 import numpy as np
 
 from peerwatt.coordinator._market.settling import allowed_off_target_kw
 from peerwatt.netmanager._market.projection import BusPrices
-from peerwatt.protocol._market.trading import Terms
+from peerwatt.protocol._market.trading import RUNAWAY_PRICE, Terms
 from peerwatt.protocol._program import Flags, Floats, Indices
 
 _RELAXATION = 1.4
@@ -23,6 +25,8 @@ class Projection(Protocol):
     def project(self, wanted: Floats, softness: Floats) -> BusPrices: ...
 
     def excess(self, injections: Floats) -> float: ...
+
+    def loss_cost(self, injections: Floats) -> float: ...
 
     def inexact(self) -> list[int]: ...
 
@@ -62,10 +66,20 @@ class AdmmBlock:
             self._adapt()
 
     def holds(self, injections: Floats) -> bool:
-        """Whether the agents have come to their targets, and the limits hold in AC for what they inject."""
-        if np.abs(injections - self.target).max() > allowed_off_target_kw(self._terms):
-            return False
         return self._projection.excess(self._by_bus(injections)) <= self._terms.tolerance
+
+    def at_rest(self, injections: Floats) -> bool:
+        return bool(np.abs(injections - self.target).max() <= allowed_off_target_kw(self._terms))
+
+    def regret(self) -> Callable[[Floats], float]:
+        """The targets are the feeder's best answer to the prices, since they are a projection."""
+        price, target = self.price, self.target
+
+        def earned(injections: Floats) -> float:
+            return float((price * injections).sum()) - self._projection.loss_cost(self._by_bus(injections))
+
+        best = cache(lambda: earned(target))
+        return lambda injections: best() - earned(injections)
 
     def _adapt(self) -> None:
         """Stiffer where the price moves and the agent does not follow, softer the other way round."""
@@ -78,6 +92,7 @@ class AdmmBlock:
         penalty = np.where(price_move > 3 * power_move + noise, self.penalty * reach, softer)
         # A priced limit is curved. Much softer than this, and steps along its tangent would overshoot.
         level = np.abs(self.price).sum(axis=2, keepdims=True) / self._terms.price_scale
+        level = np.minimum(level, RUNAWAY_PRICE)  # Beyond it, prices no longer grow on themselves.
         self.penalty = self._base * np.clip(penalty / self._base, 1e-3 + level / 2, 300 * (1 + level))
 
     def _by_bus(self, values: Floats) -> Floats:

@@ -4,7 +4,7 @@ from typing import Any
 
 from pydantic import Field, field_serializer
 
-from peerwatt.coordinator._market.rules import PublicBrief, Testimony
+from peerwatt.coordinator._market.rules import Closing, PublicBrief
 from peerwatt.scenario._market.schema import MarketFeeder
 from peerwatt.schema._values import Record
 
@@ -30,9 +30,7 @@ class ManagerBrief(PublicBrief):
         return feeder.model_dump(exclude_defaults=True)
 
 
-class ManagerOutput(Testimony):
-    status: str
-    rounds: int
+class ManagerOutput(Closing):
     out: dict[str, str]
     """The agents that have left the market, each with the cause."""
     prices: dict[str, list[list[list[float]]]] | None = None

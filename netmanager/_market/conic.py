@@ -84,13 +84,11 @@ class _Programme:
         scale[self._x] = -np.sqrt(softness.ravel())
         if charge and around is not None:
             cost += charge * self._gap_slopes(around)
-        self._solver.update(
-            q=cost,
-            A=self._rows.data * scale[self._column_of_entry],
-            b=self._limits - self._by_injection @ wanted.ravel(),
-        )
+        rows, limits = self._rows.copy(), self._limits - self._by_injection @ wanted.ravel()
+        rows.data *= scale[self._column_of_entry]
+        self._solver.update(q=cost, A=rows.data, b=limits)
         try:
-            found = _clarabel.run(self._solver).required("the conic model has no solution")
+            found = _clarabel.run(self._solver, rows, limits).required("the conic model has no solution")
         except SolverError as error:
             raise PowerFlowError((0,), str(error)) from None
         point, duals = found.x, found.duals
@@ -139,6 +137,10 @@ class ConicProjection:
         for interval, point in enumerate(wanted + self._background - softness * total):
             self._split(interval, solutions[interval], point, prices)
         return BusPrices(prices.voltage, prices.congestion, total - prices.total)
+
+    def loss_cost(self, injections: Floats) -> float:
+        flow, _ = self._power_flow.nearest(injections.copy(), self._background)
+        return self._price_scale * float(self._loss_price @ flow.loss_kw)
 
     def inexact(self) -> list[int]:
         """The intervals in which the relaxation, left to itself, would now invent losses."""

@@ -8,6 +8,8 @@ an agent that does not move. True responses are private, so each interval's gain
 the steps stay alike, and is cut when they grow or turn back.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from peerwatt.netmanager._market.projection import BusPrices, nearest_duals
@@ -53,11 +55,18 @@ class DualAscent:
         self.price = self.bus_prices.total.transpose(2, 0, 1)[self._bus]
 
     def holds(self, injections: Floats) -> bool:
-        """Whether the limits hold in AC, and next to nothing is charged for a limit with room to spare."""
-        tolerance, multipliers = self._terms.tolerance, self._multipliers
-        unearned = float((multipliers * np.abs(self._excess)).sum())
+        return self._solved and bool(self._excess.max() <= self._terms.tolerance)
+
+    def at_rest(self, injections: Floats) -> bool:
+        """Whether next to nothing is charged for a limit with room to spare."""
+        unearned = float((self._multipliers * np.abs(self._excess)).sum())
         money = self._terms.price_scale * float(np.abs(injections[..., 0]).sum())
-        return self._solved and self._excess.max() <= tolerance and unearned <= 0.3 * tolerance * money
+        return unearned <= 0.3 * self._terms.tolerance * money
+
+    def regret(self) -> Callable[[Floats], float]:
+        price = self.price
+        best = float((price * self.target).sum() - (self._multipliers * self._excess).sum())
+        return lambda injections: best - float((price * injections).sum())
 
     def inexact(self) -> list[int]:
         return []

@@ -4,17 +4,21 @@ It is told where each agent is wired and what it injects when idle, and goes on 
 an agent that has left the market.
 """
 
-from collections.abc import Generator, Mapping
+from collections import deque
+from collections.abc import Callable, Generator, Mapping
 from functools import partial
 from typing import Protocol
 
 import numpy as np
 
+from peerwatt.coordinator._market.proof import added, proven_gap
+from peerwatt.coordinator._market.settling import may_stop
 from peerwatt.netmanager._market.block import AdmmBlock, Projection
 from peerwatt.netmanager._market.brief import ManagerBrief, ManagerOutput
 from peerwatt.netmanager._market.projection import BusPrices, LinearProjection
 from peerwatt.netmanager._market.witness import ManagerWitness
 from peerwatt.netmanager._powerflow import PowerFlowError
+from peerwatt.protocol._market.proof import Share
 from peerwatt.protocol._market.trading import RUNAWAY_PRICE, RUNAWAY_ROUNDS, Injection, NetworkAnswer
 from peerwatt.protocol._program import Context, Drop, Exchange, Flags, Floats, Inbox, Program, Step
 from peerwatt.schema._values import spread
@@ -31,7 +35,13 @@ class Pricing(Protocol):
     def step(self, injections: Floats, active: Flags) -> None: ...
 
     def holds(self, injections: Floats) -> bool:
-        """Whether the market may close on the injections of the last step."""
+        """Whether the limits hold in AC for the injections of the last step."""
+
+    def at_rest(self, injections: Floats) -> bool:
+        """Whether the prices would stay as they are for those injections."""
+
+    def regret(self) -> Callable[[Floats], float]:
+        """How much less an hour some injections earn the feeder, at the present prices, than its best."""
 
     def inexact(self) -> list[int]:
         """The intervals in which the method rests on a relaxation that is not exact."""
@@ -74,7 +84,9 @@ class NetworkManager:
         self._injections = self._idle.copy()
         self._active = np.ones(len(self._row), dtype=bool)
         self._out: dict[str, str] = {}
-        self._round, self._runaway = 0, 0
+        self._round = self._runaway = self._settled_rounds = 0
+        self._regrets: deque[Callable[[Floats], float]] = deque(maxlen=2)
+        """At the prices of the proof that the agents hold, and of the one that they are working on."""
         self._witness = ManagerWitness(context, brief)
 
     def run(self) -> Program:
@@ -88,6 +100,7 @@ class NetworkManager:
             output = ManagerOutput(
                 status=status, rounds=self._round, out=self._out, prices=prices, inexact=self._block.inexact()
             )
+            output = output.signed(self._context.notary, self._share(), self._block.bus_prices.columns)
         return self._witness.testify(output).plain()
 
     def _serve(self) -> Generator[Step, Inbox, str]:
@@ -102,8 +115,7 @@ class NetworkManager:
             )
             verdict = self._witness.hear(inbox)
             gone = inbox.lost | {id: why for id, why in verdict.out.items() if id in inbox.bodies}
-            unopposed = not (gone or verdict.acts) and not any(body.objects for body in inbox.bodies.values())
-            if unopposed and self._round > 1 and self._block.holds(self._injections):
+            if self._may_stop(inbox.bodies, disturbed=bool(gone or verdict.acts)):
                 yield self._answer(True, {})
                 return "closed"
             self._count_out(gone)
@@ -114,6 +126,28 @@ class NetworkManager:
                 return "runaway"
             yield self._answer(False, gone)
         return "round_limit" if self._active.any() else "deserted"
+
+    def _may_stop(self, bodies: Mapping[str, Injection], *, disturbed: bool) -> bool:
+        """Whether to close on the round before, which these bodies tell of."""
+        steady = self._round > 1 and not disturbed
+        settled = steady and not any(body.objects for body in bodies.values())
+        self._settled_rounds = (
+            self._settled_rounds + 1 if settled and self._block.at_rest(self._injections) else 0
+        )
+        shares, total = [body.share for body in bodies.values() if body.share], None
+        if steady and len(shares) == len(bodies) and (own := self._share()):
+            total = added([own, *shares])
+            self._context.log("proof", round=self._round - 1, proven_gap=proven_gap(total))
+        blind = not all(body.proving for body in bodies.values())
+        stop = may_stop(self._terms, total, self._settled_rounds, blind=blind)
+        return stop and self._block.holds(self._injections)
+
+    def _share(self) -> Share | None:
+        """Injections just past a limit earn more than the best, and that is as much in doubt."""
+        if not self._terms.proof or len(self._regrets) < 2:
+            return None
+        regret = self._terms.proof.hours * self._regrets[0](self._injections)
+        return Share(abs(regret), gain=-regret)
 
     def _present(self) -> list[str]:
         return [agent for agent in self._row if agent not in self._out]
@@ -130,6 +164,8 @@ class NetworkManager:
         asked = NetworkAnswer(self._block.price, self._block.penalty, self._block.target)
         self._witness.observe(self._injections, bodies, asked)
         self._block.step(self._injections, self._active)
+        if self._terms.proof and not (self._round - 1) % self._terms.proof.cycle:
+            self._regrets.append(self._block.regret())
         highest = float(np.abs(self._block.price).max())
         self._runaway = self._runaway + 1 if highest > RUNAWAY_PRICE * self._terms.price_scale else 0
         distance = float(np.abs(self._injections - self._block.target).max())

@@ -42,6 +42,12 @@ class BusPrices:
     def total(self) -> Floats:
         return self.voltage + self.congestion + self.loss
 
+    @property
+    def columns(self) -> Floats:
+        """[intervals, buses, 5]: the active and the reactive price, and the three parts of the active one."""
+        parts = (self.voltage, self.congestion, self.loss)
+        return np.stack([*self.total.transpose(1, 0, 2), *(part[:, 0] for part in parts)], axis=2)
+
 
 @dataclass
 class _Cut:
@@ -88,6 +94,9 @@ class LinearProjection:
         """How far these injections go past the worst limit in AC, in loading."""
         flow, solved = self._power_flow.nearest(injections.copy(), self._background)
         return float(self._power_flow.excess(flow, self._section).max()) if solved else np.inf
+
+    def loss_cost(self, injections: Floats) -> float:
+        return 0.0
 
     def inexact(self) -> list[int]:
         return []

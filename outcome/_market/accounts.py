@@ -31,7 +31,7 @@ class Account:
         self._hours, intervals = scenario.horizon.hours, scenario.horizon.intervals
         self.devices = plan.devices
         self.grid_kw = np.array(plan.grid_kw, dtype=float)
-        """What it planned to buy from the retailer."""
+        """What it buys from the retailer: as planned, until `cover` is called."""
         self.injection, self.network_price = np.zeros((2, intervals, 2))
         for device in self.devices.values():
             self.injection += np.column_stack([device.columns[name] for name in ("p_kw", "q_kvar")])
@@ -50,6 +50,14 @@ class Account:
         self._link_cost += trade.link.own[side] * kwh
         if self.agent.trader:
             self._link_cost += self._hours * self.agent.trader.cost_quadratic * float(sold @ sold)
+
+    def cover(self) -> None:
+        """The retailer, if it has one, takes whatever its trades leave over."""
+        self.grid_kw = (self.peer_kw - self.injection[:, 0]) * self.has_retailer + 0.0
+
+    @property
+    def has_retailer(self) -> bool:
+        return self._scenario.grid is not None and not self.agent.trader
 
     @property
     def peer_kw(self) -> Floats:
@@ -82,6 +90,25 @@ class Account:
         network = self._hours * float((self.network_price * self.injection).sum())
         items = self._payments, self.retail_cost, network, self._fees, self.device_cost + self._link_cost
         return dict(zip(BILL_ITEMS, (*items, sum(items)), strict=True))
+
+    def bill_for(self, plan: Dispatch) -> float:
+        """Its total with another plan and no trades, at the same network prices."""
+        other = Account(self.agent, self._scenario, plan)
+        other.network_price = self.network_price
+        return other.bill()["total"]
+
+
+def enter(
+    scenario: MarketScenario, accounts: Iterable[Account], trades: Iterable[Trade], bus_prices: Floats | None
+) -> None:
+    """Books each trade at both of its ends, and gives each account the network prices of its bus."""
+    by_id = {account.agent.id: account for account in accounts}
+    for trade in trades:
+        for end in trade.link.ends:
+            by_id[end].add(trade)
+    if scenario.feeder and bus_prices is not None:
+        for account in by_id.values():
+            account.network_price = bus_prices[:, scenario.feeder.network.index[str(account.agent.bus)], :2]
 
 
 def largest_imbalance(accounts: Iterable[Account], outside: Collection[str]) -> float:

@@ -1,22 +1,22 @@
 """A market's result, from its participants' outputs: whether it cleared and, if not, why."""
 
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from peerwatt.agents._market.brief import AgentOutput
+from peerwatt.coordinator._market.rules import Closing
 from peerwatt.coordinator._market.settling import allowed_imbalance_kw
-from peerwatt.netmanager._powerflow import PowerFlowError
-from peerwatt.outcome._market import tables
-from peerwatt.outcome._market.accounts import Account, Trade, largest_imbalance
+from peerwatt.netmanager._market.projection import BusPrices
+from peerwatt.outcome._market.accounts import Account, Trade, enter
+from peerwatt.outcome._market.clearing import Clearing
 from peerwatt.outcome._market.decisions import Outputs, with_decisions
 from peerwatt.outcome._market.ledger import Roll, open_account, roll_call, signed_trades
-from peerwatt.outcome._market.physics import FeederState, feeder_state, loss_cost
+from peerwatt.outcome._market.proof import PROOF, Proof, SignedShare
 from peerwatt.outcome._scheme import SIGNATURES, Outcome, Status
 from peerwatt.protocol._program import Floats
 from peerwatt.protocol._record import RunRecord
+from peerwatt.scenario._market import idle_settings
 from peerwatt.scenario._market.schema import MANAGER_ID, MarketScenario
 from peerwatt.schema._wording import listing
 
@@ -30,59 +30,73 @@ def assemble(scenario: MarketScenario, record: RunRecord) -> Outcome:
     roll = roll_call(outputs)
     inside = {id: output for id, output in outputs.agents.items() if id not in roll.outside}
     signed = [pair for pair in signed_trades(outputs) if roll.outside.isdisjoint(pair[0].link.ends)]
-    trades = [trade for trade, _ in signed]
-    parts = _price_parts(scenario, outputs)
-    accounts = _accounts(scenario, inside, trades, parts)
-    alone = _alone(scenario, inside, accounts, roll)
-    state = _feeder_state(scenario, accounts)
-    status, reason = judge_run(outputs, roll, accounts, state)
-
-    files = {
-        "trades.csv": tables.trades_table(trades),
-        "schedule.csv": tables.schedule_table(accounts, inside),
-        "devices.csv": tables.devices_table(accounts),
-        "bills.csv": tables.bills_table(accounts, alone),
-    }
-    if state and parts is not None:
-        files["network.csv"] = tables.network_table(state, parts)
+    clearing = _clearing(outputs, inside, [trade for trade, _ in signed], roll)
+    undone = [id for id, output in inside.items() if _lost_trades(output, roll)]
+    status, reason = judge_run(outputs, roll, clearing, undone)
+    for account in clearing.accounts:
+        account.cover()
     links = [{"ends": trade.link.ends, "signatures": signatures} for trade, signatures in signed]
     outcome = Outcome(
         status,
         outputs.rounds,
         reason,
-        traded_kwh=scenario.horizon.hours * sum(float(np.abs(trade.kw).sum()) for trade in trades),
+        traded_kwh=clearing.traded_kwh,
         cut_links=roll.cut_links,
         expelled=roll.expelled,
         absent=roll.absent,
-        details={"network": _network_details(scenario, state, cleared=status == "converged")},
-        warnings=[*_absences(record, roll), *_warnings(scenario, state), *_inexactness(outputs)],
-        tables=files,
+        details={"proven_gap": None, "network": clearing.network(cleared=status == "converged")},
+        warnings=[
+            *idle_settings(scenario),
+            *_absences(record, roll),
+            *clearing.warnings(),
+            *_inexactness(outputs),
+        ],
+        tables=clearing.tables(),
         documents={SIGNATURES: {"format_version": 1, "links": links}},
     )
-    outcome = _with_money(outcome, scenario, accounts, alone) if status == "converged" else outcome
+    if status == "converged":
+        proof = _proof(outputs, inside, undone)
+        outcome = replace(
+            outcome,
+            total_cost=clearing.cost,
+            details={**outcome.details, "proven_gap": proof.gap, **clearing.money()},
+            headlines=clearing.headlines(proof.gap),
+            warnings=[*outcome.warnings, *proof.warnings()],
+            documents={**outcome.documents, PROOF: proof.model_dump()},
+        )
     return with_decisions(outcome, outputs)
 
 
-def _price_parts(scenario: MarketScenario, outputs: Outputs) -> Floats | None:
-    if scenario.feeder is None:
-        return None
+def _clearing(outputs: Outputs, inside: dict[str, AgentOutput], trades: list[Trade], roll: Roll) -> Clearing:
+    scenario, prices = outputs.scenario, _bus_prices(outputs)
+    accounts = [open_account(agent, scenario, inside.get(agent.id)) for agent in scenario.agent]
+    enter(scenario, accounts, trades, prices)
+    marginals = {id: output.marginal_price for id, output in inside.items() if output.marginal_price}
+    alone = _alone(scenario, inside, accounts, roll)
+    return Clearing(scenario, accounts, trades, roll.outside, marginals, alone, prices)
+
+
+def _bus_prices(outputs: Outputs) -> Floats | None:
+    feeder, intervals = outputs.scenario.feeder, outputs.scenario.horizon.intervals
     if outputs.manager and (prices := outputs.manager.prices):
-        return np.array([prices[part] for part in tables.PRICE_PARTS])
-    return np.zeros((3, scenario.horizon.intervals, 2, len(scenario.feeder.network.buses)))
+        return BusPrices(**{name: np.array(part) for name, part in prices.items()}).columns
+    return BusPrices.zeros((intervals, 2, len(feeder.network.buses))).columns if feeder else None
 
 
-def _accounts(
-    scenario: MarketScenario, inside: dict[str, AgentOutput], trades: list[Trade], parts: Floats | None
-) -> list[Account]:
-    accounts = {agent.id: open_account(agent, scenario, inside.get(agent.id)) for agent in scenario.agent}
-    for trade in trades:
-        for end in trade.link.ends:
-            accounts[end].add(trade)
-    if scenario.feeder and parts is not None:
-        prices = parts.sum(axis=0)
-        for account in accounts.values():
-            account.network_price = prices[:, :, scenario.feeder.network.index[str(account.agent.bus)]]
-    return list(accounts.values())
+def _lost_trades(output: AgentOutput, roll: Roll) -> list[str]:
+    """The partners with whom it had agreed a trade that does not count."""
+    return output.unsigned + [
+        id for id, trade in output.trades.items() if id in roll.outside and any(trade.kw)
+    ]
+
+
+def _proof(outputs: Outputs, inside: dict[str, AgentOutput], undone: list[str]) -> Proof:
+    closed: dict[str, Closing] = {**inside, **({MANAGER_ID: outputs.manager} if outputs.manager else {})}
+    shares = {
+        id: SignedShare(rounds=one.rounds, share=one.share, signature=one.signature)
+        for id, one in closed.items()
+    }
+    return Proof(format_version=1, shares=shares, undone=undone)
 
 
 def _alone(
@@ -95,33 +109,8 @@ def _alone(
         if agent.id in roll.outside:
             totals[agent.id] = account.bill()["total"]
         elif (output := inside.get(agent.id)) and output.alone:
-            totals[agent.id] = open_account(agent, scenario, output.changed(plan=output.alone)).bill()[
-                "total"
-            ]
+            totals[agent.id] = account.bill_for(output.alone)
     return totals
-
-
-def _feeder_state(scenario: MarketScenario, accounts: list[Account]) -> FeederState | None:
-    if scenario.feeder is None:
-        return None
-    try:
-        return feeder_state(scenario.feeder, scenario.horizon.intervals, accounts)
-    except PowerFlowError:
-        return None
-
-
-def _network_details(
-    scenario: MarketScenario, state: FeederState | None, *, cleared: bool
-) -> dict[str, Any] | None:
-    if scenario.feeder is None:
-        return None
-    within_limits = cleared and state is not None and not state.breaches()
-    figures = state.figures if state else dict.fromkeys(("min_voltage_pu", "max_voltage_pu", "max_loading"))
-    losses = {
-        "loss_kwh": state and scenario.horizon.hours * float(state.flow.loss_kw.sum()),
-        "loss_cost": state and loss_cost(scenario, state.flow),
-    }
-    return {"managed": scenario.feeder.manager, "within_limits": within_limits, **figures, **losses}
 
 
 def _inexactness(outputs: Outputs) -> list[str]:
@@ -138,44 +127,8 @@ def _absences(record: RunRecord, roll: Roll) -> list[str]:
     return [f"{node.id} is absent: {node.error}." for node in absent if node.error]
 
 
-def _warnings(scenario: MarketScenario, state: FeederState | None) -> list[str]:
-    if scenario.feeder is None or scenario.feeder.manager:
-        return []
-    breaches = state.breaches() if state else ["the feeder cannot carry this schedule at all"]
-    return [f"No network manager held the limits: {breach}." for breach in breaches]
-
-
-def _with_money(
-    outcome: Outcome, scenario: MarketScenario, accounts: list[Account], alone: dict[str, float]
-) -> Outcome:
-    cost, bills = sum(account.social_cost for account in accounts), [account.bill() for account in accounts]
-    cost += (outcome.details["network"] or {}).get("loss_cost", 0.0)
-    saving = sum(alone.values()) - sum(bill["total"] for bill in bills) if len(alone) == len(bills) else None
-    details = {
-        "saving": saving,
-        "retailer_only_cost": None if saving is None else cost + saving,
-        "network_charges": sum(bill["network"] for bill in bills),
-        "max_imbalance_kw": largest_imbalance(accounts, {*outcome.absent, *outcome.expelled}),
-    }
-    lines = [f"Total cost {_figure(cost)} {scenario.currency}"]
-    if saving is not None:
-        lines[0] += f", saving {_figure(saving)} {scenario.currency} against no peer trading"
-    lines.append(f"Traded between peers: {_figure(outcome.traded_kwh)} kWh")
-    if (network := outcome.details["network"]) and network["min_voltage_pu"] is not None:
-        voltages = f"Voltages {network['min_voltage_pu']:.4f} to {network['max_voltage_pu']:.4f} pu"
-        loading = f", highest loading {network['max_loading']:.1%}" if network["max_loading"] else ""
-        lines.append(f"{voltages}{loading}: {'within' if network['within_limits'] else 'PAST'} the limits")
-    return replace(outcome, total_cost=cost, details={**outcome.details, **details}, headlines=lines)
-
-
-def _figure(value: float) -> str:
-    return f"{value:,.2f}" if abs(value) >= 1 else f"{value:.3g}"
-
-
-def judge_run(
-    outputs: Outputs, roll: Roll, accounts: Sequence[Account], state: FeederState | None
-) -> tuple[Status, str]:
-    scenario = outputs.scenario
+def judge_run(outputs: Outputs, roll: Roll, clearing: Clearing, undone: list[str]) -> tuple[Status, str]:
+    scenario, state = outputs.scenario, clearing.state
     agents = {id: output for id, output in outputs.agents.items() if id not in roll.outside}
     if failed := [id for id, output in agents.items() if output.status == "solver_failed"]:
         return "not_converged", f"the solver of agent {failed[0]} failed: {agents[failed[0]].error}"
@@ -193,10 +146,10 @@ def judge_run(
             return "infeasible", cause
         return "not_converged", _why_not(scenario, agents)
     allowed = allowed_imbalance_kw(scenario)
-    for account in accounts:
+    for account in clearing.accounts:
         id, imbalance = account.agent.id, np.abs(account.imbalance_kw).max()
-        if id in agents and imbalance > allowed[id]:
-            unsigned = listing(agents[id].unsigned, _NAMED) or "its partners"
+        if id in agents and imbalance > allowed[id] and (id in undone or not account.has_retailer):
+            unsigned = listing(_lost_trades(agents[id], roll), _NAMED) or "its partners"
             return (
                 "not_converged",
                 f"agent {id} is {imbalance:.3g} kW out: {unsigned} did not sign its trades",

@@ -59,7 +59,7 @@ class CentralLimits:
         if not holds:
             _mark_worst(self._buses, beyond, 0.003)
             _mark_worst(self._lines, loading - 1, 0.05)
-            self._steadiness = min(1.5 * self._steadiness, 0.03)
+            self._steadiness = min(1.5 * self._steadiness, 1.0)
         return bool(holds)
 
     def model(

@@ -1,40 +1,32 @@
-"""Reads a market's accounts back from its files, and makes the checks that need no optimisation.
+"""Reads a market's facts back from its files, and checks its signatures and devices.
 
 No derived figure is trusted. Each check yields what it finds wrong.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator
+from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from peerwatt.agents._market.brief import Dispatch
+from peerwatt.agents._market.local import local_problem
 from peerwatt.agents._market.owner import agent_devices
-from peerwatt.devices._model import DeviceModel, device_record
-from peerwatt.outcome._market.accounts import BILL_ITEMS, Account, Trade
-from peerwatt.outcome._market.physics import FeederState
+from peerwatt.coordinator._market.settling import market_terms
+from peerwatt.devices._model import DeviceModel, DeviceRecord, device_record
+from peerwatt.outcome._market.accounts import Account, Trade, enter
+from peerwatt.outcome._market.clearing import Clearing
+from peerwatt.outcome._market.tables import BUS_PRICES
 from peerwatt.outcome._rederived import Track, read_tracks
 from peerwatt.outcome._scheme import SIGNATURES
 from peerwatt.outcome._stored import StoredResult
 from peerwatt.protocol._keys import verify_signature
-from peerwatt.protocol._market.trading import trade_statement
+from peerwatt.protocol._market.trading import Terms, trade_statement
 from peerwatt.protocol._program import Floats
 from peerwatt.scenario._market.partners import link_costs
-from peerwatt.scenario._market.schema import Agent, MarketScenario
+from peerwatt.scenario._market.schema import MarketScenario
 
-SAME = 1e-7
-"""Figures that are derived from one another agree to this share of their scale."""
-
-
-@dataclass(frozen=True)
-class Books:
-    """An agent's account, with its devices' models set to the decisions on file, and the rows behind it."""
-
-    account: Account
-    models: dict[str, DeviceModel]
-    device_rows: dict[str, Track]
-    schedule_rows: Track
+Models: TypeAlias = dict[str, DeviceModel]
+_SOLVERS_DIFFER = 1e-5
 
 
 def read_trades(result: StoredResult, scenario: MarketScenario) -> dict[frozenset[str], Trade]:
@@ -55,47 +47,59 @@ def read_trades(result: StoredResult, scenario: MarketScenario) -> dict[frozense
     return trades
 
 
-def read_books(result: StoredResult, scenario: MarketScenario, trades: Iterable[Trade]) -> dict[str, Books]:
+def read_clearing(result: StoredResult, scenario: MarketScenario) -> tuple[Clearing, dict[str, Models]]:
+    """Also gives each agent's devices' models, set to the decisions on file."""
     schedule = read_tracks(result, "schedule.csv", "agent")
     devices = read_tracks(result, "devices.csv", "agent", "device")
-    books = {
-        agent.id: _books(agent, scenario, schedule.pop((agent.id,)), devices) for agent in scenario.agent
-    }
+    accounts, models, marginals, reactive = [], {}, {}, market_terms(scenario).reactive
+    for agent in scenario.agent:
+        rows = schedule.pop((agent.id,))
+        models[agent.id] = own = agent_devices(agent, scenario.horizon, reactive=reactive)
+        records = {name: _decided(model, devices.pop((agent.id, name))) for name, model in own.items()}
+        accounts.append(Account(agent, scenario, Dispatch(devices=records, grid_kw=rows["grid_kw"].tolist())))
+        if "marginal_price" in rows.filled():
+            marginals[agent.id] = rows["marginal_price"].tolist()
     if strangers := [*schedule, *devices]:
         raise ValueError(f"{' '.join(strangers[0])} is not in the scenario")
-    for trade in trades:
-        for end in trade.link.ends:
-            books[end].account.add(trade)
-    return books
+    trades, prices = list(read_trades(result, scenario).values()), _bus_prices(result, scenario)
+    enter(scenario, accounts, trades, prices)
+    alone = {row["agent"]: float(cell) for row in result.rows("bills.csv") if (cell := row["retailer_only"])}
+    outside = {*result.summary["absent"], *result.summary["expelled"]}
+    return Clearing(scenario, accounts, trades, outside, marginals, alone, prices), models
 
 
-def _books(
-    agent: Agent, scenario: MarketScenario, schedule: Track, devices: dict[tuple[str, ...], Track]
-) -> Books:
-    models = agent_devices(agent, scenario.horizon, reactive=True)
-    rows = {name: devices.pop((agent.id, name)) for name in models}
-    for name, model in models.items():
-        for decision, variable in model.decisions.items():
-            variable.value = rows[name]["q_kvar" if decision == "reactive_kvar" else decision]
-    records = {name: device_record(model) for name, model in models.items()}
-    account = Account(agent, scenario, Dispatch(devices=records, grid_kw=schedule["grid_kw"].tolist()))
-    account.network_price = np.column_stack([schedule[f"network_price{end}"] for end in ("", "_q")])
-    return Books(account, models, rows, schedule)
+def _decided(model: DeviceModel, rows: Track) -> DeviceRecord:
+    """A device that nobody steered need not repeat its reactive power as a decision."""
+    for decision, variable in model.decisions.items():
+        variable.value = rows["q_kvar" if decision == "reactive_kvar" else decision]
+    record = device_record(model)
+    if "reactive_kvar" not in rows.filled():
+        record.columns.pop("reactive_kvar", None)
+    return record
 
 
-def differs(filed: Floats | float, derived: ArrayLike, scale: float) -> bool:
-    return not np.allclose(filed, derived, rtol=SAME, atol=SAME * scale)
+def _bus_prices(result: StoredResult, scenario: MarketScenario) -> Floats | None:
+    if scenario.feeder is None:
+        return None
+    buses = scenario.feeder.network.index
+    prices = np.zeros((scenario.horizon.intervals, len(buses), len(BUS_PRICES)))
+    for row in result.rows("network.csv") if scenario.feeder.manager else ():
+        if row["element"] == "bus":
+            prices[int(row["interval"]), buses[row["id"]]] = [float(row[name]) for name in BUS_PRICES]
+    return prices
 
 
-def signatures(
-    result: StoredResult, trades: Mapping[frozenset[str], Trade], void: set[frozenset[str]]
-) -> Iterator[str]:
+def signatures(result: StoredResult, clearing: Clearing) -> Iterator[str]:
     """Every trade bears both ends' signatures, and so does the absence of one on a link that was signed."""
-    signed = {frozenset(link["ends"]): link["signatures"] for link in result.document(SIGNATURES)["links"]}
-    keys = result.verify_keys
-    for ends, trade in trades.items():
-        name = " and ".join(trade.link.ends)
-        if ends in void and trade.kw.any():
+    if (document := result.document(SIGNATURES))["format_version"] != 1:
+        raise ValueError(f"{SIGNATURES} is of an unknown version")
+    signed = {frozenset(link["ends"]): link["signatures"] for link in document["links"]}
+    keys, cut = result.verify_keys, set(map(frozenset, result.summary["cut_links"]))
+    if strangers := (cut | signed.keys()) - {frozenset(trade.link.ends) for trade in clearing.trades}:
+        yield f"{' and '.join(sorted(strangers.pop()))} have no link to sign or to cut"
+    for trade in clearing.trades:
+        name, ends = " and ".join(trade.link.ends), frozenset(trade.link.ends)
+        if (ends in cut or not ends.isdisjoint(clearing.outside)) and trade.kw.any():
             yield f"{name} trade, though their link was cut or one of them is outside the market"
         elif ends in signed or trade.kw.any():
             statement = trade_statement(*trade.link.ends, trade.kw, trade.price)
@@ -105,13 +109,10 @@ def signatures(
                     yield f"the trades between {name} are not the ones that {end} signed"
 
 
-def devices(books: Books, size_kw: float) -> Iterator[str]:
+def devices(id: str, models: Models, size_kw: float) -> Iterator[str]:
     tolerance = 1e-4 * size_kw
-    for name, model in books.models.items():
-        where = f"{name} of agent {books.account.agent.id}"
-        for quantity, values in books.account.devices[name].columns.items():
-            if quantity != "reactive_kvar" and differs(books.device_rows[name][quantity], values, size_kw):
-                yield f"{where}: {quantity} does not follow from its decisions"
+    for name, model in models.items():
+        where = f"{name} of agent {id}"
         worst = max((float(np.max(constraint.violation())) for constraint in model.constraints), default=0)
         if worst > tolerance:
             yield f"{where} is {worst:.3g} past one of its limits"
@@ -119,47 +120,23 @@ def devices(books: Books, size_kw: float) -> Iterator[str]:
             yield f"{where} charges and discharges in interval {both.argmax()}"
 
 
-def schedule(books: Books, size_kw: float, allowed_kw: float, *, retailer: bool) -> Iterator[str]:
-    account, rows = books.account, books.schedule_rows
-    agent = account.agent
-    derived = {"p_kw": account.injection[:, 0], "q_kvar": account.injection[:, 1], "peer_kw": account.peer_kw}
-    for name, values in derived.items():
-        if differs(rows[name], values, size_kw):
-            yield f"agent {agent.id}: {name} in schedule.csv is not the sum of its devices or trades"
-    if any(row["bus"] != (agent.bus or "") for row in rows.rows):
-        yield f"agent {agent.id} is not at its own bus in schedule.csv"
-    if account.grid_kw.any() and (agent.trader or not retailer):
-        yield f"agent {agent.id} deals with a retailer that it does not have"
-    imbalance = np.abs(account.imbalance_kw)
+def balance(account: Account, allowed_kw: float) -> Iterator[str]:
+    id, imbalance = account.agent.id, np.abs(account.imbalance_kw)
+    if account.grid_kw.any() and not account.has_retailer:
+        yield f"agent {id} deals with a retailer that it does not have"
     if imbalance.max() > allowed_kw:
-        yield f"agent {agent.id} is {imbalance.max():.3g} kW out of balance in interval {imbalance.argmax()}"
+        yield f"agent {id} is {imbalance.max():.3g} kW out of balance in interval {imbalance.argmax()}"
 
 
-def bills(result: StoredResult, books: Mapping[str, Books], money: float) -> Iterator[str]:
-    filed = result.rows("bills.csv")
-    if sorted(row["agent"] for row in filed) != sorted(books):
-        yield "bills.csv does not have one row for each agent"
-        return
-    for row in filed:
-        bill = books[row["agent"]].account.bill()
-        if wrong := [item for item in BILL_ITEMS if differs(float(row[item]), bill[item], money)]:
-            yield f"the bill of agent {row['agent']} does not follow from its schedule: {', '.join(wrong)}"
-
-
-def network(
-    result: StoredResult, state: FeederState, books: Mapping[str, Books], price: float
-) -> Iterator[str]:
-    rows = result.rows("network.csv")
-    buses, lines = ([row for row in rows if row["element"] == element] for element in ("bus", "line"))
-    if differs(Track(buses)["voltage_pu"], np.abs(state.flow.voltage).ravel(), 10):
-        yield "the voltages in network.csv are not those of an AC power flow of the schedule"
-    loadings = np.array([float(row["loading"] or 0) for row in lines])
-    if differs(loadings, np.nan_to_num(state.flow.loading).ravel(), 100):
-        yield "the loadings in network.csv are not those of an AC power flow of the schedule"
-    prices = np.stack(
-        [Track(buses)[name].reshape(state.flow.voltage.shape) for name in ("price", "price_q")], 2
-    )
-    for id, own in books.items():
-        bus = state.feeder.network.index[str(own.account.agent.bus)]
-        if differs(own.account.network_price, prices[:, bus], price):
-            yield f"agent {id} is not charged the network price of its bus"
+def bill_alone(clearing: Clearing, account: Account, terms: Terms) -> Iterator[str]:
+    """Solves the agent's own problem with no peers again."""
+    agent, scenario = account.agent, clearing.scenario
+    filed, derived = clearing.alone.get(agent.id), None
+    if agent.id in clearing.outside:
+        derived = account.bill()["total"]
+    elif plan := local_problem(agent, scenario.grid, scenario.horizon, terms).alone(account.network_price):
+        derived = account.bill_for(plan)
+    money = (agent.size_kw() or terms.power_scale) * terms.price_scale * scenario.horizon.hours
+    allowed = _SOLVERS_DIFFER * (money * terms.intervals + abs(derived or 0))
+    if (filed is None) != (derived is None) or not abs((filed or 0) - (derived or 0)) <= allowed:
+        yield f"bills.csv: retailer_only of agent {agent.id} is {filed}, not {derived}"

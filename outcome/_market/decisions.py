@@ -1,8 +1,9 @@
 """The participants' own outputs, and what the detection decided according to them and to the links lost."""
 
 from collections import defaultdict
-from collections.abc import Collection, Hashable, Iterator, Mapping
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 from peerwatt.agents._market.brief import AgentOutput
 from peerwatt.coordinator._market.rules import Loss, Ruling, Testimony
@@ -21,7 +22,8 @@ _BREACHES = {
 }
 _HEADLINES = 6
 _UNWATCHED = "The agents lost the supervisor, so nobody looked for misbehaviour from then on."
-_ORDER = ("alarm", "cut", "exclude", "expel")
+_DONE = {"alarm": "alarm for", "cut": "cut the link between", "exclude": "excluded", "expel": "expelled"}
+"""In the order in which one round's decisions are listed."""
 
 
 class Outputs:
@@ -105,15 +107,12 @@ def with_decisions(outcome: Outcome, outputs: Outputs) -> Outcome:
     found = _decisions(outputs, outcome.expelled, outcome.absent)
     proofs = [{"decision": at, "statements": one.proof} for at, (one, _) in enumerate(found) if one.proof]
     entries = [{**one.model_dump(exclude={"proof"}), "applied": applied} for one, applied in found]
-    lines = [_headline(*each) for each in found[:_HEADLINES]]
-    if len(found) > _HEADLINES:
-        lines.append(f"{len(found) - _HEADLINES} more decisions are in summary.json")
     evidence = {EVIDENCE: {"format_version": 1, "proofs": proofs}} if proofs else {}
     return replace(
         outcome,
         details={**outcome.details, "decisions": entries},
         warnings=[*outcome.warnings, *[_UNWATCHED] * (SUPERVISOR_ID in outcome.absent)],
-        headlines=[*lines, *outcome.headlines],
+        headlines=[*decision_headlines(entries), *outcome.headlines],
         documents={**outcome.documents, **evidence},
     )
 
@@ -124,7 +123,7 @@ def _decisions(
     """In order, and each once though several judges may have reached it, with whether it was applied."""
     found: dict[Hashable, tuple[Ruling, bool]] = {}
     rulings = [*outputs.rulings, *_breaches(outputs, expelled, absent)]
-    for ruling in sorted(rulings, key=lambda ruling: (ruling.round, _ORDER.index(ruling.action))):
+    for ruling in sorted(rulings, key=lambda ruling: (ruling.round, list(_DONE).index(ruling.action))):
         action, parties = ruling.action, ruling.parties
         if action == "cut":
             applied = parties[1] in outputs.lost_by(parties[0]) or parties[0] in outputs.lost_by(parties[1])
@@ -136,10 +135,15 @@ def _decisions(
     return list(found.values())
 
 
-def _headline(ruling: Ruling, applied: bool) -> str:
-    done = {"alarm": "alarm for", "cut": "cut the link between", "expel": "expelled", "exclude": "excluded"}
-    what = f"{done[ruling.action]} {' and '.join(ruling.parties)}"
-    return f"Round {ruling.round}: {'' if applied else 'would have '}{what}: {ruling.reason}"
+def decision_headlines(entries: Sequence[Mapping[str, Any]]) -> list[str]:
+    """From the summary's `decisions`."""
+    lines = [
+        f"Round {one['round']}: {'' if one['applied'] else 'would have '}{_DONE[one['action']]} "
+        f"{' and '.join(one['parties'])}: {one['reason']}"
+        for one in entries[:_HEADLINES]
+    ]
+    more = len(entries) - _HEADLINES
+    return lines + [f"{more} more decisions are in summary.json"] * (more > 0)
 
 
 def _breaches(outputs: Outputs, expelled: Collection[str], absent: Collection[str]) -> Iterator[Ruling]:

@@ -80,9 +80,7 @@ def signed_trades(outputs: Outputs) -> Iterator[tuple[Trade, dict[str, str]]]:
 def open_account(agent: Agent, scenario: MarketScenario, output: AgentOutput | None) -> Account:
     """The account of the plan in an agent's output or, where there is none, of its idle schedule."""
     if output and output.plan:
-        account = Account(agent, scenario, output.plan)
-        account.network_price = np.array(output.network_price)
-        return account
+        return Account(agent, scenario, output.plan)
     # A run in which every agent closes is put together without importing cvxpy.
     from peerwatt.agents._market.owner import idle_plan
 

@@ -7,6 +7,7 @@ feeder limits that an AC power flow finds broken, and the stores' exclusive mode
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
@@ -112,18 +113,25 @@ class CentralModes:
         self,
         relaxed: float,
         settle: Callable[[], float],
-        solve_with: Callable[[list[cp.Constraint]], float],
-        money: float,
-    ) -> float:
-        """The optimal cost with exclusive modes. Rounding is tried first, as often it costs nothing."""
+        solve_with: Callable[[list[cp.Constraint]], tuple[float, float]],
+        negligible: float,
+    ) -> tuple[float, float]:
+        """The optimal cost with exclusive modes, twice. If time ran out, the best found and a lower bound.
+
+        Rounding is tried first, as often it costs nothing. `solve_with` gives a cost and its doubt.
+        """
         if not self._stores or not (clashing := clashes(self._powers(), self._tolerance)).any():
-            return relaxed
-        rounded = self._round(clashing, settle)
-        if rounded - relaxed <= 1e-4 * max(abs(relaxed), money):
-            return rounded
-        self.fixed = []
-        solve_with(self._either_or(clashing))
-        return min(rounded, self._round(clashing, settle))
+            return relaxed, relaxed
+        best, bound = self._round(clashing, settle), relaxed
+        while best - bound > negligible:
+            self.fixed, binary = [], clashing.copy()
+            found, doubt = solve_with(self._either_or(clashing))
+            best, bound = min(best, self._round(clashing, settle)), max(bound, found - doubt)
+            if doubt:
+                return best, min(best, bound)
+            if (clashing == binary).all():
+                break
+        return best, best
 
     def _round(self, clashing: Flags, settle: Callable[[], float]) -> float:
         """`clashing` grows by each pair that has to be rounded."""
@@ -156,18 +164,27 @@ class CentralModes:
 @dataclass(frozen=True)
 class Optimum:
     cost: float
+    bound: float
+    """The same, unless the solve ran out of time. The optimum then lies between the two."""
     injections: dict[str, Floats]
     """[intervals, 2] for each agent in the market."""
 
 
 class CentralMarket:
-    """The market that is left once the agents in `outside` and the `cut` links are taken away."""
+    """The market that is left once the agents in `outside` and the `cut` links are taken away.
+
+    Its tolerances are shares of `scale`, which is by default the size of the cost.
+    """
 
     def __init__(
-        self, scenario: MarketScenario, outside: Collection[str] = (), cut: Collection[tuple[str, str]] = ()
+        self,
+        scenario: MarketScenario,
+        outside: Collection[str] = (),
+        cut: Collection[tuple[str, str]] = (),
+        scale: float | None = None,
     ) -> None:
         feeder, horizon = scenario.managed_feeder, scenario.horizon
-        self.scenario, self.kw = scenario, power_scale(scenario)
+        self.scenario, self.kw, self._scale = scenario, power_scale(scenario), scale
         self.money = self.kw * price_scale(scenario) * horizon.hours
         self.agents = [agent for agent in scenario.agent if agent.id not in outside]
         reactive = bool(feeder and feeder.reactive_support)
@@ -195,17 +212,27 @@ class CentralMarket:
             self.own_constraints.append(total == rows)
 
     def solve(self) -> Optimum:
-        cost = self.modes.separate(self._settle(), self._settle, self._solve_once, self.money)
+        relaxed = self._settle()
+        negligible = self._share(3e-5, relaxed)
+        solve_with = partial(self._solve_once, negligible=negligible)
+        cost, bound = self.modes.separate(relaxed, self._settle, solve_with, negligible)
         injections = np.stack([self.p.value, self.q.value], axis=2)
         ids = [agent.id for agent in self.agents]
-        return Optimum(cost + self._outside_cost, dict(zip(ids, injections, strict=True)))
+        return Optimum(
+            cost + self._outside_cost, bound + self._outside_cost, dict(zip(ids, injections, strict=True))
+        )
+
+    def _share(self, share: float, cost: float) -> float:
+        """No finer than the solver can tell."""
+        size = max(abs(cost), self.money)
+        return max(share * (self._scale or size), 1e-7 * size)
 
     def _settle(self) -> float:
         """Solves until no trade and no limit is missing and the cost stands still."""
         last = np.inf
         for _ in range(_PASSES):
             try:
-                cost = self._solve_once([])
+                cost, _ = self._solve_once([])
             except SolverError:
                 if self.trades.admit_all():
                     continue
@@ -216,13 +243,13 @@ class CentralMarket:
                 if self.losses:
                     cost += self.losses.update(*self.limits.around)
                 linearised = self.limits.binding or self.losses is not None
-                complete &= not linearised or abs(cost - last) <= 1e-5 * max(abs(cost), self.money)
+                complete &= not linearised or abs(cost - last) <= self._share(2e-5, cost)
             if complete:
                 return cost
             last = cost
         raise SolverError(f"the feeder's limits did not settle in {_PASSES} passes")
 
-    def _solve_once(self, integer: list[cp.Constraint]) -> float:
+    def _solve_once(self, integer: list[cp.Constraint], negligible: float = 0.0) -> tuple[float, float]:
         trade_cost, trade_constraints = self.trades.model(self.sale)
         cost = self.own_cost + trade_cost
         constraints = [*self.own_constraints, *trade_constraints, *self.modes.fixed, *integer]
@@ -233,5 +260,5 @@ class CentralMarket:
         if self.losses:
             change, flows = self.losses.model(self.p, self.q)
             steadying, constraints = steadying + change / self.money, constraints + flows
-        minimise(cost / self.money + steadying, constraints, self.kw)
-        return float(value_of(cost))
+        doubt = minimise(cost / self.money + steadying, constraints, self.kw, negligible / self.money)
+        return float(value_of(cost)), doubt * self.money

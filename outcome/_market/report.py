@@ -16,6 +16,7 @@ from peerwatt.outcome._report.scheme import SchemeReport, Topics, bills, most_va
 from peerwatt.outcome._report.tables import Timed, number, stored_rows, timed
 from peerwatt.scenario._market.schema import MarketScenario
 from peerwatt.schema._values import spread
+from peerwatt.schema._wording import listing
 
 K = TypeVar("K")
 _MOST_IN_MATRIX = 150
@@ -53,6 +54,8 @@ class MarketReport(SchemeReport):
             )
         part = f", or {percent(saving / alone)} less" if alone > 0 and saving <= alone else ""
         detail = f"Costs {amount(alone, 2)} with no peer trading, and {cost} here{part}. {traded}"
+        if (worse := summary.get("worse_off")) is not None:
+            detail += f" Worse off: {listing(list(worse), 4)}." if worse else " No member is worse off."
         return Card(self.questions[0], answer.money(summary, saving), detail)
 
     def topics(self) -> Topics:

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from peerwatt.agents._market.brief import AgentOutput
 from peerwatt.outcome._market.accounts import BILL_ITEMS, Account, Trade
 from peerwatt.outcome._market.physics import FeederState, line_name
 from peerwatt.outcome._scheme import Table
 from peerwatt.protocol._program import Floats
 
-PRICE_PARTS = ("voltage", "congestion", "loss")
+BUS_PRICES = ("price", "price_q", "voltage_price", "congestion_price", "loss_price")
+"""In the order of `BusPrices.columns`."""
 
 
 def trades_table(trades: Sequence[Trade]) -> Table:
@@ -24,11 +24,11 @@ def trades_table(trades: Sequence[Trade]) -> Table:
     return Table(("interval", "seller", "buyer", "kw", "price"), _by_interval(rows))
 
 
-def schedule_table(accounts: Sequence[Account], outputs: Mapping[str, AgentOutput]) -> Table:
+def schedule_table(accounts: Sequence[Account], marginals: Mapping[str, Sequence[float]]) -> Table:
     rows = []
     for account in accounts:
         agent = account.agent
-        marginal = outputs[agent.id].marginal_price if agent.id in outputs else None
+        marginal = marginals.get(agent.id)
         figures = np.column_stack(
             [account.injection, account.grid_kw, account.peer_kw, account.network_price]
         )
@@ -51,24 +51,27 @@ def devices_table(accounts: Sequence[Account]) -> Table:
     return Table(("interval", "agent", "device", "kind", *columns), _by_interval(rows))
 
 
-def bills_table(accounts: Sequence[Account], alone: Mapping[str, float]) -> Table:
-    rows = [(account.agent.id, *account.bill().values(), alone.get(account.agent.id)) for account in accounts]
-    return Table(("agent", *BILL_ITEMS, "retailer_only"), rows)
+def bills_table(accounts: Sequence[Account], alone: Mapping[str, float], rebate: float) -> Table:
+    bills = {account.agent.id: account.bill() for account in accounts}
+    rows = [
+        (id, *bill.values(), alone.get(id), rebate, bill["total"] - bill["own_cost"] - rebate)
+        for id, bill in bills.items()
+    ]
+    return Table(("agent", *BILL_ITEMS, "retailer_only", "rebate", "to_pay"), rows)
 
 
-def network_table(state: FeederState, parts: Floats) -> Table:
-    """`parts` is [3, intervals, 2, buses], in the order of `PRICE_PARTS`."""
-    columns = ("interval", "element", "id", "from_bus", "to_bus", "voltage_pu", "loading", "price", "price_q")
-    return Table((*columns, *(f"{part}_price" for part in PRICE_PARTS)), list(_network_rows(state, parts)))
+def network_table(state: FeederState, prices: Floats) -> Table:
+    """`prices` is [intervals, buses, `BUS_PRICES`]."""
+    columns = ("interval", "element", "id", "from_bus", "to_bus", "voltage_pu", "loading", *BUS_PRICES)
+    return Table(columns, list(_network_rows(state, prices)))
 
 
-def _network_rows(state: FeederState, parts: Floats) -> Iterator[Sequence[Any]]:
+def _network_rows(state: FeederState, prices: Floats) -> Iterator[Sequence[Any]]:
     network = state.feeder.network
     for t, (voltages, loadings) in enumerate(
         zip(np.abs(state.flow.voltage), state.flow.loading, strict=True)
     ):
-        prices = np.vstack([parts[:, t].sum(axis=0), parts[:, t, 0]]).T.tolist()
-        for bus, voltage, price in zip(network.buses, voltages.tolist(), prices, strict=True):
+        for bus, voltage, price in zip(network.buses, voltages.tolist(), prices[t].tolist(), strict=True):
             yield t, "bus", bus.id, None, None, voltage, None, *price
         for line, loading in zip(network.closed_lines, loadings.tolist(), strict=True):
             yield t, "line", line_name(line), line.from_bus, line.to_bus, None, loading, *[None] * 5

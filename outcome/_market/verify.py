@@ -1,24 +1,29 @@
-"""Judges a market's result from its files, against the central optimum and an AC power flow."""
+"""Judges a market's result from its files, against the central optimum and an AC power flow.
 
-from collections.abc import Iterator, Mapping
+A folder from before the proof has fewer columns and figures, and is judged by the scale of its time.
+"""
+
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from peerwatt.coordinator._market.settling import allowed_imbalance_kw
+from peerwatt.coordinator._market.proof import MAX_GAP, floors
+from peerwatt.coordinator._market.settling import allowed_imbalance_kw, market_terms
 from peerwatt.netmanager._powerflow import PowerFlowError
 from peerwatt.outcome._market import checks
-from peerwatt.outcome._market.accounts import Trade, largest_imbalance
-from peerwatt.outcome._market.checks import Books, read_books, read_trades
-from peerwatt.outcome._market.physics import feeder_state, loss_cost
+from peerwatt.outcome._market.accounts import largest_imbalance
+from peerwatt.outcome._market.decisions import decision_headlines
+from peerwatt.outcome._market.proof import PROOF, Proof
 from peerwatt.outcome._market.reference import CentralMarket
-from peerwatt.outcome._scheme import Verdict
+from peerwatt.outcome._rederived import differences
+from peerwatt.outcome._scheme import Table, Verdict
 from peerwatt.outcome._stored import StoredResult
-from peerwatt.scenario._market.scales import power_scale, price_scale
-from peerwatt.scenario._market.schema import MarketScenario
-from peerwatt.solvers._solution import SolverError
+from peerwatt.scenario._market.schema import MANAGER_ID, MarketScenario
+from peerwatt.solvers._solution import Infeasible, SolverError
 
-MAX_GAP = 1e-3
+_REFERENCE_ERROR = 1e-4
+"""The share of the scale by which the central solve itself may be off."""
 
 
 def verify(result: StoredResult) -> Verdict:
@@ -29,68 +34,121 @@ def verify(result: StoredResult) -> Verdict:
 
 class _Audit:
     def __init__(self, result: StoredResult, scenario: MarketScenario) -> None:
-        self._result, self._scenario, summary = result, scenario, result.summary
-        self._outside = {*summary["absent"], *summary["expelled"]}
-        self._cut = [(one, other) for one, other in summary["cut_links"]]
-        self._trades: Mapping[frozenset[str], Trade] = read_trades(result, scenario)
-        self._books: Mapping[str, Books] = read_books(result, scenario, self._trades.values())
-        self._accounts = [books.account for books in self._books.values()]
-        self._money = power_scale(scenario) * price_scale(scenario) * scenario.horizon.hours
+        self._result, self._scenario, self._terms = result, scenario, market_terms(scenario)
+        self._clearing, self._models = checks.read_clearing(result, scenario)
+        self._before_proofs = "proven_gap" not in result.summary and not result.has(PROOF)
         self._figures: dict[str, Any] = {"central_cost": None, "gap": None}
-        self._loss_cost = 0.0
+        self._proven: float | None = None
 
     def verdict(self) -> Verdict:
-        self._figures["max_imbalance_kw"] = largest_imbalance(self._accounts, self._outside)
-        failures = [*self._files(), *self._network(), *self._optimality()]
-        return Verdict(self._figures, failures)
+        clearing = self._clearing
+        for account in () if self._before_proofs else clearing.accounts:
+            account.cover()
+        self._figures["max_imbalance_kw"] = largest_imbalance(clearing.accounts, clearing.outside)
+        failures = [*checks.signatures(self._result, clearing), *self._agents(), *self._network()]
+        if self._result.summary["status"] == "converged":
+            failures += self._as_first_released() if self._before_proofs else self._derived()
+        return Verdict(self._figures, [*failures, *self._optimality()])
 
-    def _files(self) -> Iterator[str]:
-        scenario = self._scenario
-        allowed, scale = allowed_imbalance_kw(scenario), power_scale(scenario)
-        void = {ends for ends in self._trades if ends & self._outside} | set(map(frozenset, self._cut))
-        yield from checks.signatures(self._result, self._trades, void)
-        for id, books in self._books.items():
-            agent, outside = books.account.agent, id in self._outside
-            size = agent.size_kw() or scale
+    def _agents(self) -> Iterator[str]:
+        allowed = allowed_imbalance_kw(self._scenario)
+        for account in self._clearing.accounts:
+            agent, outside = account.agent, account.agent.id in self._clearing.outside
             if not (outside and agent.trader):
-                yield from checks.devices(books, size)
-            unbalanced = outside and scenario.grid is None
-            yield from checks.schedule(
-                books, size, np.inf if unbalanced else allowed[id], retailer=bool(scenario.grid)
+                size = agent.size_kw() or self._terms.power_scale
+                yield from checks.devices(agent.id, self._models[agent.id], size)
+            yield from checks.balance(
+                account, np.inf if outside and not account.has_retailer else allowed[agent.id]
             )
-        yield from checks.bills(self._result, self._books, self._money)
 
     def _network(self) -> Iterator[str]:
-        feeder = self._scenario.feeder
-        if feeder is None:
-            return
-        try:
-            state = feeder_state(feeder, self._scenario.horizon.intervals, self._accounts)
-        except PowerFlowError as error:
-            yield str(error)
-            return
-        breaches, self._loss_cost = state.breaches(), loss_cost(self._scenario, state.flow)
-        self._figures |= {**state.figures, "limits_held": not breaches}
-        yield from checks.network(self._result, state, self._books, price_scale(self._scenario))
-        if feeder.manager:
-            yield from breaches
+        feeder, state = self._scenario.feeder, self._clearing.state
+        if feeder and state is None:
+            yield "the AC power flow of the schedule has no solution"
+        elif feeder and state:
+            self._figures |= {**state.figures, "limits_held": not state.breaches()}
+            yield from state.breaches() if feeder.manager else ()
+
+    def _summary(self) -> dict[str, Any]:
+        clearing = self._clearing
+        figures = {"total_cost": clearing.cost, "traded_kwh": clearing.traded_kwh}
+        return figures | clearing.money() | {"network": clearing.network(cleared=True)}
+
+    def _as_first_released(self) -> Iterator[str]:
+        tables, summary = self._clearing.tables(), self._summary()
+        bills = tables["bills.csv"]
+        tables["bills.csv"] = Table(bills.columns[:-2], [row[:-2] for row in bills.rows])
+        del summary["to_pay"], summary["worse_off"]
+        return differences(self._result, tables, summary)
+
+    def _derived(self) -> Iterator[str]:
+        result, clearing, scenario = self._result, self._clearing, self._scenario
+        proof = Proof.model_validate(result.document(PROOF))
+        inside = [agent.id for agent in scenario.agent if agent.id not in clearing.outside]
+        prices = {id: np.array(clearing.marginals.get(id, ())) for id in inside}
+        if scenario.managed_feeder and clearing.bus_prices is not None:
+            prices[MANAGER_ID] = clearing.bus_prices
+        yield from proof.forgeries(result, prices)
+        self._figures["proven_gap"] = self._proven = proof.gap
+        summary = self._summary() | {
+            "case": scenario.name,
+            "currency": scenario.currency,
+            "reason": "",
+            "proven_gap": proof.gap,
+            "headlines": decision_headlines(result.summary["decisions"]) + clearing.headlines(proof.gap),
+        }
+        yield from differences(result, clearing.tables(), summary)
+        last = max(one.rounds for one in proof.shares.values())
+        if result.summary["rounds"] < last or (result.summary["rounds"] > last and not clearing.outside):
+            yield "summary.json: rounds is not what the participants signed"
+        for warning in {*proof.warnings(), *clearing.warnings()}.difference(result.summary["warnings"]):
+            yield f"summary.json lacks the warning: {warning}"
+        for account in clearing.accounts:
+            signed = proof.shares.get(account.agent.id)
+            # An agent of somebody else's making need not give that bill.
+            if account.agent.id in clearing.alone or signed is None or signed.signature:
+                yield from checks.bill_alone(clearing, account, self._terms)
 
     def _optimality(self) -> Iterator[str]:
-        summary, hours = self._result.summary, self._scenario.horizon.hours
-        cost = self._loss_cost + sum(account.social_cost for account in self._accounts)
-        self._figures["total_cost"] = cost
-        traded = hours * sum(float(np.abs(trade.kw).sum()) for trade in self._trades.values())
-        for key, derived in (("total_cost", cost), ("traded_kwh", traded)):
-            if summary[key] is not None and checks.differs(summary[key], derived, self._money):
-                yield f"the summary's {key} is {summary[key]:.6g}, but the files add up to {derived:.6g}"
+        self._figures["total_cost"] = cost = self._clearing.cost
+        if all(agent.id in self._clearing.outside for agent in self._scenario.agent):
+            return
         try:
-            central = CentralMarket(self._scenario, self._outside, self._cut).solve().cost
+            central, least, scale = self._reference()
         except (SolverError, PowerFlowError) as error:
             yield f"there is no reference to compare with: {error}"
             return
-        paid = hours * sum(float(np.abs(trade.kw * trade.price).sum()) for trade in self._trades.values())
-        # The last term matters only where nothing is traded and nothing costs anything.
-        gap = abs(cost - central) / max(abs(central), paid, 0.01 * self._money)
-        self._figures |= {"central_cost": central, "gap": gap}
-        if gap > MAX_GAP:
-            yield f"the cost {cost:.6g} is {gap:.3%} from the central optimum {central:.6g}"
+        gap, sure = max(cost - least, central - cost) / scale, abs(cost - central) / scale
+        self._figures |= {"central_cost": central, "gap": gap, "gap_scale": scale}
+        if least < central:
+            note = "the central solve ran out of time, so the gap is measured from its lower bound"
+            self._figures |= {"central_bound": least, "note": note}
+        if sure > MAX_GAP and (least == central or cost > central):
+            yield f"the cost {cost:.6g} is {sure:.3%} from the central optimum {central:.6g}"
+        elif gap > MAX_GAP:
+            yield f"the central solve ran out of time, and only bounds the optimum from below, at {least:.6g}"
+        if self._proven is not None and (cost - central) / scale > self._proven + _REFERENCE_ERROR:
+            yield f"a share of the proof is false: the gap is {sure:.3%}, not {self._proven:.3%}"
+
+    def _reference(self) -> tuple[float, float, float]:
+        """The central cost, a lower bound on it, and what the gap is a share of."""
+        clearing, scenario = self._clearing, self._scenario
+        outside, cut = clearing.outside, [(one, other) for one, other in self._result.summary["cut_links"]]
+        paid = scenario.horizon.hours * sum(float(np.abs(t.kw * t.price).sum()) for t in clearing.trades)
+        if self._before_proofs:
+            market = CentralMarket(scenario, outside, cut)
+            best = market.solve()
+            return best.cost, best.bound, max(abs(best.cost), paid, 0.01 * market.money)
+        floor = sum(own for id, own in floors(scenario).items() if id not in outside)
+        expected = (paid if clearing.saving is None else max(clearing.saving, 0.0)) + floor
+        best = CentralMarket(scenario, outside, cut, expected).solve()
+        try:
+            no_links = [trade.link.ends for trade in clearing.trades]
+            gain = CentralMarket(scenario, outside, no_links, 100 * expected).solve().cost - best.cost
+        except (Infeasible, PowerFlowError):
+            gain = paid
+        return (
+            best.cost,
+            best.bound,
+            max(gain, 0.0) + floor or self._terms.power_scale * self._terms.price_scale,
+        )

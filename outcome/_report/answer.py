@@ -5,7 +5,7 @@ from typing import Any
 
 from peerwatt.outcome._report.blocks import Card
 from peerwatt.outcome._report.numbers import amount, counted, is_number, percent
-from peerwatt.schema._wording import listing
+from peerwatt.schema._wording import gap_percent, listing
 
 Summary = Mapping[str, Any]
 LIMITS = "Were the limits held?"
@@ -15,11 +15,15 @@ _FAILURES = {"not_converged": "Not converged", "infeasible": "Infeasible", "inte
 def cleared(summary: Summary) -> Card:
     rounds = counted(summary["rounds"], "round")
     if summary["status"] == "converged":
-        return Card(
-            "Did it clear?", "Cleared", f"in {rounds} and {amount(summary.get('wall_s'), 1)} s", "good"
-        )
+        took = f"in {rounds} and {amount(summary.get('wall_s'), 1)} s"
+        return Card("Did it clear?", "Cleared", ", ".join(filter(None, (took, proven(summary)))), "good")
     after = f"after {rounds}" if summary["rounds"] else ""
     return Card("Did it clear?", _FAILURES[summary["status"]], after, "bad")
+
+
+def proven(figures: Summary) -> str:
+    gap = figures.get("proven_gap")
+    return f"proven within {gap_percent(gap)} of the optimum" if is_number(gap) else ""
 
 
 def unanswered(question: str) -> Card:

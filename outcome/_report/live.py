@@ -129,7 +129,7 @@ class Follower:
         decisions = self._history.cuts
         cards = [
             self._state(),
-            Card("Round", str(latest.get("round", "–")), interval),
+            Card("Round", str(latest.get("round", "–")), interval or answer.proven(latest)),
             Card("Largest disagreement", mismatch, f"Waiting for {listing(awaited, 6)}" if awaited else ""),
             Card(
                 "Was anyone cut off?",

@@ -101,6 +101,14 @@ def convergence(history: History, currency: str) -> Iterator[Block]:
         trace = charts.curve(title.lower(), numbers, values, charts.BLUE)
         layout = charts.by_round(numbers, y_axis, shapes=charts.marks(decided), margin={"t": 12})
         yield Chart(title, [trace], layout, note + (" Dotted lines mark decisions." if decided else ""))
+    if proven := dict(sorted(history.pulse.proven.items())):
+        trace = charts.curve(
+            "proven gap", list(proven), [100 * gap or None for gap in proven.values()], charts.BLUE
+        )
+        layout = charts.by_round(numbers, charts.log_axis("Proven gap (%)"), margin={"t": 12})
+        yield Chart(
+            "Proof", [trace], layout, "How far above the optimum the cost can be, once all are ready."
+        )
 
 
 def messages(summary: Mapping[str, Any]) -> Iterator[Block]:

@@ -7,11 +7,12 @@ import msgpack
 import numpy as np
 
 from peerwatt.protocol._fields import pack_floats, read, read_float, read_floats, read_packed
+from peerwatt.protocol._market.proof import ProofNews, ProofTerms, Share, read_share
 from peerwatt.protocol._program import Body, Floats, Violation
 
 RUNAWAY_PRICE = 1e5
 """A price this many times the price scale, for `RUNAWAY_ROUNDS` in a row, means that no price will do."""
-RUNAWAY_ROUNDS = 60
+RUNAWAY_ROUNDS = 20
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,11 @@ class Terms:
     """Whether the links start from an earlier result."""
     change_tolerance: float | None = None
     """If given, agents settle by how little their variables change, and not by their residuals."""
+    proof: ProofTerms | None = None
+
+    @property
+    def closes_on_proof(self) -> bool:
+        return bool(self.proof and self.proof.closes)
 
 
 class Hello(NamedTuple):
@@ -46,15 +52,19 @@ class Hello(NamedTuple):
     cost: float
     """What a kWh traded on this link costs the sender."""
     partners: int
+    proof_weight: float | None = None
+    """Given by an agent that takes part in the proof: its rough size, or 0 if its costs are per trade."""
 
     def body(self) -> Body:
-        return {"cost": float(self.cost), "partners": self.partners}
+        proof = {} if self.proof_weight is None else {"proof_weight": self.proof_weight}
+        return {"cost": float(self.cost), "partners": self.partners, **proof}
 
     @classmethod
     def read(cls, body: Body) -> Self:
-        hello = cls(read_float(body, "cost"), read(body, "partners", int))
-        if not 1 <= hello.partners <= 1_000_000:
-            raise Violation("shape", "partners is out of range")
+        weight = read_float(body, "proof_weight") if "proof_weight" in body else None
+        hello = cls(read_float(body, "cost"), read(body, "partners", int), weight)
+        if not 1 <= hello.partners <= 1_000_000 or (weight or 0) < 0:
+            raise Violation("shape", "partners or proof_weight is out of range")
         return hello
 
 
@@ -68,9 +78,12 @@ class Offer(NamedTuple):
     worst: int = -1
     """The interval of its largest imbalance in the round before, if it names one."""
     signature: bytes = b""
+    news: ProofNews | None = None
 
     def body(self) -> Body:
-        return self._asdict()
+        body = self._asdict()
+        del body["news"]
+        return body | self.news._asdict() if self.news else body
 
 
 class Close(NamedTuple):
@@ -83,7 +96,7 @@ class Close(NamedTuple):
         return self._asdict()
 
 
-def read_offer(body: Body, intervals: int) -> Offer | Close:
+def read_offer(body: Body, intervals: int, *, proving: bool = False) -> Offer | Close:
     if "close" in body:
         return Close(read(body, "close", int), read(body, "signature", bytes))
     marginal = read_packed(body, "marginal", intervals)
@@ -93,7 +106,8 @@ def read_offer(body: Body, intervals: int) -> Offer | Close:
     worst, signature = body.get("worst", -1), body.get("signature", b"")
     if type(worst) is not int or not -1 <= worst < intervals or type(signature) is not bytes:
         raise Violation("shape", "worst is no interval, or signature is not bytes")
-    return Offer(marginal, objections, rerouted, worst, signature)
+    news = ProofNews.read(body, intervals) if proving else None
+    return Offer(marginal, objections, rerouted, worst, signature, news)
 
 
 def trade_statement(first: str, second: str, kw: Floats, price: Floats) -> bytes:
@@ -114,13 +128,18 @@ class Injection(NamedTuple):
     """[intervals, 2]: kW and kvar."""
     objects: bool
     """Whether the agent was unsettled after the last round."""
+    proving: bool = False
+    share: Share | None = None
+    """Of the last round."""
 
     def body(self) -> Body:
-        return {"injection": pack_floats(self.injection), "objects": self.objects}
+        proof = {"share": self.share.packed() if self.share else b""} if self.proving else {}
+        return {"injection": pack_floats(self.injection), "objects": self.objects, **proof}
 
     @classmethod
     def read(cls, body: Body, intervals: int) -> Self:
-        return cls(read_floats(body, "injection", 2 * intervals).reshape(-1, 2), read(body, "objects", bool))
+        injection, proving = read_floats(body, "injection", 2 * intervals).reshape(-1, 2), "share" in body
+        return cls(injection, read(body, "objects", bool), proving, read_share(body) if proving else None)
 
 
 class NetworkAnswer(NamedTuple):

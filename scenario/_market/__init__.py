@@ -9,4 +9,12 @@ def survey(scenario: MarketScenario) -> tuple[dict[str, int], list[str]]:
     graph = links(scenario)
     alone = [name for name, partners in graph.items() if not partners]
     notes = [f"these agents have nobody to trade with: {listing(alone)}"] if alone else []
-    return {"agents": len(graph), "links": sum(map(len, graph.values())) // 2}, notes
+    return {"agents": len(graph), "links": sum(map(len, graph.values())) // 2}, notes + idle_settings(
+        scenario
+    )
+
+
+def idle_settings(scenario: MarketScenario) -> list[str]:
+    if scenario.market.penalty is None or scenario.market.algorithm != "adaptive":
+        return []
+    return ['market.penalty is ignored, since the algorithm "adaptive" sets its own. "admm" would use it.']

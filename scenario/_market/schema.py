@@ -100,19 +100,19 @@ class Market(Section):
     algorithm: Literal["adaptive", "admm", "fast_admm"] = "adaptive"
     """ADMM with penalties that adapt, with a fixed penalty, or with momentum and restart."""
     penalty: PositiveFloat | None = None
-    """The starting penalty ρ, in price per kW. By default it follows from the two scales."""
+    """The penalty ρ of `admm` and `fast_admm`, in price per kW. By default it follows from the two scales."""
     max_rounds: PositiveInt = 1000
     """The run fails if the agents have not agreed by then."""
     tolerance: PositiveFloat = 5e-4
     """Imbalance at which an agent is settled, as a share of its size or the power scale, if smaller."""
     price_tolerance: PositiveFloat = 4e-3
-    """Price residual of a settled agent, as a share of the price; a quarter in small or sparse markets."""
-    stopping: Literal["residuals", "change"] = "residuals"
-    """An agent is settled when its residuals are small, or when its variables have stopped changing."""
+    """Most that an agent's marginal price may differ from its links' prices, as a share of the price."""
+    stopping: Literal["proof", "residuals", "change"] = "proof"
+    """Close once the cost is proven, once the residuals are small, or once the variables stop changing."""
     change_tolerance: PositiveFloat = 1e-3
     """With `stopping = "change"`, the most that an agent's offers in kW and prices may move in a round."""
     tie_break: NonNegativeFloat = 1e-3
-    """An unbilled cost per traded kWh, as a share of the price scale, that rules out pointless resale."""
+    """An unbilled cost per traded kWh, as a share of the price scale, that drains pointless resale."""
     power_scale_kw: PositiveFloat | None = None
     """A typical agent's power. By default the median agent's size."""
     price_scale: PositiveFloat | None = None

@@ -2,7 +2,7 @@
 
 import pytest
 from model_samples import chain, cleared, market
-from result_samples import CONGESTED, TWO_AGENTS
+from result_samples import CONGESTED, REGRESSIONS, TWO_AGENTS
 
 import peerwatt
 
@@ -54,6 +54,43 @@ def test_demand_that_nobody_can_supply_is_named(tmp_path):
     assert status == "infeasible"
     assert "mill" in reason
     assert "15 kW out in interval 1" in reason
+
+
+def infeasible(scenario, tmp_path):
+    result = peerwatt.run(scenario, out=tmp_path / "out", simulate=True)
+    assert result.status == "infeasible"
+    assert result.summary["rounds"] < 100
+    assert result.summary["decisions"] == result.summary["expelled"] == result.summary["absent"] == []
+    return result.summary["reason"]
+
+
+@pytest.mark.parametrize("name", ["scenario.toml", "pv.toml"])
+def test_a_feeder_that_its_own_load_overwhelms_accuses_nobody(name, tmp_path):
+    assert "voltage limit at bus end" in infeasible(REGRESSIONS / "infeasible-feeder" / name, tmp_path)
+
+
+@pytest.mark.parametrize("algorithm", ["adaptive", "admm"])
+def test_a_shortage_of_one_percent_is_proven_early(algorithm, tmp_path):
+    agents = [{"id": "unit", **UNIT}, {"id": "mill", "load": [{"kw": [10, 30.3]}]}]
+    assert "mill" in infeasible(market(agents, 2, market={"algorithm": algorithm}), tmp_path)
+
+
+def test_a_store_that_cannot_last_the_night_is_proven_early(tmp_path):
+    store = {"capacity_kwh": 100, "charge_kw": 30, "discharge_kw": 30}
+    agents = [{"id": "0", "pv": [{"kw": [0, 30, 0]}], "battery": [store]}]
+    agents += [
+        {"id": str(at), "load": [{"kw": 3.3}], "partners": [str(at - 1), str(min(at + 1, 3))]}
+        for at in (1, 2, 3)
+    ]
+    assert "nobody can supply" in infeasible(market(agents, 3), tmp_path)
+
+
+def test_a_market_with_nothing_to_spare_still_clears(tmp_path):
+    dear = {"load": [{"kw": 1, "shed_price": 50}]}
+    agents = [{"id": "unit", **UNIT}, {"id": "mill", "load": [{"kw": [10, 30]}]}, {"id": "inn", **dear}]
+    assert cleared(market(agents, 2), tmp_path / "out").summary["total_cost"] == pytest.approx(
+        56.142, rel=1e-3
+    )
 
 
 def test_an_agent_with_no_partners_and_no_retailer_is_named(tmp_path):

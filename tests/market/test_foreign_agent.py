@@ -27,3 +27,5 @@ def test_it_sells_what_the_line_carries(script, tmp_path):
     assert peerwatt("verify", tmp_path / "out") == 0
     assert summary(tmp_path / "out")["traded_kwh"] == pytest.approx(30, rel=0.01)
     assert summary(tmp_path / "out")["cut_links"] == summary(tmp_path / "out")["absent"] == []
+    assert summary(tmp_path / "out")["proven_gap"] is None
+    assert "no share of the proof from seller" in summary(tmp_path / "out")["warnings"][0]

@@ -11,7 +11,8 @@ def test_it_clears_in_real_processes_within_its_limits(tmp_path):
     result = peerwatt.run("ieee37", out=tmp_path / "out")
     verdict = peerwatt.verify(result)
     assert not verdict.failures
-    assert result.summary["rounds"] <= 150
+    assert result.summary["rounds"] <= 100
+    assert verdict.figures["gap"] <= result.summary["proven_gap"] <= 1e-3
     assert not result.summary["cut_links"]
     assert verdict.figures["max_imbalance_kw"] <= 0.1
     assert len({row["interval"] for row in result.rows("trades") if row["kw"] > 1}) > 18

@@ -9,6 +9,7 @@ from model_samples import cleared
 from result_samples import EXAMPLES, REGRESSIONS
 
 import peerwatt
+from peerwatt.solvers import _compile
 
 
 @pytest.fixture(scope="module")
@@ -47,17 +48,23 @@ def nudge(column):
         ("trades.csv", nudge("price"), "signed"),
         ("trades.csv", list.pop, "signed"),
         ("trades.csv", lambda rows: rows.append(rows[0]), "repeated"),
-        ("schedule.csv", nudge("p_kw"), "p_kw in schedule.csv"),
-        ("schedule.csv", nudge("q_kvar"), "q_kvar in schedule.csv"),
+        ("schedule.csv", nudge("p_kw"), "p_kw is"),
+        ("schedule.csv", nudge("q_kvar"), "q_kvar is"),
         ("schedule.csv", list.pop, "one row for each interval"),
-        ("devices.csv", nudge("p_kw"), "does not follow from its decisions"),
-        ("bills.csv", nudge("total"), "the bill of agent"),
-        ("network.csv", nudge("voltage_pu"), "AC power flow"),
+        ("devices.csv", nudge("p_kw"), "devices.csv, line"),
+        ("bills.csv", nudge("total"), "total is"),
+        ("network.csv", nudge("voltage_pu"), "voltage_pu is"),
     ],
 )
 def test_an_edited_table_fails(folder, name, change, complaint):
     edit(folder / name, change)
     assert complaint in " ".join(peerwatt.verify(folder).failures)
+
+
+def test_sorting_a_table_is_no_edit(folder):
+    for name in ("trades.csv", "schedule.csv", "devices.csv", "bills.csv", "network.csv"):
+        edit(folder / name, list.reverse)
+    assert not peerwatt.verify(folder).failures
 
 
 def test_a_missing_signature_fails(folder):
@@ -74,7 +81,23 @@ def test_an_edited_cost_fails(folder):
 
 
 def test_a_market_that_stopped_short_of_the_optimum_fails(tmp_path):
-    timid = peerwatt.load(EXAMPLES / "battery", {"market.tie_break": 3.0})
+    timid = peerwatt.load(EXAMPLES / "battery", {"market.tie_break": 3.0, "market.stopping": "residuals"})
     result = peerwatt.run(timid, out=tmp_path / "out", simulate=True)
     assert result.status == "converged"
+    assert "proven" in " ".join(result.summary["warnings"])
     assert "from the central optimum" in " ".join(peerwatt.verify(result).failures)
+
+
+def test_a_reference_that_ran_out_of_time_is_called_a_bound(tmp_path, monkeypatch):
+    """No test waits for a clock, so the search is made to report a doubt."""
+    result = cleared(REGRESSIONS / "battery-mode-gap", tmp_path / "out")
+    search = _compile._search
+    monkeypatch.setattr(_compile, "_search", lambda problem, negligible: search(problem, negligible) + 0.01)
+    verdict = peerwatt.verify(result)
+    assert (
+        verdict.figures["central_bound"]
+        < verdict.figures["central_cost"]
+        == pytest.approx(0.541358, abs=1e-6)
+    )
+    assert "ran out of time" in verdict.figures["note"]
+    assert "only bounds the optimum" in " ".join(verdict.failures)

@@ -17,7 +17,7 @@ from peerwatt.schema._values import Horizon
 
 def open_links(count):
     column = np.ones((count, 1))
-    return LinkTerms(0 * column, 0 * column, count * column, np.inf * column, np.inf * column)
+    return LinkTerms(0 * column, 0 * column, count * column, np.inf * column, np.inf * column, 0 * column)
 
 
 @pytest.mark.parametrize("sells", [True, False])

@@ -11,6 +11,7 @@ from peerwatt.scenario._market.schema import MarketScenario
 
 _WORST = {
     "gap": max,
+    "proven_gap": max,
     "max_imbalance_kw": max,
     "min_voltage_pu": min,
     "max_voltage_pu": max,

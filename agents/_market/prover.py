@@ -1,0 +1,167 @@
+"""An agent's part in the proof: it helps to find prices from which no link could profit, and gives its share.
+
+Every `cycle` rounds each agent widens its marginal price to a range. The lighter end of a link widens the
+more, so that a large agent keeps its own price. Neighbours then narrow each other's ranges round by round,
+until no two highest or lowest prices differ by more than the cost of the link. The middle is the price.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from peerwatt.agents._market.brief import AgentBrief
+from peerwatt.agents._market.link_step import LinkState
+from peerwatt.agents._market.links import Links
+from peerwatt.agents._market.plan import Bound, LocalProblem, Plan, Prices
+from peerwatt.coordinator._market.proof import MAX_GAP
+from peerwatt.coordinator._market.settling import RESALE, Standing, allowed_kw, price_level
+from peerwatt.protocol._fields import pack_floats
+from peerwatt.protocol._market.proof import DEPENDENT, ProofNews, Share
+from peerwatt.protocol._program import Flags, Floats
+from peerwatt.solvers._solution import SolverError
+
+_ROUNDING = 1e-12
+_NEW_MODES, _WORTH_NEW_MODES = 8, 0.1 * MAX_GAP
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """What holds at one set of the proof's prices. Arrays are [links, intervals]."""
+
+    solve: Callable[[], Bound]
+    link_cost: Floats
+    rise: Floats
+    """The partner's price less ours. Both are zero on a link with a trader, who accounts for it alone."""
+    floor: float
+    hours: float
+
+    @cached_property
+    def bound(self) -> Bound | None:
+        """It takes exact solves, so it waits until the agent is ready to close."""
+        try:
+            return self.solve()
+        except SolverError:
+            return None
+
+    def share(self, plan: Plan, state: LinkState) -> Share | None:
+        """The floor goes into both scales."""
+        if (bound := self.bound) is None:
+            return None
+        kw = np.abs(state.trade)
+        unearned = self.hours * float((self.link_cost * kw - self.rise * state.trade).sum()) / 2
+        # A plan may undercut the bound by its solver's error, and that is as much in doubt.
+        gap = abs(bound.cost(plan, state.trade) - bound.least) + max(unearned, 0.0)
+        gain = DEPENDENT if bound.alone is None else bound.alone - bound.least - gap + self.floor
+        money = self.hours * float((kw * np.abs(state.own_price + state.their_price)).sum()) / 4
+        return Share(gap, bound.least - bound.any_modes, gain, money + self.floor)
+
+
+class Prover:
+    def __init__(self, brief: AgentBrief, local: LocalProblem) -> None:
+        self._brief, self._terms, self._local = brief, brief.terms, local
+        size, intervals = brief.agent.size_kw() or brief.terms.power_scale, brief.terms.intervals
+        self.weight = (
+            None if not brief.terms.proof else 0.0 if brief.agent.trader else 2.0 ** round(math.log2(size))
+        )
+        self._least_resale = allowed_kw(brief.terms, size, RESALE)
+        self._tariff = brief.tariff if not brief.agent.trader else None
+        self._bounds, self._network_price = np.zeros((2, intervals)), np.zeros((intervals, 2))
+        self._resells = np.zeros(intervals, dtype=bool)
+        self._new_modes = 0
+        self.certificate: Certificate | None = None
+        self._looked_at: Certificate | None = None
+
+    def news(self, shares: bytes, blind: bool) -> ProofNews:
+        return ProofNews(pack_floats(self._bounds), self._resells.tobytes(), shares, blind)
+
+    def resold(self, heard: Sequence[ProofNews | None]) -> Flags | None:
+        """[links, intervals]: where either end said that it resold."""
+        if not self._terms.tie_break:
+            return None
+        packed = b"".join([news.resells if news else bytes(len(self._resells)) for news in heard])
+        return np.asarray(
+            (np.frombuffer(packed, np.uint8).reshape(-1, len(self._resells)) > 0) | self._resells
+        )
+
+    def step(
+        self,
+        round: int,
+        plan: Plan,
+        links: Links,
+        theirs: Floats,
+        heard: Sequence[ProofNews],
+        network_price: Floats,
+    ) -> None:
+        """After the link step, in which the partners' marginal prices were `theirs`."""
+        assert self._terms.proof
+        link = links.link_terms
+        packed = b"".join([news.bounds for news in heard])
+        bounds = np.frombuffer(packed, "<f8").reshape(-1, *self._bounds.shape).transpose(1, 0, 2)
+        linear = (link.their_weight > 0) & bool(self.weight)
+        # How far the partner's price may lie above ours, and below, before a trade on the link would pay.
+        above, below = (
+            np.where(linear & (most > 0), link.own_cost + link.their_cost, np.inf)
+            for most in (link.most_sold, link.most_bought)
+        )
+        if (round - 1) % self._terms.proof.cycle:
+            high = np.minimum(self._bounds[0], (bounds[0] + below).min(axis=0, initial=np.inf))
+            low = np.maximum(self._bounds[1], (bounds[1] - above).max(axis=0, initial=-np.inf))
+            self._bounds = np.array([high, low])
+            return
+        self.certificate = self._certify(links, bounds, above, below) if round > 1 else None
+        if self.weight:
+            own = np.atleast_2d(plan.marginal)[0]
+            apart = np.maximum(np.maximum(theirs - own - above, own - theirs - below), 0)
+            ours = link.their_weight**2 / (link.their_weight**2 + self.weight**2)
+            reach = (apart * ours).max(axis=0, initial=0)
+            self._bounds = np.array([own + reach, own - reach])
+        self._network_price = network_price
+
+    def ready(self, plan: Plan, links: Links, standing: Standing, *, rerouted: bool) -> bool:
+        """Whether it would close on this round, if the cost were proven."""
+        proof, trade = self._terms.proof, links.agreed.trade
+        self._resells, passes_on = np.zeros_like(self._resells), False
+        if proof and proof.direct and self._terms.tie_break and not rerouted:
+            self._resells = _resold(trade, plan.retail_kw) > self._least_resale
+            passes_on = _resold(trade, trade.sum(axis=0) - plan.injection[:, 0]).max() > self._least_resale
+        delivers = plan.possible and (standing.balanced or self._tariff is not None)
+        return delivers and standing.priced and not (passes_on or self._resells.any())
+
+    def choose_modes_again(self) -> bool:
+        """Looks for better modes, once for each of the proof's prices. Says whether it took any."""
+        if self.certificate is None or self.certificate is self._looked_at or self._new_modes >= _NEW_MODES:
+            return False
+        self._looked_at = self.certificate
+        if not self._local.has_modes or (bound := self.certificate.bound) is None:
+            return False
+        at_stake = self._brief.floor + (0.0 if bound.alone is None else abs(bound.alone - bound.least))
+        worth = _WORTH_NEW_MODES * at_stake
+        took = bound.least - bound.any_modes > worth and self._local.better_modes(worth)
+        self._new_modes += took
+        return took
+
+    def _certify(self, links: Links, bounds: Floats, above: Floats, below: Floats) -> Certificate | None:
+        link, state, hours = links.link_terms, links.agreed, self._brief.horizon.hours
+        own, their = self._bounds.mean(axis=0), bounds.mean(axis=0)
+        if tariff := self._brief.tariff:
+            own, their = np.clip(own, *tariff), np.clip(their, *tariff)
+        rounding = _ROUNDING * price_level(self._terms, own)
+        if (their - own > above + rounding).any() or (own - their > below + rounding).any():
+            return None
+        # A trader's links go one way. Against devices it takes their price, and among traders the link's.
+        side, cost = np.where(link.most_sold > 0, 1, -1), link.own_cost + link.their_cost
+        middle = (state.own_price + state.their_price) / 2
+        per_trade = np.where(link.their_weight > 0, their - side * cost, middle - side * cost / 2)
+        solve = self._local.bound(Prices(own, per_trade, self._network_price))
+        linear = (link.their_weight > 0) & bool(self.weight)
+        return Certificate(solve, cost * linear, (their - own) * linear, self._brief.floor, hours)
+
+
+def _resold(trade: Floats, retail_kw: Floats) -> Floats:
+    """[intervals]: what an agent buys only to sell it again, to or from a peer."""
+    sold, bought = np.maximum(trade, 0).sum(axis=0), np.maximum(-trade, 0).sum(axis=0)
+    passed_on = np.minimum(sold, bought + np.maximum(retail_kw, 0))
+    return np.asarray(np.maximum(passed_on, np.minimum(bought, sold + np.maximum(-retail_kw, 0))))

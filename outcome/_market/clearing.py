@@ -1,0 +1,160 @@
+"""The facts of a market's result, and every table, figure and headline that follows from them.
+
+A run writes these from its participants' outputs. `verify` works them out again from the files.
+"""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from peerwatt.coordinator._market.proof import floors
+from peerwatt.netmanager._powerflow import PowerFlowError
+from peerwatt.outcome._market import tables
+from peerwatt.outcome._market.accounts import Account, Trade, largest_imbalance
+from peerwatt.outcome._market.physics import FeederState, feeder_state, loss_cost
+from peerwatt.outcome._scheme import Table
+from peerwatt.protocol._program import Floats
+from peerwatt.scenario._market.schema import MarketScenario
+from peerwatt.schema._wording import gap_percent, listing
+
+_NOTICEABLE = 0.1
+"""A member is worse off if it loses more than this share of its floor."""
+
+
+@dataclass(frozen=True)
+class Clearing:
+    scenario: MarketScenario
+    accounts: Sequence[Account]
+    trades: Sequence[Trade]
+    outside: Collection[str]
+    marginals: Mapping[str, Sequence[float]]
+    alone: Mapping[str, float]
+    """Each agent's bill with no peers at the same network prices, where it could do without them."""
+    bus_prices: Floats | None
+    """[intervals, buses, `BUS_PRICES`], if there is a feeder."""
+
+    @cached_property
+    def state(self) -> FeederState | None:
+        """None without a feeder, or if the AC power flow has no solution."""
+        feeder, intervals = self.scenario.feeder, self.scenario.horizon.intervals
+        try:
+            return feeder_state(feeder, intervals, self.accounts) if feeder else None
+        except PowerFlowError:
+            return None
+
+    @cached_property
+    def bills(self) -> dict[str, dict[str, float]]:
+        return {account.agent.id: account.bill() for account in self.accounts}
+
+    def _sum(self, item: str) -> float:
+        return sum(bill[item] for bill in self.bills.values())
+
+    @property
+    def cost(self) -> float:
+        losses = loss_cost(self.scenario, self.state.flow) if self.state else 0.0
+        return sum(account.social_cost for account in self.accounts) + losses
+
+    @property
+    def traded_kwh(self) -> float:
+        return self.scenario.horizon.hours * sum(float(np.abs(trade.kw).sum()) for trade in self.trades)
+
+    @property
+    def saving(self) -> float | None:
+        return sum(self.alone.values()) - self._sum("total") if len(self.alone) == len(self.bills) else None
+
+    @cached_property
+    def worse_off(self) -> dict[str, float]:
+        """What those members lose who would do better with no peers."""
+        least = floors(self.scenario)
+        losses = {id: self.bills[id]["total"] - alone for id, alone in self.alone.items()}
+        return {id: loss for id, loss in losses.items() if least[id] and loss > _NOTICEABLE * least[id]}
+
+    def tables(self) -> dict[str, Table]:
+        """Everybody gets an equal share of the network charges, so nobody's share depends on what it does."""
+        rebate = self._sum("network") / len(self.accounts)
+        files = {
+            "trades.csv": tables.trades_table(self.trades),
+            "schedule.csv": tables.schedule_table(self.accounts, self.marginals),
+            "devices.csv": tables.devices_table(self.accounts),
+            "bills.csv": tables.bills_table(self.accounts, self.alone, rebate),
+        }
+        if self.state and self.bus_prices is not None:
+            files["network.csv"] = tables.network_table(self.state, self.bus_prices)
+        return files
+
+    def network(self, *, cleared: bool) -> dict[str, Any] | None:
+        scenario, state = self.scenario, self.state
+        if scenario.feeder is None:
+            return None
+        unknown = dict.fromkeys(("min_voltage_pu", "max_voltage_pu", "max_loading"))
+        return {
+            "managed": scenario.feeder.manager,
+            "within_limits": cleared and state is not None and not state.breaches(),
+            **(state.figures if state else unknown),
+            "loss_kwh": state and scenario.horizon.hours * float(state.flow.loss_kw.sum()),
+            "loss_cost": state and loss_cost(scenario, state.flow),
+        }
+
+    def money(self) -> dict[str, Any]:
+        """The summary's keys for a market that has cleared."""
+        return {
+            "saving": self.saving,
+            "retailer_only_cost": None if self.saving is None else self.cost + self.saving,
+            "network_charges": self._sum("network"),
+            "max_imbalance_kw": largest_imbalance(self.accounts, self.outside),
+            "to_pay": self._sum("total") - self._sum("own_cost") - self._sum("network"),
+            "worse_off": self.worse_off,
+        }
+
+    def warnings(self) -> list[str]:
+        if self.scenario.feeder is None or self.scenario.feeder.manager:
+            return []
+        breaches = self.state.breaches() if self.state else ["the feeder cannot carry this schedule at all"]
+        return [f"No network manager held the limits: {breach}." for breach in breaches]
+
+    def headlines(self, proven_gap: float | None) -> list[str]:
+        proven = ", not proven to be near the optimum"
+        if proven_gap is not None and proven_gap < 1:
+            proven = f", proven within {gap_percent(proven_gap)} of the optimum"
+        lines = [
+            self._what_members_pay(),
+            *([self._who_loses()] if self.alone else []),
+            f"Total cost {self._amount(self.cost)}{proven}",
+            f"Traded between peers: {_figure(self.traded_kwh)} kWh",
+        ]
+        if self.state:
+            low, high, loading = self.state.figures.values()
+            load = f", highest loading {loading:.1%}" if loading else ""
+            held = "PAST" if self.state.breaches() else "within"
+            lines.append(f"Voltages {low:.4f} to {high:.4f} pu{load}: {held} the limits")
+        return lines
+
+    def _what_members_pay(self) -> str:
+        """The bills with no peers are at this market's network prices, which makes them a lower bound."""
+        paid, scenario = self._sum("total") - self._sum("network"), self.scenario
+        own = ", own costs included" if abs(self._sum("own_cost")) > 1e-6 * abs(paid) else ""
+        line = f"Members pay {self._amount(paid)} in all{own}"
+        if self.saving is None:
+            return line
+        other = "the retailer alone" if scenario.grid else "no peer trading"
+        limits = " under the same limits" if scenario.managed_feeder else ""
+        return (
+            f"{line}, against {_figure(paid + self.saving)}{' or more' * bool(limits)} with {other}{limits}"
+        )
+
+    def _who_loses(self) -> str:
+        if not self.worse_off:
+            return "No member is worse off for trading"
+        most = self._amount(max(self.worse_off.values()))
+        return f"Worse off for trading, by up to {most}: {listing(list(self.worse_off), 5)}"
+
+    def _amount(self, value: float) -> str:
+        return f"{_figure(value)} {self.scenario.currency}"
+
+
+def _figure(value: float) -> str:
+    """Rounding noise is shown as zero."""
+    return f"{value:,.2f}" if abs(value) >= 1 else f"{round(value, 6) + 0.0:.3g}"

@@ -1,0 +1,67 @@
+"""The proof as a result keeps it: each participant's signed share, and what they add up to."""
+
+from collections.abc import Iterator, Mapping
+from typing import Literal
+
+from peerwatt.coordinator._market.proof import MAX_GAP, added, proven_gap
+from peerwatt.outcome._stored import StoredResult
+from peerwatt.protocol._keys import verify_signature
+from peerwatt.protocol._market.proof import Share, closing_statement
+from peerwatt.protocol._program import Floats
+from peerwatt.schema._values import Record
+from peerwatt.schema._wording import gap_percent, listing
+
+PROOF = "proof.json"
+_ASK_VERIFY = "`peerwatt verify` compares it with a central solve."
+
+
+class SignedShare(Record):
+    rounds: int
+    share: tuple[float, float, float, float] | None
+    signature: str
+    """Empty for an agent that speaks only the first version of the protocol."""
+
+
+class Proof(Record):
+    format_version: Literal[1]
+    shares: dict[str, SignedShare]
+    """Of the network manager, and of every agent that is in the market."""
+    undone: list[str]
+    """The agents that lost a trade after they had given their share."""
+
+    @property
+    def total(self) -> Share | None:
+        shares = [Share(*one.share) for one in self.shares.values() if one.share]
+        return added(shares) if len(shares) == len(self.shares) and not self.undone else None
+
+    @property
+    def gap(self) -> float | None:
+        return proven_gap(self.total) if self.total else None
+
+    def warnings(self) -> list[str]:
+        total, gap = self.total, self.gap
+        if total is None or gap is None:
+            silent = [id for id, one in self.shares.items() if not one.share]
+            why = (
+                f"there is no share of the proof from {listing(silent, 4)}" if silent else "it gains nothing"
+            )
+            why = f"{listing(self.undone, 4)} lost a trade at the close" if self.undone else why
+            return [f"The cost is not proven to be near the optimum, as {why}. {_ASK_VERIFY}"]
+        if gap <= MAX_GAP:
+            return []
+        why = ", as stores cannot charge and discharge at once" if total.modes > total.gap else ""
+        proven = f"The cost is only proven to be within {gap_percent(gap)} of the optimum{why}."
+        return [f"{proven} {_ASK_VERIFY}"]
+
+    def forgeries(self, result: StoredResult, prices: Mapping[str, Floats]) -> Iterator[str]:
+        """`prices` has what each participant that closed is said to have signed with its share."""
+        if self.shares.keys() != prices.keys():
+            yield f"{PROOF} does not have one share for each participant that closed"
+            return
+        keys = result.verify_keys
+        for id, one in self.shares.items():
+            statement = closing_statement(Share(*one.share) if one.share else None, one.rounds, prices[id])
+            if (one.signature or one.share) and not verify_signature(
+                result.run_id, keys[id], statement, bytes.fromhex(one.signature)
+            ):
+                yield f"the final prices of {id}, or its share of the proof, are not the ones that it signed"

@@ -1,0 +1,182 @@
+"""Seeded markets of 4 to 14 agents, of the kinds that users write. Benchmarks, tests and `soak` share them.
+
+Each family is a street of homes with one thing changed. All are feasible by construction.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from peerwatt.protocol._program import Floats
+from peerwatt.scenario._load import parse_scenario
+from peerwatt.scenario._market.schema import MarketScenario
+
+_Table = dict[str, Any]
+_KV = 0.4
+
+
+class _Street:
+    """A day of homes, some with PV, a battery or a car, and a retailer with a tariff by time of day."""
+
+    def __init__(self, rng: np.random.Generator, intervals: int) -> None:
+        self.rng, self.intervals = rng, intervals
+        self.hour = (np.arange(intervals) + 0.5) * 24 / intervals
+        self.sun = np.sin((self.hour - 6) * np.pi / 13).clip(0) * rng.uniform(0.6, 1, intervals)
+        self.agents = [self.home(number) for number in range(rng.integers(4, 15))]
+        self.buy = rng.uniform(0.2, 0.3) + rng.choice([0, 0.1]) * self.bump(19, 2.5).round()
+        self.sell = np.full(intervals, rng.uniform(0.03, 0.1))
+        self.tables: _Table = {"market": {"trade_fee": rng.choice([0, 0, 0.002, 0.01])}}
+        self.retailer = True
+
+    def bump(self, hour: float, width: float) -> Floats:
+        return np.exp(-(((self.hour - hour) / width) ** 2))
+
+    def home(self, number: int) -> _Table:
+        rng = self.rng
+        shape = 0.25 + 0.5 * self.bump(7.5, 1.5) + self.bump(19, 2.5)
+        kw = rng.uniform(0.5, 2) * shape * rng.uniform(0.6, 1.4, self.intervals)
+        home: _Table = {"id": f"h{number}", "load": [{"kw": kw}]}
+        if number == 0 or rng.random() < 0.5:
+            home["pv"] = [{"kw": rng.uniform(3, 10) * self.sun}]
+        if rng.random() < 0.35:
+            home["battery"] = [self.battery(rng.choice([2.5, 3, 5]))]
+        if rng.random() < 0.25:
+            arrival, departure = np.searchsorted(self.hour, rng.choice([(0, 7), (9, 17), (17, 24)]))
+            stay = {"arrival": arrival, "departure": departure, "soc_start": 0.4, "soc_required": 0.7}
+            home["vehicle"] = [{"capacity_kwh": 50, "charge_kw": rng.choice([3.7, 7.4, 11]), **stay}]
+        return home
+
+    def battery(self, kw: float) -> _Table:
+        sizes = {"capacity_kwh": kw * self.rng.uniform(1.5, 3), "charge_kw": kw, "discharge_kw": kw}
+        return {**sizes, "soc_min": 0.1, "wear_cost": self.rng.choice([0, 0.01, 0.02])}
+
+    def without_retailer(self) -> float:
+        """Returns the peak of the demand, with every car charging."""
+        self.retailer = False
+        cars = sum(car["charge_kw"] for home in self.agents for car in home.get("vehicle", ()))
+        return float(np.sum([home["load"][0]["kw"] for home in self.agents], axis=0).max() + cars)
+
+    def wire(self, ohms: Floats, head_kw: float | None = None) -> None:
+        """One cable with a home at each bus. Loads can be shed, so that its limits can be held."""
+        lines: list[_Table] = [
+            {"from_bus": str(at), "to_bus": str(at + 1), "r_ohm": ohm, "x_ohm": ohm / 3}
+            for at, ohm in enumerate(ohms)
+        ]
+        lines[0]["rating_a"] = head_kw and head_kw / (np.sqrt(3) * _KV)
+        buses = [{"id": str(at), "kv": _KV} for at in range(len(lines) + 1)]
+        self.tables["feeder"] = {"network": {"buses": buses, "lines": lines, "slack": "0"}}
+        for at, home in enumerate(self.agents, 1):
+            home["bus"], home["load"][0]["shed_price"] = str(at), 2.0
+
+    def stress_kw(self) -> Floats:
+        """[homes]: the midday export of each, but enough for its car to charge."""
+        cars = np.array([3.0 * len(home.get("vehicle", ())) for home in self.agents])
+        export = [sum(pv["kw"].max() for pv in home.get("pv", ())) / 2 for home in self.agents]
+        return np.asarray(np.maximum(export, cars))
+
+
+def _identical(street: _Street) -> None:
+    """Two kinds of home, so that every choice among them is a tie."""
+    street.agents = [street.agents[at % 2] | {"id": f"h{at}"} for at in range(len(street.agents))]
+
+
+def _no_feed_in(street: _Street) -> None:
+    street.sell[:] = 0
+
+
+def _negative_prices(street: _Street) -> None:
+    wholesale = 0.08 - street.rng.uniform(0.1, 0.2) * street.bump(13, 3) + 0.06 * street.bump(19, 2)
+    street.buy, street.sell = wholesale + street.rng.uniform(0.02, 0.15), wholesale
+
+
+def _price_spike(street: _Street) -> None:
+    spike = street.rng.uniform(2, 5) * (street.bump(18.5, 1.3) > 0.5)
+    street.buy, street.sell = street.buy + spike, street.sell + street.rng.choice([0, 0.8]) * spike
+
+
+def _giant(street: _Street) -> None:
+    kinds = (
+        {"pv": [{"kw": 2000 * street.sun}]},
+        {"battery": [street.battery(2000)]},
+        {
+            "generator": [
+                {"max_kw": 2000, "cost_linear": 0.15, "cost_quadratic": street.rng.choice([0, 1e-5])}
+            ]
+        },
+    )
+    street.agents[-1] = {"id": "giant", **kinds[street.rng.integers(3)]}
+
+
+def _island(street: _Street) -> None:
+    street.agents.pop()
+    peak_kw = street.without_retailer()
+    for home in street.agents:
+        home["load"][0]["shed_price"] = street.rng.uniform(0.8, 3)
+    cars_kw = 3 * sum("vehicle" in home for home in street.agents)
+    unit = {"max_kw": max(0.5 * peak_kw, cars_kw), "cost_linear": 0.3, "cost_quadratic": 0.05 / peak_kw}
+    street.agents.append({"id": "diesel", "generator": [unit]})
+
+
+def _linear_units(street: _Street) -> None:
+    del street.agents[-2:]
+    peak_kw = street.without_retailer()
+    for number, cost in enumerate(street.rng.uniform([0.04, 0.1], [0.1, 0.3])):
+        unit = {"max_kw": (0.3, 0.8)[number] * peak_kw, "cost_linear": cost}
+        street.agents.append({"id": f"unit{number}", "generator": [unit]})
+
+
+def _sparse(street: _Street) -> None:
+    """A chain, a star, or two communities with one link between them."""
+    count, shape = len(street.agents), street.rng.integers(3)
+    half = count // 2
+    linked: tuple[Callable[[int, int], bool], ...] = (
+        lambda a, b: abs(a - b) == 1,
+        lambda a, b: 0 in (a, b),
+        lambda a, b: (a < half) == (b < half) or {a, b} == {0, half},
+    )
+    for at, home in enumerate(street.agents):
+        home["partners"] = [f"h{other}" for other in range(count) if other != at and linked[shape](at, other)]
+
+
+def _tight_transformer(street: _Street) -> None:
+    street.wire(np.full(len(street.agents), 0.004), head_kw=1.05 * street.stress_kw().sum())
+
+
+def _weak_cable(street: _Street) -> None:
+    """Half of the midday export would take the far end to its voltage limit."""
+    carried_kw = np.cumsum(street.stress_kw()[::-1]).sum()
+    street.wire(np.full(len(street.agents), 0.04 * 1000 * _KV**2 / carried_kw))
+
+
+FAMILIES: dict[str, Callable[[_Street], None]] = {
+    "street": lambda street: None,
+    "identical": _identical,
+    "no-feed-in": _no_feed_in,
+    "negative-prices": _negative_prices,
+    "price-spike": _price_spike,
+    "giant": _giant,
+    "island": _island,
+    "linear-units": _linear_units,
+    "sparse": _sparse,
+    "tight-transformer": _tight_transformer,
+    "weak-cable": _weak_cable,
+    "quarter-hours": lambda street: None,
+}
+
+
+def family_of(seed: int) -> str:
+    """The families take turns."""
+    return list(FAMILIES)[seed % len(FAMILIES)]
+
+
+def ordinary_market(seed: int) -> MarketScenario:
+    rng, family = np.random.default_rng([15, seed]), family_of(seed)
+    street = _Street(rng, 96 if family == "quarter-hours" else int(rng.choice([12, 24])))
+    FAMILIES[family](street)
+    horizon = {"intervals": street.intervals, "minutes": 24 * 60 / street.intervals}
+    grid = {"buy_price": street.buy, "sell_price": street.sell} if street.retailer else None
+    about = {"format_version": 1, "name": f"{family}-{seed}", "horizon": horizon}
+    scenario = parse_scenario({**about, "grid": grid, "agent": street.agents, **street.tables})
+    assert isinstance(scenario, MarketScenario)
+    return scenario
