@@ -27,7 +27,7 @@ def measure(seed, settings):
         save_scenario(ordinary_market(seed), Path(folder, "case"))
         result = peerwatt.run(load_scenario(f"{folder}/case", settings), out=f"{folder}/out", simulate=True)
         verdict, summary = peerwatt.verify(result), result.summary
-    figures = {key: summary.get(key) for key in ("rounds", "proven_gap", "worse_off", "expelled", "wall_s")}
+    figures = {key: summary.get(key) for key in ("rounds", "proven_gap", "worse_off", "decisions", "wall_s")}
     return {"seed": seed, **figures, "gap": verdict.figures["gap"], "failures": list(verdict.failures)}
 
 

@@ -4,7 +4,7 @@ Round 0 greets each partner. Every later round solves the agent's own problem, s
 partners and an injection with the network manager, and takes the link step. The last swaps signatures.
 """
 
-from collections.abc import Generator, Mapping
+from collections.abc import Generator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from peerwatt.agents._market.brief import AgentBrief, AgentOutput
+from peerwatt.agents._market.conscience import Conscience
 from peerwatt.agents._market.link_step import LinkTerms
 from peerwatt.agents._market.links import Links, starting_state
 from peerwatt.agents._market.local import local_problem
@@ -21,8 +22,9 @@ from peerwatt.agents._market.settlement import Agreement, Checkpoint, settle
 from peerwatt.agents._market.shortage import Shortage
 from peerwatt.agents._market.witness import Bystander, Witness
 from peerwatt.coordinator._market.proof import proven_gap
-from peerwatt.coordinator._market.settling import Gauge
+from peerwatt.coordinator._market.settling import Gauge, Standing
 from peerwatt.protocol._fields import pack_floats
+from peerwatt.protocol._market.proof import ProofNews
 from peerwatt.protocol._market.trading import (
     RUNAWAY_PRICE,
     RUNAWAY_ROUNDS,
@@ -35,6 +37,8 @@ from peerwatt.protocol._market.trading import (
 )
 from peerwatt.protocol._program import Body, Context, Drop, Exchange, Inbox, Program, Reader, Step
 from peerwatt.solvers._solution import Infeasible, SolverError
+
+_NEARLY_SETTLED = 10
 
 
 class _Leave(Exception):
@@ -51,6 +55,7 @@ class MarketAgent:
         self._size = brief.agent.size_kw() or self._terms.power_scale
         self._gauge = Gauge(self._terms, self._size)
         self._agreement = Agreement(brief)
+        self._conscience = Conscience(context, brief.terms, brief.detection)
         self._witness = Witness(context, brief, self._agreement) if brief.detection else Bystander()
         self._network = NetworkAnswer.free(self._terms.intervals)
         self._read_offer = partial(read_offer, intervals=self._terms.intervals)
@@ -60,10 +65,10 @@ class MarketAgent:
         self._round, self._runaway, self._unrest = 0, 0, np.inf
 
     def run(self) -> Program:
+        brief = self._brief
         try:
-            brief = self._brief
             self._local = local_problem(brief.agent, brief.grid, brief.horizon, brief.terms)
-            self._prover = Prover(self._brief, self._local)
+            self._prover = Prover(brief, self._local)
             self._shortage = Shortage(brief, self._local) if brief.terms.proof and not brief.grid else None
             yield from self._greet()
             output = yield from self._trade()
@@ -119,7 +124,9 @@ class MarketAgent:
         return self._output("round_limit", self._agreement.latest)
 
     def _solve(self) -> Plan:
-        return self._local.solve(self._links, self._network, self._gauge.accuracy * self._witness.care)
+        return self._conscience.answer(
+            self._round, self._local, self._links, self._network, self._gauge.accuracy
+        )
 
     def _swap(self, plan: Plan) -> Generator[Step, Inbox, Inbox]:
         return (yield self._offer(plan))
@@ -195,28 +202,37 @@ class MarketAgent:
         standing = self._gauge.read(residuals, believed, answer.price, blind=agreement.blind)
         if not agreement.blind:
             prover.step(self._round, plan, links, theirs, [news for news in heard if news], answer.price)
+        self._conclude(plan, standing, answer, disturbed=disturbed)
+        self._leave_if_hopeless(plan, heard)
+
+    def _conclude(self, plan: Plan, standing: Standing, answer: NetworkAnswer, *, disturbed: bool) -> None:
+        """Keeps the round as one that the market might close on."""
+        links, prover, agreement, conscience = self._links, self._prover, self._agreement, self._conscience
         ready = prover.ready(plan, links, standing, rerouted=agreement.rerouted)
-        self._unrest = standing.unrest
-        reshaped = (self._unrest < 10 and self._local.separate_modes()) or (
-            standing.priced and prover.choose_modes_again()
-        )
-        if reshaped:
-            prover.certificate = None
-        self._witness.conclude(plan, self._network, answer, reshaped=reshaped)
-        self._network = answer
-        steady = not (disturbed or reshaped)
-        settled = steady and (self._unrest <= 1 or self._witness.waives)
+        upset = self._change_modes(standing) or disturbed
+        self._witness.conclude(plan, self._network, answer, owns_up=conscience.owns_up, upset=upset)
+        self._network, self._unrest = answer, standing.unrest
+        settled = not upset and ((standing.unrest <= 1 and not conscience.repeats) or self._witness.waives)
         where = self._round, links.partners, links.link_terms, links.agreed, plan, answer.price
-        agreement.record(Checkpoint(*where, settled, steady and ready, prover.certificate))
+        agreement.record(Checkpoint(*where, settled, ready and not upset, prover.certificate))
         proven = {"proven_gap": proven_gap(agreement.total)} if agreement.total else {}
         residual = {"primal_kw": standing.kw, "dual": standing.price}
         self._context.log("round", round=self._round, **residual, settled=settled, **proven)
-        runaway = np.abs(plan.marginal).max(initial=0) > RUNAWAY_PRICE * terms.price_scale
-        self._runaway = self._runaway + 1 if runaway else 0
-        if self._runaway >= RUNAWAY_ROUNDS:
+
+    def _change_modes(self, standing: Standing) -> bool:
+        changed = standing.unrest < _NEARLY_SETTLED and self._local.separate_modes()
+        if changed := changed or (standing.priced and self._prover.choose_modes_again()):
+            self._prover.certificate = None
+        return changed
+
+    def _leave_if_hopeless(self, plan: Plan, heard: Sequence[ProofNews | None]) -> None:
+        highest = np.abs(plan.marginal).max(initial=0) / self._terms.price_scale
+        self._runaway = self._runaway + 1 if highest > RUNAWAY_PRICE else 0
+        if self._runaway >= RUNAWAY_ROUNDS or highest > RUNAWAY_PRICE**4:
             raise _Leave("runaway")
+        short = self._shortage and self._shortage.is_proven(self._round, plan, heard)
         # After a lost link, the sum may lack the agents that are now further away.
-        if self._shortage and self._shortage.is_proven(self._round, plan, heard) and not agreement.rerouted:
+        if short and not self._agreement.rerouted:
             raise Infeasible("no trades could balance the market")
 
     def _close(self, checkpoint: Checkpoint) -> Generator[Step, Inbox, AgentOutput]:

@@ -83,7 +83,7 @@ def _total(terms: list[cp.Expression | Floats | float], nothing: Floats | float)
 def idle_plan(agent: Agent, horizon: Horizon, *, retailer: bool) -> Dispatch:
     """Loads are served, plants follow their forecast, generators run at their least and batteries rest.
 
-    The retailer, if there is one, covers the difference. An absent or expelled agent is taken to do this.
+    The retailer, if there is one, covers the difference.
     """
     devices = {}
     for name, model in agent_devices(agent, horizon, reactive=False).items():

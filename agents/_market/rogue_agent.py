@@ -60,7 +60,9 @@ class RogueAgent(MarketAgent):
     def _solve(self) -> Plan:
         """Returns the plan that it books. What it sends is left in `_sent`."""
         turns, links = list(self._turns()), self._links
-        plan = self._solve_marked_up(turns)
+        self._sent = plan = self._solve_marked_up(turns)
+        if not turns:
+            return plan
         true = np.broadcast_to(plan.marginal, links.state.trade.shape)
         sent, booked, told, booked_injection = true.copy(), true.copy(), plan.injection, plan.injection
         for attack, turn, rows in turns:

@@ -19,7 +19,8 @@ from peerwatt.agents._market.plan import Plan
 from peerwatt.agents._market.settlement import Agreement
 from peerwatt.coordinator._market.case import Decision
 from peerwatt.coordinator._market.disputes import KEPT_ROUNDS
-from peerwatt.coordinator._market.figures import NetworkMeter, objection_code, slack
+from peerwatt.coordinator._market.evidence import upheld
+from peerwatt.coordinator._market.figures import NetworkMeter, objection_code
 from peerwatt.coordinator._market.judge import Judge
 from peerwatt.coordinator._market.rules import LAG, Loss, breaches
 from peerwatt.coordinator._market.settling import WAIVE_AFTER, Residuals, allowed_network_gap
@@ -30,13 +31,13 @@ from peerwatt.protocol._program import Body, Context, Exchange, Floats, Inbox, R
 
 _ABSURD_JUMP = 1e6
 """A price this many times the link's last would wreck our own solve before any verdict came."""
+_LARGEST = 1e29
+"""A larger figure would make a frame malformed."""
 
 
 class Bystander:
     """With detection off, an agent signs and reports nothing."""
 
-    care = 1.0
-    """A factor on the solver's tolerance."""
     waives = False
     """Whether our partners have long seen no ground for us to object."""
     tamper: Callable[[Report], Report] | None = None
@@ -61,8 +62,10 @@ class Bystander:
     ) -> None:
         """After the link step."""
 
-    def conclude(self, plan: Plan, asked: NetworkAnswer, answer: NetworkAnswer, *, reshaped: bool) -> None:
-        """At the end of the round."""
+    def conclude(
+        self, plan: Plan, asked: NetworkAnswer, answer: NetworkAnswer, *, owns_up: bool, upset: bool
+    ) -> None:
+        """At the end of a round. If it `upset` us, we object to it whatever our links show."""
 
     def testify(self, output: AgentOutput) -> AgentOutput:
         return output
@@ -73,6 +76,7 @@ class Witness(Bystander):
         rules, terms = brief.detection, brief.terms
         assert rules
         self._context, self._rules, self._terms, self._agreement = context, rules, terms, agreement
+        self._brief = brief
         self._signs = context.id not in brief.traders
         self._reports: dict[str, Report | None] = {}
         self._meter, self._network_meter = LinkMeter(terms), NetworkMeter(terms)
@@ -83,8 +87,7 @@ class Witness(Bystander):
         self._exhibits: dict[str, Signed] = {}
         self._pending: dict[str, str] = {}
         self._losses: list[Loss] = []
-        self._round = self._groundless = self._shaken = self._slips = 0
-        self._reshaped = False
+        self._round = self._groundless = self._upset_until = 0
 
     def seal(self, round: int, offers: list[Offer]) -> list[Offer]:
         self._round, self._objected, self._sent = round, self._agreement.objecting, []
@@ -135,12 +138,12 @@ class Witness(Bystander):
         for side, made in enumerate((sent, heard)):
             figures[side, :, column.TAG] = [tag(offer_statement(self._round, x), x.signature) for x in made]
             figures[side, :, column.OBJECTS] = [objection_code(x.objections) for x in made]
-        if len(links.partners) < len(self._offered):
-            self._shaken = self._round + 1
         self._received.append((self._round, offers))
         self._figures, self._partners = figures, links.partners
 
-    def conclude(self, plan: Plan, asked: NetworkAnswer, answer: NetworkAnswer, *, reshaped: bool) -> None:
+    def conclude(
+        self, plan: Plan, asked: NetworkAnswer, answer: NetworkAnswer, *, owns_up: bool, upset: bool
+    ) -> None:
         figures, partners = self._figures, self._partners
         groundless = self._meter.price_gap <= self._rules.settled_gap
         if manager := self._terms.manager:
@@ -148,14 +151,18 @@ class Witness(Bystander):
             figures = np.concatenate([figures, [own, np.zeros_like(own)]], axis=1)
             partners = (*partners, manager)
             groundless &= self._network_meter.price_gap(answer) <= allowed_network_gap(self._terms)
-        excuse = self._reshaped or self._slipped(figures[0])
+        if upset:
+            self._upset_until = self._round + 1
+        excuse = owns_up or self._round <= self._upset_until
         objections = self._sent[0].objections if self._sent else b""
         exhibits = tuple(self._exhibits.values())[: len(partners)]
-        report = Report(self._round, partners, figures, objections, excuse, exhibits)
+        report = Report(
+            self._round, partners, figures.clip(-_LARGEST, _LARGEST), objections, excuse, exhibits
+        )
         self._report = (self.tamper(report) if self.tamper else report).sign(
             self._context.id, self._context.notary
         )
-        self._exhibits, self._reshaped = {}, reshaped
+        self._exhibits = {}
         # The margin covers a judge that adds up in another order.
         groundless &= self._meter.imbalance_kw < 1.001 * self._rules.settled_kw
         groundless &= self._round > self._rules.settled_from
@@ -167,17 +174,6 @@ class Witness(Bystander):
         decisions = self._judge.decisions if self._judge else []
         return output.changed(decisions=decisions, losses=self._losses, unsupervised=unsupervised)
 
-    def _slipped(self, own: Floats) -> bool:
-        """Whether our solver erred by more than a judge forgives. If that recurs, it is made to do better."""
-        if self.tamper or self._round <= self._shaken:
-            return False
-        moves = own[:, column.PRICE_MOVE].max(initial=0), own[:, column.POWER_MOVE].sum()
-        if own[:, column.SLOPE].sum() > -0.99 * slack(*moves, self._rules.accuracy):
-            return False
-        self._slips += 1
-        self.care = max(0.1 ** (self._slips // 4), 1e-3)
-        return True
-
     def _obey(self, inbox: Inbox) -> dict[str, str]:
         """If the supervisor is lost, the market goes on unwatched."""
         if self._supervisor in inbox.lost:
@@ -186,9 +182,11 @@ class Witness(Bystander):
         verdict = inbox.bodies.pop(self._supervisor, None) if self._supervisor else None
         if verdict is None:
             return {}
+        verdict = upheld(verdict, self._context, self._brief)
         self._show(verdict)
         if verdict.acts:
             self._agreement.void(self._round)
+            self._upset_until = self._round + 1
         return dict(verdict.ended_for(self._context.id))
 
     def _judge_partners(self, inbox: Inbox, judge: Judge) -> dict[str, str]:
@@ -220,6 +218,8 @@ class Witness(Bystander):
         found = {}
         if prices.max(initial=0) > _ABSURD_JUMP * scale:
             limit = _ABSURD_JUMP * max(scale, np.abs(state.their_price).max())
+            if self._terms.penalty and self._terms.algorithm != "adaptive":
+                limit = max(limit, self._terms.penalty * most_kw)
             highest = zip(offers, prices.reshape(len(offers), -1).max(axis=1), strict=True)
             found = {id: {"price": price, "limit": limit} for id, price in highest if price > limit}
         if np.abs(state.trade).max(initial=0) > most_kw:

@@ -11,13 +11,14 @@ import numpy as np
 from cases import feeder_case, honest_case, sparse_case
 
 from peerwatt.agents._market.rogues import BOOKS, ROGUE_MODES
+from peerwatt.coordinator._market.proof import floors
 from peerwatt.deploy._execute import execute
 from peerwatt.deploy._plan import cast
 from peerwatt.outcome._market.assemble import assemble
 from peerwatt.outcome._market.reference import CentralMarket
 from peerwatt.outcome._scheme import Outcome
 from peerwatt.protocol._record import Event
-from peerwatt.scenario._market.partners import links
+from peerwatt.scenario._market.partners import link_costs, links
 from peerwatt.scenario._market.schema import MarketScenario
 
 CASES = {"feeder": feeder_case(), "sparse": sparse_case()}
@@ -159,11 +160,11 @@ def _gap(case: str, outcome: Outcome) -> float | None:
     """As `peerwatt verify` has it."""
     if outcome.total_cost is None:
         return None
-    central = optimum(case, frozenset([*outcome.absent, *outcome.expelled]), tuple(outcome.cut_links))
-    table = outcome.tables["trades.csv"]
-    kw, price = (table.columns.index(name) for name in ("kw", "price"))
-    paid = sum(abs(row[kw] * row[price]) for row in table.rows)
-    return abs(outcome.total_cost - central) / max(abs(central), paid)
+    outside, scenario = frozenset([*outcome.absent, *outcome.expelled]), CASES[case]
+    central = optimum(case, outside, tuple(outcome.cut_links))
+    alone = optimum(case, outside, tuple(link.ends for link in link_costs(scenario)))
+    floor = sum(own for id, own in floors(scenario).items() if id not in outside)
+    return abs(outcome.total_cost - central) / (max(alone - central, 0) + floor)
 
 
 def _result(attacks: list[Attack], delays: list[int | None], gap: float | None, judge: str) -> str:

@@ -74,7 +74,7 @@ class Decision:
     reason: str
     evidence: Mapping[str, object]
     proof: tuple[Signed, ...] = ()
-    """The accused's own signed statements."""
+    """The accused's own signed statements, and the network manager's where it contradicts those."""
 
 
 @dataclass(frozen=True)
@@ -87,11 +87,11 @@ class Case:
     judged: Flags
     """The agents all of whose links are in view."""
     steady: Flags
-    """Those of them who have not just lost a link or changed their own problem."""
+    """Those of them who have not just lost a link."""
 
-    def signed(self, id: str) -> tuple[Signed, ...]:
-        report = self.reports.get(id)
-        return (report.signed,) if report and report.signed else ()
+    def signed(self, *ids: str) -> tuple[Signed, ...]:
+        reports = (self.reports.get(id) for id in ids)
+        return tuple(report.signed for report in reports if report and report.signed)
 
     def against(self, id: str, test: str, what: str, strikes: list["Strike"]) -> Decision:
         """Only an agent's own reports can get it expelled. One that sends none is shut out without blame."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from peerwatt.coordinator._market.case import Case, Decision, Strike, Strikes
 from peerwatt.coordinator._market.figures import slack
-from peerwatt.coordinator._market.rules import Rules
+from peerwatt.coordinator._market.rules import EXCUSES, Rules
 from peerwatt.coordinator._market.settling import STALL_AFTER, allowed_network_gap
 from peerwatt.protocol._market.columns import (
     IMBALANCE,
@@ -19,6 +19,7 @@ from peerwatt.protocol._market.columns import (
     TURN,
 )
 from peerwatt.protocol._market.trading import Terms
+from peerwatt.protocol._program import Floats
 
 _ALIBI_ROUNDS, _ALIBI_WINDOW = 14, 20
 _ALIBI_COSINE = 0.4
@@ -36,30 +37,34 @@ class Monotony:
 
     def __init__(self, rules: Rules, terms: Terms) -> None:
         self._intervals = terms.intervals
-        self._accuracy, self._supervised = rules.accuracy, bool(rules.supervisor)
+        self._rules, self._supervised = rules, bool(rules.supervisor)
+        self._excuses = Strikes(EXCUSES + 1, rules.window)
         self._strikes = Strikes(rules.strikes, rules.window)
         self._alibis = Strikes(_ALIBI_ROUNDS, _ALIBI_WINDOW)
 
     def __call__(self, case: Case) -> Iterator[Decision]:
         layout, own = case.layout, case.own
         slope = layout.total(own[:, SLOPE])
-        allowed = slack(layout.largest(own[:, PRICE_MOVE]), layout.total(own[:, POWER_MOVE]), self._accuracy)
+        accuracy = np.array([self._rules.accuracy_of(id) for id in layout.names])
+        allowed = slack(layout.largest(own[:, PRICE_MOVE]), layout.total(own[:, POWER_MOVE]), accuracy)
         for at in np.flatnonzero(case.steady & (slope < -allowed)):
             id = layout.names[at]
             strike = Strike(case.round, {"slope": slope[at], "least_allowed": -allowed[at]}, case.signed(id))
+            if id in case.reports and case.reports[id].excuse and not self._excuses.add(id, strike):
+                continue
             if strikes := self._strikes.add(id, strike):
                 what = f"answered {len(strikes)} times as no convex cost would: less power at a higher price"
                 yield case.against(id, "monotony", what, strikes)
-        yield from self._covering_links(case)
+        yield from self._covering_links(case, accuracy)
 
-    def _covering_links(self, case: Case) -> Iterator[Decision]:
+    def _covering_links(self, case: Case, accuracy: Floats) -> Iterator[Decision]:
         layout, own, source, back = case.layout, case.own, case.layout.source, case.layout.back
         price_move = layout.largest(own[:, PRICE_MOVE])[source]
         rest, power_move, msd = (
             layout.total(own[:, column])[source] - own[:, column] for column in (SLOPE, POWER_MOVE, MSD)
         )
         allowed = _ALIBI_COSINE * np.sqrt(np.abs(price_move * power_move))
-        short = rest + allowed + slack(price_move, power_move, self._accuracy)
+        short = rest + allowed + slack(price_move, power_move, accuracy[source])
         # Noise moves offers about as far as it sets them apart. Honest drift moves both ends together,
         # and in an honest swing they move little against their disagreement.
         apart, moved = self._intervals * (msd + msd[back]), power_move + power_move[back]

@@ -1,7 +1,8 @@
 """Tests that compare accounts: the two ends of each link, and what an agent told different partners."""
 
 from collections import deque
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
+from typing import TypeAlias
 
 import numpy as np
 
@@ -10,10 +11,11 @@ from peerwatt.coordinator._market.figures import differing, objection_code
 from peerwatt.coordinator._market.rules import LAG, Rules
 from peerwatt.protocol._market.columns import MSD, NAMES, OBJECTS, TAG
 from peerwatt.protocol._market.reports import Report, Signed, round_of_offer, tag
-from peerwatt.protocol._program import Notary
 
 KEPT_ROUNDS = 2 * LAG + 2
 """For how long an offer may be asked for and shown."""
+Holds: TypeAlias = Callable[[str, bytes, bytes], bool]
+"""Whether a signer's signature on a statement holds."""
 
 
 class Mismatches:
@@ -40,7 +42,7 @@ class Mismatches:
                 said = {about: case.own[row, column], other: case.theirs[layout.back[row], column]}
                 facts = {"figure": NAMES[column], "of": about, "according_to": said}
             agent = other if about == self._manager else about
-            strikes = self._strikes.add(link, Strike(case.round, facts, case.signed(agent)))
+            strikes = self._strikes.add(link, Strike(case.round, facts, case.signed(about, other)))
             if strikes and self._manager not in link:
                 evidence = {"rounds": [{"round": strike.round, **strike.facts} for strike in strikes]}
                 reason = f"the reports of {about} and {other} on their link differed in {len(strikes)} rounds"
@@ -52,8 +54,8 @@ class Mismatches:
 class Equivocation:
     """An agent has one marginal price, so it signs one offer a round. A trader's costs are per trade."""
 
-    def __init__(self, rules: Rules, traders: Collection[str], notary: Notary) -> None:
-        self._traders, self._notary = traders, notary
+    def __init__(self, rules: Rules, traders: Collection[str], holds: Holds) -> None:
+        self._traders, self._holds = traders, holds
         self._strikes = Strikes(rules.mismatches, rules.window)
         self._recent: deque[Case] = deque(maxlen=KEPT_ROUNDS)
 
@@ -66,7 +68,7 @@ class Equivocation:
                 yield from self._by_report(case, at)
         for witness, report in case.reports.items():
             for exhibit in report.exhibits:
-                yield from self._by_exhibit(witness, exhibit)
+                yield from self.by_exhibit(witness, exhibit)
 
     def wanted(self, case: Case) -> list[tuple[str, str, int]]:
         """The offers to be shown: those that are not what their sender reports."""
@@ -88,14 +90,14 @@ class Equivocation:
                 yield from (_cut(id, partner, decision) for partner in odd)
             yield decision
 
-    def _by_exhibit(self, witness: str, exhibit: Signed) -> Iterator[Decision]:
+    def by_exhibit(self, witness: str, exhibit: Signed) -> Iterator[Decision]:
         id, round = exhibit.signer, round_of_offer(exhibit.statement)
         case = next((case for case in self._recent if case.round == round), None)
         if case is None or id not in case.reports or id in self._traders:
             return
         report, shown = case.reports[id], tag(exhibit.statement, exhibit.signature)
         admitted = [sent for sent in report.figures[0, :, TAG] if sent]
-        if admitted and shown not in admitted and exhibit.holds(self._notary):
+        if admitted and shown not in admitted and self._holds(*exhibit):
             facts = {"shown_by": witness, "tag_shown": f"{shown:x}", "tag_reported": f"{int(admitted[0]):x}"}
             strike = Strike(case.round, facts, (exhibit, *case.signed(id)))
             decision = case.against(id, "equivocation", "signed an offer that its report denies", [strike])

@@ -27,7 +27,7 @@ def objection_code(objections: bytes) -> int:
     return 2 * crc32(objections) + (objections[0] & 1 if objections else 0)
 
 
-def slack(price_move: Floats, power_move: Floats, accuracy: float) -> Floats:
+def slack(price_move: Floats, power_move: Floats, accuracy: Floats | float) -> Floats:
     """How far below zero a solver's error may take an agent's slope."""
     moved = np.sqrt(np.abs(price_move)) + np.sqrt(np.abs(power_move))
     # Agents solve roughly while they are far from agreement.

@@ -1,12 +1,12 @@
 """Turns each round's reports into decisions. It is handed nothing but messages and public facts.
 
-- An agent is expelled only on its own statements, or on what the judge or the manager saw at first hand.
+- An agent is expelled only on signed statements that anybody can check. Without those it is excluded.
 - Where two accounts differ, the link is cut and nobody is blamed.
 - The supervisor and the manager see every report. An agent sees its partners', and cuts only its own links.
 """
 
-from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,13 +14,16 @@ import numpy as np
 from peerwatt.coordinator._market.case import Case, Decision, Layout
 from peerwatt.coordinator._market.conduct import Monotony, Stalling
 from peerwatt.coordinator._market.disputes import Equivocation, Mismatches, hold_to_objections
-from peerwatt.coordinator._market.rules import EXCUSES, LAG, PublicBrief, Ruling
+from peerwatt.coordinator._market.evidence import Examiner
+from peerwatt.coordinator._market.rules import LAG, PublicBrief, Ruling
 from peerwatt.coordinator._market.suspicion import Suspicion
 from peerwatt.protocol._market.columns import MSD
 from peerwatt.protocol._market.reports import Report, Verdict
 from peerwatt.protocol._program import Context, Flags
 
 _OUT = {"expel": "expelled", "exclude": "excluded"}
+_MOST_PROOF_BYTES = 900_000
+"""A verdict has to fit in a frame."""
 
 
 class Judge:
@@ -30,12 +33,12 @@ class Judge:
         self._context, self._rules, self._manager = context, rules, terms.manager
         self._graph, self._chronicler = brief.graph, brief.chronicler
         self._mismatches, self._suspicion = Mismatches(rules, terms.manager), Suspicion(rules)
-        self._equivocation = Equivocation(rules, set(brief.traders), context.notary)
+        self._equivocation = Equivocation(rules, set(brief.traders), context.notary.verify)
+        self._examiner = Examiner(rules, terms, brief.traders, context.notary.verify)
         self._monotony, self._stalling = Monotony(rules, terms), Stalling(rules, terms)
         self._layout: Layout | None = None
         self._fewest: dict[str, int] = {}
         self._shaken: dict[str, int] = {}
-        self._excuses: Counter[str] = Counter()
         self._decided: set[frozenset[str]] = set()
         self._void: set[frozenset[str]] = set()
         self._voiding: dict[int, list[frozenset[str]]] = {}
@@ -59,19 +62,30 @@ class Judge:
 
     def _decide(self, findings: Iterable[Decision], effective: int) -> Verdict:
         verdict = Verdict()
-        for decision in findings:
-            if self._open(decision.parties) and self._ours(decision):
+        for found in findings:
+            if self._open(found.parties) and self._ours(found):
+                decision = self._without_blame_unless_proven(found, verdict)
                 self._record(decision, effective)
                 if self._rules.acts and decision.action == "cut":
                     verdict.cut.append((decision.parties[0], decision.parties[1]))
                 elif self._rules.acts and decision.action in _OUT:
                     verdict.out[decision.parties[0]] = _OUT[decision.action]
+                    if decision.action == "expel":
+                        verdict.proofs[decision.parties[0]] = decision.test, decision.proof
         if verdict.acts:
             self._stalling.pardon()
         if verdict.cut and self._context.id == self._rules.supervisor:
             # Once honest ends have dropped a link, what is still said of it is made up.
             self._voiding.setdefault(effective + LAG, []).extend(map(frozenset, verdict.cut))
         return verdict
+
+    def _without_blame_unless_proven(self, decision: Decision, verdict: Verdict) -> Decision:
+        if decision.action != "expel":
+            return decision
+        carried = [*decision.proof, *(one for _, proof in verdict.proofs.values() for one in proof)]
+        fits = sum(len(one.statement) for one in carried) <= _MOST_PROOF_BYTES
+        proven = fits and self._examiner.supports(decision.parties[0], decision.test, decision.proof)
+        return decision if proven else replace(decision, action="exclude", proof=())
 
     def _findings(self, case: Case) -> Iterator[Decision]:
         if self._rules.rule == "paper":
@@ -97,8 +111,7 @@ class Judge:
         entry: Any = {"round": effective, **vars(decision), "judge": self._context.id}
         del entry["proof"]
         self._context.log("decision", **entry, **({} if self._rules.acts else {"applied": False}))
-        proof = [signed.plain() for signed in decision.proof if signed.holds(self._context.notary)]
-        self.decisions.append(Ruling(**entry, proof=proof))
+        self.decisions.append(Ruling(**entry, proof=[signed.plain() for signed in decision.proof]))
 
     def _case(self, reports: Mapping[str, Report]) -> Case:
         round = next(iter(reports.values())).round
@@ -110,10 +123,6 @@ class Judge:
             self._judged = self._in_view(self._layout)
             self._note_lost_links(self._layout, round)
         layout, steady = self._layout, self._judged.copy()
-        for id, report in reports.items():
-            self._excuses[id] += report.excuse
-            if report.excuse and self._excuses[id] <= EXCUSES:
-                steady[layout.position[id]] = False
         self._shaken = {id: until for id, until in self._shaken.items() if until >= round}
         steady[[layout.position[id] for id in self._shaken if id in layout.position]] = False
         return Case(round, reports, layout, *layout.figures(reports), self._judged, steady)

@@ -31,4 +31,4 @@ def run(context: Context) -> Program:
 
 def _garbled(id: str) -> Decision:
     reason = f"{id} kept sending the supervisor malformed frames under its own key"
-    return Decision("expel", (id,), "garbage", reason, {"seen_by": "the supervisor"})
+    return Decision("exclude", (id,), "garbage", reason, {"seen_by": "the supervisor"})

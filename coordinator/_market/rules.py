@@ -1,6 +1,7 @@
 """What every participant is told about the detection, and what it hands back of it."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 from typing import Self
 
 from pydantic import Field
@@ -14,8 +15,10 @@ from peerwatt.schema._values import Record
 
 LAG = 2
 """The supervisor's verdict on the reports sent in one round is read this many rounds later."""
-EXCUSES = 16
-"""How often an agent may declare that its own problem has changed."""
+EXCUSES = 8
+"""How many backward answers an agent may own up to within the window."""
+_LARGE = 10
+"""An agent of more than so many times the typical size is forgiven a larger error."""
 _BEYOND_REASON = 100
 """Times the power of all the agents together."""
 
@@ -42,6 +45,11 @@ class Rules:
     """Up to this round, agents may object because the tie-break is still being lowered."""
     most_kw: float | None
     """No honest trade comes near this. None where some agent's size is not known."""
+    large: dict[str, float] = field(default_factory=dict)
+    """By how much the `accuracy` is multiplied for each large agent."""
+
+    def accuracy_of(self, id: str) -> float:
+        return self.accuracy * self.large.get(id, 1.0)
 
     @property
     def acts(self) -> bool:
@@ -53,11 +61,15 @@ def market_rules(scenario: MarketScenario, terms: Terms) -> Rules:
     # A small fixed penalty makes for large offers in the first rounds.
     reach = max(sum(sizes), terms.price_scale / market.penalty if market.penalty else 0)
     sized = all(device.reach() for agent in scenario.agent for _, _, device in agent.devices())
+    factors = {
+        a.id: size / (_LARGE * terms.power_scale) for a, size in zip(scenario.agent, sizes, strict=True)
+    }
     return Rules(
         **scenario.detection.model_dump(exclude={"supervisor"}),
         **settled_for_all(terms, min(sizes))._asdict(),
         supervisor=SUPERVISOR_ID if scenario.detection.supervisor else None,
         most_kw=_BEYOND_REASON * reach if sized else None,
+        large={id: 2.0 ** math.ceil(math.log2(factor)) for id, factor in factors.items() if factor > 1},
     )
 
 
@@ -96,6 +108,8 @@ class Loss(Record):
     price: float | None = None
     kw: float | None = None
     limit: float | None = None
+    signature: str = ""
+    """The network manager's, on its `sighting`."""
 
 
 class Testimony(Record):

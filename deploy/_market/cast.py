@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from peerwatt.agents._market.brief import AgentBrief, link_briefs
+from peerwatt.agents._market.outside import outside_injection
 from peerwatt.coordinator._agreement import diameter_bounds
 from peerwatt.coordinator._market.proof import floors, proof_terms
 from peerwatt.coordinator._market.rules import PublicBrief, market_rules
@@ -51,7 +52,7 @@ def cast(scenario: MarketScenario) -> list[Part]:
         parts.append(part(agent.id, "agent", "agent", (*graph[agent.id], *managers, *supervisors), own))
     if feeder:
         connections = [
-            Connection(id=agent.id, bus=str(agent.bus), idle=agent.idle_injection(scenario.horizon).tolist())
+            Connection(id=agent.id, bus=str(agent.bus), idle=outside_injection(agent, scenario).tolist())
             for agent in scenario.agent
         ]
         feeder = feeder.model_copy(update={"loss_price": scenario.loss_price})

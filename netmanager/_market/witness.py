@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from peerwatt.coordinator._market.evidence import upheld
 from peerwatt.coordinator._market.figures import NetworkMeter
 from peerwatt.coordinator._market.judge import Judge
 from peerwatt.coordinator._market.rules import LAG, Loss, breaches
 from peerwatt.netmanager._market.brief import ManagerBrief, ManagerOutput
-from peerwatt.protocol._market.reports import Report, Verdict, manager_report, read_report
+from peerwatt.protocol._market.reports import Report, Verdict, manager_report, read_report, sighting
 from peerwatt.protocol._market.trading import Injection, NetworkAnswer
 from peerwatt.protocol._program import Body, Context, Exchange, Floats, Inbox, Reader
 
@@ -28,7 +29,7 @@ class ManagerWitness:
         self._roster = frozenset([*agents, context.id])
         self._supervisor = self._rules.supervisor if self._rules else None
         self._judge = Judge(context, brief) if self._rules and not self._supervisor else None
-        self._meter = NetworkMeter(brief.terms)
+        self._meter, self._brief = NetworkMeter(brief.terms), brief
         self._report: Report | None = None
         self._losses: list[Loss] = []
         self._round = 0
@@ -40,7 +41,7 @@ class ManagerWitness:
             return replace(exchange, expect=readers)
         if not self._supervisor:
             return exchange
-        report = self._report.sign(self._context.id, self._context.notary).body() if self._report else {}
+        report = self._report.body() if self._report else {}
         verdict = {self._supervisor: Verdict.read} if round > LAG else {}
         return Exchange(round, {self._supervisor: report}, {**exchange.expect, **verdict})
 
@@ -63,18 +64,21 @@ class ManagerWitness:
             objects = np.array([agent in bodies and bodies[agent].objects for agent in self._agents])
             figures = self._meter.read(injections, objects, asked)
             rows = [row for row, agent in enumerate(self._agents) if agent in bodies]
-            self._report = manager_report(self._round, tuple(self._agents[r] for r in rows), figures[rows])
+            report = manager_report(self._round, tuple(self._agents[r] for r in rows), figures[rows])
+            self._report = report.sign(self._context.id, self._context.notary)
 
     def testify(self, output: ManagerOutput) -> ManagerOutput:
         decisions = self._judge.decisions if self._judge else []
-        return output.changed(decisions=decisions, losses=self._losses) if self._rules else output
+        sign = self._context.notary.sign
+        losses = [one.changed(signature=sign(sighting(one.peer, one.cause)).hex()) for one in self._losses]
+        return output.changed(decisions=decisions, losses=losses) if self._rules else output
 
     def _obey(self, inbox: Inbox) -> Verdict:
         if self._supervisor in inbox.lost:
             del inbox.lost[self._supervisor]
             self._supervisor = None
         verdict: Verdict = inbox.bodies.pop(self._supervisor or "", Verdict())
-        return verdict
+        return upheld(verdict, self._context, self._brief)
 
     def _judge_agents(self, inbox: Inbox, judge: Judge) -> Verdict:
         reports = {self._context.id: self._report} if self._report else {}

@@ -142,12 +142,18 @@ def judge_run(outputs: Outputs, roll: Roll, clearing: Clearing, undone: list[str
         # Only a failed run pays for the import of the solvers.
         from peerwatt.outcome._market.diagnosis import diagnose
 
-        if cause := diagnose(scenario, roll.outside, roll.cut_links if "round_limit" in statuses else ()):
+        # A link that ended because one of its agents gave up is an effect, and no cause.
+        stayed = {id for id, output in agents.items() if output.status in ("closed", "round_limit")}
+        if cause := diagnose(scenario, roll.outside, list(filter(stayed.issuperset, roll.cut_links))):
             return "infeasible", cause
         return "not_converged", _why_not(scenario, agents)
     allowed = allowed_imbalance_kw(scenario)
     for account in clearing.accounts:
         id, imbalance = account.agent.id, np.abs(account.imbalance_kw).max()
+        if id not in agents and imbalance > allowed[id] and not account.has_retailer:
+            at = np.abs(account.imbalance_kw).argmax()
+            hole = f"its {imbalance:.3g} kW in interval {at} have nobody to balance them"
+            return "infeasible", f"agent {id} is outside the market, and with no retailer {hole}"
         if id in agents and imbalance > allowed[id] and (id in undone or not account.has_retailer):
             unsigned = listing(_lost_trades(agents[id], roll), _NAMED) or "its partners"
             return (

@@ -6,14 +6,16 @@ from dataclasses import replace
 from typing import Any
 
 from peerwatt.agents._market.brief import AgentOutput
+from peerwatt.coordinator._market.evidence import SEEN_AT_FIRST_HAND
 from peerwatt.coordinator._market.rules import Loss, Ruling, Testimony
 from peerwatt.netmanager._market.brief import ManagerOutput
+from peerwatt.outcome._market.evidence import EVIDENCE, is_supported
 from peerwatt.outcome._scheme import Outcome, outputs_as
+from peerwatt.protocol._market.reports import Signed, sighting
 from peerwatt.protocol._record import RunRecord
 from peerwatt.scenario._market.schema import MANAGER_ID, SUPERVISOR_ID, MarketScenario
 
 _FOR_CAUSE = ("cut", "stalled", "garbage", "absurd")
-EVIDENCE = "evidence.json"
 
 _BREACHES = {
     "garbage": "kept sending malformed frames",
@@ -46,8 +48,25 @@ class Outputs:
                 self.manager.rounds if self.manager else 0,
             ]
         )
-        self.judged = [ruling for output in self.all.values() for ruling in output.decisions]
+        judged = [ruling for output in self.all.values() for ruling in output.decisions]
+        self.judged = [
+            self._without_blame_unless_proven(one, record) for one in (*judged, *self._sightings())
+        ]
         self.rulings = [*self.judged, *self._stranded()]
+
+    def _without_blame_unless_proven(self, ruling: Ruling, record: RunRecord) -> Ruling:
+        """A judge may itself be a rogue."""
+        if ruling.action != "expel" or is_supported(ruling, self.scenario, record.run_id, record.verify_keys):
+            return ruling
+        return ruling.changed(action="exclude", proof=[])
+
+    def _sightings(self) -> Iterator[Ruling]:
+        for loss in self.manager.losses if self.manager and self.scenario.detection.mode == "act" else ():
+            if loss.cause in SEEN_AT_FIRST_HAND:
+                signed = Signed(MANAGER_ID, sighting(loss.peer, loss.cause), bytes.fromhex(loss.signature))
+                yield _breach("expel", [loss.peer], loss.cause, {MANAGER_ID: loss}).changed(
+                    proof=[signed.plain()]
+                )
 
     def lost_by(self, id: str) -> Mapping[str, str]:
         return self.agents[id].lost if id in self.agents else {}
@@ -90,12 +109,11 @@ def shut_out(outputs: Outputs) -> dict[str, str]:
         return {}
     named: dict[str, str] = {}
     for output in outputs.agents.values():
-        named |= {id: why for id, why in output.lost.items() if why in ("expelled", "excluded")}
+        named |= {id: "excluded" for id, why in output.lost.items() if why in ("expelled", "excluded")}
     for ruling in outputs.rulings:
         if ruling.action in ("expel", "exclude") and named.get(ruling.parties[0]) != "expelled":
             named[ruling.parties[0]] = "expelled" if ruling.action == "expel" else "excluded"
     if manager := outputs.manager:
-        named |= {id: "expelled" for id, why in manager.out.items() if why in ("expelled", "garbage")}
         return {id: why for id, why in named.items() if id in manager.out}
     # A verdict may have come after the close, or have reached only some of the agent's partners.
     dealt_with = {partner for output in outputs.agents.values() for partner in output.trades}
@@ -130,6 +148,8 @@ def _decisions(
         else:
             applied = action == "alarm" or parties[0] in (*expelled, *absent)
         applied &= outputs.scenario.detection.mode == "act" or ruling.test in ("garbage", "stalled")
+        if action == "exclude" and parties[0] in expelled:
+            continue
         key = (action, frozenset(parties), ruling.round if action == "alarm" else None)
         found.setdefault(key, (ruling, applied))
     return list(found.values())
@@ -147,16 +167,16 @@ def decision_headlines(entries: Sequence[Mapping[str, Any]]) -> list[str]:
 
 
 def _breaches(outputs: Outputs, expelled: Collection[str], absent: Collection[str]) -> Iterator[Ruling]:
-    """Links dropped on the spot. Nobody can check why, so only the manager's word brings blame."""
+    """Links dropped on the spot. Nobody can check why, so that brings no blame."""
     seen: defaultdict[tuple[str, str], dict[str, Loss]] = defaultdict(dict)
     for observer, output in outputs.all.items():
         for loss in output.losses:
             if loss.peer not in (MANAGER_ID, SUPERVISOR_ID):
                 seen[loss.peer, loss.cause][observer] = loss
     for (id, cause), observers in seen.items():
-        if id in absent or (id in expelled and MANAGER_ID in observers):
-            yield _breach("expel" if id in expelled else "exclude", [id], cause, observers)
-        else:
+        if id in absent:
+            yield _breach("exclude", [id], cause, observers)
+        elif id not in expelled or MANAGER_ID not in observers:
             links = {observer: loss for observer, loss in observers.items() if observer != MANAGER_ID}
             yield from (_breach("cut", [id, one], cause, {one: loss}) for one, loss in links.items())
 
@@ -171,7 +191,9 @@ def _breach(action: str, parties: list[str], cause: str, observers: dict[str, Lo
         test=cause,
         reason=f"{parties[0]} {_BREACHES[cause]}, according to {judge}{others}",
         evidence={
-            "seen_by": {id: loss.model_dump(exclude={"peer", "cause"}) for id, loss in observers.items()}
+            "seen_by": {
+                id: loss.model_dump(exclude={"peer", "cause", "signature"}) for id, loss in observers.items()
+            }
         },
         judge=judge,
     )

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from peerwatt.agents._market.brief import AgentOutput
+from peerwatt.agents._market.outside import outside_plan
 from peerwatt.outcome._market.accounts import Account, Trade
 from peerwatt.outcome._market.decisions import Outputs, shut_out
 from peerwatt.scenario._market.partners import link_costs
@@ -78,10 +79,5 @@ def signed_trades(outputs: Outputs) -> Iterator[tuple[Trade, dict[str, str]]]:
 
 
 def open_account(agent: Agent, scenario: MarketScenario, output: AgentOutput | None) -> Account:
-    """The account of the plan in an agent's output or, where there is none, of its idle schedule."""
-    if output and output.plan:
-        return Account(agent, scenario, output.plan)
-    # A run in which every agent closes is put together without importing cvxpy.
-    from peerwatt.agents._market.owner import idle_plan
-
-    return Account(agent, scenario, idle_plan(agent, scenario.horizon, retailer=bool(scenario.grid)))
+    """The account of the plan in an agent's output or, where there is none, of what it does outside."""
+    return Account(agent, scenario, (output and output.plan) or outside_plan(agent, scenario))

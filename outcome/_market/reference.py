@@ -13,6 +13,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from peerwatt.agents._market.outside import outside_plan
 from peerwatt.agents._market.owner import idle_plan, owner_model
 from peerwatt.devices._model import DeviceModel, value_of
 from peerwatt.outcome._market.accounts import Account
@@ -173,7 +174,8 @@ class Optimum:
 class CentralMarket:
     """The market that is left once the agents in `outside` and the `cut` links are taken away.
 
-    Its tolerances are shares of `scale`, which is by default the size of the cost.
+    Its tolerances are shares of `scale`, which is by default the size of the cost. In the first results,
+    those outside followed their idle schedules even with no retailer to serve them.
     """
 
     def __init__(
@@ -182,6 +184,8 @@ class CentralMarket:
         outside: Collection[str] = (),
         cut: Collection[tuple[str, str]] = (),
         scale: float | None = None,
+        *,
+        outsiders_idle: bool = False,
     ) -> None:
         feeder, horizon = scenario.managed_feeder, scenario.horizon
         self.scenario, self.kw, self._scale = scenario, power_scale(scenario), scale
@@ -195,7 +199,13 @@ class CentralMarket:
         )
 
         idle = [
-            Account(agent, scenario, idle_plan(agent, horizon, retailer=bool(scenario.grid)))
+            Account(
+                agent,
+                scenario,
+                idle_plan(agent, horizon, retailer=bool(scenario.grid))
+                if outsiders_idle
+                else outside_plan(agent, scenario),
+            )
             for agent in scenario.agent
             if agent.id in outside
         ]

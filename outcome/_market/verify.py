@@ -4,6 +4,7 @@ A folder from before the proof has fewer columns and figures, and is judged by t
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -14,13 +15,14 @@ from peerwatt.netmanager._powerflow import PowerFlowError
 from peerwatt.outcome._market import checks
 from peerwatt.outcome._market.accounts import largest_imbalance
 from peerwatt.outcome._market.decisions import decision_headlines
+from peerwatt.outcome._market.evidence import unsupported_expulsions
 from peerwatt.outcome._market.proof import PROOF, Proof
 from peerwatt.outcome._market.reference import CentralMarket
 from peerwatt.outcome._rederived import differences
 from peerwatt.outcome._scheme import Table, Verdict
 from peerwatt.outcome._stored import StoredResult
 from peerwatt.scenario._market.schema import MANAGER_ID, MarketScenario
-from peerwatt.solvers._solution import Infeasible, SolverError
+from peerwatt.solvers._solution import SolverError
 
 _REFERENCE_ERROR = 1e-4
 """The share of the scale by which the central solve itself may be off."""
@@ -46,6 +48,8 @@ class _Audit:
             account.cover()
         self._figures["max_imbalance_kw"] = largest_imbalance(clearing.accounts, clearing.outside)
         failures = [*checks.signatures(self._result, clearing), *self._agents(), *self._network()]
+        if not self._before_proofs:
+            failures += unsupported_expulsions(self._result, self._scenario)
         if self._result.summary["status"] == "converged":
             failures += self._as_first_released() if self._before_proofs else self._derived()
         return Verdict(self._figures, [*failures, *self._optimality()])
@@ -57,9 +61,8 @@ class _Audit:
             if not (outside and agent.trader):
                 size = agent.size_kw() or self._terms.power_scale
                 yield from checks.devices(agent.id, self._models[agent.id], size)
-            yield from checks.balance(
-                account, np.inf if outside and not account.has_retailer else allowed[agent.id]
-            )
+            rides_free = outside and self._before_proofs and not account.has_retailer
+            yield from checks.balance(account, np.inf if rides_free else allowed[agent.id])
 
     def _network(self) -> Iterator[str]:
         feeder, state = self._scenario.feeder, self._clearing.state
@@ -136,19 +139,15 @@ class _Audit:
         outside, cut = clearing.outside, [(one, other) for one, other in self._result.summary["cut_links"]]
         paid = scenario.horizon.hours * sum(float(np.abs(t.kw * t.price).sum()) for t in clearing.trades)
         if self._before_proofs:
-            market = CentralMarket(scenario, outside, cut)
+            market = CentralMarket(scenario, outside, cut, outsiders_idle=True)
             best = market.solve()
             return best.cost, best.bound, max(abs(best.cost), paid, 0.01 * market.money)
         floor = sum(own for id, own in floors(scenario).items() if id not in outside)
-        expected = (paid if clearing.saving is None else max(clearing.saving, 0.0)) + floor
-        best = CentralMarket(scenario, outside, cut, expected).solve()
-        try:
+        floor = floor or self._terms.power_scale * self._terms.price_scale
+        gain = paid if clearing.saving is None else max(clearing.saving, 0.0)
+        best = CentralMarket(scenario, outside, cut, gain + floor).solve()
+        # Where there is no optimum without trading, the figure from the files stands.
+        with suppress(SolverError, PowerFlowError):
             no_links = [trade.link.ends for trade in clearing.trades]
-            gain = CentralMarket(scenario, outside, no_links, 100 * expected).solve().cost - best.cost
-        except (Infeasible, PowerFlowError):
-            gain = paid
-        return (
-            best.cost,
-            best.bound,
-            max(gain, 0.0) + floor or self._terms.power_scale * self._terms.price_scale,
-        )
+            gain = CentralMarket(scenario, outside, no_links, 100 * (gain + floor)).solve().cost - best.cost
+        return best.cost, best.bound, max(gain, 0.0) + floor

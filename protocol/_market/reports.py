@@ -1,10 +1,10 @@
 """Signed offers, reports and verdicts. docs/detection.md specifies them."""
 
 import struct
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from hashlib import blake2b
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import msgpack
 import numpy as np
@@ -22,8 +22,15 @@ class Signed(NamedTuple):
     statement: bytes
     signature: bytes
 
-    def holds(self, notary: Notary) -> bool:
-        return notary.verify(*self)
+    @classmethod
+    def from_plain(cls, plain: Mapping[str, str]) -> Self:
+        return cls(plain["signer"], bytes.fromhex(plain["statement"]), bytes.fromhex(plain["signature"]))
+
+    @classmethod
+    def read(cls, fields: Any) -> Self:
+        if tuple(map(type, fields)) != (str, bytes, bytes):
+            raise Violation("shape", "an exhibit is not a name, a statement and a signature")
+        return cls(*fields)
 
     def plain(self) -> dict[str, str]:
         return {"signer": self.signer, "statement": self.statement.hex(), "signature": self.signature.hex()}
@@ -54,7 +61,7 @@ class Report:
     """[2, links, columns]: its own end of each link, then the other end."""
     objections: bytes = b""
     excuse: bool = False
-    """Its own problem changed since the round before."""
+    """It owns up to a backward answer or a groundless objection, so this report is no evidence of either."""
     exhibits: tuple[Signed, ...] = ()
     """Disputed offers that it received."""
     signed: Signed | None = field(default=None, compare=False)
@@ -89,11 +96,26 @@ def read_report(body: Body, sender: str, round: int, roster: Collection[str] | N
     if not (set(map(type, names)) <= {str} if roster is None else names.issubset(roster)):
         raise Violation("shape", "a report names a stranger")
     figures = read_floats(content, "figures", 2 * len(partners) * COLUMNS).reshape(2, -1, COLUMNS)
-    exhibits = tuple(Signed(*exhibit) for exhibit in read(content, "exhibits", tuple))
-    if len(exhibits) > len(partners) or any(tuple(map(type, one)) != (str, bytes, bytes) for one in exhibits):
-        raise Violation("shape", "an exhibit is not a name, a statement and a signature")
+    exhibits = tuple(map(Signed.read, read(content, "exhibits", tuple)))
+    if len(exhibits) > len(partners):
+        raise Violation("shape", "a report has more exhibits than links")
     objections, excuse = read(content, "objections", bytes), read(content, "excuse", bool)
     return Report(round, partners, figures, objections, excuse, exhibits, signed)
+
+
+def report_in(signed: Signed) -> Report | None:
+    """The report that a statement holds, if it is one."""
+    try:
+        body = {"report": signed.statement, "report_signature": signed.signature}
+        return read_report(body, signed.signer, msgpack.unpackb(signed.statement)["round"])
+    except (Violation, ValueError, TypeError, LookupError):
+        return None
+
+
+def sighting(agent: str, breach: str) -> bytes:
+    """What the network manager signs of a breach that it saw at first hand."""
+    statement: bytes = msgpack.packb(["saw", agent, breach])
+    return statement
 
 
 def manager_report(round: int, agents: tuple[str, ...], figures: Floats) -> Report:
@@ -110,6 +132,8 @@ class Verdict:
     """Who must leave the market: "expelled" with blame, or "excluded" without."""
     show: list[tuple[str, str, int]] = field(default_factory=list)
     """The first is to show the offer that the second sent it in that round."""
+    proofs: dict[str, tuple[str, tuple[Signed, ...]]] = field(default_factory=dict)
+    """For each agent that is expelled, the test that it failed and the statements that show it."""
 
     @property
     def acts(self) -> bool:
@@ -131,4 +155,8 @@ class Verdict:
             [(str(one), str(other)) for one, other in body.get("cut", ())],
             {str(id): str(cause) for id, cause in body.get("out", {}).items()},
             [(str(witness), str(accused), int(round)) for witness, accused, round in body.get("show", ())],
+            {
+                str(id): (str(test), tuple(map(Signed.read, statements)))
+                for id, (test, statements) in body.get("proofs", {}).items()
+            },
         )

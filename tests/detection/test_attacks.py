@@ -152,13 +152,18 @@ def test_relaying_objections_that_nobody_made_is_stalling(tmp_path, monkeypatch)
     def forge(self, context):
         start(self, context)
         announce = self._agreement.announce
-        self._agreement.announce = lambda: bytes([(said := announce())[0] | 2]) + said[1:]
+        self._agreement.announce = lambda round: (
+            bytes([(said := announce(round))[0][0] | 2]) + said[0][1:],
+            said[1],
+        )
 
     start = RogueAgent.__init__
     monkeypatch.setattr(RogueAgent, "__init__", forge)
-    result = attack(tmp_path, market(ring=True), "mill,mode=noise,size=0")
-    assert decided(result) == [("expel", "stall", "mill")]
-    assert cleared(result, expelled=["mill"])
+    scenario = market(ring=True)
+    by_objections = scenario.market.model_copy(update={"stopping": "residuals"})
+    result = attack(tmp_path, scenario.model_copy(update={"market": by_objections}), "mill,mode=noise,size=0")
+    assert decided(result) == [("exclude", "stall", "mill")]
+    assert cleared(result, absent=["mill"])
 
 
 @slow

@@ -97,11 +97,19 @@ def test_the_word_of_all_its_partners_does_not_expel_an_agent():
     assert [one.action for one in court.judge.decisions] == ["cut"] * 3
 
 
-def test_excuses_run_out():
+def test_too_many_excuses_in_one_window_exclude_without_blame():
     court, ends = Court(), quiet()
     ends[1, 0, column.SLOPE] = -1
     verdicts = [court.hear(ends, lambda _, one: replace(one, excuse=True)) for _ in range(EXCUSES + 4)]
-    assert [verdict.out for verdict in verdicts] == [{}] * (EXCUSES + 3) + [{"mill": "expelled"}]
+    assert [verdict.out for verdict in verdicts] == [{}] * (EXCUSES + 3) + [{"mill": "excluded"}]
+
+
+def test_excuses_never_run_out_over_a_long_market():
+    court = Court()
+    for round in range(300):
+        ends = quiet()
+        ends[1, 0, column.SLOPE] = -(round % 30 < EXCUSES)
+        assert not court.hear(ends, lambda _, one: replace(one, excuse=True)).acts
 
 
 @pytest.mark.parametrize(

@@ -150,7 +150,13 @@ def test_a_partition_at_the_close_leaves_no_trade_with_one_signature(tmp_path):
 
 def test_a_chain_that_loses_its_middle_clears_in_two_parts(tmp_path):
     ids = "abcde"
-    devices = [UNIT, {"load": [{"kw": 10}]}, {"load": [{"kw": 1}]}, {"load": [{"kw": 20}]}, UNIT]
+    devices = [
+        UNIT,
+        {"load": [{"kw": 10}]},
+        {"load": [{"kw": 1, "shed_price": 2}]},
+        {"load": [{"kw": 20}]},
+        UNIT,
+    ]
     agents = [
         {"id": id, "partners": [other for other in ids if abs(ord(other) - ord(id)) == 1], **own}
         for id, own in zip(ids, devices, strict=True)

@@ -1,0 +1,38 @@
+"""What an agent is taken to do once it is absent or expelled."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from peerwatt.agents._market.brief import Dispatch
+from peerwatt.coordinator._market.settling import market_terms
+from peerwatt.protocol._program import Floats
+from peerwatt.scenario._market.schema import Agent, MarketScenario
+
+
+def outside_plan(agent: Agent, scenario: MarketScenario) -> Dispatch:
+    """With a retailer it follows its idle schedule. With none it balances itself, shedding load if it may.
+
+    If it cannot, it is left idle, and the market has a hole.
+    """
+    # A run in which every agent closes is provisioned and put together without importing cvxpy.
+    from peerwatt.agents._market.local import local_problem
+    from peerwatt.agents._market.owner import idle_plan
+
+    horizon, plan = scenario.horizon, None
+    if _on_its_own(agent, scenario):
+        local = local_problem(agent, None, horizon, replace(market_terms(scenario), reactive=False))
+        plan = local.alone(np.zeros((horizon.intervals, 2)))
+    return plan or idle_plan(agent, horizon, retailer=bool(scenario.grid))
+
+
+def outside_injection(agent: Agent, scenario: MarketScenario) -> Floats:
+    """[intervals, 2]: that plan's kW and kvar."""
+    if not _on_its_own(agent, scenario):
+        return agent.idle_injection(scenario.horizon)
+    devices = outside_plan(agent, scenario).devices.values()
+    return np.asarray(np.sum([[one.columns["p_kw"], one.columns["q_kvar"]] for one in devices], axis=0).T)
+
+
+def _on_its_own(agent: Agent, scenario: MarketScenario) -> bool:
+    return scenario.grid is None and bool(agent.idle_injection(scenario.horizon)[:, 0].any())
