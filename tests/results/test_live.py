@@ -7,6 +7,7 @@ import pytest
 from result_samples import TWO_AGENTS, contents, start
 
 import peerwatt
+from peerwatt._progress import Progress
 from peerwatt.outcome._report.live import Follower
 from peerwatt.outcome._report.serve import LiveServer
 
@@ -25,6 +26,17 @@ def seen(follower):
     page = follower.page()
     tiles = [tile for part in page.sections for block in part.blocks for tile in getattr(block, "tiles", ())]
     return [card.answer for card in page.answers[0].cards], {tile.question: tile.answer for tile in tiles}
+
+
+def test_the_progress_line_and_the_live_view_show_the_last_proven_gap(tmp_path):
+    events = [{"event": "round", "round": 8}, {"event": "proof", "round": 7, "proven_gap": 0.0042}]
+    log(tmp_path, "a", *events)
+    follower, progress = Follower(tmp_path), Progress()
+    follower.look()
+    for event in events:
+        progress.event(event)
+    assert "proven within 0.42 %" in follower.page().answers[0].cards[1].detail
+    assert "proven within 0.42 %" in progress._line()
 
 
 def test_it_follows_a_run_from_before_its_folder_exists(tmp_path):

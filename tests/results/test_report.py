@@ -77,6 +77,13 @@ def test_the_charts_hold_the_figures_worked_out_on_paper(tmp_path):
             assert re.search(r"\(.+\)", chart.layout["yaxis"]["title"]["text"]), chart.title
 
 
+def test_the_proven_gap_is_shown_at_the_top_and_by_round(managed):
+    page = result_page(open_result(managed))
+    assert re.search(r"proven within 0\.\d+ % of the optimum", page.answers[0].cards[0].detail)
+    [trace] = by_title(page)["Proof"].traces
+    assert trace["y"][-1] == pytest.approx(100 * managed.summary["proven_gap"], rel=1e-2)
+
+
 def test_a_microgrid_s_dispatch_and_tie_line(tmp_path):
     """At the retailer's price its generator covers half of its 100 kW."""
     scenario = microgrid_samples.scenario([microgrid_samples.microgrid("farm")])

@@ -91,7 +91,14 @@ def test_a_run_that_does_not_end_is_a_hang(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("words", [("random", "--simulate", "--runs=20", "--agents=16"), (CASE, "--runs=2")])
+@pytest.mark.parametrize(
+    "words",
+    [
+        ("random", "--simulate", "--runs=20", "--agents=16"),
+        ("ordinary", "--simulate", "--runs=2"),
+        (CASE, "--runs=2"),
+    ],
+)
 def test_slices_of_mixed_markets_and_of_real_processes(tmp_path, capfd, words):
     status, answer = soak(capfd, *words, "--out", tmp_path)
     assert status == 0, [run for run in answer["runs"] if run["failures"]]
