@@ -152,7 +152,7 @@ def test_real_processes_and_the_simulator_agree_bit_for_bit(tmp_path):
 @pytest.mark.parametrize(
     "name",
     [
-        "free-power-in-plenty",
+        pytest.param("free-power-in-plenty", marks=pytest.mark.slow),
         "nothing-worth-trading",
         "the-retailer-serves-both",
         pytest.param("resale-drains-slowly", marks=pytest.mark.slow),

@@ -17,7 +17,8 @@ MANUAL = (Path(__file__).parents[2] / "docs/results.md").read_text()
 UNCHECKED = set(
     re.findall(r"`(\w+)`", MANUAL.partition("## What verify cannot check")[2].partition("\n## ")[0])
 )
-TABLES = ("trades.csv", "schedule.csv", "devices.csv", "bills.csv", "network.csv")
+LONG = [pytest.param(name, marks=pytest.mark.slow) for name in ("schedule.csv", "devices.csv", "network.csv")]
+TABLES = ("trades.csv", "bills.csv", *LONG)
 
 
 @pytest.fixture(scope="module")

@@ -17,7 +17,9 @@ def test_it_imports_nothing_of_ours():
     assert "peerwatt" not in modules
 
 
-@pytest.mark.parametrize("script", [EXAMPLE, RELEASED], ids=["example", "released"])
+@pytest.mark.parametrize(
+    "script", [pytest.param(EXAMPLE, marks=pytest.mark.slow), RELEASED], ids=["example", "released"]
+)
 def test_it_sells_what_the_line_carries(script, tmp_path):
     ids, market = ("seller", "buyer", "network-manager", "supervisor"), tmp_path / "market"
     hosts = [f"--host={id}=127.0.0.1:{port}" for id, port in zip(ids, free_ports(len(ids)), strict=True)]

@@ -36,7 +36,11 @@ def test_a_stored_scenario_still_runs(stored, tmp_path):
     assert again.summary["total_cost"] == pytest.approx(cost, rel=2e-3)
 
 
-@pytest.mark.parametrize("stored", PROVISIONED, ids=name)
+@pytest.mark.parametrize(
+    "stored",
+    [pytest.param(path, marks=[pytest.mark.slow] * (path.name != "market")) for path in PROVISIONED],
+    ids=name,
+)
 def test_a_provisioned_folder_still_runs_and_merges(stored, tmp_path):
     folder = shutil.copytree(stored, tmp_path / "provisioned")
     homes = sorted(folder.glob("participants/*"))
