@@ -175,7 +175,7 @@ def remove_stack_volumes():
 def test_up_in_a_fresh_checkout_clears_ieee37_and_then_expels_a_rogue(compose, tmp_path):
     for name in shell("git", "ls-files", cwd=ROOT).splitlines():
         (tmp_path / "clone" / name).parent.mkdir(parents=True, exist_ok=True)
-        shutil.copy(ROOT / name, tmp_path / "clone" / name)
+        shutil.copy(ROOT / name, tmp_path / "clone" / name, follow_symlinks=False)
     if (ROOT / "wheels").is_dir():
         shutil.copytree(ROOT / "wheels", tmp_path / "clone/wheels")
     image = f"{NAME}-checkout"
