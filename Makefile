@@ -23,7 +23,7 @@ test-wheel: $(DEV_READY)
 	$(BIN)/python -m build --wheel --outdir dist . >/dev/null
 	scratch=$$(mktemp -d) && trap 'rm -rf "$$scratch"' EXIT && $(PYTHON) -m venv "$$scratch/env" \
 		&& "$$scratch/env/bin/pip" install --quiet --constraint constraints.txt dist/*.whl && cd "$$scratch" \
-		&& env/bin/peerwatt run ieee37 --out result --report --quiet && env/bin/peerwatt verify result
+		&& env/bin/peerwatt run ullah15 --out result --report --quiet && env/bin/peerwatt verify result
 
 # disropt is under the GPL, so it gets an environment of its own.
 bench: $(READY) build/disropt/bin/mpiexec

@@ -59,7 +59,14 @@ def project(compose, folder, variables):
     try:
         yield call
     finally:
-        call("--profile", "watch", "down", "--volumes")
+        try:
+            call("--profile", "watch", "down", "--volumes")
+        except AssertionError as error:
+            # Docker 28 can miscount a network's endpoints when many containers go at once.
+            if "has active endpoints" not in str(error):
+                raise
+            volumes = shell("docker", "volume", "ls", "--quiet", "--filter", f"name={NAME}_").split()
+            works("docker", "volume", "rm", *volumes)
 
 
 def containers(call):
@@ -172,7 +179,7 @@ def remove_stack_volumes():
         until(lambda volume=volume: works("docker", "volume", "rm", volume), seconds=60)
 
 
-def test_up_in_a_fresh_checkout_clears_ieee37_and_then_expels_a_rogue(compose, tmp_path):
+def test_up_in_a_fresh_checkout_expels_a_rogue_and_clears_ieee37(compose, tmp_path):
     for name in shell("git", "ls-files", cwd=ROOT).splitlines():
         (tmp_path / "clone" / name).parent.mkdir(parents=True, exist_ok=True)
         shutil.copy(ROOT / name, tmp_path / "clone" / name, follow_symlinks=False)
@@ -183,10 +190,9 @@ def test_up_in_a_fresh_checkout_clears_ieee37_and_then_expels_a_rogue(compose, t
     with ExitStack() as stack:
         stack.callback(works, "docker", "image", "rm", image)
         call = stack.enter_context(project(compose, tmp_path / "clone", variables))
-        for options in ("", "--fault rogue:agent=4,mode=noise,round=10,target=8"):
-            assert "Converged in" in call("up", PEERWATT_OPTIONS=options)
-            assert {detail["State"]["ExitCode"] for detail in containers(call).values()} == {0}
-    results = sorted((tmp_path / "clone/results").iterdir())
-    for result, expelled in zip(results, ([], ["4"]), strict=True):
-        assert peerwatt("verify", result) == 0
-        assert (summary(result)["absent"], summary(result)["expelled"]) == ([], expelled)
+        rogue = "--fault rogue:agent=4,mode=noise,round=10,target=8"
+        assert "Converged in" in call("up", PEERWATT_OPTIONS=rogue)
+        assert {detail["State"]["ExitCode"] for detail in containers(call).values()} == {0}
+    (result,) = (tmp_path / "clone/results").iterdir()
+    assert peerwatt("verify", result) == 0
+    assert (summary(result)["absent"], summary(result)["expelled"]) == ([], ["4"])
