@@ -64,6 +64,7 @@ def test_a_new_device_needs_one_file_and_one_line(source, scheme, tmp_path):
     assert scheme == "microgrids" or '"name":"pump"' in page
 
 
+@pytest.mark.slow
 def test_a_new_scheme_needs_its_own_folders_and_one_line(source, tmp_path):
     agents = [{"id": "a", "load": [{"kw": [1, 2]}]}, {"id": "b", "pump": [{"max_kw": 4, "kwh": 6}]}]
     verdict, page = followed(

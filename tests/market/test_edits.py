@@ -98,6 +98,7 @@ def test_every_edited_cell_is_caught(folder, name):
     assert not missed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["summary.json", "proof.json", "signatures.json"])
 def test_every_edited_key_is_caught_or_listed(folder, name):
     document, missed = json.loads((folder / name).read_text()), set()

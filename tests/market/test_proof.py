@@ -39,6 +39,7 @@ def proven(scenario, folder, **options):
 FEEDER = {"network": chain(6, ohm=0.02, rating_a=27)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "sections",
     [

@@ -23,6 +23,7 @@ def injection(result, agent):
     return next(row for row in result.rows("schedule") if row["agent"] == agent)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["dual_ascent", "conic"])
 @pytest.mark.parametrize(("part", "rating_a"), [("voltage_price", None), ("congestion_price", 14)])
 def test_the_managers_agree_on_prices(tmp_path, model, part, rating_a):

@@ -26,6 +26,7 @@ def clean(tmp_path_factory):
     return result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "faults",
     [
