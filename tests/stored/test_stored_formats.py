@@ -1,8 +1,9 @@
 """What a released version wrote still opens and runs. Add a folder for a new version; change none.
 
-The secret keys in `provisioned/` were made for these tests, and guard nothing.
+No secret key is kept here, so a copy of a folder in `provisioned/` is given new ones.
 """
 
+import json
 import shutil
 from pathlib import Path
 
@@ -12,6 +13,8 @@ from deployed_runs import peerwatt as command
 from free_ports import free_ports
 
 import peerwatt
+from peerwatt.deploy._files import SECRET, write_identity
+from peerwatt.protocol._keys import Identity
 
 HERE = Path(__file__).parent
 RESULTS, PROVISIONED = sorted(HERE.glob("v*/*")), sorted(HERE.glob("provisioned/v*/*"))
@@ -19,6 +22,13 @@ RESULTS, PROVISIONED = sorted(HERE.glob("v*/*")), sorted(HERE.glob("provisioned/
 
 def name(path):
     return f"{path.parent.name}-{path.name}"
+
+
+def give_new_key(home, folder):
+    old, new = json.loads((home / "node.json").read_text())["public_key"], Identity.generate()
+    write_identity(home / SECRET, new)
+    for path in folder.rglob("*.json"):
+        path.write_text(path.read_text().replace(old, new.public))
 
 
 @pytest.mark.parametrize("stored", RESULTS, ids=name)
@@ -46,6 +56,7 @@ def test_a_provisioned_folder_still_runs_and_merges(stored, tmp_path):
     homes = sorted(folder.glob("participants/*"))
     ports = free_ports(len(homes))
     for home in homes:
+        give_new_key(home, folder)
         text = (home / "node.json").read_text()
         for number, port in enumerate(ports):
             text = text.replace(f':{7400 + number}"', f':{port}"')
