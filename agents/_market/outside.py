@@ -15,7 +15,7 @@ def outside_plan(agent: Agent, scenario: MarketScenario) -> Dispatch:
 
     If it cannot, it is left idle, and the market has a hole.
     """
-    # A run in which every agent closes is provisioned and put together without importing cvxpy.
+    # These import cvxpy, which most runs are provisioned and put together without.
     from peerwatt.agents._market.local import local_problem
     from peerwatt.agents._market.owner import idle_plan
 

@@ -111,7 +111,7 @@ class Prover:
             low = np.maximum(self._bounds[1], (bounds[1] - above).max(axis=0, initial=-np.inf))
             self._bounds = np.array([high, low])
             return
-        self.certificate = self._certify(links, bounds, above, below) if round > 1 else None
+        self.certificate = self._certify(links, bounds, linear, above, below) if round > 1 else None
         if self.weight:
             own = np.atleast_2d(plan.marginal)[0]
             apart = np.maximum(np.maximum(theirs - own - above, own - theirs - below), 0)
@@ -143,7 +143,9 @@ class Prover:
         self._new_modes += took
         return took
 
-    def _certify(self, links: Links, bounds: Floats, above: Floats, below: Floats) -> Certificate | None:
+    def _certify(
+        self, links: Links, bounds: Floats, linear: Flags, above: Floats, below: Floats
+    ) -> Certificate | None:
         link, state, hours = links.link_terms, links.agreed, self._brief.horizon.hours
         own, their = self._bounds.mean(axis=0), bounds.mean(axis=0)
         if tariff := self._brief.tariff:
@@ -156,7 +158,6 @@ class Prover:
         middle = (state.own_price + state.their_price) / 2
         per_trade = np.where(link.their_weight > 0, their - side * cost, middle - side * cost / 2)
         solve = self._local.bound(Prices(own, per_trade, self._network_price))
-        linear = (link.their_weight > 0) & bool(self.weight)
         return Certificate(solve, cost * linear, (their - own) * linear, self._brief.floor, hours)
 
 
