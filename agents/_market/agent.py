@@ -11,14 +11,15 @@ from typing import Any
 
 import numpy as np
 
+from peerwatt.agents._market.agreement import Agreement, Checkpoint
 from peerwatt.agents._market.brief import AgentBrief, AgentOutput
+from peerwatt.agents._market.closing import Closer
 from peerwatt.agents._market.conscience import Conscience
 from peerwatt.agents._market.link_step import LinkTerms
 from peerwatt.agents._market.links import Links, starting_state
 from peerwatt.agents._market.local import local_problem
 from peerwatt.agents._market.plan import Plan
-from peerwatt.agents._market.prover import Prover
-from peerwatt.agents._market.settlement import Agreement, Checkpoint, settle
+from peerwatt.agents._market.prover import Certificate, Prover
 from peerwatt.agents._market.shortage import Shortage
 from peerwatt.agents._market.witness import Bystander, Witness
 from peerwatt.coordinator._market.proof import proven_gap
@@ -55,6 +56,7 @@ class MarketAgent:
         self._size = brief.agent.size_kw() or self._terms.power_scale
         self._gauge = Gauge(self._terms, self._size)
         self._agreement = Agreement(brief)
+        self._closer = Closer(context, brief, self._agreement)
         self._conscience = Conscience(context, brief.terms, brief.detection)
         self._witness = Witness(context, brief, self._agreement) if brief.detection else Bystander()
         self._network = NetworkAnswer.free(self._terms.intervals)
@@ -78,7 +80,8 @@ class MarketAgent:
             output = AgentOutput(status="infeasible")
         except SolverError as error:
             output = AgentOutput(status="solver_failed", error=str(error))
-        return self._witness.testify(output.changed(rounds=self._round, lost=self._lost)).plain()
+        output = output.changed(rounds=self._round, lost=self._lost, losses=self._closer.losses)
+        return self._witness.testify(output).plain()
 
     def _greet(self) -> Generator[Step, Inbox, None]:
         terms, listed = self._terms, {link.partner: link for link in self._brief.links}
@@ -101,7 +104,7 @@ class MarketAgent:
         yield from self._cut({**inbox.lost, **self._departed(self._network)})
 
     def _trade(self) -> Generator[Step, Inbox, AgentOutput]:
-        while self._round < self._terms.max_rounds:
+        while self._round < self._terms.max_rounds or self._agreement.closing:
             self._round += 1
             plan = self._solve()
             inbox = yield from self._swap(plan)
@@ -114,10 +117,11 @@ class MarketAgent:
                 raise _Leave(ended[self._context.id])
             answer = self._take_answer(inbox)
             gone = {**inbox.lost, **self._departed(answer)}
-            if checkpoint := self._agreed(answer, closes, gone):
+            unsigned, count = self._closer.take(self._round, offers), len(self._links.partners)
+            if checkpoint := self._closer.closes_on(self._round, answer, closes, count, calm=not gone):
                 yield from self._cut(gone)
                 return (yield from self._close(checkpoint))
-            gone |= dict.fromkeys(closes, "closed early") | ended
+            gone |= dict.fromkeys(closes, "closed early") | unsigned | ended
             plan = self._rows_left(plan, gone)
             yield from self._cut(gone)
             self._step(plan, offers, answer, disturbed=bool(gone))
@@ -138,16 +142,26 @@ class MarketAgent:
         if news and self._shortage:
             news = self._shortage.added_to(news, self._round)
         rows = np.atleast_2d(plan.marginal)
-        offers = [Offer(pack_floats(row), objections, agreement.rerouted, news=news) for row in rows]
+        promise = b"" if agreement.promising else None
+        offers = [
+            Offer(pack_floats(row), objections, agreement.rerouted, news=news, promise=promise)
+            for row in rows
+        ]
         bodies = [offer.body() for offer in self._witness.seal(self._round, offers)]
         send: dict[str, Body] = {}
         expect: dict[str, Reader] = {partner: self._readers[partner] for partner in partners}
         if manager:  # first, as its answer is the longest way round
             send[manager] = Injection(
-                plan.injection, agreement.objecting, not agreement.blind, agreement.share
+                plan.injection,
+                agreement.objecting,
+                not agreement.blind,
+                agreement.share,
+                self._closer.unsigned,
             ).body()
             expect[manager] = self._read_answer
         send |= zip(partners, bodies * len(partners) if plan.marginal.ndim == 1 else bodies, strict=True)
+        if promises := self._closer.promises(self._round):
+            send |= {partner: {**send[partner], "promise": promises[partner]} for partner in partners}
         return self._witness.extend(Exchange(self._round, send, expect, self._answerers()))
 
     def _answerers(self) -> frozenset[str]:
@@ -166,14 +180,6 @@ class MarketAgent:
 
     def _departed(self, answer: NetworkAnswer) -> dict[str, str]:
         return {partner: "out" for partner in answer.out if partner in self._links.partners}
-
-    def _agreed(
-        self, answer: NetworkAnswer, closes: dict[str, Close], gone: Mapping[str, str]
-    ) -> Checkpoint | None:
-        """The manager hears every agent in each round, so where there is one, its count decides."""
-        if self._terms.manager:
-            return self._agreement.willing_at(self._round - 1) if answer.agreed else None
-        return self._agreement.reached(self._round, closes, len(self._links.partners)) if not gone else None
 
     def _rows_left(self, plan: Plan, gone: Mapping[str, str]) -> Plan:
         if not gone or plan.marginal.ndim == 1:
@@ -213,11 +219,19 @@ class MarketAgent:
         self._witness.conclude(plan, self._network, answer, owns_up=conscience.owns_up, upset=upset)
         self._network, self._unrest = answer, standing.unrest
         settled = not upset and ((standing.unrest <= 1 and not conscience.repeats) or self._witness.waives)
+        if (consents := self._closer.consents(self._round)) is not None:
+            settled = consents
         where = self._round, links.partners, links.link_terms, links.agreed, plan, answer.price
-        agreement.record(Checkpoint(*where, settled, ready and not upset, prover.certificate))
+        agreement.record(Checkpoint(*where, settled, ready and not upset, self._certificate()))
         proven = {"proven_gap": proven_gap(agreement.total)} if agreement.total else {}
         residual = {"primal_kw": standing.kw, "dual": standing.price}
         self._context.log("round", round=self._round, **residual, settled=settled, **proven)
+
+    def _certificate(self) -> Certificate | None:
+        return self._prover.certificate
+
+    def _signs_with(self) -> list[str]:
+        return list(self._links.partners)
 
     def _change_modes(self, standing: Standing) -> bool:
         changed = standing.unrest < _NEARLY_SETTLED and self._local.separate_modes()
@@ -236,12 +250,8 @@ class MarketAgent:
             raise Infeasible("no trades could balance the market")
 
     def _close(self, checkpoint: Checkpoint) -> Generator[Step, Inbox, AgentOutput]:
-        tariff = self._brief.tariff
-        tariffs = {link.partner: tariff if link.retail else None for link in self._brief.links}
-        rounds = range(self._round + 1, self._round + 4)
-        trades, unsigned = yield from settle(
-            self._context, checkpoint, rounds, tariffs, self._read_offer, self._links.partners
-        )
+        partners = self._signs_with()
+        trades, unsigned = yield from self._closer.settle(checkpoint, self._round, partners, self._read_offer)
         output = self._output("closed", checkpoint)
         return output.changed(
             trades=trades, unsigned=unsigned, alone=self._local.alone(checkpoint.network_price)

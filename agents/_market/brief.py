@@ -61,6 +61,8 @@ class SignedTrade(Record):
     kw: list[float]
     price: list[float]
     signatures: dict[str, str]
+    promised: int | None = None
+    """The round that the market closed on, if the signatures are those of the promises."""
 
 
 class AgentOutput(Closing):

@@ -2,21 +2,35 @@
 
 import math
 from collections.abc import Generator, Iterator, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from urllib.parse import unquote
 
 import numpy as np
 
 from peerwatt.agents._market.agent import MarketAgent
+from peerwatt.agents._market.link_step import LinkState
 from peerwatt.agents._market.plan import Plan
-from peerwatt.agents._market.rogues import FalseReport, Garbage, Staller, Turn, rogue_class
+from peerwatt.agents._market.prover import Certificate
+from peerwatt.agents._market.rogues import (
+    FalseReport,
+    FalseShare,
+    Garbage,
+    Latecomer,
+    Refuser,
+    Staller,
+    Turn,
+    rogue_class,
+)
 from peerwatt.coordinator._market.settling import ROGUE, allowed_kw
 from peerwatt.protocol._market import columns as column
+from peerwatt.protocol._market.proof import Share
 from peerwatt.protocol._market.reports import Report
 from peerwatt.protocol._program import Context, Exchange, Floats, Inbox, Raw, RogueOrder, Stall, Step
 
 _ALIBI = 1e3
 """The slope that accomplices claim on the link between them."""
+_PATIENT = 5
+"""The rounds for which a latecomer is settled before it strikes."""
 
 
 class _Attack:
@@ -26,10 +40,22 @@ class _Attack:
             {name: float(given.get(name, usual)) for name, usual in kind.defaults.items()}, random
         )
         self.order, self.first, self.until = order, max(order.round, 1), float(given.get("until", math.inf))
-        self.books, self.accomplice = given.get("books", "open"), unquote(given.get("with", ""))
+        self.lurks = isinstance(self.rogue, Latecomer)
+        self.books = given.get("books", "honest" if self.lurks else "open")
+        self.accomplice = unquote(given.get("with", ""))
 
     def aims_at(self, peer: str) -> bool:
         return peer in self.order.targets or not self.order.targets
+
+
+@dataclass(frozen=True)
+class _Boast(Certificate):
+    true: Certificate
+    factor: float
+
+    def share(self, plan: Plan, state: LinkState) -> Share | None:
+        share = self.true.share(plan, state)
+        return share and Share(0.0, 0.0, max(share.gain, self.factor * share.gain), self.factor * share.money)
 
 
 class RogueAgent(MarketAgent):
@@ -39,9 +65,20 @@ class RogueAgent(MarketAgent):
         self._attacks = [_Attack(order, self._random) for order in context.rogue]
         self._typical_kw = self._terms.power_scale / max(len(self._brief.links), 1)
         self._witness.tamper = self._tamper
+        self._settled_rounds = 0
 
     def _active(self) -> list[_Attack]:
-        return [attack for attack in self._attacks if attack.first <= self._round <= attack.until]
+        return [one for one in self._attacks if one.first <= self._round <= one.until and not one.lurks]
+
+    def _lurk(self) -> None:
+        for attack in self._attacks:
+            if attack.lurks and attack.first <= self._round:
+                self._settled_rounds = self._settled_rounds + 1 if self._unrest <= 1 else 0
+                cycle = self._terms.proof.cycle if self._terms.proof and not self._terms.manager else 1
+                if self._settled_rounds > _PATIENT and not (self._round - 1) % cycle:
+                    attack.lurks, attack.first = False, self._round
+                else:
+                    self._agreement.veto(self._round)
 
     def _turns(self) -> Iterator[tuple[_Attack, Turn, list[int]]]:
         links = self._links
@@ -59,6 +96,7 @@ class RogueAgent(MarketAgent):
 
     def _solve(self) -> Plan:
         """Returns the plan that it books. What it sends is left in `_sent`."""
+        self._lurk()
         turns, links = list(self._turns()), self._links
         self._sent = plan = self._solve_marked_up(turns)
         if not turns:
@@ -104,7 +142,31 @@ class RogueAgent(MarketAgent):
                 send = {peer: body for peer, body in send.items() if peer not in victims}
             elif isinstance(rogue, Staller) and rogue.options["hang"]:
                 yield Stall()
+            elif isinstance(rogue, Refuser) and not rogue.options["promise"]:
+                promised = {peer: body for peer in victims if isinstance(body := send[peer], Mapping)}
+                send |= {
+                    peer: {**body, "promise": b""} for peer, body in promised.items() if body.get("promise")
+                }
         return (yield Exchange(exchange.round, send, exchange.expect, exchange.answerers))
+
+    def _certificate(self) -> Certificate | None:
+        true = super()._certificate()
+        for attack in self._active():
+            if true and isinstance(attack.rogue, FalseShare):
+                return _Boast(
+                    true.solve,
+                    true.link_cost,
+                    true.rise,
+                    true.floor,
+                    true.hours,
+                    true,
+                    attack.rogue.options["factor"],
+                )
+        return true
+
+    def _signs_with(self) -> list[str]:
+        refused = [attack for attack in self._active() if isinstance(attack.rogue, Refuser)]
+        return [id for id in super()._signs_with() if not any(attack.aims_at(id) for attack in refused)]
 
     def _tamper(self, report: Report) -> Report:
         own, theirs = figures = report.figures.copy()

@@ -140,6 +140,24 @@ class Staller(Rogue):
         return True
 
 
+class Refuser(Rogue):
+    """Trades honestly, and does not sign. With `promise=1` it promises, and refuses only at the end."""
+
+    defaults: ClassVar[Mapping[str, float]] = {"promise": 0}
+
+
+class Latecomer(Noise):
+    """Holds the market open until the rest must be ready. Then it sends noise, and lets the market close."""
+
+    defaults: ClassVar[Mapping[str, float]] = {"size": 1e-4}
+
+
+class FalseShare(Rogue):
+    """Claims to have no regret, and `factor` times its gain and its money."""
+
+    defaults: ClassVar[Mapping[str, float]] = {"factor": 1000}
+
+
 _BUILT_IN: dict[str, type[Rogue]] = {
     "noise": Noise,
     "bias": Bias,
@@ -149,6 +167,9 @@ _BUILT_IN: dict[str, type[Rogue]] = {
     "false_injection": FalseInjection,
     "garbage": Garbage,
     "stall": Staller,
+    "refuse": Refuser,
+    "late": Latecomer,
+    "false_share": FalseShare,
 }
 ROGUE_MODES = tuple(_BUILT_IN)
 _LARGEST_OPTION = 1e15

@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
+from peerwatt.agents._market.agreement import Agreement
 from peerwatt.agents._market.brief import AgentBrief, AgentOutput
 from peerwatt.agents._market.links import Links
 from peerwatt.agents._market.meter import LinkMeter
 from peerwatt.agents._market.plan import Plan
-from peerwatt.agents._market.settlement import Agreement
 from peerwatt.coordinator._market.case import Decision
 from peerwatt.coordinator._market.disputes import KEPT_ROUNDS
 from peerwatt.coordinator._market.evidence import upheld
@@ -172,7 +172,8 @@ class Witness(Bystander):
     def testify(self, output: AgentOutput) -> AgentOutput:
         unsupervised = bool(self._rules.supervisor and not self._supervisor)
         decisions = self._judge.decisions if self._judge else []
-        return output.changed(decisions=decisions, losses=self._losses, unsupervised=unsupervised)
+        losses = [*output.losses, *self._losses]
+        return output.changed(decisions=decisions, losses=losses, unsupervised=unsupervised)
 
     def _obey(self, inbox: Inbox) -> dict[str, str]:
         """If the supervisor is lost, the market goes on unwatched."""

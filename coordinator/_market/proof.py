@@ -6,7 +6,8 @@ everybody could still gain at those prices. Each adds that regret, and what it g
 
 import math
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from itertools import accumulate
 
 import numpy as np
 
@@ -21,6 +22,7 @@ MAX_GAP = 1e-3
 _FLOOR = 1e-3
 """For each agent, as a share of a typical agent's power at the typical price over the horizon."""
 _LEAST_CYCLE, _SPARE_ROUNDS = 4, 2
+_BOAST = 3
 
 
 def proof_terms(scenario: MarketScenario, diameter: int) -> ProofTerms:
@@ -72,6 +74,23 @@ def is_proven(total: Share | None) -> bool:
     return gap is not None and gap <= MAX_GAP
 
 
+def without_boasts(shares: Sequence[Share]) -> list[Share]:
+    """The shares, with no gain or money for the few that claim far more than all smaller ones together.
+
+    Each trade has two ends, so such a claim is rare, and it is how a rogue would close the market early.
+    """
+    claims = [max(share.gain, 0.0) + share.money for share in shares]
+    rising = sorted(filter(None, claims))
+    below, most = list(accumulate(rising, initial=0.0)), math.inf
+    for at in range(max(math.ceil(len(rising) / 2), 2), len(rising)):
+        if rising[at] > _BOAST * below[at]:
+            most = min(most, rising[at])
+    return [
+        share if claim < most else share._replace(gain=min(share.gain, 0.0), money=0.0)
+        for share, claim in zip(shares, claims, strict=True)
+    ]
+
+
 class Flood:
     """Adds up the shares with no manager: each agent passes on those that it has just learned.
 
@@ -107,12 +126,15 @@ class Flood:
         if joined := b"".join(packed):
             self._learn(np.frombuffer(joined, "<f8").reshape(-1, ROW))
 
-    def total(self, round: int) -> Share | None:
+    def shares(self, round: int) -> list[Share] | None:
         """Of those that we have heard from. None if one of them refuses."""
         known = self._known.get(round)
         if known is None or known[:, 0].max() == np.inf:
             return None
-        return added(Share(*row) for row in (known[known[:, 0] >= 0] * self._WORSE).tolist())
+        return [Share(*row) for row in (known[known[:, 0] >= 0] * self._WORSE).tolist()]
+
+    def total(self, round: int) -> Share | None:
+        return None if (shares := self.shares(round)) is None else added(shares)
 
     def _learn(self, rows: Floats) -> None:
         rows = rows[(rows[:, 1] >= 0) & (rows[:, 1] < self._agents)]

@@ -10,12 +10,13 @@ tolerances, and an agent goes on objecting until what is left over is also small
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from peerwatt.coordinator._market.proof import is_proven
+from peerwatt.coordinator._market.proof import added, is_proven, without_boasts
 from peerwatt.protocol._market.proof import Share
 from peerwatt.protocol._market.trading import Terms
 from peerwatt.protocol._program import Flags, Floats
@@ -89,11 +90,18 @@ def _without_proof(scenario: MarketScenario, flat_cost: float) -> tuple[int, flo
     return finer, flat_cost / 7 if everyone else None
 
 
-def may_stop(terms: Terms, total: Share | None, settled_rounds: int, *, blind: bool) -> bool:
-    """`total` is the shares' sum if all are ready. It is `blind` if some agent takes no part."""
-    if terms.closes_on_proof and not blind:
-        return is_proven(total) or settled_rounds > _PATIENCE
-    return settled_rounds > 0
+def may_stop(
+    terms: Terms, shares: Sequence[Share] | None, settled_rounds: int, *, blind: bool, wary: bool
+) -> bool:
+    """There are `shares` if all are ready. It is `blind` if some agent takes no part in proofs.
+
+    If all are `wary`, a proof that rests on a boast counts only in a round in which all are settled.
+    """
+    if blind or not terms.closes_on_proof:
+        return settled_rounds > 0
+    if shares and wary and not settled_rounds:
+        shares = without_boasts(shares)
+    return (shares is not None and is_proven(added(shares))) or settled_rounds > _PATIENCE
 
 
 def allowed_kw(terms: Terms, size_kw: float, margin: float = AGENT) -> float:

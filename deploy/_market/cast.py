@@ -52,7 +52,12 @@ def cast(scenario: MarketScenario) -> list[Part]:
         parts.append(part(agent.id, "agent", "agent", (*graph[agent.id], *managers, *supervisors), own))
     if feeder:
         connections = [
-            Connection(id=agent.id, bus=str(agent.bus), idle=outside_injection(agent, scenario).tolist())
+            Connection(
+                id=agent.id,
+                bus=str(agent.bus),
+                idle=outside_injection(agent, scenario).tolist(),
+                partners=len(graph[agent.id]),
+            )
             for agent in scenario.agent
         ]
         feeder = feeder.model_copy(update={"loss_price": scenario.loss_price})

@@ -16,6 +16,7 @@ class Connection(Record):
     bus: str
     idle: list[list[float]]
     """What it injects when nobody steers its devices."""
+    partners: int | None = None
     target: list[list[float]] | None = None
     price: list[list[float]] | None = None
     """With `target`, where an earlier market left it."""

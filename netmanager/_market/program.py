@@ -15,6 +15,7 @@ from peerwatt.coordinator._market.proof import added, proven_gap
 from peerwatt.coordinator._market.settling import may_stop
 from peerwatt.netmanager._market.block import AdmmBlock, Projection
 from peerwatt.netmanager._market.brief import ManagerBrief, ManagerOutput
+from peerwatt.netmanager._market.closing import Complaints, Stand
 from peerwatt.netmanager._market.projection import BusPrices, LinearProjection
 from peerwatt.netmanager._market.witness import ManagerWitness
 from peerwatt.netmanager._powerflow import PowerFlowError
@@ -88,6 +89,8 @@ class NetworkManager:
         self._regrets: deque[Callable[[Floats], float]] = deque(maxlen=2)
         """At the prices of the proof that the agents hold, and of the one that they are working on."""
         self._witness = ManagerWitness(context, brief)
+        self._complaints = Complaints(brief)
+        self._proposed: Stand | None = None
 
     def run(self) -> Program:
         try:
@@ -96,27 +99,32 @@ class NetworkManager:
         except PowerFlowError:
             output = ManagerOutput(status="runaway", rounds=self._round, out=self._out)
         else:
-            prices = {name: part.tolist() for name, part in vars(self._block.bus_prices).items()}
+            stand = self._proposed or self._stand()
+            prices = {name: part.tolist() for name, part in vars(stand.prices).items()}
             output = ManagerOutput(
-                status=status, rounds=self._round, out=self._out, prices=prices, inexact=self._block.inexact()
+                status=status, rounds=self._round, out=self._out, prices=prices, inexact=stand.inexact
             )
-            output = output.signed(self._context.notary, self._share(), self._block.bus_prices.columns)
+            output = output.signed(self._context.notary, stand.share, stand.prices.columns)
         return self._witness.testify(output).plain()
 
     def _serve(self) -> Generator[Step, Inbox, str]:
         inbox = yield Exchange(0, expect=dict.fromkeys(self._row, dict))
         self._count_out(inbox.lost)
-        yield self._answer(False, inbox.lost)
+        yield self._answer(inbox.lost)
         reader = partial(Injection.read, intervals=self._terms.intervals)
-        while self._round < self._terms.max_rounds and self._active.any():
+        while (self._round < self._terms.max_rounds or self._proposed) and self._active.any():
             self._round += 1
             inbox = yield self._witness.extend(
                 Exchange(self._round, {}, dict.fromkeys(self._present(), reader))
             )
             verdict = self._witness.hear(inbox)
             gone = inbox.lost | {id: why for id, why in verdict.out.items() if id in inbox.bodies}
-            if self._may_stop(inbox.bodies, disturbed=bool(gone or verdict.acts)):
-                yield self._answer(True, {})
+            if complained := self._complaints.hear(inbox.bodies):
+                gone = (
+                    dict.fromkeys(filter(self._complaints.by_all_partners, inbox.bodies), "unsigned") | gone
+                )
+            if self._closes(inbox.bodies, disturbed=bool(gone or verdict.acts or complained)):
+                yield self._answer({}, agreed=True)
                 return "closed"
             self._count_out(gone)
             if gone:
@@ -124,23 +132,35 @@ class NetworkManager:
             self._step({agent: body for agent, body in inbox.bodies.items() if agent not in gone})
             if self._runaway >= RUNAWAY_ROUNDS:
                 return "runaway"
-            yield self._answer(False, gone)
+            yield self._answer(gone)
         return "round_limit" if self._active.any() else "deserted"
 
-    def _may_stop(self, bodies: Mapping[str, Injection], *, disturbed: bool) -> bool:
+    def _closes(self, bodies: Mapping[str, Injection], *, disturbed: bool) -> bool:
+        promising = all(body.unsigned is not None for body in bodies.values())
+        may_stop = self._may_stop(bodies, disturbed=disturbed, wary=promising)
+        if disturbed:
+            self._proposed = None
+        elif may_stop and not self._proposed and self._block.holds(self._injections):
+            self._proposed = self._stand()
+            return not promising
+        return self._proposed is not None and self._proposed.due == self._round
+
+    def _stand(self) -> Stand:
+        return Stand(self._round - 1, self._block.bus_prices, self._share(), self._block.inexact())
+
+    def _may_stop(self, bodies: Mapping[str, Injection], *, disturbed: bool, wary: bool) -> bool:
         """Whether to close on the round before, which these bodies tell of."""
         steady = self._round > 1 and not disturbed
         settled = steady and not any(body.objects for body in bodies.values())
         self._settled_rounds = (
             self._settled_rounds + 1 if settled and self._block.at_rest(self._injections) else 0
         )
-        shares, total = [body.share for body in bodies.values() if body.share], None
-        if steady and len(shares) == len(bodies) and (own := self._share()):
-            total = added([own, *shares])
-            self._context.log("proof", round=self._round - 1, proven_gap=proven_gap(total))
+        given, shares = [body.share for body in bodies.values() if body.share], None
+        if steady and len(given) == len(bodies) and (own := self._share()):
+            shares = [own, *given]
+            self._context.log("proof", round=self._round - 1, proven_gap=proven_gap(added(shares)))
         blind = not all(body.proving for body in bodies.values())
-        stop = may_stop(self._terms, total, self._settled_rounds, blind=blind)
-        return stop and self._block.holds(self._injections)
+        return may_stop(self._terms, shares, self._settled_rounds, blind=blind, wary=wary)
 
     def _share(self) -> Share | None:
         """Injections just past a limit earn more than the best, and that is as much in doubt."""
@@ -171,11 +191,12 @@ class NetworkManager:
         distance = float(np.abs(self._injections - self._block.target).max())
         self._context.log("network", round=self._round, off_target_kw=distance, highest_price=highest)
 
-    def _answer(self, agreed: bool, gone: Mapping[str, str]) -> Exchange:
-        block, out = self._block, tuple(gone)
+    def _answer(self, gone: Mapping[str, str], *, agreed: bool = False) -> Exchange:
+        block, propose = self._block, self._proposed and self._proposed.round == self._round - 1
+        news = agreed, tuple(gone), bool(propose and not agreed)
         rows = ((agent, self._row[agent]) for agent in self._present())
         answers = {
-            agent: NetworkAnswer(block.price[row], block.penalty[row], block.target[row], agreed, out).body()
+            agent: NetworkAnswer(block.price[row], block.penalty[row], block.target[row], *news).body()
             for agent, row in rows
         }
         return Exchange(self._round, answers)

@@ -35,7 +35,7 @@ def assemble(scenario: MarketScenario, record: RunRecord) -> Outcome:
     status, reason = judge_run(outputs, roll, clearing, undone)
     for account in clearing.accounts:
         account.cover()
-    links = [{"ends": trade.link.ends, "signatures": signatures} for trade, signatures in signed]
+    links = [{"ends": trade.link.ends, **held.model_dump(exclude={"kw", "price"})} for trade, held in signed]
     outcome = Outcome(
         status,
         outputs.rounds,
@@ -55,7 +55,7 @@ def assemble(scenario: MarketScenario, record: RunRecord) -> Outcome:
         documents={SIGNATURES: {"format_version": 1, "links": links}},
     )
     if status == "converged":
-        proof = _proof(outputs, inside, undone)
+        proof = _proof(outputs, inside, undone).against(clearing)
         outcome = replace(
             outcome,
             total_cost=clearing.cost,

@@ -20,7 +20,7 @@ from peerwatt.outcome._rederived import Track, read_tracks
 from peerwatt.outcome._scheme import SIGNATURES
 from peerwatt.outcome._stored import StoredResult
 from peerwatt.protocol._keys import verify_signature
-from peerwatt.protocol._market.trading import Terms, trade_statement
+from peerwatt.protocol._market.trading import Terms, promise_statement, trade_statement
 from peerwatt.protocol._program import Floats
 from peerwatt.scenario._market.partners import link_costs
 from peerwatt.scenario._market.schema import MarketScenario
@@ -93,7 +93,7 @@ def signatures(result: StoredResult, clearing: Clearing) -> Iterator[str]:
     """Every trade bears both ends' signatures, and so does the absence of one on a link that was signed."""
     if (document := result.document(SIGNATURES))["format_version"] != 1:
         raise ValueError(f"{SIGNATURES} is of an unknown version")
-    signed = {frozenset(link["ends"]): link["signatures"] for link in document["links"]}
+    signed = {frozenset(link["ends"]): link for link in document["links"]}
     keys, cut = result.verify_keys, set(map(frozenset, result.summary["cut_links"]))
     if strangers := (cut | signed.keys()) - {frozenset(trade.link.ends) for trade in clearing.trades}:
         yield f"{' and '.join(sorted(strangers.pop()))} have no link to sign or to cut"
@@ -103,8 +103,11 @@ def signatures(result: StoredResult, clearing: Clearing) -> Iterator[str]:
             yield f"{name} trade, though their link was cut or one of them is outside the market"
         elif ends in signed or trade.kw.any():
             statement = trade_statement(*trade.link.ends, trade.kw, trade.price)
+            entry = signed.get(ends, {"signatures": {}})
+            if "promised" in entry:
+                statement = promise_statement(entry["promised"], statement)
             for end in trade.link.ends:
-                signature = bytes.fromhex(signed.get(ends, {}).get(end, ""))
+                signature = bytes.fromhex(entry["signatures"].get(end, ""))
                 if not verify_signature(result.run_id, keys[end], statement, signature):
                     yield f"the trades between {name} are not the ones that {end} signed"
 

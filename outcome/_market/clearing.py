@@ -62,6 +62,11 @@ class Clearing:
         return self.scenario.horizon.hours * sum(float(np.abs(trade.kw).sum()) for trade in self.trades)
 
     @property
+    def paid(self) -> float:
+        """The money that passes between peers."""
+        return self.scenario.horizon.hours * sum(float(np.abs(t.kw * t.price).sum()) for t in self.trades)
+
+    @property
     def saving(self) -> float | None:
         return sum(self.alone.values()) - self._sum("total") if len(self.alone) == len(self.bills) else None
 

@@ -15,12 +15,13 @@ from peerwatt.protocol._market.reports import Signed, sighting
 from peerwatt.protocol._record import RunRecord
 from peerwatt.scenario._market.schema import MANAGER_ID, SUPERVISOR_ID, MarketScenario
 
-_FOR_CAUSE = ("cut", "stalled", "garbage", "absurd")
+_FOR_CAUSE = ("cut", "stalled", "garbage", "absurd", "unsigned")
 
 _BREACHES = {
     "garbage": "kept sending malformed frames",
     "stalled": "stayed alive but did not deliver within the round limit",
     "absurd": "sent or traded amounts beyond all reason",
+    "unsigned": "did not sign the trade that had been agreed",
 }
 _HEADLINES = 6
 _UNWATCHED = "The agents lost the supervisor, so nobody looked for misbehaviour from then on."
@@ -34,6 +35,7 @@ class Outputs:
     def __init__(self, scenario: MarketScenario, record: RunRecord) -> None:
         self.scenario = scenario
         self.agents = outputs_as(AgentOutput, record, (agent.id for agent in scenario.agent))
+        self.agents = {id: self._without_void_promises(id) for id in self.agents}
         managers = outputs_as(ManagerOutput, record, [MANAGER_ID])
         self.manager = managers.get(MANAGER_ID)
         self.all: dict[str, Testimony] = {
@@ -53,6 +55,18 @@ class Outputs:
             self._without_blame_unless_proven(one, record) for one in (*judged, *self._sightings())
         ]
         self.rulings = [*self.judged, *self._stranded()]
+
+    def _without_void_promises(self, id: str) -> AgentOutput:
+        """One that is cut off may close on its promises, while its partners carry on without it."""
+        own = self.agents[id]
+        void = [
+            partner
+            for partner, trade in own.trades.items()
+            if trade.promised and id in self.lost_by(partner) and id not in self.agents[partner].trades
+        ]
+        unsigned = [*own.unsigned, *(partner for partner in void if any(own.trades[partner].kw))]
+        trades = {partner: trade for partner, trade in own.trades.items() if partner not in void}
+        return own.changed(trades=trades, unsigned=unsigned)
 
     def _without_blame_unless_proven(self, ruling: Ruling, record: RunRecord) -> Ruling:
         """A judge may itself be a rogue."""
@@ -147,7 +161,11 @@ def _decisions(
             applied = parties[1] in outputs.lost_by(parties[0]) or parties[0] in outputs.lost_by(parties[1])
         else:
             applied = action == "alarm" or parties[0] in (*expelled, *absent)
-        applied &= outputs.scenario.detection.mode == "act" or ruling.test in ("garbage", "stalled")
+        applied &= outputs.scenario.detection.mode == "act" or ruling.test in (
+            "garbage",
+            "stalled",
+            "unsigned",
+        )
         if action == "exclude" and parties[0] in expelled:
             continue
         key = (action, frozenset(parties), ruling.round if action == "alarm" else None)

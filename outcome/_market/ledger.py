@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from peerwatt.agents._market.brief import AgentOutput
+from peerwatt.agents._market.brief import AgentOutput, SignedTrade
 from peerwatt.agents._market.outside import outside_plan
 from peerwatt.outcome._market.accounts import Account, Trade
 from peerwatt.outcome._market.decisions import Outputs, shut_out
@@ -63,19 +63,28 @@ def _supervisor_absent(outputs: Outputs) -> bool:
 
 
 def _dropped_by_all(id: str, outputs: Outputs) -> bool:
-    """It came back to find that all its partners had given up on it."""
-    own = outputs.agents[id]
-    silent = [outputs.lost_by(partner).get(id) in ("silent", "stalled", "garbage") for partner in own.lost]
-    return bool(silent) and all(silent) and not own.trades
+    """It found that all its partners had given up on it.
+
+    Either end may be the one that did not sign, so it takes two to say so. A manager does that count itself.
+    """
+    own, given_up = outputs.agents[id], ["silent", "stalled", "garbage"]
+    if len(own.lost) > 1 and not outputs.manager:
+        given_up.append("unsigned")
+    causes = [outputs.lost_by(partner).get(id) for partner in own.lost]
+    return bool(causes) and all(cause in given_up for cause in causes) and not own.trades
 
 
-def signed_trades(outputs: Outputs) -> Iterator[tuple[Trade, dict[str, str]]]:
-    """Each trade that either end holds both signatures for, with those signatures."""
+def signed_trades(outputs: Outputs) -> Iterator[tuple[Trade, SignedTrade]]:
+    """Each trade that either end holds both signatures for. A promise comes last, as it may be an old one."""
     for link in link_costs(outputs.scenario):
-        for (one, other), sign in ((link.ends, 1), (link.ends[::-1], -1)):
-            if one in outputs.agents and (held := outputs.agents[one].trades.get(other)):
-                yield Trade(link, sign * np.array(held.kw), np.array(held.price)), held.signatures
-                break
+        held = [
+            (trade, sign)
+            for (one, other), sign in ((link.ends, 1), (link.ends[::-1], -1))
+            if one in outputs.agents and (trade := outputs.agents[one].trades.get(other))
+        ]
+        if held:
+            trade, sign = max(held, key=lambda pair: pair[0].promised or np.inf)
+            yield Trade(link, sign * np.array(trade.kw), np.array(trade.price)), trade
 
 
 def open_account(agent: Agent, scenario: MarketScenario, output: AgentOutput | None) -> Account:

@@ -1,9 +1,10 @@
 """The proof as a result keeps it: each participant's signed share, and what they add up to."""
 
 from collections.abc import Iterator, Mapping
-from typing import Literal
+from typing import Literal, Self
 
-from peerwatt.coordinator._market.proof import MAX_GAP, added, proven_gap
+from peerwatt.coordinator._market.proof import MAX_GAP, added, floors, proven_gap, scale_of
+from peerwatt.outcome._market.clearing import Clearing
 from peerwatt.outcome._stored import StoredResult
 from peerwatt.protocol._keys import verify_signature
 from peerwatt.protocol._market.proof import Share, closing_statement
@@ -12,6 +13,7 @@ from peerwatt.schema._values import Record
 from peerwatt.schema._wording import gap_percent, listing
 
 PROOF = "proof.json"
+_DOUBT = 1.5
 _ASK_VERIFY = "`peerwatt verify` compares it with a central solve."
 
 
@@ -28,6 +30,17 @@ class Proof(Record):
     """Of the network manager, and of every agent that is in the market."""
     undone: list[str]
     """The agents that lost a trade after they had given their share."""
+    overstated: bool = False
+    """Whether the shares claim far more gain, or money, than the bills show."""
+
+    def against(self, clearing: Clearing) -> Self:
+        total, floor = self.total, sum(floors(clearing.scenario).values())
+        if total is None:
+            return self
+        shown = clearing.paid if clearing.saving is None else max(clearing.saving, 0.0)
+        return (
+            self.changed(overstated=True) if scale_of(total) > _DOUBT * (shown + floor + total.gap) else self
+        )
 
     @property
     def total(self) -> Share | None:
@@ -36,7 +49,7 @@ class Proof(Record):
 
     @property
     def gap(self) -> float | None:
-        return proven_gap(self.total) if self.total else None
+        return proven_gap(self.total) if self.total and not self.overstated else None
 
     def warnings(self) -> list[str]:
         total, gap = self.total, self.gap
@@ -46,6 +59,7 @@ class Proof(Record):
                 f"there is no share of the proof from {listing(silent, 4)}" if silent else "it gains nothing"
             )
             why = f"{listing(self.undone, 4)} lost a trade at the close" if self.undone else why
+            why = "the shares claim more gain than the bills show" if self.overstated else why
             return [f"The cost is not proven to be near the optimum, as {why}. {_ASK_VERIFY}"]
         if gap <= MAX_GAP:
             return []

@@ -137,14 +137,13 @@ class _Audit:
         """The central cost, a lower bound on it, and what the gap is a share of."""
         clearing, scenario = self._clearing, self._scenario
         outside, cut = clearing.outside, [(one, other) for one, other in self._result.summary["cut_links"]]
-        paid = scenario.horizon.hours * sum(float(np.abs(t.kw * t.price).sum()) for t in clearing.trades)
         if self._before_proofs:
             market = CentralMarket(scenario, outside, cut, outsiders_idle=True)
             best = market.solve()
-            return best.cost, best.bound, max(abs(best.cost), paid, 0.01 * market.money)
+            return best.cost, best.bound, max(abs(best.cost), clearing.paid, 0.01 * market.money)
         floor = sum(own for id, own in floors(scenario).items() if id not in outside)
         floor = floor or self._terms.power_scale * self._terms.price_scale
-        gain = paid if clearing.saving is None else max(clearing.saving, 0.0)
+        gain = clearing.paid if clearing.saving is None else max(clearing.saving, 0.0)
         best = CentralMarket(scenario, outside, cut, gain + floor).solve()
         # Where there is no optimum without trading, the figure from the files stands.
         with suppress(SolverError, PowerFlowError):

@@ -79,10 +79,17 @@ class Offer(NamedTuple):
     """The interval of its largest imbalance in the round before, if it names one."""
     signature: bytes = b""
     news: ProofNews | None = None
+    promise: bytes | None = None
+    """Its signature on the link's `promise_statement` in the round for that, and else empty.
+
+    None if the sender makes no promises, or knows of somebody who makes none.
+    """
 
     def body(self) -> Body:
         body = self._asdict()
         del body["news"]
+        if self.promise is None:
+            del body["promise"]
         return body | self.news._asdict() if self.news else body
 
 
@@ -107,7 +114,8 @@ def read_offer(body: Body, intervals: int, *, proving: bool = False) -> Offer | 
     if type(worst) is not int or not -1 <= worst < intervals or type(signature) is not bytes:
         raise Violation("shape", "worst is no interval, or signature is not bytes")
     news = ProofNews.read(body, intervals) if proving else None
-    return Offer(marginal, objections, rerouted, worst, signature, news)
+    promise = read(body, "promise", bytes) if "promise" in body else None
+    return Offer(marginal, objections, rerouted, worst, signature, news, promise)
 
 
 def trade_statement(first: str, second: str, kw: Floats, price: Floats) -> bytes:
@@ -121,6 +129,12 @@ def trade_statement(first: str, second: str, kw: Floats, price: Floats) -> bytes
     return statement
 
 
+def promise_statement(round: int, trade: bytes) -> bytes:
+    """It binds the signer to this `trade_statement` if the market closes on that round."""
+    statement: bytes = msgpack.packb(["promise", round, trade])
+    return statement
+
+
 class Injection(NamedTuple):
     """All that an agent tells the network manager."""
 
@@ -131,15 +145,20 @@ class Injection(NamedTuple):
     proving: bool = False
     share: Share | None = None
     """Of the last round."""
+    unsigned: tuple[str, ...] | None = None
+    """The partners whose promise was due in the last round and did not come. None if it makes no promises."""
 
     def body(self) -> Body:
         proof = {"share": self.share.packed() if self.share else b""} if self.proving else {}
-        return {"injection": pack_floats(self.injection), "objects": self.objects, **proof}
+        promises = {} if self.unsigned is None else {"unsigned": self.unsigned}
+        return {"injection": pack_floats(self.injection), "objects": self.objects, **proof, **promises}
 
     @classmethod
     def read(cls, body: Body, intervals: int) -> Self:
         injection, proving = read_floats(body, "injection", 2 * intervals).reshape(-1, 2), "share" in body
-        return cls(injection, read(body, "objects", bool), proving, read_share(body) if proving else None)
+        unsigned = tuple(map(str, read(body, "unsigned", list))) if "unsigned" in body else None
+        share = read_share(body) if proving else None
+        return cls(injection, read(body, "objects", bool), proving, share, unsigned)
 
 
 class NetworkAnswer(NamedTuple):
@@ -149,9 +168,11 @@ class NetworkAnswer(NamedTuple):
     penalty: Floats
     target: Floats
     agreed: bool = False
-    """Nobody objected to the last round, so the market closes on it."""
+    """The market closes: on the round that was promised, or else on the last one."""
     out: tuple[str, ...] = ()
     """The agents that have left the market in this round."""
+    propose: bool = False
+    """The market could close on the last round, so everybody is to promise its trades in the next."""
 
     @classmethod
     def free(cls, intervals: int) -> Self:
@@ -163,13 +184,12 @@ class NetworkAnswer(NamedTuple):
 
     def body(self) -> Body:
         terms = pack_floats(np.array([self.price, self.penalty, self.target]))
-        return {"terms": terms, "agreed": self.agreed, "out": list(self.out)}
+        return {"terms": terms, "agreed": self.agreed, "out": list(self.out), "propose": self.propose}
 
     @classmethod
     def read(cls, body: Body, intervals: int) -> Self:
         price, penalty, target = read_floats(body, "terms", 6 * intervals).reshape(3, -1, 2)
         if penalty.min() < 0:
             raise Violation("shape", "a penalty is negative")
-        return cls(
-            price, penalty, target, read(body, "agreed", bool), tuple(map(str, read(body, "out", list)))
-        )
+        out = tuple(map(str, read(body, "out", list)))
+        return cls(price, penalty, target, read(body, "agreed", bool), out, body.get("propose") is True)

@@ -6,8 +6,8 @@ import pytest
 from detection_samples import attack, cleared, decided, market
 
 import peerwatt
+from peerwatt.agents._market.agreement import Agreement
 from peerwatt.agents._market.rogue_agent import RogueAgent
-from peerwatt.agents._market.settlement import Agreement
 from peerwatt.protocol._keys import verify_signature
 from peerwatt.protocol._market.trading import Close
 from peerwatt.protocol._program import Exchange
@@ -102,6 +102,59 @@ def test_one_that_never_finishes_a_round_is_left_out_without_blame(tmp_path, sup
     result = attack(tmp_path, market(ring=True, supervisor=supervisor), "mill,mode=stall,hang=1,round=5")
     assert cleared(result, absent=["mill"])
     assert decided(result) == [("exclude", "stalled", "mill")]
+
+
+SHAPES = pytest.mark.parametrize(
+    "shape", [{"feeder": True}, {"ring": True}, pytest.param({"supervisor": False}, marks=slow)], ids=str
+)
+
+
+@SHAPES
+def test_the_market_reopens_without_one_that_refuses_to_sign(tmp_path, shape):
+    result = attack(tmp_path, market(**shape), "mill,mode=refuse")
+    assert cleared(result, absent=["mill"])
+    assert decided(result) == [("exclude", "unsigned", "mill")]
+    assert result.summary["proven_gap"] <= 1e-3
+
+
+def test_refusing_one_partner_costs_only_that_link(tmp_path):
+    result = attack(tmp_path, market(feeder=True), "mill,mode=refuse,target=shop")
+    assert cleared(result)
+    assert decided(result) == [("cut", "unsigned", "mill", "shop")]
+
+
+@SHAPES
+def test_a_promise_stands_in_for_a_signature_that_is_refused(tmp_path, shape):
+    honest = attack(tmp_path, market(**shape))
+    result = attack(tmp_path, market(**shape), "mill,mode=refuse,promise=1")
+    assert cleared(result) and result.rows("trades") == honest.rows("trades")
+    links = json.loads((result.folder / "signatures.json").read_text())["links"]
+    assert all(("promised" in link) == ("mill" in link["ends"]) for link in links)
+
+
+@SHAPES
+def test_an_attack_too_late_for_a_verdict_does_not_void_the_market(tmp_path, shape):
+    result = attack(tmp_path, market(**shape), "mill,mode=late")
+    assert cleared(result, expelled=result.summary["expelled"], absent=result.summary["absent"])
+    assert {*result.summary["expelled"], *result.summary["absent"]} <= {"mill"}
+    assert not [row for row in result.rows("trades") if "mill" in (row["seller"], row["buyer"])]
+
+
+@SHAPES
+def test_a_false_share_neither_closes_the_market_early_nor_counts_as_proof(tmp_path, shape):
+    result = attack(tmp_path, market(**shape), "mill,mode=false_share")
+    assert cleared(result) and result.summary["proven_gap"] is None
+    assert "the shares claim more gain than the bills show" in result.summary["warnings"][0]
+
+
+def test_a_complaint_that_is_made_again_does_not_hold_the_market_open(tmp_path, monkeypatch):
+    def complain(self, plan):
+        self._closer.unsigned = ("shop", "nobody")
+        return swap(self, plan)
+
+    swap = RogueAgent._swap
+    monkeypatch.setattr(RogueAgent, "_swap", complain)
+    assert cleared(attack(tmp_path, market(feeder=True), "mill,mode=noise,size=0"))
 
 
 @JUDGES

@@ -1,24 +1,20 @@
-"""Closing the market: how an agent comes to know that everybody is settled, and signs its trades.
-
-A link's trade counts only once both ends have signed the same numbers.
-"""
+"""How an agent comes to know that everybody would close the market on some round."""
 
 from collections import deque
-from collections.abc import Generator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from peerwatt.agents._market.brief import AgentBrief, SignedTrade
+from peerwatt.agents._market.brief import AgentBrief
 from peerwatt.agents._market.link_step import LinkState, LinkTerms
-from peerwatt.agents._market.links import final_prices
 from peerwatt.agents._market.plan import Plan
 from peerwatt.agents._market.prover import Certificate
 from peerwatt.coordinator._agreement import Objections
-from peerwatt.coordinator._market.proof import Flood
+from peerwatt.coordinator._market.proof import Flood, added
 from peerwatt.coordinator._market.settling import may_stop
 from peerwatt.protocol._market.proof import Share
-from peerwatt.protocol._market.trading import Close, Offer, trade_statement
-from peerwatt.protocol._program import Context, Exchange, Floats, Inbox, Reader, Step
+from peerwatt.protocol._market.trading import Close, Offer
+from peerwatt.protocol._program import Floats
 
 _SPARE_ROUNDS = 2
 
@@ -45,46 +41,6 @@ class Checkpoint:
         return replace(self, settled=False, ready=False)
 
 
-def settle(
-    context: Context,
-    checkpoint: Checkpoint,
-    rounds: range,
-    tariffs: Mapping[str, tuple[Floats, Floats] | None],
-    reader: Reader,
-    partners: tuple[str, ...],
-) -> Generator[Step, Inbox, tuple[dict[str, SignedTrade], list[str]]]:
-    """Swaps signatures with each of `partners`, who may learn of the agreement within `rounds`.
-
-    Returns the signed trades, and the partners with whom a trade was left unsigned.
-    """
-    trades, statements = {}, {}
-    for row, partner in enumerate(checkpoint.partners):
-        state = checkpoint.state.rows([row])
-        kw = state.trade[0]
-        price = final_prices(state, checkpoint.link_terms.rows([row]), tariffs[partner])[0]
-        statements[partner] = trade_statement(context.id, partner, kw, price)
-        trades[partner] = SignedTrade(kw=kw.tolist(), price=price.tolist(), signatures={})
-
-    pending = {
-        partner: Close(checkpoint.round, context.notary.sign(statements[partner])) for partner in partners
-    }
-    for round in rounds:
-        if not pending:
-            break
-        send = {partner: close.body() for partner, close in pending.items()}
-        inbox = yield Exchange(round, send, dict.fromkeys(pending, reader))
-        for partner in inbox.lost:
-            del pending[partner]
-        for partner, theirs in inbox.bodies.items():
-            if isinstance(theirs, Close):
-                ours = pending.pop(partner)
-                if context.notary.verify(partner, statements[partner], theirs.signature):
-                    both = {context.id: ours.signature.hex(), partner: theirs.signature.hex()}
-                    trades[partner] = trades[partner].changed(signatures=both)
-    unsigned = [partner for partner, trade in trades.items() if not trade.signatures and any(trade.kw)]
-    return {partner: trade for partner, trade in trades.items() if trade.signatures}, unsigned
-
-
 class Agreement:
     """Objections and shares travel with the offers. After `delay` rounds each agent has heard from all.
 
@@ -96,6 +52,12 @@ class Agreement:
         self.delay, self._longest_delay = brief.delay, brief.longest_delay
         self._first_delay, self._vetoed, self._withheld = brief.delay, 0, 0
         self.rerouted, self.blind = False, brief.terms.proof is None
+        self.promising = True
+        """Whether everybody that we know of makes promises."""
+        self.closing = False
+        """Whether promises are under way."""
+        self.voided = 0
+        """The market may close only on a later round than this."""
         self.total: Share | None = None
         """The sum of the shares that was last complete, where no manager adds them up."""
         self._objections, self._settled_rounds = Objections(), 0
@@ -136,11 +98,11 @@ class Agreement:
     def void(self, round: int) -> None:
         """Rules out closing on this round or any before. Everybody must do so in the same round."""
         self._checkpoints = deque(point.refused() for point in self._checkpoints)
-        self.veto(round)
+        self._vetoed = self.voided = round
 
     def may_close(self, round: int) -> bool:
         """Whether there is a past round to which nobody is known to object."""
-        return any(self._unopposed(point, round) for point in self._checkpoints)
+        return self.closing or any(self._unopposed(point, round) for point in self._checkpoints)
 
     def reroute(self) -> None:
         self.rerouted, self.delay = True, self._longest_delay
@@ -158,23 +120,34 @@ class Agreement:
         if not self._terms.manager:
             heard = [offer.news for offer in offers.values() if offer.news]
             self.blind |= any(news.blind for news in heard)
+            self.promising &= all(offer.promise is not None for offer in offers.values())
             self._flood.hear(news.shares for news in heard)
             self._settled_rounds = self._settled_rounds + 1 if self._objections.none_to(self.delay - 1) else 0
 
-    def reached(self, round: int, closes: Mapping[str, Close], partners: int) -> Checkpoint | None:
-        """The round to close on: one that all agree to, or that our partners are closing on."""
-        total = self._flood.total(round - self.delay)
-        self.total = total or self.total
-        if may_stop(self._terms, total, self._settled_rounds, blind=self.blind):
-            return self.willing_at(round - self.delay)
+    def reached(self, round: int) -> Checkpoint | None:
+        """The round that all are now known to agree to, if there is one."""
+        shares = self._flood.shares(round - self.delay)
+        self.total = added(shares) if shares else self.total
+        stops = may_stop(self._terms, shares, self._settled_rounds, blind=self.blind, wary=self.promising)
+        return self.willing_at(round - self.delay) if stops else None
+
+    def followed(self, round: int, closes: Mapping[str, Close], partners: int) -> Checkpoint | None:
+        """The round that our partners are closing on, if we should too."""
         for proposed in sorted({close.close for close in closes.values()}):
             backers = sum(close.close == proposed for close in closes.values())
             checkpoint = self.willing_at(proposed)
-            if round - proposed <= self._first_delay:
-                break  # Nobody can know yet that all agreed to it.
+            if not self.could_know(proposed, round):
+                break
             if checkpoint and (self._unopposed(checkpoint, round) or 2 * backers > partners):
                 return checkpoint
         return None
+
+    def could_know(self, about: int, round: int) -> bool:
+        """Whether a partner could have known before this round that nobody objects to that one."""
+        return round - about > self._first_delay
+
+    def objected(self, to: int, round: int) -> bool:
+        return not self._objections.none_to(round - 1 - to)
 
     def willing_at(self, round: int) -> Checkpoint | None:
         willing = (point for point in self._checkpoints if point.settled or point.ready)
@@ -183,4 +156,4 @@ class Agreement:
     def _unopposed(self, point: Checkpoint, round: int) -> bool:
         if point.ready and self._terms.closes_on_proof and self._flood.total(point.round):
             return True
-        return point.settled and self._objections.none_to(round - 1 - point.round)
+        return point.settled and not self.objected(point.round, round)

@@ -1,0 +1,47 @@
+"""The network manager's part in the close: it proposes a round, and hears who did not promise it."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from peerwatt.netmanager._market.brief import ManagerBrief
+from peerwatt.netmanager._market.projection import BusPrices
+from peerwatt.protocol._market.proof import Share
+from peerwatt.protocol._market.trading import Injection
+
+
+@dataclass(frozen=True)
+class Stand:
+    """Where the manager stood after a round."""
+
+    round: int
+    prices: BusPrices
+    share: Share | None
+    inexact: list[int]
+
+    @property
+    def due(self) -> int:
+        """It is proposed in the next round and promised in the one after. Then the agents report."""
+        return self.round + 3
+
+
+class Complaints:
+    """Who has missed whose promise. That ends their link, so the same complaint counts only once."""
+
+    def __init__(self, brief: ManagerBrief) -> None:
+        self._partners = {agent.id: agent.partners for agent in brief.agents}
+        self._made: set[tuple[str, str]] = set()
+        self._against: Counter[str] = Counter()
+
+    def hear(self, bodies: Mapping[str, Injection]) -> bool:
+        """Whether there is a new one."""
+        made = {(id, other) for id, body in bodies.items() for other in body.unsigned or ()}
+        new = {(id, other) for id, other in made - self._made if other in self._partners and other != id}
+        self._made |= new
+        self._against.update(other for _, other in new)
+        return bool(new)
+
+    def by_all_partners(self, id: str) -> bool:
+        """One word against another settles nothing, so it takes two."""
+        partners = self._partners[id]
+        return partners is not None and self._against[id] >= max(partners, 2)
