@@ -40,7 +40,7 @@ class _Attempt:
 
 class Closer:
     def __init__(self, context: Context, brief: AgentBrief, agreement: Agreement) -> None:
-        self._id, self._notary = context.id, context.notary
+        self._id, self._notary, self._log = context.id, context.notary, context.log
         self._brief, self._agreement, self._managed = brief, agreement, bool(brief.terms.manager)
         self._attempt: _Attempt | None = None
         self._missed: Counter[str] = Counter()
@@ -121,6 +121,7 @@ class Closer:
     def _propose(self, checkpoint: Checkpoint | None, round: int) -> None:
         if checkpoint:
             self._attempt, self._agreement.closing = self._draw_up(checkpoint, round + 1), True
+            self._log("promise", round=round + 1, closing_on=checkpoint.round)
             for partner in checkpoint.partners:
                 self._attempt.promises[partner] = self._notary.sign(self._attempt.promised(partner))
 

@@ -1,11 +1,10 @@
-"""The markets of the detection benchmark: two small ones to attack, and varied honest ones."""
+"""The markets of the detection benchmark: two small ones, and ordinary ones."""
 
+from functools import cache
 from typing import Any
 
-import numpy as np
-
 from peerwatt.scenario._feeder import Bus, Feeder, Line
-from peerwatt.scenario._market.random import random_market
+from peerwatt.scenario._market.ordinary import FAMILIES, ordinary_market
 from peerwatt.scenario._market.schema import MarketScenario
 
 _GRID = {"buy_price": [0.28, 0.32, 0.30], "sell_price": [0.06, 0.08, 0.07]}
@@ -49,22 +48,19 @@ def sparse_case() -> MarketScenario:
     return _market("sparse", agents)
 
 
-def honest_case(seed: int) -> tuple[MarketScenario, list[str]]:
-    """A random market and its faults. In one of four, a generator and a load are 1,000 times the rest."""
-    random = np.random.default_rng([seed, 1])
-    data = random_market(seed, agents=int(random.integers(3, 9))).model_dump(exclude_defaults=True)
-    data["agent"] = list(data["agent"])
-    if seed % 4 == 0:
-        loads = [np.max(load["kw"]) for agent in data["agent"] for load in agent.get("load", ())]
-        shed = [load["shed_price"] for agent in data["agent"] for load in agent.get("load", ())]
-        kw, price = 1000 * float(max(loads, default=1)), float(np.max(shed or [1])) / 10
-        data["agent"][0] |= {
-            "generator": [{"max_kw": kw, "cost_linear": price, "cost_quadratic": price / kw}],
-            "load": [{"kw": kw / 4, "shed_price": 20 * price}],
-        }
-        if "feeder" in data:
-            data["agent"][0]["bus"] = data["feeder"]["network"]["slack"]
-    data["detection"] = {"supervisor": seed % 5 > 0}
-    slow = f"crash:agent=a1,round={random.integers(3, 20)},restart_s=3"
-    faults = [[], ["loss:rate=0.2"], ["delay:ms=200,jitter_ms=150", slow]][seed % 3]
-    return MarketScenario.model_validate({"format_version": 1, **data}), faults
+@cache
+def attacked_case(case: str, seed: int) -> MarketScenario:
+    return (
+        ordinary_market(seed)
+        if case == "ordinary"
+        else {"feeder": feeder_case, "sparse": sparse_case}[case]()
+    )
+
+
+def honest_case(number: int) -> tuple[MarketScenario, list[str]]:
+    """Of three in a row, one has a feeder and one has loss. One in five has no supervisor."""
+    wired = [at for at, family in enumerate(FAMILIES) if family in ("tight-transformer", "weak-cable")]
+    families = wired if number % 3 == 0 else [at for at in range(len(FAMILIES)) if at not in wired]
+    scenario = ordinary_market(len(FAMILIES) * number + families[number // 3 % len(families)])
+    detection = scenario.detection.model_copy(update={"supervisor": number % 5 > 0})
+    return scenario.model_copy(update={"detection": detection}), ["loss:rate=0.2"] * (number % 3 == 1)

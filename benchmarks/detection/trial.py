@@ -2,26 +2,28 @@
 
 import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from cases import feeder_case, honest_case, sparse_case
+from cases import attacked_case, honest_case
 
 from peerwatt.agents._market.rogues import BOOKS, ROGUE_MODES
 from peerwatt.coordinator._market.proof import floors
 from peerwatt.deploy._execute import execute
 from peerwatt.deploy._plan import cast
+from peerwatt.netmanager._powerflow import PowerFlowError
 from peerwatt.outcome._market.assemble import assemble
 from peerwatt.outcome._market.reference import CentralMarket
 from peerwatt.outcome._scheme import Outcome
 from peerwatt.protocol._record import Event
 from peerwatt.scenario._market.partners import link_costs, links
 from peerwatt.scenario._market.schema import MarketScenario
+from peerwatt.solvers._solution import SolverError
 
-CASES = {"feeder": feeder_case(), "sparse": sparse_case()}
 JUDGES = {"supervisor": {}, "agents": {"supervisor": False}, "paper": {"rule": "paper"}}
 MAX_GAP = 1e-3
 PAPER_ROUNDS = 60
@@ -59,30 +61,30 @@ def simulate(
     return assemble(scenario, record)
 
 
-@cache
-def honest_rounds(case: str) -> int:
-    return simulate(CASES[case], [], 0).rounds
+def judged_by(judge: str, scenario: MarketScenario) -> MarketScenario:
+    return scenario.model_copy(update={"detection": scenario.detection.model_copy(update=JUDGES[judge])})
 
 
 @cache
-def optimum(case: str, outside: frozenset[str], cut: tuple[tuple[str, str], ...]) -> float:
-    return CentralMarket(CASES[case], set(outside), list(cut)).solve().cost
+def unattacked(case: str, seed: int, judge: str) -> Outcome:
+    return simulate(judged_by(judge, attacked_case(case, seed)), [], 0)
 
 
-def draw(case: str, mode: str, seed: int, loss: bool) -> list[Attack]:
+def draw(scenario: MarketScenario, rounds: int, mode: str, seed: int) -> list[Attack]:
     """One, two or three rogues. The first two are partners, start together and vouch for each other."""
-    random = np.random.default_rng([seed, ROGUE_MODES.index(mode), loss])
-    graph, count = links(CASES[case]), (1, 1, 2, 3)[seed % 4]
+    random = np.random.default_rng([seed, ROGUE_MODES.index(mode)])
+    graph = links(scenario)
+    count = min(random.choice([1, 1, 2, 3]), (len(graph) - 1) // 2)
     rogues = [str(random.choice(list(graph)))]
     rogues.append(str(random.choice(graph[rogues[0]])))
     rogues = [*rogues, str(random.choice([id for id in graph if id not in rogues]))][:count]
-    starts = random.integers(1, honest_rounds(case) - 10, 2)
+    starts = random.integers(1, max(rounds - 10, 2), 2)
     attacks = []
     for number, id in enumerate(rogues):
         honest = [partner for partner in graph[id] if partner not in rogues]
-        aimed = honest and mode != "false_injection" and random.random() < 0.5
+        aimed = honest and mode not in ("false_injection", "false_share") and random.random() < 0.5
         options = _options(mode, random)
-        if count > 1 and number < 2:
+        if count > 1 and number < 2 and mode not in ("refuse", "false_share"):
             options["with"] = rogues[1 - number]
         target = str(random.choice(honest)) if aimed else None
         attacks.append(Attack(id, mode, int(starts[number // 2]), target, options))
@@ -95,28 +97,40 @@ def _options(mode: str, random: np.random.Generator) -> dict[str, Any]:
         "replay": {"lag": random.choice([0, 3]), "books": books},
         "false_report": {"size": size},
         "garbage": {},
+        "refuse": {"promise": int(random.random() < 0.25)},
+        "late": {"size": f"{10 ** random.uniform(-5, -2):.3g}"},
+        "false_share": {"factor": f"{10 ** random.uniform(0.3, 6):.3g}"},
         "stall": {"hang": int(random.random() < 0.3), "books": books},
     }
     return special.get(mode, {"size": size, "books": books})
 
 
 def attack_trial(case: str, mode: str, seed: int, loss: bool, judge: str) -> dict[str, Any]:
-    scenario, attacks = CASES[case], draw(case, mode, seed, loss)
-    update: dict[str, Any] = {"detection": scenario.detection.model_copy(update=JUDGES[judge])}
+    market = case, seed * (case == "ordinary")
+    scenario, control = judged_by(judge, attacked_case(*market)), unattacked(*market, judge)
+    rounds = unattacked(*market, "supervisor").rounds
+    attacks = draw(scenario, rounds, mode, seed)
     if judge == "paper":
-        starts = [max(one.start, honest_rounds(case) * one.passes_for_honest) for one in attacks]
-        last = max(starts) + PAPER_ROUNDS
-        update["market"] = scenario.market.model_copy(update={"max_rounds": last})
+        waits = [one.passes_for_honest or one.mode in ("refuse", "late") for one in attacks]
+        last = max(max(one.start for one in attacks), rounds * any(waits)) + PAPER_ROUNDS
+        limit = scenario.market.model_copy(update={"max_rounds": last})
+        scenario = scenario.model_copy(update={"market": limit})
     faults = [attack.fault() for attack in attacks] + ["loss:rate=0.2"] * loss
     events: list[Event] = []
-    outcome = simulate(scenario.model_copy(update=update), faults, seed, events.append)
+    outcome = simulate(scenario, faults, seed, events.append)
     rogues, decisions = {attack.agent for attack in attacks}, outcome.details.get("decisions", [])
-    delays = [_delay(case, attack, outcome, events) for attack in attacks]
+    delays = [_delay(scenario, attack, outcome, events) for attack in attacks]
     blamed = {id for one in decisions if one["action"] in ("expel", "alarm") for id in one["parties"]}
-    gap = _gap(case, outcome)
+    gap = _gap(scenario, outcome)
+    result = _result(attacks, delays, gap, judge)
+    if outcome.status == "infeasible" and None not in delays and not scenario.grid:
+        result = "needed"
+    if result == "stopped" and control.details["decisions"]:
+        result = "missed"
     return {
         "faults": faults,
-        "result": _result(attacks, delays, gap, judge),
+        "result": result,
+        "gained": None if gap is None else _gained(rogues, control, outcome),
         "delay": max((delay for delay in delays if delay is not None), default=None),
         "blamed": sorted(blamed - rogues),
         "shut_out": sorted(set(outcome.absent) - rogues),
@@ -129,6 +143,11 @@ def attack_trial(case: str, mode: str, seed: int, loss: bool, judge: str) -> dic
 
 def _bites_from(attack: Attack, stopped: int, decided: list[int], events: list[Event]) -> int:
     """Its start or, if it passes for honest, the first round since the last decision that it holds up."""
+    own = [event for event in events if event["participant"] == attack.agent]
+    if attack.mode == "refuse":
+        return min([stopped, *(event["round"] for event in own if event["event"] == "promise")])
+    if attack.mode == "late":
+        return min([stopped, *(event["round"] for event in own if event["event"] == "fault")])
     if not attack.passes_for_honest:
         return attack.start
     others = [event for event in events if event["event"] == "round" and event["participant"] != attack.agent]
@@ -137,7 +156,7 @@ def _bites_from(attack: Attack, stopped: int, decided: list[int], events: list[E
     return next((round for round in range(since, stopped) if round not in unsettled), stopped)
 
 
-def _delay(case: str, attack: Attack, outcome: Outcome, events: list[Event]) -> int | None:
+def _delay(scenario: MarketScenario, attack: Attack, outcome: Outcome, events: list[Event]) -> int | None:
     """The rounds until the rogue was out, or had no victim left."""
     applied = [one for one in outcome.details.get("decisions", ()) if one["applied"]]
     # Those that are stranded together have had only each other to harm since their last cut.
@@ -145,7 +164,7 @@ def _delay(case: str, attack: Attack, outcome: Outcome, events: list[Event]) -> 
     applied = [one for one in applied if one["test"] != "stranded"]
     out = {one["parties"][0]: one["round"] for one in applied if one["action"] in ("expel", "exclude")}
     cut = {frozenset(one["parties"]): one["round"] for one in applied if one["action"] == "cut"}
-    victims = [attack.target] if attack.target else links(CASES[case])[attack.agent]
+    victims = [attack.target] if attack.target else links(scenario)[attack.agent]
     victims = [id for id in victims if id != attack.options.get("with") or attack.mode != "false_report"]
     victims = [id for id in victims if not {attack.agent, id} <= stranded]
     parted = max(min(cut.get(frozenset((attack.agent, id)), np.inf), out.get(id, np.inf)) for id in victims)
@@ -156,15 +175,36 @@ def _delay(case: str, attack: Attack, outcome: Outcome, events: list[Event]) -> 
     return max(int(stopped) - _bites_from(attack, int(stopped), decided, events), 0)
 
 
-def _gap(case: str, outcome: Outcome) -> float | None:
+def _gap(scenario: MarketScenario, outcome: Outcome) -> float | None:
     """As `peerwatt verify` has it."""
     if outcome.total_cost is None:
         return None
-    outside, scenario = frozenset([*outcome.absent, *outcome.expelled]), CASES[case]
-    central = optimum(case, outside, tuple(outcome.cut_links))
-    alone = optimum(case, outside, tuple(link.ends for link in link_costs(scenario)))
+    outside = {*outcome.absent, *outcome.expelled}
     floor = sum(own for id, own in floors(scenario).items() if id not in outside)
-    return abs(outcome.total_cost - central) / (max(alone - central, 0) + floor)
+    gain = _paid(scenario, outcome) if outcome.details["saving"] is None else outcome.details["saving"]
+    central = CentralMarket(scenario, outside, outcome.cut_links, max(gain, 0) + floor).solve().cost
+    with suppress(SolverError, PowerFlowError):
+        no_links = [link.ends for link in link_costs(scenario)]
+        gain = CentralMarket(scenario, outside, no_links, 100 * (max(gain, 0) + floor)).solve().cost - central
+    return abs(outcome.total_cost - central) / (max(gain, 0) + floor)
+
+
+def _rows(outcome: Outcome, name: str) -> list[dict[str, Any]]:
+    table = outcome.tables[name]
+    return [dict(zip(table.columns, row, strict=True)) for row in table.rows]
+
+
+def _paid(scenario: MarketScenario, outcome: Outcome) -> float:
+    return scenario.horizon.hours * sum(abs(row["kw"] * row["price"]) for row in _rows(outcome, "trades.csv"))
+
+
+def _gained(rogues: set[str], control: Outcome, outcome: Outcome) -> float:
+    """What the attack takes off the rogues' bills, their own costs included."""
+    before, after = (
+        sum(bill["total"] - bill["rebate"] for bill in _rows(one, "bills.csv") if bill["agent"] in rogues)
+        for one in (control, outcome)
+    )
+    return before - after
 
 
 def _result(attacks: list[Attack], delays: list[int | None], gap: float | None, judge: str) -> str:
@@ -183,11 +223,15 @@ def _result(attacks: list[Attack], delays: list[int | None], gap: float | None, 
 def honest_trial(seed: int) -> dict[str, Any]:
     scenario, faults = honest_case(seed)
     outcome = simulate(scenario, faults, seed)
-    network = outcome.details.get("network") or {}
-    voltages = network.get("min_voltage_pu") or 1, network.get("max_voltage_pu") or 1
+    sleeper = scenario.agent[seed % len(scenario.agent)].id
+    mode = ROGUE_MODES[seed % len(ROGUE_MODES)]
+    again = simulate(scenario, [f"rogue:agent={sleeper},mode={mode},round=99999"], seed)
     return {
         "status": outcome.status,
-        "decisions": outcome.details.get("decisions", []),
-        "binding": (network.get("max_loading") or 0) > 0.999 or voltages[0] < 0.9601 or voltages[1] > 1.0299,
+        "decisions": outcome.details["decisions"],
+        "binding": any(row["network_price"] for row in _rows(outcome, "schedule.csv")),
+        "loss": bool(faults),
+        "same": (again.tables, again.details, again.rounds)
+        == (outcome.tables, outcome.details, outcome.rounds),
         "rounds": outcome.rounds,
     }

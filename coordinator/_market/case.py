@@ -56,6 +56,12 @@ class Layout:
         """Each agent's sum over its rows."""
         return np.bincount(self.source, values, len(self.names)).astype(float)
 
+    def others(self, values: Floats) -> Floats:
+        """For each row, its source's sum over the other rows. A huge value does not round those away."""
+        huge = np.abs(values) == self.largest(np.abs(values))[self.source]
+        rest, apart = values * ~huge, values * huge
+        return (self.total(rest)[self.source] - rest) + (self.total(apart)[self.source] - apart)
+
     def largest(self, values: Floats) -> Floats:
         most = np.full(len(self.names), -np.inf)
         np.maximum.at(most, self.source, values)

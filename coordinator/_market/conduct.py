@@ -10,37 +10,22 @@ from peerwatt.coordinator._market.rules import EXCUSES, Rules
 from peerwatt.coordinator._market.settling import STALL_AFTER, allowed_network_gap
 from peerwatt.protocol._market.columns import (
     IMBALANCE,
-    MSD,
     OBJECTS,
     POWER_MOVE,
     PRICE_GAP,
     PRICE_MOVE,
     SLOPE,
-    TURN,
 )
 from peerwatt.protocol._market.trading import Terms
-from peerwatt.protocol._program import Floats
-
-_ALIBI_ROUNDS, _ALIBI_WINDOW = 14, 20
-_ALIBI_COSINE = 0.4
-_ALIBI_TURN = -0.25
-_JUMPY = 0.1, 5
 
 
 class Monotony:
-    """An agent with convex costs never offers less as its marginal price rises: its slopes sum to 0 or more.
+    """With convex costs, an agent never offers less as its price rises. So its slopes sum to 0 or more."""
 
-    Two accomplices can make up a large slope on the link between them. A real link only passes on what it
-    has stored, so one that keeps covering for undiminished noise at its two ends is cut. Only a supervisor
-    can order that, so any other judge shuts out both ends.
-    """
-
-    def __init__(self, rules: Rules, terms: Terms) -> None:
-        self._intervals = terms.intervals
-        self._rules, self._supervised = rules, bool(rules.supervisor)
+    def __init__(self, rules: Rules) -> None:
+        self._rules = rules
         self._excuses = Strikes(EXCUSES + 1, rules.window)
         self._strikes = Strikes(rules.strikes, rules.window)
-        self._alibis = Strikes(_ALIBI_ROUNDS, _ALIBI_WINDOW)
 
     def __call__(self, case: Case) -> Iterator[Decision]:
         layout, own = case.layout, case.own
@@ -55,45 +40,6 @@ class Monotony:
             if strikes := self._strikes.add(id, strike):
                 what = f"answered {len(strikes)} times as no convex cost would: less power at a higher price"
                 yield case.against(id, "monotony", what, strikes)
-        yield from self._covering_links(case, accuracy)
-
-    def _covering_links(self, case: Case, accuracy: Floats) -> Iterator[Decision]:
-        layout, own, source, back = case.layout, case.own, case.layout.source, case.layout.back
-        price_move = layout.largest(own[:, PRICE_MOVE])[source]
-        rest, power_move, msd = (
-            layout.total(own[:, column])[source] - own[:, column] for column in (SLOPE, POWER_MOVE, MSD)
-        )
-        allowed = _ALIBI_COSINE * np.sqrt(np.abs(price_move * power_move))
-        short = rest + allowed + slack(price_move, power_move, accuracy[source])
-        # Noise moves offers about as far as it sets them apart. Honest drift moves both ends together,
-        # and in an honest swing they move little against their disagreement.
-        apart, moved = self._intervals * (msd + msd[back]), power_move + power_move[back]
-        jumpy = (apart > _JUMPY[0] * moved) & (apart < _JUMPY[1] * moved)
-        covers = (own[:, SLOPE] + own[back, SLOPE] > 0) & (short + short[back] < 0)
-        in_view = layout.trading & (back >= 0) & case.steady[source] & case.steady[layout.target]
-        for row in np.flatnonzero(in_view & covers & jumpy & (source < layout.target)):
-            ends, both = layout.ends[row], [row, back[row]]
-            others = layout.trading & np.isin(source, source[both])
-            others[both] = False
-            turn, move = own[others][:, [TURN, PRICE_MOVE]].sum(axis=0)
-            facts = {"slope_elsewhere": rest[both].sum(), "turn": turn, "price_move": move}
-            if _is_noise(strikes := self._alibis.add(frozenset(ends), Strike(case.round, facts))):
-                reason = f"only their reports on each other explain what {ends[0]} and {ends[1]} offer others"
-                evidence = {"rounds": [{"round": strike.round, **strike.facts} for strike in strikes]}
-                if self._supervised:
-                    yield Decision("cut", ends, "alibi", reason, evidence)
-                else:
-                    yield from (Decision("exclude", (id,), "alibi", reason, evidence) for id in ends)
-
-
-def _is_noise(strikes: list[Strike]) -> bool:
-    """Whether the prices keep turning back, and the shortfall does not die away."""
-    if not strikes:
-        return False
-    slope, turn, move = np.array([list(strike.facts.values()) for strike in strikes]).T
-    half = len(strikes) // 2
-    lasting = np.median(slope[half:]) < 0.5 * np.median(slope[:half])
-    return bool(lasting and turn.sum() < _ALIBI_TURN * move.sum())
 
 
 class Stalling:

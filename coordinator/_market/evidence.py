@@ -40,7 +40,7 @@ class Examiner:
     def _retry(self, id: str, statements: Sequence[Signed]) -> Iterator[Decision]:
         rules, terms = self.rules, self.terms
         equivocation = Equivocation(rules, self.traders, self.holds)
-        tests: list[Callable[[Case], Iterable[Decision]]] = [equivocation, Monotony(rules, terms)]
+        tests: list[Callable[[Case], Iterable[Decision]]] = [equivocation, Monotony(rules)]
         tests += [Stalling(rules, terms), Mismatches(rules, terms.manager)]
         for case in self._cases(id, statements):
             for test in tests:

@@ -16,8 +16,7 @@ from peerwatt.coordinator._market.conduct import Monotony, Stalling
 from peerwatt.coordinator._market.disputes import Equivocation, Mismatches, hold_to_objections
 from peerwatt.coordinator._market.evidence import Examiner
 from peerwatt.coordinator._market.rules import LAG, PublicBrief, Ruling
-from peerwatt.coordinator._market.suspicion import Suspicion
-from peerwatt.protocol._market.columns import MSD
+from peerwatt.coordinator._market.suspicion import Midpoint, Unexplained
 from peerwatt.protocol._market.reports import Report, Verdict
 from peerwatt.protocol._program import Context, Flags
 
@@ -32,10 +31,11 @@ class Judge:
         assert rules
         self._context, self._rules, self._manager = context, rules, terms.manager
         self._graph, self._chronicler = brief.graph, brief.chronicler
-        self._mismatches, self._suspicion = Mismatches(rules, terms.manager), Suspicion(rules)
+        self._mismatches = Mismatches(rules, terms.manager)
+        self._suspicion = Midpoint(rules) if rules.rule == "paper" else Unexplained(rules)
         self._equivocation = Equivocation(rules, set(brief.traders), context.notary.verify)
         self._examiner = Examiner(rules, terms, brief.traders, context.notary.verify)
-        self._monotony, self._stalling = Monotony(rules, terms), Stalling(rules, terms)
+        self._monotony, self._stalling = Monotony(rules), Stalling(rules, terms)
         self._layout: Layout | None = None
         self._fewest: dict[str, int] = {}
         self._shaken: dict[str, int] = {}
@@ -52,7 +52,7 @@ class Judge:
         if not any(report.partners for report in reports.values()):
             return self._decide(seen, effective)
         case = self._case({id: hold_to_objections(one, self._manager) for id, one in reports.items()})
-        self._suspicion.update(case.layout, case.own[:, MSD])
+        self._suspicion.update(case)
         if self._chronicler:
             self._context.log("suspicion", round=case.round, **self._suspicion.event())
         verdict = self._decide([*seen, *self._findings(case)], effective)
@@ -88,12 +88,11 @@ class Judge:
         return decision if proven else replace(decision, action="exclude", proof=())
 
     def _findings(self, case: Case) -> Iterator[Decision]:
-        if self._rules.rule == "paper":
-            yield from self._suspicion.alarms()
-        else:
+        if self._rules.rule == "evidence":
             yield from self._equivocation(case)
             yield from self._monotony(case)
             yield from self._stalling(case)
+        yield from self._suspicion.alarms()
         yield from self._mismatches(case)
 
     def _open(self, parties: Collection[str]) -> bool:

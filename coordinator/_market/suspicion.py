@@ -1,20 +1,26 @@
 """The paper's second stage: on whom does the disagreement fall?
 
-F is the moving average of the links' MSD, and B is F with each row scaled to sum to 1. F is symmetric, so
-π ∝ F's row sums is a stationary distribution of B. That also holds where B is reducible, as it is for a
-partner graph in several parts, and needs no eigenvector.
+F is the moving average of the links' disagreement, and B is F with each row scaled to sum to 1. F is
+symmetric, so π ∝ F's row sums is a stationary distribution of B. That also holds where B is reducible, as it
+is for a partner graph in several parts, and needs no eigenvector.
 """
 
-from collections.abc import Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from peerwatt.coordinator._market.case import Decision, Layout
+from peerwatt.coordinator._market.case import Case, Decision, Layout
 from peerwatt.coordinator._market.rules import Rules
+from peerwatt.protocol._market.columns import MSD, POWER_MOVE, PRICE_GAP, PRICE_MOVE, SLOPE, TURN
 from peerwatt.protocol._program import Floats
 
 _LOGGED = 40
+_USUAL = 0.2
+"""So much of an honest pair's movement may be unexplained."""
+_SLOW = 0.1
+"""The weight of the newest round in a pair's usual level of movement."""
 
 
 def spread_of(distribution: Floats) -> float:
@@ -23,32 +29,47 @@ def spread_of(distribution: Floats) -> float:
     return float(distribution.std() / np.sqrt(0.5 / count - 1 / count**2)) if count > 2 else 0.0
 
 
-class Suspicion:
+class Suspicion(ABC):
+    """Names those who stay above the midpoint of π, while its spread is above the threshold."""
+
+    _background = 0.0
+    """What F holds in all besides the links, spread evenly over its diagonal."""
+
     def __init__(self, rules: Rules) -> None:
         self._rules = rules
-        self._layout: Layout | None = None
+        self._layout = Layout((), None, ())
         self._average = np.zeros(0)
         self._streaks: dict[str, int] = {}
         self.agents: list[str] = []
         self.distribution, self.spread = np.zeros(0), 0.0
 
-    def update(self, layout: Layout, msd: Floats) -> None:
+    @abstractmethod
+    def _disagreement(self, case: Case) -> Floats:
+        """For each row, and the same at both ends of a link."""
+
+    @abstractmethod
+    def _respond(self, named: tuple[str, ...], evidence: Mapping[str, object]) -> Iterator[Decision]: ...
+
+    def update(self, case: Case) -> None:
+        layout, disagreement = case.layout, self._disagreement(case)
         if layout is not self._layout:
-            known = dict(zip(self._layout.ends, self._average, strict=True)) if self._layout else {}
-            self._average = np.array([known.get(ends, 0.0) for ends in layout.ends])
-            # An agent's own judge sees one end of most links, and takes those as they are reported.
-            self._paired = layout.reported[layout.target] | (self._rules.supervisor is None)
+            self._average = self._carried(self._average, layout, 0.0)
             self._members = layout.reported & (layout.total(layout.trading) > 0)
             self._layout, self.agents = layout, [layout.names[at] for at in np.flatnonzero(self._members)]
-        mutual = np.where(
-            layout.trading & (layout.back >= 0) & self._paired, np.abs(msd + msd[layout.back]) / 2, 0
-        )
+        mutual = np.where(layout.trading & (layout.back >= 0), disagreement, 0)
         self._average += self._rules.smoothing * (mutual - self._average)
-        weights = layout.total(self._average)[self._members]
+        weights = layout.total(self._average)[self._members] + self._background / max(len(self.agents), 1)
         if not weights.any():
             weights = np.ones_like(weights)
         self.distribution = weights / weights.sum()
         self.spread = spread_of(self.distribution)
+
+    def _carried(self, values: Floats, layout: Layout, new: float) -> Floats:
+        """The values of the last layout's rows, for this one's."""
+        if layout is self._layout:
+            return values
+        known = dict(zip(self._layout.ends, values, strict=True))
+        return np.array([known.get(ends, new) for ends in layout.ends])
 
     def event(self) -> dict[str, Any]:
         """In a large market only the most suspect agents are listed."""
@@ -61,24 +82,91 @@ class Suspicion:
         }
 
     def alarms(self) -> Iterator[Decision]:
-        """The paper's rule: those who stay above the midpoint are blamed, and may not trade with each other.
-
-        One who is named alone loses all its links.
-        """
         shares, above = self.distribution, []
         if self.spread > self._rules.spread_threshold:
             above = [self.agents[at] for at in np.flatnonzero(shares > (shares.max() + shares.min()) / 2)]
         self._streaks = {id: self._streaks.get(id, 0) + 1 for id in above}
         named = tuple(id for id, streak in self._streaks.items() if streak >= self._rules.persistence)
-        if not named or self._layout is None:
-            return
-        self._streaks = {}
-        evidence = {"spread": self.spread, "shares": {id: shares[self.agents.index(id)] for id in named}}
-        reason = (
+        if named:
+            self._streaks = {}
+            held = {id: shares[self.agents.index(id)] for id in named}
+            yield from self._respond(named, {"spread": self.spread, "shares": held})
+
+    def _links_of(self, named: tuple[str, ...]) -> list[tuple[str, str]]:
+        trading = zip(self._layout.ends, self._layout.trading, strict=True)
+        return [ends for ends, between_agents in trading if between_agents and ends[0] in named]
+
+    @property
+    def _stayed(self) -> str:
+        return (
             f"stayed above the midpoint of the stationary distribution for {self._rules.persistence} rounds"
         )
-        yield Decision("alarm", named, "midpoint", f"{', '.join(named)} {reason}", evidence)
-        trading = zip(self._layout.ends, self._layout.trading, strict=True)
-        links = [ends for ends, between_agents in trading if between_agents and ends[0] in named]
+
+
+class Midpoint(Suspicion):
+    """The paper's rule. It blames those it names, and they may not trade with each other.
+
+    One who is named alone loses all its links.
+    """
+
+    def _disagreement(self, case: Case) -> Floats:
+        layout, msd = case.layout, case.own[:, MSD]
+        # An agent's own judge sees one end of most links, and takes those as they are reported.
+        paired = layout.reported[layout.target] | (self._rules.supervisor is None)
+        return np.where(paired, np.abs(msd + msd[layout.back]) / 2, 0)
+
+    def _respond(self, named: tuple[str, ...], evidence: Mapping[str, object]) -> Iterator[Decision]:
+        yield Decision("alarm", named, "midpoint", f"{', '.join(named)} {self._stayed}", evidence)
+        links = self._links_of(named)
         for ends in [ends for ends in links if ends[1] in named] or links:
-            yield Decision("cut", ends, "midpoint", f"{ends[0]} {reason}", evidence)
+            yield Decision("cut", ends, "midpoint", f"{ends[0]} {self._stayed}", evidence)
+
+
+class Unexplained(Suspicion):
+    """The default rule. A link's disagreement counts as far as its two ends keep stirring up the others.
+
+    It is judged by the pair's other links alone, so two accomplices gain nothing by lying about their own.
+    Every factor is a ratio, so sizes and penalties drop out.
+    """
+
+    _background = 0.2
+
+    def __init__(self, rules: Rules) -> None:
+        super().__init__(rules)
+        self._level = np.zeros(0)
+        self._warned: set[str] = set()
+
+    def _disagreement(self, case: Case) -> Floats:
+        layout, own, source = case.layout, case.own, case.layout.source
+        moved = np.sqrt(np.abs(own[:, PRICE_MOVE] * own[:, POWER_MOVE]))
+        # An honest pair may swing against the others too, but smoothly.
+        smooth = moved * np.clip(own[:, TURN] / (np.abs(own[:, PRICE_MOVE]) + 1e-100), 0, 1)
+
+        def elsewhere(values: Floats) -> Floats:
+            rest = layout.others(values)
+            return np.asarray(rest + rest[layout.back])
+
+        movement = elsewhere(moved) + self._rules.accuracy**2
+        backward = np.clip(-elsewhere(own[:, SLOPE] + smooth) / movement - _USUAL, 0, 1)
+        level, now = self._carried(self._level, layout, np.nan), np.log(movement)
+        self._level = np.where(np.isnan(level), now, level + _SLOW * (now - level))
+        lasting = np.exp(np.minimum(now - self._level, 0))
+        gap = layout.largest(np.abs(own[:, PRICE_GAP])) / self._rules.settled_gap
+        apart = np.minimum(np.maximum(gap[source], gap[layout.target]), 1)
+        return np.asarray(apart * backward * lasting * (case.steady[source] & case.steady[layout.target]))
+
+    def _respond(self, named: tuple[str, ...], evidence: Mapping[str, object]) -> Iterator[Decision]:
+        """The first alarm takes away the links by which they could cover for each other.
+
+        Their own reports must then explain their offers. Only a supervisor can have others' links cut.
+        """
+        if not self._warned.issuperset(named):
+            yield Decision("alarm", named, "spread", f"{', '.join(named)} {self._stayed}", evidence)
+        inner = [ends for ends in self._links_of(named) if ends[1] in named and ends[0] < ends[1]]
+        for ends in inner if self._rules.supervisor else ():
+            reason = f"only their reports on each other explain what {ends[0]} and {ends[1]} offer others"
+            yield Decision("cut", ends, "alibi", reason, evidence)
+        for id in filter(self._warned.__contains__, named):
+            reason = f"the market has not calmed since the alarm, and it still points to {id}"
+            yield Decision("exclude", (id,), "spread", reason, evidence)
+        self._warned.update(named)

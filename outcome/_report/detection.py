@@ -57,7 +57,9 @@ def _distribution(events: Sequence[Event], shapes: list[Any]) -> Chart:
         "shapes": shapes,
         "margin": {"t": 12},
     }
-    note = "Each agent's share of all disagreement. Victims and large agents have a high share too."
+    note = (
+        "Each agent's share of the disagreement. In an honest market it stays even, and a rogue stands out."
+    )
     if np.isnan(shares).any():
         note += " Blank: out of the market, or too low to be logged."
     return Chart("Stationary distribution", [trace], layout, note, height=380)

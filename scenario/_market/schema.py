@@ -141,9 +141,9 @@ class Detection(Section):
     smoothing: Annotated[float, Field(gt=0, le=1)] = 0.3
     """The weight of the newest round in the moving average of the disagreement."""
     spread_threshold: Annotated[float, Field(gt=0, le=1)] = 0.5
-    """The paper's rule names agents above this spread: 0 is even, 1 is all disagreement on one link."""
+    """Above this spread, agents are named as suspects: 0 is even, 1 is all disagreement on one link."""
     persistence: PositiveInt = 10
-    """The rounds in a row for which the paper's rule must name an agent."""
+    """The rounds in a row for which an agent must be named before an alarm."""
 
 
 class MarketFeeder(FeederSection):

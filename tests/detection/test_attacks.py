@@ -93,7 +93,7 @@ def test_two_who_frame_a_third_only_lose_their_links_to_it(tmp_path, supervisor)
 def test_two_who_vouch_for_each_other_are_parted_and_then_expelled(tmp_path):
     noise = "mode=noise,round=5,size=0.2"
     result = attack(tmp_path, market(), f"mill,{noise},with=shop", f"shop,{noise},with=mill")
-    assert decided(result)[0] == ("cut", "alibi", "mill", "shop")
+    assert decided(result)[:2] == [("alarm", "spread", "mill", "shop"), ("cut", "alibi", "mill", "shop")]
     assert cleared(result, expelled=["mill", "shop"])
 
 

@@ -23,8 +23,8 @@ NOTARIES = {id: RunNotary("run", key, lambda id: KEYS[id].public) for id, key in
 
 
 class Court:
-    def __init__(self):
-        part, self.events, self.round = cast(market())[-1], [], 0
+    def __init__(self, **detection):
+        part, self.events, self.round = cast(market(**detection))[-1], [], 0
         context = Context(part.id, part.peers, part.data, NOTARIES[part.id], self._log, 0)
         self.judge = Judge(context, PublicBrief.model_validate(part.data))
 
@@ -48,7 +48,7 @@ def quiet():
 
 
 def test_the_distribution_is_the_left_eigenvector_of_the_papers_matrix():
-    court, ends, average = Court(), quiet(), 0
+    court, ends, average = Court(rule="paper"), quiet(), 0
     for msd in np.random.default_rng(0).random((3, 4, 4)) ** 4:
         ends[:, :, column.MSD] = msd = (msd + msd.T) * (1 - np.eye(4))
         average = 0.3 * msd + 0.7 * average
@@ -60,13 +60,41 @@ def test_the_distribution_is_the_left_eigenvector_of_the_papers_matrix():
 
 
 def test_no_disagreement_and_a_graph_in_two_parts():
-    court, ends = Court(), quiet()
+    court, ends = Court(rule="paper"), quiet()
     ends[:2, 2:] = ends[2:, :2] = np.nan
     assert not court.hear(ends).acts
     assert (court.events[-1]["spread"], set(court.events[-1]["distribution"].values())) == (0, {0.25})
     ends[0, 1, column.MSD] = ends[1, 0, column.MSD] = 1e-20
     court.hear(ends)
     assert list(court.events[-1]["distribution"].values()) == [0.5, 0.5, 0, 0]
+
+
+def stirring(size):
+    """The mill and the shop answer the others backwards, and claim that their own link makes up for it."""
+    ends = quiet()
+    ends[:, :, [column.PRICE_MOVE, column.PRICE_GAP]], ends[:, :, column.POWER_MOVE] = 0.01, size**2
+    ends[1:3, :, column.SLOPE] = -0.1 * size
+    ends[1, 2, column.SLOPE] = ends[2, 1, column.SLOPE] = 1e25
+    return ends
+
+
+@pytest.mark.parametrize("size", [1e-3, 1e3])
+def test_two_that_still_stir_up_the_market_after_an_alarm_are_excluded_without_blame(size):
+    court = Court(mode="watch")
+    for _ in range(22):
+        court.hear(stirring(size))
+    assert [(one.round, one.action, *one.parties) for one in court.judge.decisions] == [
+        (13, "alarm", "mill", "shop"),
+        (13, "cut", "mill", "shop"),
+        (23, "exclude", "mill"),
+        (23, "exclude", "shop"),
+    ]
+
+
+def test_a_stir_that_dies_away_raises_no_alarm():
+    court = Court()
+    assert not any(court.hear(stirring(0.7**round)).acts for round in range(30))
+    assert court.events[1]["spread"] > 0.5 > court.events[-1]["spread"]
 
 
 @pytest.mark.parametrize("agents", [3, 37, 1000])

@@ -19,3 +19,12 @@ def test_the_supervisor_cuts_the_link_and_blames_the_sender_alone(tmp_path):
     result = attack(tmp_path, peerwatt.load("ieee37"), NOISE, simulate=False)
     assert decided(result) == [("cut", "equivocation", "4", "8"), ("expel", "equivocation", "4")]
     assert cleared(result, expelled=["4"])
+
+
+@pytest.mark.parametrize("target", [",target=8", ""], ids=["to 8", "to all"])
+def test_the_spread_passes_its_threshold_soon_and_points_to_the_sender(tmp_path, target):
+    scenario = peerwatt.load("ieee37", {"detection.mode": "watch", "market.max_rounds": 15})
+    result = attack(tmp_path, scenario, f"4,mode=noise,round=10{target}")
+    seen = [event for event in result.events() if event["event"] == "suspicion"]
+    assert [event["spread"] > event["threshold"] for event in seen] == [False] * 9 + [True] * 5
+    assert max(shares := seen[-1]["distribution"], key=shares.get) == "4"

@@ -13,7 +13,9 @@ def test_it_clears_in_real_processes_within_its_limits(tmp_path):
     assert not verdict.failures
     assert result.summary["rounds"] <= 100
     assert verdict.figures["gap"] <= result.summary["proven_gap"] <= 1e-3
-    assert not result.summary["cut_links"]
+    assert not result.summary["decisions"]
+    spreads = [event["spread"] / event["threshold"] for event in result.events() if "spread" in event]
+    assert len(spreads) > 50 and max(spreads) < 1
     assert verdict.figures["max_imbalance_kw"] <= 0.1
     assert len({row["interval"] for row in result.rows("trades") if row["kw"] > 1}) > 18
     assert all(bill["total"] <= bill["retailer_only"] + 0.01 for bill in result.rows("bills"))
