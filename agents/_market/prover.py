@@ -112,7 +112,7 @@ class Prover:
             self._bounds = np.array([high, low])
             return
         self.certificate = self._certify(links, bounds, linear, above, below) if round > 1 else None
-        if self.weight:
+        if self.weight and len(np.atleast_2d(plan.marginal)):
             own = np.atleast_2d(plan.marginal)[0]
             apart = np.maximum(np.maximum(theirs - own - above, own - theirs - below), 0)
             ours = link.their_weight**2 / (link.their_weight**2 + self.weight**2)

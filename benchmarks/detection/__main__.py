@@ -8,6 +8,7 @@ call does only those that are missing.
 
 import argparse
 import json
+import traceback
 from collections import Counter
 from collections.abc import Iterator
 from itertools import product
@@ -71,14 +72,19 @@ def tables(runs: list[Run]) -> Iterator[str]:
     honest = [run for run in runs if "judge" not in run]
     counts = {key: sum(bool(run[key]) for run in honest) for key in ("loss", "binding", "decisions", "same")}
     yield (
-        f"- Honest runs: {len(honest)}, of which {counts['loss']} with loss and {counts['binding']} with binding "
-        f"limits. {sum(run['status'] == 'converged' for run in honest)} converged, {counts['decisions']} had any "
-        f"decision, and {counts['same']} gave the same bits with a rogue that never starts"
+        f"- Honest runs: {len(honest)}, of which {counts['loss']} with loss and {counts['binding']} with "
+        f"binding limits. {sum(run['status'] == 'converged' for run in honest)} converged, "
+        f"{counts['decisions']} had any decision, and {counts['same']} gave the same bits with a rogue that "
+        "never starts"
     )
 
 
 def perform(job: Run) -> Run:
-    return {"job": json.dumps(job), **job, **(attack_trial(**job) if "judge" in job else honest_trial(**job))}
+    try:
+        found = attack_trial(**job) if "judge" in job else honest_trial(**job)
+    except Exception:
+        found = {"error": traceback.format_exc()}
+    return {"job": json.dumps(job), **job, **found}
 
 
 def main() -> None:
@@ -99,6 +105,10 @@ def main() -> None:
         for run in pool.imap_unordered(perform, missing):
             runs.append(run)
             print(json.dumps(run), file=log, flush=True)
+    if failed := [run for run in runs if "error" in run]:
+        raise SystemExit(
+            f"{len(failed)} runs raised an error. The first: {failed[0]['job']}\n{failed[0]['error']}"
+        )
     text = "\n".join(tables(runs))
     print(text)
     if args.docs:
