@@ -125,6 +125,7 @@ def run(
     warm: PathLike | None = None,
     days: int | None = None,
     on_event: Callable[[dict[str, Any]], None] | None = None,
+    transport: str = "bus",
 ) -> Result:
     """Runs a scenario, or whatever `load` takes, as `peerwatt run` does, and returns when it has ended.
 
@@ -144,6 +145,7 @@ def run(
         simulate=simulate,
         after=None if after is None else Path(after),
         warm=None if warm is None else Path(warm),
+        transport=transport,
     )
 
     def scenario_of(day: int) -> ScenarioBase:

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from peerwatt._run import RunOptions, run_scenario
-from peerwatt.deploy._plan import cast, check_faults
+from peerwatt.deploy._plan import cast, check_faults, with_bus
 from peerwatt.outcome._folder import LEDGER, SUMMARY, UNFINISHED, claim, holding, new_folder
 from peerwatt.outcome._market.days.ledger import Ledger, day_name, opening, recorded_runs, with_reputation
 from peerwatt.outcome._stored import StoredResult, open_result
@@ -87,7 +87,7 @@ def _check(scenario_of: Callable[[int], ScenarioBase], days: int, options: RunOp
     if options.after:
         raise InputError(Problem("", "--days", "does not go with --after", "Leave one of them out"))
     first = _market(scenario_of, 0)
-    check_faults(options.faults, cast(first))
+    check_faults(options.faults, with_bus(cast(first), options.transport))
     if days > 1:
         _market(scenario_of, days - 1)
     return first

@@ -16,10 +16,12 @@ from peerwatt.outcome._pulse import NOTABLE, Pulse
 from peerwatt.outcome._text import printable
 from peerwatt.protocol._program import Part
 from peerwatt.protocol._record import Event
-from peerwatt.schema._wording import gap_percent
+from peerwatt.schema._wording import gap_percent, listing
 
 _REDRAW_S = 0.2
 _LOG_S = 2.0
+_WAITING_S, _STARTING_S = 5.0, 30.0
+"""So long without a line, a wait is unusual. Processes take a while to start."""
 _MOST_OF_A_KIND = 8
 
 
@@ -54,13 +56,16 @@ class Progress:
     def event(self, event: Event) -> None:
         self._pulse.add(event)
         kind = event["event"]
-        if kind in NOTABLE or (kind == "waiting" and not self._live):
+        if kind in NOTABLE:
             self._note(event)
         now = time.monotonic()
         if self._live:
             if now - self._shown >= _REDRAW_S or kind == "waiting":
                 self._shown = now
                 self._live.draw(self._line())
+        elif kind == "waiting" and now - self._shown >= (_WAITING_S if self._pulse.rounds else _STARTING_S):
+            self._shown = now
+            self._log.info("waiting", awaited=listing(self._pulse.awaited(), 3))
         elif kind == "round" and now - self._shown >= _LOG_S:
             self._shown = now
             self._log.info("round", **{name: _short(value) for name, value in self._pulse.latest().items()})

@@ -9,13 +9,13 @@ from numbers import Integral
 from pathlib import Path
 
 from peerwatt.deploy._execute import execute
-from peerwatt.deploy._plan import cast, check_faults
+from peerwatt.deploy._plan import cast, check_faults, with_bus
 from peerwatt.outcome._folder import new_folder
 from peerwatt.outcome._market.warm import warmed
 from peerwatt.outcome._stored import StoredResult, open_result
 from peerwatt.outcome._write import Conditions, claim_for, write_result
 from peerwatt.protocol._program import Part
-from peerwatt.protocol._record import Event
+from peerwatt.protocol._record import BUS, Event
 from peerwatt.protocol._schemes import scheme_module
 from peerwatt.scenario._common import ScenarioBase
 from peerwatt.schema._errors import InputError, Problem
@@ -33,6 +33,7 @@ class RunOptions:
     """The peer-to-peer result that phase balancing starts from."""
     warm: Path | None = None
     """An earlier result of the market, to start the rounds from."""
+    transport: str = BUS
 
     def __post_init__(self) -> None:
         if not isinstance(self.seed, Integral) or not 0 <= self.seed < 2**63:
@@ -60,9 +61,11 @@ def run_scenario(
     parts = cast(scenario)
     if options.warm:
         parts = warmed(parts, scenario, open_result(options.warm))
-    check_faults(options.faults, parts)
+    check_faults(options.faults, with_bus(parts, options.transport))
     folder = options.out or new_folder(scenario.name)
-    conditions = Conditions(options.seed, options.faults, options.simulate, bool(options.warm))
+    conditions = Conditions(
+        options.seed, options.faults, options.simulate, bool(options.warm), options.transport
+    )
     try:
         with claim_for(
             folder, scenario, {part.id: part.role for part in parts}, conditions, force=options.force
@@ -79,6 +82,7 @@ def run_scenario(
                 seed=options.seed,
                 faults=options.faults,
                 simulate=options.simulate,
+                transport=options.transport,
                 on_event=on_event,
             )
             summary = write_result(folder, scenario, record, conditions, time.monotonic() - started)

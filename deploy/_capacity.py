@@ -1,13 +1,14 @@
 """Refuses a launch that this machine cannot hold, before any process starts."""
 
 import resource
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
 import psutil
 
 from peerwatt.protocol._program import Part
+from peerwatt.protocol._record import BUS
 from peerwatt.schema._errors import InputError, Problem
 
 _MB = 1 << 20
@@ -16,26 +17,30 @@ _PROCESS_BYTES = 25 * _MB
 _PEER_BYTES = _MB // 8
 _BASE_FILES = 32
 _FILES_A_PEER = 3
-_FILES_A_TCP_PEER = 5
 _THREADS = 4
 _ELSEWHERE = "use --simulate, or spread the participants over hosts with `peerwatt provision`"
 
 
 def check_capacity(parts: Sequence[Part]) -> None:
-    if problems := [*_memory(parts), *_files(parts), *_threads(parts)]:
+    direct = parts[-1].role != BUS
+    files = {part.id: files_needed(part, "ipc" if direct or part.role == BUS else None) for part in parts}
+    if problems := [*_memory(parts), *_files(files), *_threads(parts)]:
         raise InputError(problems)
 
 
-def files_needed(part: Part, *, tcp: bool = False) -> int:
-    return _BASE_FILES + len(part.peers) * (_FILES_A_TCP_PEER if tcp else _FILES_A_PEER)
+def files_needed(part: Part, listen: str | None) -> int:
+    """One that listens nowhere has a single connection, to the bus."""
+    each = 0 if listen is None else 1 if part.role == BUS else _FILES_A_PEER + 2 * listen.startswith("tcp")
+    return _BASE_FILES + len(part.peers) * each
 
 
-def claim_files(part: Part, *, tcp: bool) -> None:
+def claim_files(part: Part, listen: str | None) -> None:
     """Raises this process's soft limit on open files as far as `part` needs."""
-    if problems := list(_files([part], tcp=tcp)):
+    needed = files_needed(part, listen)
+    if problems := list(_files({part.id: needed})):
         raise InputError(problems)
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    wanted = 2 * files_needed(part, tcp=tcp)  # Connections that are being replaced count twice.
+    wanted = 2 * needed  # Connections that are being replaced count twice.
     if soft != resource.RLIM_INFINITY and soft < wanted:
         resource.setrlimit(resource.RLIMIT_NOFILE, (min(wanted, _finite(hard)), hard))
 
@@ -61,15 +66,15 @@ def available_memory() -> int:
     return free
 
 
-def _files(parts: Sequence[Part], *, tcp: bool = False) -> Iterator[Problem]:
-    busiest = max(parts, key=files_needed)
-    needed, limit = files_needed(busiest, tcp=tcp), _finite(resource.getrlimit(resource.RLIMIT_NOFILE)[1])
+def _files(files: Mapping[str, int]) -> Iterator[Problem]:
+    busiest = max(files, key=files.__getitem__)
+    needed, limit = files[busiest], _finite(resource.getrlimit(resource.RLIMIT_NOFILE)[1])
     if needed > limit:
-        message = f"{busiest.id!r} needs {needed} open files for its peers, and the limit is {limit}"
+        message = f"{busiest!r} needs {needed} open files for its peers, and the limit is {limit}"
         yield Problem("", "", message, f"Raise the hard limit (`ulimit -Hn {2 * needed}`), or use --simulate")
     with suppress(OSError, ValueError):
         used, _, most = map(int, Path("/proc/sys/fs/file-nr").read_text().split())
-        if (total := sum(map(files_needed, parts))) > most - used:
+        if (total := sum(files.values())) > most - used:
             message = f"the run needs {total:,} open files, and the system has {most - used:,} left"
             yield Problem("", "", message, f"Raise the sysctl fs.file-max, {_ELSEWHERE}")
 

@@ -11,6 +11,7 @@ from peerwatt import __version__
 from peerwatt.deploy._events import safe_name
 from peerwatt.deploy._files import DATA, NODE, ROSTER, SECRET
 from peerwatt.protocol._program import Part
+from peerwatt.protocol._record import BUS
 
 COMPOSE = "docker-compose.yml"
 STACK = "docker-stack.yml"
@@ -60,6 +61,7 @@ def quoted(text: str) -> str:
 def compose_file(parts: Sequence[Part], source: Source, *, seed: int = 0, faults: Sequence[str] = ()) -> str:
     services = {service_name(part): safe_name(part.id) for part in parts}
     options = [*([f"--seed={seed}"] if seed else []), *(f"--fault={fault}" for fault in faults)]
+    options += ["--transport=bus"] * any(part.role == BUS for part in parts)
     command = ["provision", source.case or "/scenario", "/market", "--into-volumes", *options]
     return _COMPOSE.format(
         source=source,
@@ -69,9 +71,14 @@ def compose_file(parts: Sequence[Part], source: Source, *, seed: int = 0, faults
         scenario="" if source.case else "      - ./scenario:/scenario:ro\n",
         writable=_mounts(services, ""),
         readable=_mounts(services, ":ro"),
-        participants="\n".join(f'  {s}: {{<<: *participant, volumes: ["{s}:/node"]}}' for s in services),
+        participants="\n".join(map(_compose_service, parts)),
         volumes="\n".join(f"  {service}:" for service in services),
     )
+
+
+def _compose_service(part: Part) -> str:
+    name, again = service_name(part), ', restart: "on-failure:3"' * (part.role == BUS)
+    return f'  {name}: {{<<: *participant, volumes: ["{name}:/node"]{again}}}'
 
 
 def _mounts(services: Mapping[str, str], mode: str) -> str:
@@ -99,7 +106,7 @@ x-after-init: &after-init
 
 x-participant: &participant
   <<: *after-init
-  command: [node, /node]
+  command: [node, /node, --quiet]
   networks: [market]
   # A stopped peer's name is not to be asked of a server outside, and should fail soon.
   dns: [127.0.0.1]

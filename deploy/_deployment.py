@@ -23,10 +23,11 @@ from peerwatt.deploy._events import PARTICIPANTS, is_live, participant_folder
 from peerwatt.deploy._files import DATA, NODE, ROSTER, Stored, write_participants, write_stored, write_whole
 from peerwatt.deploy._hosts import Hosts, listening_address
 from peerwatt.deploy._image import write_context
-from peerwatt.deploy._plan import plan
+from peerwatt.deploy._plan import plan, with_bus
 from peerwatt.outcome._folder import SCENARIO, new_folder
 from peerwatt.outcome._write import store_scenario
 from peerwatt.protocol._program import Part
+from peerwatt.protocol._record import BUS, DIRECT
 from peerwatt.protocol._setup import Patience, Setup
 from peerwatt.scenario._common import ScenarioBase
 from peerwatt.schema._errors import InputError, Problem
@@ -60,9 +61,15 @@ class Order:
     parts: Sequence[Part]
     seed: int = 0
     faults: Sequence[str] = ()
+    transport: str | None = None
+    """By default containers use the bus, and participants that are started by hand dial each other."""
 
-    def setups(self) -> list[Setup]:
-        return plan(self.parts, self.scenario.runtime, seed=self.seed, faults=self.faults, start_s=_START_S)
+    def processes(self, usual: str) -> list[Part]:
+        return with_bus(self.parts, self.transport or usual)
+
+    def setups(self, usual: str) -> list[Setup]:
+        parts, runtime = self.processes(usual), self.scenario.runtime
+        return plan(parts, runtime, seed=self.seed, faults=self.faults, start_s=_START_S)
 
 
 def provision(
@@ -74,25 +81,29 @@ def provision(
     swarm: bool = False,
     force: bool = False,
 ) -> dict[str, str]:
-    """Returns each participant's address. Nothing is written unless all the input is good."""
+    """Returns the address of each that listens. Nothing is written unless all the input is good."""
     hosts = hosts or Hosts()
     if swarm and (hosts.addresses or hosts.keys):
         raise InputError(
             Problem("", "--swarm", "a stack has its own addresses and keys", "Leave out the hosts")
         )
-    setups = order.setups()
-    addresses, own_keys = hosts.resolve([part.id for part in order.parts], first_port)
-    addresses = service_addresses(order.parts) if swarm else addresses
+    setups = order.setups(BUS if swarm else DIRECT)
+    parts = [setup.part for setup in setups]
+    listening = parts[-1:] if parts[-1].role == BUS else parts
+    addresses, own_keys = hosts.resolve([part.id for part in parts], [p.id for p in listening], first_port)
+    addresses = service_addresses(listening) if swarm else addresses
     _make_room(folder, force)
     (folder / PARTICIPANTS).mkdir(mode=0o700)
     write_run(folder, order, setups, addresses, own_keys)
     source = replace(PROVISIONED, tag=write_context(folder / PROVISIONED.context))
-    write_whole(folder / COMPOSE, compose_file(order.parts, source, seed=order.seed, faults=order.faults))
+    write_whole(
+        folder / COMPOSE, compose_file(order.processes(BUS), source, seed=order.seed, faults=order.faults)
+    )
     if not (folder / ".gitignore").exists():
         write_whole(folder / ".gitignore", f"/{PARTICIPANTS}/\n/results/\n")
     if swarm:
-        _check_secret_sizes(folder, order.parts)
-        write_whole(folder / STACK, stack_file(order.parts, source))
+        _check_secret_sizes(folder, parts)
+        write_whole(folder / STACK, stack_file(parts, source))
     return addresses
 
 
@@ -109,7 +120,7 @@ def write_run(
         seed=order.seed,
         faults=tuple(order.faults),
         patience=setups[0].patience,
-        roles={part.id: part.role for part in order.parts},
+        roles={setup.part.id: setup.part.role for setup in setups},
         result=str(result) if result else None,
     )
     write_stored(folder / MANIFEST, manifest, indent=2)
@@ -160,16 +171,17 @@ def fill_volumes(order: Order, folder: Path) -> Path | None:
     # `Path.is_mount` misses a volume inside another on the same device.
     mounts = (Path(mount.mountpoint) for mount in psutil.disk_partitions(all=True))
     mounted = {home for home in mounts if home.parent == folder / PARTICIPANTS}
-    if mounted != {participant_folder(folder, part.id) for part in order.parts}:
-        message = "the compose file's services are not this scenario's participants"
+    parts = order.processes(DIRECT)
+    if mounted != {participant_folder(folder, part.id) for part in parts}:
+        message = "the compose file's services are not those of this scenario and transport"
         raise InputError(Problem("", "", message, "Write one that fits with `peerwatt provision CASE DIR`"))
     if any(map(is_live, mounted)):
         return None
-    setups = order.setups()
+    setups = order.setups(DIRECT)
     for stale in [folder / SCENARIO, *(path for home in mounted for path in home.iterdir())]:
         remove(stale)
     result = _result_folder(order.scenario.name)
-    write_run(folder, order, setups, service_addresses(order.parts), result=result)
+    write_run(folder, order, setups, service_addresses(parts), result=result)
     for home in mounted:
         for path in (home, *home.iterdir()):
             os.chown(path, PARTICIPANT_UID, PARTICIPANT_UID)

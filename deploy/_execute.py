@@ -8,12 +8,12 @@ from pathlib import Path
 
 from peerwatt.deploy._events import append, participant_folder, to_lines
 from peerwatt.deploy._launch import launch
-from peerwatt.deploy._plan import plan
+from peerwatt.deploy._plan import plan, with_bus
 from peerwatt.deploy._signals import sigterm_as_interrupt
 from peerwatt.outcome._events import EVENTS
 from peerwatt.protocol._keys import Identity, RunNotary
 from peerwatt.protocol._program import Part
-from peerwatt.protocol._record import Event, RunRecord
+from peerwatt.protocol._record import BUS, Event, RunRecord
 from peerwatt.protocol._setup import Setup
 from peerwatt.protocol._simulator import Simulator
 from peerwatt.scenario._common import Runtime
@@ -31,6 +31,7 @@ def execute(
     seed: int = 0,
     faults: Sequence[str] = (),
     simulate: bool = False,
+    transport: str = BUS,
     on_event: Callable[[Event], None] | None = None,
 ) -> RunRecord:
     """Blocks until the run is over. Ctrl-C and SIGTERM end it with `interrupted` set.
@@ -38,6 +39,7 @@ def execute(
     Each participant appends to `folder/participants/<name>/events.jsonl`, and `on_event` sees each
     event in the calling thread. Bad faults raise `InputError` before anything starts.
     """
+    parts = with_bus(parts, transport)
     start_s = runtime.patience_s + _START_S + _START_S_EACH * len(parts)
     setups = plan(parts, runtime, seed=seed, faults=faults, start_s=start_s)
     folder = Path(folder).absolute()
@@ -79,12 +81,13 @@ def _simulate(
     setups: Sequence[Setup], folder: Path, seed: int, on_event: Callable[[Event], None] | None
 ) -> RunRecord:
     """It leaves the same event files as real processes do."""
-    run_id = setups[0].run_id
+    run_id, bus = setups[0].run_id, next((setup for setup in setups if setup.part.role == BUS), None)
+    setups = [setup for setup in setups if setup is not bus]
     identities = {setup.part.id: Identity.generate() for setup in setups}
     keys = {id: identity.public for id, identity in identities.items()}
     files = _EventFiles(folder, on_event)
     nodes = {s.part.id: (s, RunNotary(run_id, identities[s.part.id], keys.get)) for s in setups}
-    simulator = Simulator(nodes, seed, files.add)
+    simulator = Simulator(nodes, seed, files.add, bus)
     interrupted = False
     try:
         simulator.run()
@@ -92,4 +95,4 @@ def _simulate(
         interrupted = True
     finally:
         files.flush()
-    return RunRecord(run_id, simulator.records(), keys, interrupted)
+    return RunRecord(run_id, simulator.records(), keys, interrupted, simulator.bus_record())

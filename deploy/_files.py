@@ -2,7 +2,7 @@
 
 | file | holds |
 | --- | --- |
-| `node.json` | who it is, the run's settings, and its peers' addresses and public keys |
+| `node.json` | who it is, the run's settings, its peers' public keys, and their addresses or the bus's |
 | `data.json` | its private data |
 | `secret.key` | its secret seed |
 | `roster.json` | everybody's public key; read only to check a third party's signature |
@@ -19,14 +19,22 @@ from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PositiveFloat, ValidationError
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    PositiveFloat,
+    ValidationError,
+    model_validator,
+)
 
 from peerwatt.deploy._events import participant_folder
 from peerwatt.outcome._files import read_json, read_saved, replacing
 from peerwatt.protocol._faults import parse_fault
 from peerwatt.protocol._keys import Identity, curve_public
 from peerwatt.protocol._program import Part
-from peerwatt.protocol._record import NodeRecord
+from peerwatt.protocol._record import BUS, NodeRecord
 from peerwatt.protocol._setup import Patience, Setup
 from peerwatt.schema._errors import InputError, Problem
 
@@ -62,11 +70,19 @@ class Stored(BaseModel):
 class Peer(BaseModel):
     model_config = ConfigDict(defer_build=True)
 
-    address: Address
+    address: Address | None = None
     public_key: PublicKey
 
 
+class Bus(Peer):
+    id: str
+    address: Address
+
+
 class NodeFile(Stored):
+    """Version 2 is for a run on a bus, so that a program that knows only version 1 refuses it."""
+
+    format_version: Literal[1, 2] = 1  # type: ignore[assignment]
     run_id: Annotated[str, Field(pattern=r"^[0-9a-f]{16}$")]
     id: str
     role: str
@@ -77,8 +93,17 @@ class NodeFile(Stored):
     round_limit_s: PositiveFloat
     faults: tuple[Annotated[str, AfterValidator(_fault)], ...]
     public_key: PublicKey
-    listen: Address
+    listen: Address | None = None
     peers: dict[str, Peer]
+    bus: Bus | None = None
+
+    @model_validator(mode="after")
+    def _can_be_reached(self) -> Self:
+        if self.bus is None and not self.listen:
+            raise ValueError("it has neither a bus nor an address to listen on")
+        if self.bus is None and self.role != BUS and not all(peer.address for peer in self.peers.values()):
+            raise ValueError("it has no bus, and a peer has no address")
+        return self
 
 
 class DataFile(Stored):
@@ -151,14 +176,22 @@ def write_participants(
     listen: Mapping[str, str] | None = None,
     own_keys: Mapping[str, str] | None = None,
 ) -> dict[str, str]:
-    """Returns everybody's public key. Those in `own_keys` keep their secret keys; the rest get fresh ones."""
+    """Returns everybody's public key. Those in `own_keys` keep their secret keys; the rest get fresh ones.
+
+    If a bus is among the setups, only it has an address.
+    """
     own_keys, ids = own_keys or {}, [setup.part.id for setup in setups]
     identities = {id: Identity.generate() for id in ids if id not in own_keys}
     keys = {id: own_keys.get(id) or identities[id].public for id in ids}
     write_stored(folder / ROSTER, RosterFile(run_id=setups[0].run_id, public_keys=keys), indent=2)
+    listen, bus = listen or addresses, None
+    if hub := next((setup.part.id for setup in setups if setup.part.role == BUS), None):
+        bus = Bus.model_construct(id=hub, address=addresses[hub], public_key=keys[hub])
+        addresses, listen = {}, {hub: listen[hub]}
     for id, setup in zip(ids, setups, strict=True):
         part, patience, home = setup.part, setup.patience, participant_folder(folder, id)
         node = NodeFile.model_construct(
+            format_version=2 if bus else 1,
             run_id=setup.run_id,
             id=id,
             role=part.role,
@@ -169,11 +202,12 @@ def write_participants(
             round_limit_s=patience.round_s,
             faults=setup.fault_texts,
             public_key=keys[id],
-            listen=(listen or addresses)[id],
-            peers={p: Peer.model_construct(address=addresses[p], public_key=keys[p]) for p in part.peers},
+            listen=listen.get(id),
+            bus=None if id == hub else bus,
+            peers={p: Peer.model_construct(address=addresses.get(p), public_key=keys[p]) for p in part.peers},
         )
         home.mkdir(parents=True, exist_ok=True)
-        write_stored(home / NODE, node, indent=2)
+        write_whole(home / NODE, json.dumps(node.model_dump(exclude_none=True), indent=2) + "\n")
         write_stored(home / DATA, DataFile.model_construct(data=dict(part.data)), mode=0o600)
         if id in identities:
             write_identity(home / SECRET, identities[id])

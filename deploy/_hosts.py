@@ -60,10 +60,16 @@ class Hosts:
                 id, _, value = pair.rpartition("=")
                 into.append(Given(id, value, "", f"{option} {pair}"))
 
-    def resolve(self, ids: Sequence[str], first_port: int) -> tuple[dict[str, str], dict[str, str]]:
-        """Everybody's address, and the public keys that were handed in. Reports all faults at once."""
+    def resolve(
+        self, ids: Sequence[str], listening: Sequence[str], first_port: int
+    ) -> tuple[dict[str, str], dict[str, str]]:
+        """The listeners' addresses, and the public keys that were handed in. Reports all faults at once."""
         problems = [*_strays(self.addresses, ids), *_strays(self.keys, ids)]
-        addresses = _addresses({given.id: given for given in self.addresses}, ids, first_port, problems)
+        given = {one.id: one for one in self.addresses}
+        if len(listening) < len(ids) and given and listening[0] not in given:
+            remedy = f"Give it one with --host {listening[0]}=HOST[:PORT]"
+            problems.append(Problem("", "", "only the bus listens, and it has no address", remedy))
+        addresses = _addresses(given, listening, first_port, problems)
         keys = _keys(self.keys, problems)
         if problems:
             raise InputError(problems)

@@ -18,7 +18,7 @@ from peerwatt.deploy._forkclient import ForkServer, ServerDied, import_path, tak
 from peerwatt.deploy._serve import hold_back, journal_path
 from peerwatt.outcome._events import EVENTS
 from peerwatt.protocol._journal import read_entries
-from peerwatt.protocol._record import Event, NodeRecord, RunRecord
+from peerwatt.protocol._record import BUS, Event, NodeRecord, RunRecord
 from peerwatt.protocol._schemes import program_path
 from peerwatt.protocol._setup import Setup
 
@@ -48,7 +48,9 @@ class _Launch:
         self._logs = {id: participant_folder(folder, id) for id in self._setups}
         self._follower = Follower(log / EVENTS for log in self._logs.values())
         self._follower.skip_existing()
-        self._attendance = Attendance(self._homes, setups[0].patience)
+        self._bus = next((id for id, setup in self._setups.items() if setup.part.role == BUS), "")
+        homes = {id: home for id, home in self._homes.items() if id != self._bus}
+        self._attendance = Attendance(homes, setups[0].patience)
         self._statuses: dict[str, int] = {}
         self._public_keys: dict[str, str] = {}
 
@@ -65,11 +67,12 @@ class _Launch:
         self._hear()
         records = {id: self._record(setup, interrupted) for id, setup in self._setups.items()}
         run_id = next(iter(self._setups.values())).run_id
-        return RunRecord(run_id, records, self._public_keys, interrupted)
+        bus = records.pop(self._bus, None)
+        return RunRecord(run_id, records, self._public_keys, interrupted, bus)
 
     def _start(self, server: ForkServer) -> None:
         setups = list(self._setups.values())
-        modules = sorted({program_path(setup.part.program)[0] for setup in setups})
+        modules = sorted({program_path(setup.part.program)[0] for setup in setups} - {""})
         server.order({"private": str(self._private), "path": import_path(), "import": modules})
         addresses = {id: f"ipc://{self._private}/{number}" for number, id in enumerate(self._setups)}
         self._public_keys = write_participants(self._private, setups, addresses)
@@ -79,6 +82,7 @@ class _Launch:
             (self._homes[id] / EVENTS).symlink_to(self._logs[id] / EVENTS)
             if (after_s := hold_back(setup, self._homes[id])) is not None:
                 starts.append((id, str(self._homes[id]), after_s))
+        starts.sort(key=lambda start: start[0] != self._bus)
         server.order({"start": starts})
 
     def _attend(self, server: ForkServer) -> None:

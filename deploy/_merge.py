@@ -13,7 +13,7 @@ from peerwatt.deploy._events import Follower, is_event, is_live, participant_fol
 from peerwatt.deploy._files import NODE, RECORD, ROSTER, RecordFile, RosterFile, parse_stored, read_stored
 from peerwatt.outcome._events import EVENTS
 from peerwatt.outcome._files import read_saved
-from peerwatt.protocol._record import Event, NodeRecord, RunRecord
+from peerwatt.protocol._record import BUS, Event, NodeRecord, RunRecord
 from peerwatt.schema._errors import InputError, Problem
 
 _POLL_S = 0.25
@@ -37,11 +37,15 @@ class Gathering:
     def homes(self) -> dict[str, Path]:
         return {id: participant_folder(self.folder, id) for id in self.manifest.roles}
 
+    @property
+    def _bus(self) -> str:
+        return next((id for id, role in self.manifest.roles.items() if role == BUS), "")
+
     def wait(self, on_event: Callable[[Event], None]) -> None:
         """Follows the participants' folders until nothing more will come."""
         homes, patience = self.homes, self.manifest.patience
         follower = Follower(home / EVENTS for home in homes.values())
-        attendance = Attendance(homes, patience)
+        attendance = Attendance({id: home for id, home in homes.items() if id != self._bus}, patience)
         last_event = time.monotonic()
 
         def halted(id: str) -> bool:
@@ -76,11 +80,12 @@ class Gathering:
             for id, role in self.manifest.roles.items()
         }
         keys = read_stored(RosterFile, self.folder / ROSTER).public_keys
-        return RunRecord(self.manifest.run_id, nodes, keys, interrupted)
+        bus = nodes.pop(self._bus, None)
+        return RunRecord(self.manifest.run_id, nodes, keys, interrupted, bus)
 
     def wall_s(self) -> float:
         """From the first event to the last, by the participants' own clocks."""
-        times = [event["time"] for events in self.events.values() for event in events]
+        times = [event["time"] for id, own in self.events.items() if id != self._bus for event in own]
         return float(max(times, default=0) - min(times, default=0))
 
     def write_events(self, result: Path) -> None:

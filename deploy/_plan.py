@@ -7,8 +7,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from peerwatt.protocol._codec import as_json
-from peerwatt.protocol._faults import Fault, FaultError, Partition, Rogue, actors, parse_fault
+from peerwatt.protocol._faults import Crash, Fault, FaultError, Partition, Rogue, actors, parse_fault
 from peerwatt.protocol._program import Part
+from peerwatt.protocol._record import BUS, DIRECT, TRANSPORTS
 from peerwatt.protocol._schemes import program_path, scheme_module
 from peerwatt.protocol._setup import Patience, Setup, derive_seed
 from peerwatt.scenario._common import Runtime, ScenarioBase
@@ -19,11 +20,23 @@ def cast(scenario: ScenarioBase) -> list[Part]:
     return list(scheme_module(scenario.scheme, "deploy", "cast").cast(scenario))
 
 
+def with_bus(parts: Sequence[Part], transport: str) -> list[Part]:
+    """All of a run's processes. The bus comes last, and is told only who may talk to whom."""
+    if transport not in TRANSPORTS:
+        raise InputError(Problem("", "--transport", f"is {transport!r}", f"Give {' or '.join(TRANSPORTS)}"))
+    if transport == DIRECT:
+        return list(parts)
+    links, id = {part.id: part.peers for part in parts}, BUS
+    while id in links:
+        id = f"message-{id}"
+    return [*parts, Part(id, BUS, "", tuple(links), {"links": links})]
+
+
 def plan(
     parts: Sequence[Part], runtime: Runtime, *, seed: int, faults: Sequence[str], start_s: float
 ) -> list[Setup]:
     """The setups of one run, under a fresh run id. `start_s` is the default start patience."""
-    _check_links(parts)
+    _check_links([part for part in parts if part.role != BUS])
     parsed = check_faults(faults, parts)
     patience = Patience(runtime.patience_s, runtime.start_patience_s or start_s, runtime.round_limit_s)
     run_id = secrets.token_hex(8)
@@ -61,7 +74,11 @@ def _objections(fault: Fault, parts: Mapping[str, Part]) -> Iterator[str]:
     for name in unknown:
         nearest = difflib.get_close_matches(name, parts, n=3) or list(parts)[:3]
         yield f"no participant is called {name!r}. Ids here are like {', '.join(map(repr, nearest))}"
-    if isinstance(fault, Partition) and set(fault.agents) >= set(parts):
+    buses = {id for id, part in parts.items() if part.role == BUS}
+    if not isinstance(fault, Crash) and not buses.isdisjoint([*(actors(fault) or ()), *targets]):
+        yield "the bus can only be given a crash fault"
+        return
+    if isinstance(fault, Partition) and set(fault.agents) >= parts.keys() - buses:
         yield "a partition that holds everyone cuts no link. Name the participants on one side"
     if isinstance(fault, Rogue) and not unknown:
         yield from _rogue_objections(fault, parts[fault.agent])

@@ -1,13 +1,14 @@
-"""One participant as an OS process: its files, its journal, its sockets and its record."""
+"""One participant, or the bus, as an OS process: its files, its journal, its sockets and its record."""
 
 import asyncio
 import fcntl
 import os
 import signal
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import BinaryIO, NoReturn
 
@@ -15,20 +16,25 @@ from peerwatt.deploy._capacity import claim_files
 from peerwatt.deploy._events import append, mark_live, to_lines
 from peerwatt.deploy._files import NODE, RECORD, Participant, write_record, write_whole
 from peerwatt.outcome._events import EVENTS
+from peerwatt.protocol._bus.client import BusClient
+from peerwatt.protocol._bus.seals import Seals
+from peerwatt.protocol._bus.server import BusServer
 from peerwatt.protocol._driver import Driver
 from peerwatt.protocol._faults import Crash
-from peerwatt.protocol._journal import read_entries
+from peerwatt.protocol._journal import Entry, read_entries
 from peerwatt.protocol._keys import RunNotary
 from peerwatt.protocol._node import Effects, Node
-from peerwatt.protocol._record import Event, NodeRecord
+from peerwatt.protocol._record import BUS, Event, NodeRecord, Report
 from peerwatt.protocol._setup import Setup
-from peerwatt.protocol._transport import Contact, ListenError, Transport
+from peerwatt.protocol._sockets import Contact, ListenError, Sockets
+from peerwatt.protocol._transport import Mesh, Transport
 from peerwatt.schema._errors import InputError, Problem
 
 RESTART = "restart-after"
 """Left by a crash fault for the parent process. It holds the seconds until the restart."""
 
 _FLUSH_S = 0.1
+_LIFE_BYTES = 8
 
 
 def journal_path(state: Path, run_id: str) -> Path:
@@ -46,12 +52,18 @@ def serve(
 async def serve_async(
     participant: Participant, state: Path, on_event: Callable[[Event], None] | None = None
 ) -> NodeRecord:
-    claim_files(participant.setup.part, tcp=participant.node.listen.startswith("tcp"))
+    node = participant.node
+    claim_files(participant.setup.part, node.listen)
     path = journal_path(state, participant.setup.run_id)
     with _locked(path) as journal, (state / EVENTS).open("ab", buffering=0) as events:
         mark_live(events)
         _end_torn_line(state / EVENTS, events)
-        record = await _Process(participant, state, journal, events, on_event).run()
+        process = _BusProcess if node.role == BUS else _NodeProcess
+        try:
+            record = await process(participant, state, journal, events, on_event).run()
+        except ListenError as error:
+            remedy = "Stop what listens there, or give another address with --listen"
+            raise InputError(Problem(str(participant.folder / NODE), "listen", str(error), remedy)) from None
         path.unlink()
     return record
 
@@ -61,77 +73,45 @@ def hold_back(setup: Setup, state: Path) -> float | None:
     crash = setup.late_start
     if crash is None or journal_path(state, setup.run_id).exists():
         return 0.0
-    append(state / EVENTS, to_lines([setup.late_start_event()], time.time()))
+    append(state / EVENTS, to_lines([setup.crash_event(crash)], time.time()))
     if crash.restart_s is None:
         write_record(state, setup.run_id, setup.never_started())
     return crash.restart_s
 
 
-class _Process:
-    def __init__(
-        self,
-        participant: Participant,
-        state: Path,
-        journal: BinaryIO,
-        events: BinaryIO,
-        on_event: Callable[[Event], None] | None,
-    ) -> None:
-        setup = participant.setup
-        self._participant = participant
-        self._state = state
-        self._journal = journal
-        self._events = events
-        self._on_event = on_event
-        self._recorded = False
-        notary = RunNotary(setup.run_id, participant.identity, participant.public_key)
-        self._node = Node(setup, notary, read_entries(journal))
-        self._transport = Transport(
-            participant.identity,
-            {id: Contact(peer.address, peer.public_key) for id, peer in participant.node.peers.items()},
-            self._node.report,
-            patience_s=setup.patience.silence_s,
-            owner_of=participant.owner_of,
-        )
+@dataclass
+class _Process(ABC):
+    participant: Participant
+    state: Path
+    journal: BinaryIO
+    events: BinaryIO
+    on_event: Callable[[Event], None] | None
 
-    async def run(self) -> NodeRecord:
-        node = self._node
-        (self._state / RECORD).unlink(missing_ok=True)
-        node.announce(os.getpid(), folder=str(self._participant.folder))
-        self._write_events(node.report.take_events())
-        try:
-            await Driver(node, self._transport, self._store).run(self._participant.node.listen)
-            if node.crash:
-                await self._die(node.crash)
-            return self._write_record()
-        except ListenError as error:
-            remedy = "Stop what listens there, or give another address with --listen"
-            raise InputError(
-                Problem(str(self._participant.folder / NODE), "listen", str(error), remedy)
-            ) from None
-        finally:
-            self._transport.close()
+    @abstractmethod
+    async def run(self) -> NodeRecord: ...
 
-    def _store(self, effects: Effects) -> None:
-        if effects.journal:
-            self._journal.write(effects.journal.encode())
-            self._journal.flush()
-        if effects.events:
-            self._write_events(effects.events)
-        if self._node.finished and not self._recorded:
-            self._write_record()
+    @abstractmethod
+    def _record(self) -> NodeRecord: ...
+
+    def _announce(self, report: Report, *, restarted: bool) -> None:
+        (self.state / RECORD).unlink(missing_ok=True)
+        where = {"pid": os.getpid(), "restarted": restarted, "folder": str(self.participant.folder)}
+        report.log("started", role=self.participant.node.role, **where)
+        self._write_events(report.take_events())
+
+    def _append(self, entry: Entry) -> None:
+        self.journal.write(entry.encode())
+        self.journal.flush()
 
     def _write_events(self, events: list[Event]) -> None:
-        self._events.write(to_lines(events, time.time()))
-        if self._on_event:
+        self.events.write(to_lines(events, time.time()))
+        if self.on_event:
             for event in events:
-                self._on_event(event)
+                self.on_event(event)
 
     def _write_record(self) -> NodeRecord:
-        record = self._node.record(os.getpid())
-        unreached = [text for peer, text in self._transport.key_trouble.items() if self._node.never_met(peer)]
-        record = replace(record, error="; ".join(filter(None, (record.error, *unreached))))
-        write_record(self._state, self._participant.setup.run_id, record)
-        self._recorded = True
+        record = self._record()
+        write_record(self.state, self.participant.setup.run_id, record)
         return record
 
     async def _die(self, crash: Crash) -> NoReturn:
@@ -140,9 +120,91 @@ class _Process:
         if crash.restart_s is None:
             self._write_record()
         else:
-            write_whole(self._state / RESTART, repr(crash.restart_s))
+            write_whole(self.state / RESTART, repr(crash.restart_s))
         os.kill(os.getpid(), signal.SIGKILL)
         raise RuntimeError("the first process of a container cannot kill itself")
+
+
+class _NodeProcess(_Process):
+    async def run(self) -> NodeRecord:
+        participant, setup = self.participant, self.participant.setup
+        notary = RunNotary(setup.run_id, participant.identity, participant.public_key)
+        self._node = node = Node(setup, notary, read_entries(self.journal), os.urandom(_LIFE_BYTES))
+        self._transport, self._recorded = self._connect(), False
+        self._announce(node.report, restarted=node.restarted)
+        try:
+            await Driver(node, self._transport, self._store).run()
+            if node.crash:
+                await self._die(node.crash)
+            return self._write_record()
+        finally:
+            self._transport.close(finished=node.closed)
+
+    def _connect(self) -> Transport:
+        participant, own = self.participant, self.participant.node
+        sockets = Sockets(participant.identity, self._node.report, len(own.peers))
+        if bus := own.bus:
+            keys = {id: peer.public_key for id, peer in own.peers.items()}
+            seals, contact = (
+                Seals(own.run_id, own.id, participant.identity, keys),
+                Contact(bus.address, bus.public_key),
+            )
+            return BusClient(sockets, bus.id, contact, own.patience_s, seals, self._node)
+        contacts = {id: Contact(str(peer.address), peer.public_key) for id, peer in own.peers.items()}
+        return Mesh(sockets, str(own.listen), contacts, own.patience_s, participant.owner_of)
+
+    def _store(self, effects: Effects) -> None:
+        if effects.journal:
+            self._append(effects.journal)
+        if effects.events:
+            self._write_events(effects.events)
+        if self._node.finished and not self._recorded:
+            self._recorded = True
+            self._write_record()
+
+    def _record(self) -> NodeRecord:
+        record, troubles = self._node.record(os.getpid()), self._transport.troubles(self._node.never_met)
+        return replace(record, error="; ".join(filter(None, (record.error, *troubles))))
+
+
+class _BusProcess(_Process):
+    """Its journal holds only its counters, so that a crash fault strikes once."""
+
+    async def run(self) -> NodeRecord:
+        own, setup, earlier = self.participant.node, self.participant.setup, list(read_entries(self.journal))
+        self._report = report = Report(own.id)
+        report.counters.update(
+            earlier[-1].counters if earlier else {"injected.crash": bool(setup.late_start)}
+        )
+        self._append(Entry({}, {}, report.counters))
+        crashes = sorted(setup.crashes, key=lambda crash: crash.round)[report.counters["injected.crash"] :]
+        sockets = Sockets(self.participant.identity, report, 1)
+        server = BusServer(sockets, setup.part.data["links"], setup.patience)
+
+        def goes_on() -> bool:
+            if report.events:
+                self._write_events(report.take_events())
+            return not crashes or server.switch.round < crashes[0].round
+
+        self._announce(report, restarted=bool(earlier))
+        try:
+            await server.run(
+                str(own.listen), {id: peer.public_key for id, peer in own.peers.items()}, goes_on
+            )
+            if not goes_on():
+                report.counters["injected.crash"] += 1
+                self._append(Entry({}, {}, report.counters))
+                self._write_events([setup.crash_event(crashes[0])])
+                await self._die(crashes[0])
+        finally:
+            sockets.close()
+        report.log("finished", round=server.switch.round)
+        self._write_events(report.take_events())
+        return self._write_record()
+
+    def _record(self) -> NodeRecord:
+        counters = {name: int(count) for name, count in self._report.counters.items() if count}
+        return NodeRecord(self.participant.node.id, BUS, os.getpid(), counters=counters)
 
 
 @contextmanager

@@ -15,12 +15,12 @@ from urllib.parse import quote
 
 import psutil
 
-from peerwatt.deploy._plan import cast, check_faults
+from peerwatt.deploy._plan import cast, check_faults, with_bus
 from peerwatt.outcome._stored import StoredResult, open_result
 from peerwatt.outcome._verify import verify_result
 from peerwatt.protocol._faults import Chance, Crash, Fault, Partition, Rogue
 from peerwatt.protocol._program import Part
-from peerwatt.protocol._record import Event
+from peerwatt.protocol._record import BUS, Event
 from peerwatt.scenario._common import ScenarioBase
 from peerwatt.schema._errors import InputError
 
@@ -66,6 +66,7 @@ def _outages(
     if rng.random() < 0.5:
         restart_s = rng.uniform(0, outage_s)
         yield f"crash:agent={rng.choice(ids)},round={rng.randint(0, rounds)},restart_s={restart_s:.1f}"
+    ids = [id for id, part in zip(ids, parts, strict=True) if part.role != BUS]
     if rng.random() < 0.5 and len(ids) > 1:
         side = "+".join(rng.sample(ids, rng.randint(1, min(len(ids) // 2, 5))))
         yield f"partition:agents={side},round={rng.randint(0, rounds)},seconds={rng.uniform(0, outage_s):.1f}"
@@ -141,6 +142,7 @@ class Soak:
     timeout_s: float
     clean_copy: Path | None = None
     """Where the run without faults is kept for later trials, if it is the same for every seed."""
+    transport: str = BUS
 
     def trial(self, seed: int, faults: Sequence[str]) -> Trial:
         """With no faults given, the seed draws some."""
@@ -156,7 +158,7 @@ class Soak:
         return trial
 
     def _attempt(self, trial: Trial) -> None:
-        parts, patience_s = cast(self.scenario), self.scenario.runtime.patience_s
+        parts, patience_s = with_bus(cast(self.scenario), self.transport), self.scenario.runtime.patience_s
         check_faults(trial.faults, parts)
         clean = self._clean()
         # Two outages may follow each other on one link, and must still add up to less than the patience.
@@ -167,7 +169,7 @@ class Soak:
         gauge, started = Gauge(), time.monotonic()
         result = self._timed("faulty", trial.faults, self.simulate, gauge.note)
         trial.wall_s, trial.samples = time.monotonic() - started, gauge.samples
-        trial.participants = len(parts)
+        trial.participants = len(result.summary["participants"])
         summary = result.summary
         trial.status, trial.rounds = summary["status"], summary["rounds"]
         trial.dropped = summary["messages"]["dropped"]

@@ -8,13 +8,11 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
-import structlog
-
 from peerwatt.deploy._files import NODE, RECORD, Participant, RecordFile, read_stored
 from peerwatt.deploy._nursery import Child, Nursery
 from peerwatt.deploy._serve import hold_back, journal_path, serve
 from peerwatt.outcome._events import EVENTS
-from peerwatt.protocol._record import Event
+from peerwatt.protocol._record import BUS, Event
 from peerwatt.protocol._schemes import program_path
 from peerwatt.protocol._setup import load_program
 from peerwatt.schema._errors import InputError, Problem
@@ -32,7 +30,8 @@ def run_standalone(
     """A participant that has already seen its run through is not run again."""
     participant.check_against_roster()
     if not _is_over(participant, state):
-        _preload(participant)
+        if participant.node.role != BUS:
+            _preload(participant)
         if not participant.setup.crashes:
             return RecordFile(run_id=participant.setup.run_id, **vars(serve(participant, state, on_event)))
         _keep(participant, state, on_event)
@@ -89,6 +88,8 @@ class EventLog:
     """A participant's events on stderr. Values are quoted, so that no id can forge a line."""
 
     def __init__(self) -> None:
+        import structlog
+
         self._shown: dict[str, float] = {}
         self._log = structlog.wrap_logger(
             structlog.PrintLogger(sys.stderr),

@@ -5,7 +5,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
-from peerwatt.protocol._record import Event
+from peerwatt.protocol._record import BUS, Event
 
 NOTABLE = frozenset({"lost", "fault", "decision"})
 _PROGRESS = ("network", "suspicion")  # what the network manager and the supervisor log in place of `round`
@@ -30,11 +30,16 @@ class Pulse:
         self.proven: dict[int, float] = {}
         """The gap that was proven, in the rounds in which one was."""
         self._last = -1
+        self._bus: str | None = None
 
     def add(self, event: Event) -> None:
         kind = event["event"]
-        self.counts[kind] += 1
         who = str(event.get("participant", ""))
+        if event.get("role") == BUS:
+            self._bus = who
+        self.counts[kind] += who != self._bus or kind in NOTABLE
+        if who == self._bus:
+            return
         one = self.participants.get(who) or self.participants.setdefault(who, Participant())
         if isinstance(event.get("proven_gap"), int | float) and isinstance(event.get("round"), int):
             self.proven[event["round"]] = event["proven_gap"]

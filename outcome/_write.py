@@ -14,12 +14,12 @@ from peerwatt.outcome._files import write_json, write_table
 from peerwatt.outcome._folder import FORMAT_VERSION, SCENARIO, SUMMARY, UNFINISHED, claim
 from peerwatt.outcome._scheme import Outcome
 from peerwatt.outcome._text import json_data
-from peerwatt.protocol._record import NodeRecord, RunRecord
+from peerwatt.protocol._record import BUS, DIRECT, NodeRecord, RunRecord
 from peerwatt.protocol._schemes import scheme_module
 from peerwatt.scenario._common import ScenarioBase
 from peerwatt.scenario._store import save_scenario
 
-_COUNTERS = ("sent", "dropped", "resent", "rejected", "bytes")
+_COUNTERS = ("sent", "dropped", "resent", "rejected", "bytes", "envelopes")
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,7 @@ class Conditions:
     faults: Sequence[str] = ()
     simulated: bool = False
     warm: bool = False
+    transport: str = DIRECT
 
 
 @contextmanager
@@ -37,7 +38,9 @@ def claim_for(
     folder: Path, scenario: ScenarioBase, roles: Mapping[str, str], conditions: Conditions, *, force: bool
 ) -> Iterator[None]:
     """Holds the folder for a run. It says `interrupted` if this process never gets to write the result."""
-    record = RunRecord("", {id: NodeRecord(id, role) for id, role in roles.items()}, {}, interrupted=True)
+    record = RunRecord(
+        "", {id: NodeRecord(id, role) for id, role in roles.items() if role != BUS}, {}, interrupted=True
+    )
     outcome = Outcome("interrupted", rounds=0, reason="the run ended before its result was written")
     with claim(folder, _summarise(scenario, record, outcome, conditions, 0), force=force):
         store_scenario(folder, scenario)
@@ -80,6 +83,11 @@ def _summarise(
     totals: Counter[str] = Counter()
     for node in record.nodes.values():
         totals.update(node.counters)
+    totals += Counter(
+        {name: n for name, n in record.bus.counters.items() if name.startswith("injected.")}
+        if record.bus
+        else {}
+    )
     answer = {
         "format_version": FORMAT_VERSION,
         "scheme": scenario.scheme,
@@ -101,6 +109,7 @@ def _summarise(
         "messages": {name: totals[name] for name in _COUNTERS} | {"rejected_by": _under(totals, "rejected.")},
         "seed": conditions.seed,
         "simulated": conditions.simulated,
+        "transport": conditions.transport,
         "faults": conditions.faults,
         "injected": _under(totals, "injected."),
         "run_id": record.run_id,

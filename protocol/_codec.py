@@ -27,6 +27,8 @@ GONE: Final = "gone"
 KINDS: Final = frozenset({DATA, RESEND, ASK, WAIT, GONE})
 
 _CHECKSUM_BYTES = 4
+_ROUND_BYTES = {0xCC: 1, 0xCD: 2, 0xCE: 4}
+"""What follows each of msgpack's marks for an integer."""
 _RESIDUE = 0x2144DF1C
 """The CRC-32 of any bytes followed by their own little-endian CRC-32."""
 
@@ -50,13 +52,15 @@ def seal(payload: bytes) -> bytes:
 class Codec:
     """Writes one participant's frames and reads its peers'."""
 
-    def __init__(self, run_id: str, sender: str) -> None:
+    def __init__(self, run_id: str, sender: str, life: bytes = b"") -> None:
+        self._life = {"life": life} if life else {}
         self._run_id = run_id
         self._sender = sender
         self._pack = msgpack.Packer(default=plain, buf_size=1024).pack
+        self._starts = tuple(self._head(kind, 0)[:-1] for kind in (DATA, RESEND))
 
     def encode(self, kind: str, round: int, body: Body) -> bytes:
-        frame = seal(self._pack((VERSION, self._run_id, self._sender, kind, round, body)))
+        frame = seal(self._pack((VERSION, self._run_id, self._sender, kind, round, {**body, **self._life})))
         if len(frame) > MAX_FRAME_BYTES:
             raise ValueError(f"a frame of {len(frame)} bytes is over the limit of {MAX_FRAME_BYTES}")
         return frame
@@ -69,7 +73,16 @@ class Codec:
         repeat = seal(again + frame[len(first) : -_CHECKSUM_BYTES])
         return repeat if len(repeat) <= MAX_FRAME_BYTES else frame
 
-    def decode(self, sender: str, frame: bytes) -> tuple[str, int, Body]:
+    def round_of_body(self, frame: bytes) -> int | None:
+        """None unless it is one of our own frames that holds a body."""
+        for start in self._starts:
+            if frame.startswith(start):
+                head = frame[len(start) : len(start) + 5]
+                size = _ROUND_BYTES.get(head[0], 0) if head else 0
+                return int.from_bytes(head[1 : 1 + size] if size else head[:1])
+        return None
+
+    def decode(self, sender: str, frame: bytes) -> tuple[str, int, dict[str, Any]]:
         """The kind, round and body of a frame that came under `sender`'s key."""
         if len(frame) > MAX_FRAME_BYTES:
             raise Violation("oversized", f"{len(frame)} bytes")

@@ -16,8 +16,6 @@ from peerwatt.protocol._node import Effects, Node, work_outcome
 from peerwatt.protocol._program import Work
 from peerwatt.protocol._transport import Transport
 
-_SHORTEST_NAP_S = 0.001
-
 
 class Driver:
     def __init__(self, node: Node, transport: Transport, store: Callable[[Effects], None]) -> None:
@@ -31,9 +29,9 @@ class Driver:
         self._alarm_at = math.inf
         self._deadline = 0.0
 
-    async def run(self, listen: str) -> None:
+    async def run(self) -> None:
         """Returns when the node has closed, or a crash fault has struck it. The caller closes the sockets."""
-        self._transport.open(listen, self._wake)
+        self._transport.open(self._wake)
         self._wake()
         try:
             await self._done
@@ -59,15 +57,14 @@ class Driver:
             self._done.set_result(None)
             return
         nap_s = 0.0 if more else node.nap_s
-        napping = nap_s >= _SHORTEST_NAP_S and bool(frames)
-        self._transport.listen(not napping)
+        napping = self._transport.nap(nap_s if frames else 0.0)
         when = now if more else min(self._deadline, self._loop.time() + nap_s) if napping else self._deadline
         if when < self._alarm_at:
             self._set_alarm(when)
 
     def _carry_out(self, effects: Effects) -> None:
         self._store(effects)
-        self._transport.send(effects.frames)
+        self._transport.send(effects)
         self._deadline = effects.deadline
         if effects.work:
             threading.Thread(target=self._compute, args=(effects.work,), daemon=True).start()

@@ -19,6 +19,8 @@ class Entry(NamedTuple):
     frames: Mapping[str, bytes]
     lost: Mapping[str, LossCause]
     counters: Mapping[str, int]
+    life: bytes = b""
+    """Drawn when the journal is begun. It tells a restarted process from a second copy."""
 
     def encode(self) -> bytes:
         payload: bytes = msgpack.packb((FORMAT_VERSION, *self))

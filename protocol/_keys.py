@@ -37,6 +37,10 @@ class Identity:
     def curve_secret(self) -> bytes:
         return bytes(self.key.to_curve25519_private_key())
 
+    @cached_property
+    def curve_public(self) -> bytes:
+        return curve_public(self.public)
+
 
 def curve_public(public: str) -> bytes:
     """The CURVE form of a public key. Raises `ValueError` if it is no key."""

@@ -30,6 +30,11 @@ from peerwatt.protocol._setup import Setup, derive_seed, load_program
 from peerwatt.protocol._wait import GRACE
 from peerwatt.protocol._wire import Wire
 
+_SECOND_COPY = (
+    "{!r} has joined this run already: this is a second copy of it, or it was restarted without its journal"
+)
+_ALONE = "{!r} heard from none of its peers: they never started, or a first copy of it gets their messages"
+
 
 class Effects(NamedTuple):
     journal: Entry | None
@@ -50,7 +55,10 @@ def work_outcome(work: Work) -> Future[Any]:
 
 
 class Node:
-    def __init__(self, setup: Setup, notary: Notary, journal: Iterable[Entry] = ()) -> None:
+    def __init__(
+        self, setup: Setup, notary: Notary, journal: Iterable[Entry] = (), life: bytes = b""
+    ) -> None:
+        """`life` is taken if the journal has none."""
         self.report = Report(setup.part.id)
         self.output: Output | None = None
         self.error = ""
@@ -61,11 +69,13 @@ class Node:
         """Set when a `crash` fault strikes. The driver must then kill the node."""
         self._setup = setup
         self._wire = Wire(setup.faults, derive_seed(setup.seed, "wire"), self.report)
-        self._session = Session(setup, self._wire, self.report)
         self._program = self._run(notary)
         self._history = iter(journal)
         self._recalled = next(self._history, None)
         self.restarted = self._recalled is not None
+        self.life, self.peers = self._recalled.life if self._recalled else life, setup.part.peers
+        self._session = Session(setup, self._wire, self.report, self.life)
+        self.round_of_body = self._session.codec.round_of_body
         if setup.late_start and not self.restarted:
             self.report.counters["injected.crash"] += 1
         self._replaying = False
@@ -78,6 +88,10 @@ class Node:
         self._work: Work | None = None
         self._due = math.inf
         self._slept = 0.0
+
+    @property
+    def round(self) -> int:
+        return self._session.round
 
     @property
     def ready(self) -> bool:
@@ -100,16 +114,30 @@ class Node:
         """For this long the driver need not look for frames, since many are still missing."""
         return self._session.nap_s
 
-    def announce(self, pid: int, **more: str) -> None:
-        self.report.log("started", role=self._setup.part.role, pid=pid, restarted=self.restarted, **more)
+    def awaits(self) -> tuple[int, list[str], float]:
+        """The round, who is missing, and for how long their frames may be held back to come together."""
+        wait = self._session.wait
+        return (
+            (wait.round, list(wait.missing), self._session.hold_s) if wait else (self._session.round, [], 0.0)
+        )
 
-    def never_met(self, peer: str) -> bool:
-        return self._session.links[peer].heard_at is None
+    def turn_away(self) -> None:
+        """The bus serves another copy of this participant."""
+        for peer in self.peers:
+            self._session.refused_by(peer)
+
+    @property
+    def never_met(self) -> list[str]:
+        return [peer for peer, link in self._session.links.items() if link.heard_at is None]
 
     def record(self, pid: int) -> NodeRecord:
-        part = self._setup.part
+        part, links, output = self._setup.part, self._session.links.values(), self.output
         error = f"a crash fault killed it in round {self._session.round}" if self.crash else self.error
-        return NodeRecord(part.id, part.role, pid, self.output, error, dict(self.report.counters))
+        if any(link.refuses for link in links) and all(link.refuses or link.read < 0 for link in links):
+            output, error = None, _SECOND_COPY.format(part.id)
+        elif self.finished and links and len(self.never_met) == len(links):
+            error = error or _ALONE.format(part.id)
+        return NodeRecord(part.id, part.role, pid, output, error, dict(self.report.counters))
 
     def receive(self, frames: Iterable[tuple[str, bytes]], now: float) -> None:
         """Takes frames, each with the participant whose key it came under."""
@@ -192,7 +220,7 @@ class Node:
             inbox = self._session.collect(step, wait, now)
         if recalled is None:
             frames, lost = (wait.frames, inbox.lost) if wait and inbox else ({}, {})
-            self._entry = Entry(frames, dict(lost), self.report.counters)
+            self._entry = Entry(frames, dict(lost), self.report.counters, self.life)
         if result is None:
             return self._program.send(inbox)
         error = result.exception()

@@ -9,6 +9,9 @@ from peerwatt.protocol._program import Output
 
 Event: TypeAlias = dict[str, Any]
 
+BUS, DIRECT = TRANSPORTS = "bus", "direct"
+"""`BUS` is also the role of the bus's process, and its id unless a participant has that."""
+
 _LOGGED_IN_FULL = 5
 
 
@@ -56,6 +59,8 @@ class RunRecord:
     verify_keys: Mapping[str, str]
     """Each participant's public Ed25519 key, in hexadecimal."""
     interrupted: bool = False
+    bus: NodeRecord | None = None
+    """None if the participants dialled each other."""
 
     @property
     def outputs(self) -> dict[str, Output]:

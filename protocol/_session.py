@@ -4,6 +4,7 @@
 - A rejected frame counts as not received.
 - `gone` names the sender's last round, so the receiver reads every body up to it before it gives the
   sender up. Which bodies a program sees therefore does not depend on timing.
+- A link serves the first life of its peer that it hears. A second copy is told so, and otherwise ignored.
 - A node leaves once each peer has said `gone` too, and so needs no resend.
 """
 
@@ -25,11 +26,11 @@ _ACCIDENTS = ("checksum", "truncated")
 
 
 class Session:
-    def __init__(self, setup: Setup, wire: Wire, report: Report) -> None:
+    def __init__(self, setup: Setup, wire: Wire, report: Report, life: bytes) -> None:
         self.links = {peer: Link() for peer in setup.part.peers}
         self.wait: Wait | None = None
         self.round = 0
-        self._codec = Codec(setup.run_id, setup.part.id)
+        self.codec, self._life = Codec(setup.run_id, setup.part.id, life), life
         self._patience = setup.patience
         self._pace = Pace(setup.patience.silence_s / _ASKS_PER_PATIENCE)
         self._wire = wire
@@ -42,23 +43,32 @@ class Session:
     def nap_s(self) -> float:
         return self._pace.nap_s if self.wait and len(self.wait.missing) >= MANY else 0.0
 
+    @property
+    def hold_s(self) -> float:
+        """For this long a bus may hold frames back, without our asking for them."""
+        return self._pace.ask_after_s / 2
+
     # The program's steps
 
     def send(self, exchange: Exchange, *, transmit: bool = True) -> None:
         self.round = round = exchange.round
         frames: dict[int, bytes] = {}
+        repeats: dict[int, bytes] = {}
+        spare = self._pace.spare_copies(len(exchange.send))
         for peer, body in exchange.send.items():
             link = self._link(peer)
             if link.ended:
                 continue
             if (frame := frames.get(id(body))) is None:
-                frame = body.frame if isinstance(body, Raw) else self._codec.encode(DATA, round, body)
+                frame = body.frame if isinstance(body, Raw) else self.codec.encode(DATA, round, body)
                 frames[id(body)] = frame
             link.keep(round, frame)
             if transmit:
                 self._wire.post(peer, frame)
-                if link.wanted == round:
-                    self._repeat(peer, frame, self._pace.copies - 1)
+                if copies := max(spare, self._pace.copies - 1) if link.wanted == round else spare:
+                    if id(body) not in repeats:
+                        repeats[id(body)] = self.codec.as_resend(round, frame)
+                    self._repeat(peer, repeats[id(body)], copies)
 
     def expect(self, exchange: Exchange, now: float) -> Wait:
         round = exchange.round
@@ -78,7 +88,7 @@ class Session:
     def collect(self, exchange: Exchange, wait: Wait, now: float) -> Inbox:
         """Ends a wait in which nobody is missing any more."""
         self.wait = None
-        self._pace.learn(len(wait.bodies), wait.recovered, wait.needless_asks(), now - wait.started)
+        self._pace.learn(wait, now)
         bodies = {peer: wait.bodies[peer] for peer in exchange.expect if peer in wait.bodies}
         lost = {peer: self.links[peer].lost or "gone" for peer in exchange.expect if peer not in bodies}
         return Inbox(bodies, lost)
@@ -91,7 +101,9 @@ class Session:
             if peer in lost:
                 link.ended, link.lost = True, lost[peer]
             else:
-                bodies[peer] = reader(self._codec.decode(peer, frames[peer])[2])
+                body = self.codec.decode(peer, frames[peer])[2]
+                link.life = body.pop("life", None)
+                bodies[peer] = reader(body)
                 link.read, link.heard_at = exchange.round, link.heard_at or 0.0
         return Inbox(bodies, dict(lost))
 
@@ -126,8 +138,13 @@ class Session:
             self._report.reject("not_a_peer", peer)
             return
         try:
-            kind, round, body = self._codec.decode(peer, frame)
-            wait = self.wait
+            kind, round, body = self.codec.decode(peer, frame)
+            wait, life = self.wait, body.pop("life", None)
+            if life != link.life:
+                if link.heard_at is not None:
+                    self._refuse(peer, life)
+                    return
+                link.life = life
             if kind not in _BODIES:
                 self._on_control(peer, kind, round, body, now)
             elif wait is not None and wait.round == round and peer in wait.missing:
@@ -159,23 +176,40 @@ class Session:
 
     def _on_control(self, peer: str, kind: str, round: int, body: Body, now: float) -> None:
         if kind == ASK:
-            self._on_ask(peer, self.links[peer], round, now)
+            self._on_ask(peer, self.links[peer], round, now, back="back" in body)
+        elif "refuses" in body:
+            if body["refuses"] == self._life:
+                self.refused_by(peer)
         elif kind == WAIT:
             self._on_notice(peer, body, now)
         else:
             self._on_gone(peer, self.links[peer], round, body.get("heard") is True)
 
-    def _on_ask(self, peer: str, link: Link, round: int, now: float) -> None:
+    def _refuse(self, peer: str, life: object) -> None:
+        self._report.reject("second_copy", peer)
+        notice = {**Notice(at=self.round)._asdict(), "refuses": life if type(life) is bytes else b""}
+        self._wire.post(peer, self.codec.encode(WAIT, self.round, notice))
+
+    def refused_by(self, peer: str) -> None:
+        link = self.links[peer]
+        link.refuses, link.final, link.knows_ended = True, link.read, True
+        if self.wait and peer in self.wait.missing:
+            self._lose(self.wait, peer, "gone")
+
+    def _on_ask(self, peer: str, link: Link, round: int, now: float, *, back: bool) -> None:
         if link.answered == (round, now):
             return  # Copies of one ask arrive together.
         link.answered = (round, now)
         if (frame := link.kept_for(round)) is not None:
-            self._repeat(peer, self._codec.as_resend(round, frame), self._pace.copies)
+            self._repeat(peer, self.codec.as_resend(round, frame), self._pace.copies)
         elif link.ended:
             self._say_gone(peer)
         else:
             link.wanted = round
             self._say_waiting(peer, round)
+            # It may be waiting for our answer to a body that never reached us.
+            if (wait := self.wait) and peer in wait.missing and not (back or self._closing or self._pretence):
+                self._ask(peer, wait.round, self._pace.copies, {"back": True})
 
     def _on_notice(self, peer: str, body: Body, now: float) -> None:
         notice = Notice(read(body, "hops", int), read(body, "starting", bool), read(body, "at", int))
@@ -238,7 +272,7 @@ class Session:
         least_hops: int = 0,
     ) -> Wait:
         self.wait = Wait(round, missing, now, self.links, self._patience, self._pace, answerers, least_hops)
-        self._announce_at = now + self._patience.silence_s / 20
+        self._announce_at = now + self._patience.silence_s / 4
         return self.wait
 
     def _lose(self, wait: Wait, peer: str, cause: LossCause) -> None:
@@ -260,16 +294,16 @@ class Session:
 
     def _say_gone(self, peer: str, copies: int = 1) -> None:
         link = self.links[peer]
-        self._post(peer, self._codec.encode(GONE, link.sent, {"heard": link.final is not None}), copies)
+        self._post(peer, self.codec.encode(GONE, link.sent, {"heard": link.final is not None}), copies)
 
     def _say_waiting(self, peer: str, round: int) -> None:
         wait = self.wait
         notice = wait.notice() if wait and wait.missing and wait.round <= round else Notice(at=self.round)
-        self._wire.post(peer, self._codec.encode(WAIT, round, (self._pretence or notice)._asdict()))
+        self._wire.post(peer, self.codec.encode(WAIT, round, (self._pretence or notice)._asdict()))
 
-    def _ask(self, peer: str, round: int, copies: int) -> None:
+    def _ask(self, peer: str, round: int, copies: int, body: Body | None = None) -> None:
         self._report.counters["asked"] += copies
-        self._post(peer, self._codec.encode(ASK, round, {}), copies)
+        self._post(peer, self.codec.encode(ASK, round, body or {}), copies)
 
     def _repeat(self, peer: str, frame: bytes, copies: int) -> None:
         self._report.counters["resent"] += copies

@@ -47,9 +47,8 @@ class Setup:
         """A crash at round 0, which keeps the participant from starting."""
         return next((crash for crash in self.crashes if crash.round == 0), None)
 
-    def late_start_event(self) -> Event:
-        restart_s = self.late_start and self.late_start.restart_s
-        fault = {"kind": "crash", "round": 0, "restart_s": restart_s}
+    def crash_event(self, crash: Crash) -> Event:
+        fault = {"kind": "crash", "round": crash.round, "restart_s": crash.restart_s}
         return {"event": "fault", "participant": self.part.id, **fault}
 
     def never_started(self) -> NodeRecord:

@@ -1,5 +1,7 @@
 """Runs nodes in one process, in virtual time. The same seed gives the same order of events.
 
+A bus shows only in its crashes, during which nothing is delivered.
+
 Computing takes no time. A frame takes about a millisecond, and frames may overtake each other.
 """
 
@@ -17,7 +19,7 @@ from peerwatt.protocol._faults import Crash
 from peerwatt.protocol._journal import read_entries
 from peerwatt.protocol._node import Node, work_outcome
 from peerwatt.protocol._program import Notary
-from peerwatt.protocol._record import Event, NodeRecord
+from peerwatt.protocol._record import BUS, Event, NodeRecord
 from peerwatt.protocol._setup import Setup
 
 _LATENCY_S = (0.0005, 0.0015)
@@ -40,6 +42,7 @@ class Simulator:
         setups: Mapping[str, tuple[Setup, Notary]],
         seed: int,
         on_events: Callable[[list[Event], float], None],
+        bus: Setup | None = None,
     ) -> None:
         self.now = 0.0
         self._hosts = {name: _Host(*pair) for name, pair in setups.items()}
@@ -47,10 +50,12 @@ class Simulator:
         self._on_events = on_events
         self._agenda: list[tuple[float, int, Callable[[], None]]] = []
         self._order = itertools.count()
+        self._bus, self._bus_back_at = bus, 0.0
+        self._bus_crashes = sorted(bus.crashes if bus else (), key=lambda crash: crash.round)
         for host in self._hosts.values():
             host.journaled = any(crash.restart_s is not None for crash in host.setup.crashes)
             if crash := host.setup.late_start:
-                on_events([host.setup.late_start_event()], 0.0)
+                on_events([host.setup.crash_event(crash)], 0.0)
                 self._kill(host, crash)
             else:
                 self.at(0.0, partial(self._start, host))
@@ -64,7 +69,7 @@ class Simulator:
             action()
 
     def deliver(self, sender: str, frames: list[tuple[str, bytes]]) -> None:
-        for recipient, frame in frames:
+        for recipient, frame in frames if self.now >= self._bus_back_at else ():
             host = self._hosts[recipient]
             if host.up and host.node:
                 host.node.receive(((sender, frame),), self.now)
@@ -74,10 +79,26 @@ class Simulator:
     def records(self) -> dict[str, NodeRecord]:
         return {name: self._record(host) for name, host in self._hosts.items()}
 
+    def bus_record(self) -> NodeRecord | None:
+        if self._bus is None:
+            return None
+        crashes = len(self._bus.crashes) - len(self._bus_crashes)
+        return NodeRecord(
+            self._bus.part.id, BUS, os.getpid(), counters={"injected.crash": crashes} if crashes else {}
+        )
+
+    def _crash_bus(self, round: int) -> None:
+        if self._bus and self._bus_crashes and self._bus_crashes[0].round <= round:
+            crash = self._bus_crashes.pop(0)
+            self._bus_back_at = math.inf if crash.restart_s is None else self.now + crash.restart_s
+            self._on_events([self._bus.crash_event(crash)], self.now)
+
     def _start(self, host: _Host) -> None:
         host.node = Node(host.setup, host.notary, read_entries(host.journal))
         host.up, host.alarm = True, math.inf
-        host.node.announce(os.getpid())
+        host.node.report.log(
+            "started", role=host.setup.part.role, pid=os.getpid(), restarted=host.node.restarted
+        )
         self._advance(host, host.node)
 
     def _advance(self, host: _Host, node: Node) -> None:
@@ -87,6 +108,7 @@ class Simulator:
         if effects.events:
             self._on_events(effects.events, self.now)
         if effects.frames:
+            self._crash_bus(node.round)
             arrival = self.now + self._random.uniform(*_LATENCY_S)
             self.at(arrival, partial(self.deliver, host.setup.part.id, effects.frames))
         if effects.work:

@@ -34,6 +34,7 @@ _MEMORY = 200
 _RISK = 0.05
 """The chance that all copies of a frame are lost."""
 _MOST_COPIES = 5
+_SPARE_FRAMES = int(__import__("os").environ.get("SPARE", 100))
 MANY = 4
 _NAPS_A_WAIT = 4
 _LONGEST_NAP_S = 0.05
@@ -71,6 +72,10 @@ class Link:
     """The peer's last round, once it has said that it is gone."""
     knows_ended: bool = False
     """The peer has confirmed that we are gone."""
+    life: object = None
+    """That of the first frame that we heard. Another life is a second copy of the peer."""
+    refuses: bool = False
+    """The peer deals with another copy of us."""
     last_rejected: int | None = None
     """A hash of the last frame that we rejected."""
 
@@ -112,7 +117,7 @@ class Pace:
     def __init__(self, longest_s: float) -> None:
         self.longest_s = longest_s
         self.ask_after_s = longest_s / 2
-        self.copies = 1
+        self.copies = self._safe_copies = 1
         self.nap_s = 0.0
         """How long frames may pile up while many are missing. Waking for each costs more than reading it."""
         self._overshot = False
@@ -124,8 +129,17 @@ class Pace:
     def lossy(self) -> bool:
         return self._recovered > 0
 
-    def learn(self, bodies: int, recovered: int, needless: float, seconds: float) -> None:
-        """Takes in one wait: its bodies, those that came as resends, and the asks made in vain."""
+    def spare_copies(self, bodies: int) -> int:
+        """On a lossy network, a few bodies are cheaper to repeat at once than to wait and be asked for."""
+        return min(self._safe_copies - 1, _SPARE_FRAMES // max(bodies, 1))
+
+    def learn(self, wait: "Wait", now: float) -> None:
+        bodies, recovered, needless, seconds = (
+            len(wait.bodies),
+            wait.answered,
+            wait.needless_asks(),
+            now - wait.started,
+        )
         if recovered > needless:
             self.ask_after_s = max(self.ask_after_s * (0.85 if self._overshot else 0.3), _SHORTEST_S)
         elif needless > recovered:
@@ -135,9 +149,12 @@ class Pace:
             self.nap_s = min((self.nap_s + seconds / _NAPS_A_WAIT) / 2, _LONGEST_NAP_S, self.ask_after_s / 2)
         fade = math.exp(-bodies / _MEMORY)
         self._bodies = self._bodies * fade + bodies
-        self._recovered = self._recovered * fade + recovered
+        self._recovered = self._recovered * fade + wait.recovered
         loss = self._recovered / (self._bodies + 1)
-        self.copies = 1 if loss <= _RISK else min(math.ceil(math.log(_RISK, loss)), _MOST_COPIES)
+        self.copies, self._safe_copies = (
+            1 if loss <= risk else min(math.ceil(math.log(risk, loss)), _MOST_COPIES)
+            for risk in (_RISK, _RISK**2)
+        )
 
 
 class Notice(NamedTuple):
@@ -184,7 +201,8 @@ class Wait:
         self.deadline = now + pace.ask_after_s
         self.bodies: dict[str, Any] = {}
         self.frames: dict[str, bytes] = {}
-        self.recovered = 0
+        self.recovered = self.answered = 0
+        """The bodies that came only as repeats, and those of them that we had asked for."""
         self.overdue: dict[str, Suspense] = {}
         self._pause_s = pace.ask_after_s
         self._latest = now + 2 * pace.longest_s
@@ -218,7 +236,9 @@ class Wait:
         del self.missing[peer]
         self.bodies[peer] = value
         self.frames[peer] = frame
-        self.recovered += resent
+        if resent:
+            self.recovered += 1
+            self.answered += peer in self.overdue and self.overdue[peer].asks > 0
         if now != self._progressed:
             self._progressed, self._pause_s = now, self._pace.ask_after_s
             self.deadline = min(now + self._pause_s, self._latest)
@@ -262,7 +282,7 @@ class Wait:
     def needless_asks(self) -> float:
         """A peer that was itself waiting says little of our timer, so asking it counts for little."""
         asks = sum(min(state.asks, 1) / 2 if state.hops else state.asks for state in self.overdue.values())
-        return max(asks - self.recovered, 0)
+        return max(asks - self.answered, 0)
 
     def _state(self, peer: str) -> Suspense:
         if peer not in self.overdue:

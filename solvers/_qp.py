@@ -7,10 +7,13 @@ The rules that OSQP does not keep for us:
   prices are huge. We check every status, and every answer against the constraints.
 - Its polishing prints to stdout, and its default step-size schedule reads the clock. Both are off, so a
   sequence of solves is silent and repeats bit for bit.
+- It catches Ctrl-C itself, and may then forget it. We hold the signal back until it has finished.
 """
 
+import signal
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import clarabel
 import cvxpy as cp
@@ -24,6 +27,7 @@ from peerwatt.solvers._compile import Compiled, bounds_among, compile_quadratic
 from peerwatt.solvers._solution import Infeasible, Solution, SolverError, within
 
 _ITERATIONS = 4000
+_SOLVED, _INTERRUPTED = int(osqp.SolverStatus.OSQP_SOLVED), int(osqp.SolverStatus.OSQP_SIGINT)
 
 
 class CompiledQP:
@@ -88,14 +92,23 @@ class CompiledQP:
         gradient = self._own_gradient[self._priced] + linear * (self._unit / self._cost_unit)
         self._gradient[self._priced] = gradient
         self._solver.update(q=self._gradient)
-        result = self._solver.solve(raise_error=False)
-        solved = result.info.status_val == osqp.SolverStatus.OSQP_SOLVED
+        result = self._run()
+        solved = result.info.status_val == _SOLVED
         if solved and within(self._rows @ result.x, self._low, self._high):
             found = Solution(np.array(result.x), result.info.obj_val, result.y)
         elif not (found := self._rescue()).feasible:
             return found
         self._x = found.x
         return Solution(found.x * self._unit, found.cost * self._cost_unit, found.duals)
+
+    def _run(self) -> Any:
+        held = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+        try:
+            while (result := self._solver.solve(raise_error=False)).info.status_val == _INTERRUPTED:
+                signal.raise_signal(signal.SIGINT)  # Another thread took it.
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, held)
+        return result
 
     def columns(self, *variables: cp.Variable) -> Indices:
         """Where these variables lie in a solution."""

@@ -13,6 +13,7 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
     add("--set", action="append", default=[], metavar="KEY=VALUE", help="change a scenario key; repeats")
     add("--no-network", action="store_true", help="run without the network manager")
     add("--no-supervisor", action="store_true", help="let the agents run detection among themselves")
+    add("--transport", choices=("bus", "direct"), help="through a message bus, or from peer to peer")
     add("--fault", action="append", default=[], metavar="KIND:KEY=VALUE,...", help="inject a fault; repeats")
 
 

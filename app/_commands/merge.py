@@ -33,6 +33,7 @@ def main(args: argparse.Namespace) -> int:
     from peerwatt.deploy._merge import Gathering
     from peerwatt.outcome._folder import SCENARIO, new_folder
     from peerwatt.outcome._write import Conditions, claim_for, write_result
+    from peerwatt.protocol._record import BUS, DIRECT
     from peerwatt.scenario._load import load_scenario
 
     gathering = Gathering.open(args.folder)
@@ -46,7 +47,7 @@ def main(args: argparse.Namespace) -> int:
     folder = args.out or Path(manifest.result or new_folder(scenario.name))
     if folder.is_dir() and folder.stat().st_mode & stat.S_ISGID:
         os.umask(0o002)  # The folder is shared with a group, as compose shares it with the host's user.
-    conditions = Conditions(manifest.seed, manifest.faults)
+    conditions = Conditions(manifest.seed, manifest.faults, transport=BUS if record.bus else DIRECT)
     with claim_for(folder, scenario, manifest.roles, conditions, force=args.force):
         gathering.write_events(folder)
         summary = write_result(folder, scenario, record, conditions, gathering.wall_s())

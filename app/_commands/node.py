@@ -1,4 +1,4 @@
-"""Run one participant from its own files.
+"""Run one participant, or the bus, from its own files.
 
 DIR is one of the folders that `peerwatt provision` wrote in `participants`. If the process is killed,
 the same command rejoins the run. It leaves events.jsonl and record.json, which `peerwatt merge` takes.
@@ -17,7 +17,7 @@ def arguments(parser: argparse.ArgumentParser) -> None:
     add("--key", type=Path, metavar="FILE", help="its secret key (default: DIR/secret.key)")
     add("--state", type=Path, metavar="DIR", help="where to write the journal and outputs (default: DIR)")
     add("--listen", metavar="tcp://HOST:PORT", help="listen here, and not where node.json says")
-    add("--quiet", action="store_true", help="log nothing on stderr")
+    add("--quiet", action="store_true", help="print nothing but errors")
 
 
 def main(args: argparse.Namespace) -> int:
@@ -38,7 +38,11 @@ def main(args: argparse.Namespace) -> int:
             raise InputError(Problem(str(state), "", message, "Give another --state")) from None
         record = run_standalone(participant, state, None if args.quiet else EventLog())
     events = Follower([state / EVENTS]).poll() if args.json else []
-    show(args, {**record.model_dump(), "events": events}, [f"{record.id!r} has ended: {state / RECORD}"])
+    show(
+        args,
+        {**record.model_dump(), "events": events},
+        [f"{record.id!r} has ended: {state / RECORD}"] * (not args.quiet),
+    )
     if record.error:
         say(f"error: {record.error}")
     planned = record.output is None and any(crash.restart_s is None for crash in participant.setup.crashes)

@@ -1,7 +1,8 @@
 """Write each participant's own files, and the deployment files.
 
 DIR gets participants/<name>/ for `peerwatt node`, a docker-compose.yml, and what `peerwatt merge` needs.
-With no hosts given, everybody listens on 127.0.0.1. The files serve one run.
+Containers use the message bus. The participants' folders dial each other, on 127.0.0.1 if no hosts are given.
+With --transport bus they dial only the bus, which gets a folder too. The files serve one run.
 """
 
 import argparse
@@ -54,7 +55,7 @@ def main(args: argparse.Namespace) -> int:
         {
             "id": p.id,
             "role": p.role,
-            "address": addresses[p.id],
+            "address": addresses.get(p.id),
             "folder": participant_folder(args.folder, p.id),
         }
         for p in order.parts
@@ -66,7 +67,11 @@ def main(args: argparse.Namespace) -> int:
         f"  In containers: cd {folder} && {start}",
         f"  By hand: peerwatt node {folder}/participants/NAME for each, then peerwatt merge {folder}",
     ]
-    show(args, {"folder": args.folder, "participants": participants}, lines[: 2 if args.swarm else 3])
+    answer = {"folder": args.folder, "participants": participants}
+    for id in addresses.keys() - {part.id for part in order.parts}:
+        answer["bus"] = {"address": addresses[id], "folder": participant_folder(args.folder, id)}
+        lines[0] += f" They dial the bus at {addresses[id]}."
+    show(args, answer, lines[: 2 if args.swarm else 3])
     return 0
 
 
@@ -75,7 +80,7 @@ def _order(args: argparse.Namespace) -> "Order":
     from peerwatt.deploy._plan import cast
 
     scenario = load_case(args.case, args)
-    return Order(scenario, cast(scenario), args.seed, tuple(args.fault))
+    return Order(scenario, cast(scenario), args.seed, tuple(args.fault), args.transport)
 
 
 def _into_volumes(args: argparse.Namespace) -> int:

@@ -87,6 +87,7 @@ def _options(args: argparse.Namespace) -> "RunOptions":
         simulate=args.simulate,
         after=args.after,
         warm=args.warm,
+        transport=args.transport or "bus",
     )
 
 

@@ -124,13 +124,17 @@ def _trial(
     from peerwatt._run import RunOptions, run_scenario
     from peerwatt.deploy._soak import Soak
 
+    transport = args.transport or "bus"
+
     def run(
         folder: Path, faults: Sequence[str], simulate: bool, on_event: Callable[[dict[str, Any]], None] | None
     ) -> "StoredResult":
-        options = RunOptions(out=folder, seed=seed, faults=faults, simulate=simulate)
+        options = RunOptions(out=folder, seed=seed, faults=faults, simulate=simulate, transport=transport)
         return run_scenario(scenario, options, on_event=on_event)
 
-    return Soak(scenario, run, folder, args.simulate, args.timeout, clean_copy).trial(seed, args.fault)
+    return Soak(scenario, run, folder, args.simulate, args.timeout, clean_copy, transport).trial(
+        seed, args.fault
+    )
 
 
 def _row(case: str, trial: "Trial", args: argparse.Namespace) -> dict[str, Any]:
@@ -139,6 +143,8 @@ def _row(case: str, trial: "Trial", args: argparse.Namespace) -> dict[str, Any]:
         for name in ("simulate", "no_network", "no_supervisor")
         if getattr(args, name)
     ]
+    if args.transport:
+        switches.append(f"--transport={args.transport}")
     if case == RANDOM and args.agents != _DEFAULT_AGENTS:
         switches.append(f"--agents={args.agents}")
     words = ["peerwatt", "soak", case, "--runs=1", f"--seed={trial.seed}", *switches]

@@ -22,7 +22,6 @@ MAX_GAP = 1e-3
 _FLOOR = 1e-3
 """For each agent, as a share of a typical agent's power at the typical price over the horizon."""
 _LEAST_CYCLE, _SPARE_ROUNDS = 4, 2
-_BOAST = 3
 
 
 def proof_terms(scenario: MarketScenario, diameter: int) -> ProofTerms:
@@ -75,20 +74,19 @@ def is_proven(total: Share | None) -> bool:
 
 
 def without_boasts(shares: Sequence[Share]) -> list[Share]:
-    """The shares, with no gain or money for the few that claim far more than all smaller ones together.
+    """The shares, where none of the larger half claims more gain, or money, than all smaller ones together.
 
-    Each trade has two ends, so such a claim is rare, and it is how a rogue would close the market early.
+    A larger claim is how a rogue would close the market early.
     """
-    claims = [max(share.gain, 0.0) + share.money for share in shares]
-    rising = sorted(filter(None, claims))
-    below, most = list(accumulate(rising, initial=0.0)), math.inf
-    for at in range(max(math.ceil(len(rising) / 2), 2), len(rising)):
-        if rising[at] > _BOAST * below[at]:
-            most = min(most, rising[at])
-    return [
-        share if claim < most else share._replace(gain=min(share.gain, 0.0), money=0.0)
-        for share, claim in zip(shares, claims, strict=True)
-    ]
+    gain, money = _most([one.gain for one in shares]), _most([one.money for one in shares])
+    return [one._replace(gain=min(one.gain, gain), money=min(one.money, money)) for one in shares]
+
+
+def _most(claims: Sequence[float]) -> float:
+    rising = sorted(claim for claim in claims if claim > 0)
+    below = list(accumulate(rising, initial=0.0))
+    larger = range(max(math.ceil(len(rising) / 2), 2), len(rising))
+    return next((below[at] for at in larger if rising[at] > below[at]), math.inf)
 
 
 class Flood:

@@ -1,0 +1,81 @@
+"""A participant's end of the bus: one socket that dials out, and all of a step's frames in one envelope."""
+
+from collections.abc import Callable, Iterable
+
+import zmq
+
+from peerwatt.protocol._bus.envelopes import URGENT, Posting, in_envelopes, read_deliveries
+from peerwatt.protocol._bus.seals import Seals
+from peerwatt.protocol._node import Effects, Node
+from peerwatt.protocol._program import Violation
+from peerwatt.protocol._sockets import NOW, QUEUE, Contact, Line, Sockets, readable
+
+
+class BusClient:
+    def __init__(
+        self, sockets: Sockets, name: str, bus: Contact, patience_s: float, seals: Seals, node: Node
+    ) -> None:
+        self._sockets, self._name, self._bus, self._patience_s = sockets, name, bus, patience_s
+        self._seals, self._node, self._report = seals, node, node.report
+        self._told: Posting | None = None
+        self._heard = False
+
+    def open(self, wake: Callable[[], None]) -> None:
+        self._sockets.wake = wake
+        self._line = Line(self._sockets, zmq.DEALER, self._name, self._bus, self._patience_s)
+
+    def receive(self) -> tuple[list[tuple[str, bytes]], bool]:
+        frames: list[tuple[str, bytes]] = []
+        for _ in range(QUEUE):
+            if not readable(self._line.socket):
+                return frames, False
+            self._heard = True
+            try:
+                self._unpack(self._line.socket.recv(NOW), frames)
+            except Violation as violation:
+                self._report.reject(violation.cause, self._name, str(violation))
+        return frames, True
+
+    def _unpack(self, message: bytes, frames: list[tuple[str, bytes]]) -> None:
+        deliveries, open = read_deliveries(message), self._seals.open
+        if deliveries is None:
+            self._node.turn_away()
+        for sender, box in deliveries or ():
+            if (frame := open(sender, box)) is not None:
+                frames.append((sender, frame))
+            else:  # This is held against nobody, as the bus may have done it.
+                self._report.reject("seal", None, f"said to be from {sender!r}")
+
+    def send(self, effects: Effects) -> None:
+        node, seal = self._node, self._seals.seal
+        rounds = {id(frame): frame for _, frame in effects.frames}
+        round_of = {key: node.round_of_body(frame) for key, frame in rounds.items()}
+        parcels = [
+            (peer, URGENT if (round := round_of[id(frame)]) is None else round, seal(peer, frame))
+            for peer, frame in effects.frames
+        ]
+        round, awaited, hold_s = node.awaits()
+        wish = Posting(node.life, (), round, awaited, hold_s) if len(awaited) > 1 else Posting(node.life)
+        if parcels or self._told is None or wish.round != self._told.round:
+            self._told = wish
+            for some in in_envelopes(parcels, len(node.peers)):
+                self._post(wish._replace(parcels=some))
+
+    def _post(self, posting: Posting) -> None:
+        self._report.counters["envelopes"] += 1
+        self._line.send(posting.packed())
+        if readable(self._line.socket):  # Sending has used up the signal for that.
+            self._sockets.loop.call_soon(self._sockets.wake)
+
+    def nap(self, seconds: float) -> bool:
+        """The bus does the waiting."""
+        return False
+
+    def troubles(self, unmet: Iterable[str]) -> list[str]:
+        silent = f"nothing came from the bus at {self._bus.address}"
+        return [self._line.trouble or silent] if list(unmet) and not self._heard else []
+
+    def close(self, *, finished: bool) -> None:
+        if finished:
+            self._line.send(Posting(self._node.life, leaves=True).packed())
+        self._sockets.close([self._line])

@@ -1,0 +1,65 @@
+"""Host names in addresses."""
+
+import asyncio
+import ipaddress
+import socket
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+
+_AGAIN_S = 1.0
+
+
+def has_host_name(address: str) -> bool:
+    try:
+        ipaddress.ip_address(_split(address)[0].strip("[]"))
+    except ValueError:
+        return address.startswith("tcp://")
+    return False
+
+
+def _split(address: str) -> tuple[str, str]:
+    host, _, port = address.removeprefix("tcp://").rpartition(":")
+    return host, port
+
+
+class Lookup:
+    """Looks a peer's host name up in a thread of its own.
+
+    ZeroMQ would do it in its one I/O thread. A name that fails slowly, as a stopped container's does, would
+    then silence every other link of the process.
+    """
+
+    def __init__(self, address: str, found: Callable[[str], None]) -> None:
+        """`found` is called in the event loop, with the address in numbers."""
+        self._host, self._port = _split(address)
+        self._found = found
+        self._loop = asyncio.get_running_loop()
+        self._thread: threading.Thread | None = None
+        self._not_before = 0.0
+        self._stopped = threading.Event()
+
+    def start(self) -> None:
+        """Tries until the name resolves. Does nothing while it is trying, or has just succeeded."""
+        if time.monotonic() >= self._not_before and not (self._thread and self._thread.is_alive()):
+            self._thread = threading.Thread(target=self._try, daemon=True)
+            self._thread.start()
+
+    def stop(self) -> None:
+        self._stopped.set()
+
+    def _try(self) -> None:
+        while not self._stopped.is_set():
+            try:
+                answers = socket.getaddrinfo(self._host, None, type=socket.SOCK_STREAM)
+            except (OSError, UnicodeError):
+                self._stopped.wait(_AGAIN_S)
+                continue
+            # IPv4 first, which more networks route. A participant that is known by name listens on both.
+            family, *_, (host, *_) = min(answers, key=lambda answer: answer[0] != socket.AF_INET)
+            address = f"tcp://{host if family == socket.AF_INET else f'[{host}]'}:{self._port}"
+            self._not_before = time.monotonic() + _AGAIN_S
+            with suppress(RuntimeError):  # The loop has closed.
+                self._loop.call_soon_threadsafe(self._found, address)
+            return
