@@ -4,6 +4,7 @@ Every running participant ends by itself, because each of its waits has a deadli
 judge are those that are dead, suspended or hung.
 """
 
+import os
 import time
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
@@ -37,7 +38,7 @@ class Attendance:
 
     def pending(self) -> list[str]:
         """Those that have left no record yet."""
-        self._pending = {id: path for id, path in self._pending.items() if not path.exists()}
+        self._pending = {id: path for id, path in self._pending.items() if not os.access(path, os.F_OK)}
         return list(self._pending)
 
     def over(self, halted: Callable[[str], bool]) -> bool:

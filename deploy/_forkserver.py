@@ -20,6 +20,8 @@ from typing import Any
 from peerwatt.deploy._files import DataFile, NodeFile, Participant, RecordFile
 from peerwatt.deploy._nursery import Child, Nursery
 from peerwatt.deploy._serve import serve
+from peerwatt.protocol._bus.seals import Seals
+from peerwatt.protocol._keys import Identity
 
 _TICK_S = 0.02
 
@@ -104,5 +106,8 @@ def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     for model in (NodeFile, DataFile, RecordFile):
         model.model_rebuild()
+    # OpenSSL sets up its algorithms on first use, which need not happen in every child.
+    identity = Identity.generate()
+    Seals("", "", identity, {"": identity.public}).seal("", b"")
     _Server().run()
     os._exit(0)

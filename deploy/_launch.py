@@ -23,6 +23,8 @@ from peerwatt.protocol._schemes import program_path
 from peerwatt.protocol._setup import Setup
 
 _POLL_S = 0.1
+_IDLE, _LONGEST_PAUSE_S = 20, 1.0
+"""The launcher rests so many times as long as it works, since the participants need the cores."""
 _LONGEST_SOCKET_FOLDER = 70
 
 
@@ -86,14 +88,15 @@ class _Launch:
         server.order({"start": starts})
 
     def _attend(self, server: ForkServer) -> None:
-        next_poll = 0.0
+        pause_s = 0.0
         while True:
             self._statuses |= server.ended(_POLL_S)
-            time.sleep(max(next_poll - time.monotonic(), 0))
-            next_poll = time.monotonic() + _POLL_S / 5
+            time.sleep(pause_s)
+            started = time.thread_time()
             self._hear()
             if self._attendance.over(self._halted) or self._all_dead():
                 return
+            pause_s = min(_IDLE * (time.thread_time() - started), _LONGEST_PAUSE_S)
 
     def _see_off(self) -> None:
         """One that was restarted by hand is not ours to kill, so it gets the time to say goodbye."""
@@ -110,7 +113,8 @@ class _Launch:
                 self._on_event(event)
 
     def _all_dead(self) -> bool:
-        return all(id in self._statuses and self._halted(id) for id in self._attendance.pending())
+        pending = self._attendance.pending() if self._statuses else self._setups
+        return all(id in self._statuses and self._halted(id) for id in pending)
 
     def _halted(self, id: str) -> bool:
         """Goes by the latest process under that id, which may have been restarted by hand."""

@@ -5,6 +5,7 @@ A frame does not name its recipient, so one encoding serves all who get the same
 """
 
 import json
+from functools import lru_cache
 from typing import Any, Final
 from zlib import crc32
 
@@ -82,34 +83,41 @@ class Codec:
                 return int.from_bytes(head[1 : 1 + size] if size else head[:1])
         return None
 
-    def decode(self, sender: str, frame: bytes) -> tuple[str, int, dict[str, Any]]:
+    def decode(self, sender: str, frame: bytes) -> tuple[str, int, Body]:
         """The kind, round and body of a frame that came under `sender`'s key."""
-        if len(frame) > MAX_FRAME_BYTES:
-            raise Violation("oversized", f"{len(frame)} bytes")
-        if crc32(frame) != _RESIDUE:
-            raise Violation("truncated" if _ends_early(frame) else "checksum")
-        try:
-            fields = msgpack.unpackb(frame[:-_CHECKSUM_BYTES], strict_map_key=False)
-            version, run_id, name, kind, round, body = fields
-        except Exception as error:
-            raise Violation("shape", f"not six msgpack fields ({type(error).__name__})") from None
-        if type(fields) is not list or type(version) is not int:
-            raise Violation("shape", "not an array that starts with a version")
-        if version != VERSION:
-            raise Violation("version", f"{version}, not {VERSION}")
+        run_id, name, kind, round, body = _parse(frame)
         if run_id != self._run_id:
             raise Violation("earlier_run")
         if name != sender:
             raise Violation("wrong_name")
-        if type(kind) is not str or kind not in KINDS or type(body) is not dict:
-            raise Violation("shape", "unknown kind, or a body that is no map")
-        if type(round) is not int or not NO_ROUND <= round <= MAX_ROUND:
-            raise Violation("shape", "round out of range")
         return kind, round, body
 
     def _head(self, kind: str, round: int) -> bytes:
         one_byte_body = None
         return bytes(self._pack((VERSION, self._run_id, self._sender, kind, round, one_byte_body))[:-1])
+
+
+@lru_cache(maxsize=1)
+def _parse(frame: bytes) -> tuple[object, object, str, int, Body]:
+    """Copies of a frame come in a row, and on the simulator so do all its recipients."""
+    if len(frame) > MAX_FRAME_BYTES:
+        raise Violation("oversized", f"{len(frame)} bytes")
+    if crc32(frame) != _RESIDUE:
+        raise Violation("truncated" if _ends_early(frame) else "checksum")
+    try:
+        fields = msgpack.unpackb(frame[:-_CHECKSUM_BYTES], strict_map_key=False)
+        version, run_id, name, kind, round, body = fields
+    except Exception as error:
+        raise Violation("shape", f"not six msgpack fields ({type(error).__name__})") from None
+    if type(fields) is not list or type(version) is not int:
+        raise Violation("shape", "not an array that starts with a version")
+    if version != VERSION:
+        raise Violation("version", f"{version}, not {VERSION}")
+    if type(kind) is not str or kind not in KINDS or type(body) is not dict:
+        raise Violation("shape", "unknown kind, or a body that is no map")
+    if type(round) is not int or not NO_ROUND <= round <= MAX_ROUND:
+        raise Violation("shape", "round out of range")
+    return run_id, name, kind, round, body
 
 
 def _ends_early(frame: bytes) -> bool:

@@ -5,7 +5,7 @@ So a participant has a single public key, written as 64 hexadecimal digits.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Self
 
 from nacl.exceptions import CryptoError
@@ -42,6 +42,7 @@ class Identity:
         return curve_public(self.public)
 
 
+@lru_cache(maxsize=8192)
 def curve_public(public: str) -> bytes:
     """The CURVE form of a public key. Raises `ValueError` if it is no key."""
     try:

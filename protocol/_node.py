@@ -103,11 +103,9 @@ class Node:
     @property
     def has_news(self) -> bool:
         """Whether the frames received so far call for `advance` before the deadline."""
-        return self.ready or self._wire.has_frames or bool(self.report.events) or self._hurried
-
-    @property
-    def _hurried(self) -> bool:
-        return self._session.wait is not None and self._session.wait.deadline < self._due
+        wait = self._session.wait
+        due = self.ready if wait is None else not wait.missing or wait.deadline < self._due
+        return due or self._wire.has_frames or bool(self.report.events)
 
     @property
     def nap_s(self) -> float:

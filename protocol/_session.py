@@ -56,7 +56,7 @@ class Session:
         repeats: dict[int, bytes] = {}
         spare = self._pace.spare_copies(len(exchange.send))
         for peer, body in exchange.send.items():
-            link = self._link(peer)
+            link = self.links[peer]
             if link.ended:
                 continue
             if (frame := frames.get(id(body))) is None:
@@ -74,7 +74,7 @@ class Session:
         round = exchange.round
         wait = self._begin(round, dict(exchange.expect), now, exchange.answerers)
         for peer in exchange.expect:
-            link = self._link(peer)
+            link = self.links[peer]
             if round <= link.read:
                 raise ValueError(f"round {round} from {peer!r} cannot be read after round {link.read}")
             if link.ended or (link.final is not None and link.final < round):
@@ -102,14 +102,14 @@ class Session:
                 link.ended, link.lost = True, lost[peer]
             else:
                 body = self.codec.decode(peer, frames[peer])[2]
-                link.life = body.pop("life", None)
+                link.life = body.get("life")
                 bodies[peer] = reader(body)
                 link.read, link.heard_at = exchange.round, link.heard_at or 0.0
         return Inbox(bodies, dict(lost))
 
     def drop(self, peers: Iterable[str]) -> None:
         for peer in peers:
-            if not self._link(peer).ended:
+            if not self.links[peer].ended:
                 self._end(peer)
 
     def stall(self, hops: int, now: float) -> Wait:
@@ -139,7 +139,7 @@ class Session:
             return
         try:
             kind, round, body = self.codec.decode(peer, frame)
-            wait, life = self.wait, body.pop("life", None)
+            wait, life = self.wait, body.get("life")
             if life != link.life:
                 if link.heard_at is not None:
                     self._refuse(peer, life)
@@ -253,12 +253,6 @@ class Session:
             self._ask(peer, wait.round, 1)
 
     # Helpers
-
-    def _link(self, peer: str) -> Link:
-        try:
-            return self.links[peer]
-        except KeyError:
-            raise ValueError(f"{peer!r} is not a peer") from None
 
     def _needing_us(self) -> list[str]:
         return [peer for peer, link in self.links.items() if link.final is None and link.lost is None]

@@ -12,6 +12,7 @@ The rules that OSQP does not keep for us:
 
 import signal
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -124,7 +125,8 @@ class CompiledQP:
     def own_cost(self, x: Floats) -> float:
         """The cost of a solution, without the priced terms."""
         problem = self._problem
-        return float(problem.constant + problem.gradient @ x + x @ (problem.hessian @ x) / 2)
+        curved = x @ (problem.hessian @ x) / 2 if problem.hessian.nnz else 0.0
+        return float(problem.constant + problem.gradient @ x + curved)
 
     def as_price_taker(
         self, upper: Floats, lower: Floats, own_costs: float = 1.0
@@ -172,14 +174,28 @@ class _Interior:
         self._rows = sp.csc_matrix(rows.tocsr()[self._origin].multiply(self._sign[:, None]))
         self._limits = np.where(self._sign > 0, high[self._origin], -low[self._origin])
         self._hessian, self._count = hessian, len(low)
+        self._kept: Any = None
         self._cones = _clarabel.cones(len(kinds[0]), len(kinds[1]) + len(kinds[2]))
 
     def solve(self, gradient: Floats) -> Solution:
-        problem = self._hessian, gradient, self._rows, self._limits, self._cones, _clarabel.settings()
-        found = _clarabel.run(clarabel.DefaultSolver(*problem), self._rows, self._limits)
-        return replace(
-            found, duals=np.bincount(self._origin, self._sign * found.duals, self._count).astype(float)
-        )
+        found = self._again(gradient) or _clarabel.run(self._solver_for(gradient), self._rows, self._limits)
+        duals = np.bincount(self._origin, self._sign * found.duals, self._count).astype(float)
+        return Solution(found.x, found.cost, duals, found.feasible)
+
+    def _solver_for(self, gradient: Floats, **changes: float) -> Any:
+        problem = self._hessian, gradient, self._rows, self._limits, self._cones
+        return clarabel.DefaultSolver(*problem, _clarabel.settings(**changes))
+
+    def _again(self, gradient: Floats) -> Solution | None:
+        """A quick try with a solver that is kept. Anything but a full success is left to a new one."""
+        if self._kept is None:
+            self._kept = self._solver_for(gradient, presolve_enable=False, iterative_refinement_enable=False)
+        else:
+            self._kept.update(q=gradient)
+        with suppress(SolverError):
+            if (found := _clarabel.run(self._kept, self._rows, self._limits, roughly=False)).feasible:
+                return found
+        return None
 
 
 def _upper_with_diagonal(hessian: sp.sparray, columns: Indices) -> sp.csc_matrix:

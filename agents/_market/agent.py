@@ -60,7 +60,7 @@ class MarketAgent:
         self._conscience = Conscience(context, brief.terms, brief.detection)
         self._witness = Witness(context, brief, self._agreement) if brief.detection else Bystander()
         self._network = NetworkAnswer.free(self._terms.intervals)
-        self._read_offer = partial(read_offer, intervals=self._terms.intervals)
+        self._read_offer = partial(read_offer, self._terms.intervals, False)
         self._readers: dict[str, Reader] = {}
         self._read_answer = partial(NetworkAnswer.read, intervals=self._terms.intervals)
         self._lost: dict[str, str] = {}
@@ -97,7 +97,7 @@ class MarketAgent:
         partners = list(inbox.bodies)
         for partner, hello in inbox.bodies.items():
             proving = bool(terms.proof) and hello.proof_weight is not None
-            self._readers[partner] = partial(self._read_offer, proving=proving)
+            self._readers[partner] = partial(read_offer, terms.intervals, proving)
             self._agreement.blind |= not proving
         link_terms = LinkTerms.agree([listed[p] for p in partners], list(inbox.bodies.values()), len(listed))
         self._links = Links(partners, link_terms, terms, starting_state(terms, [listed[p] for p in partners]))
@@ -149,13 +149,13 @@ class MarketAgent:
         ]
         bodies = [offer.body() for offer in self._witness.seal(self._round, offers)]
         send: dict[str, Body] = {}
-        expect: dict[str, Reader] = {partner: self._readers[partner] for partner in partners}
+        expect = self._readers.copy()
         if manager:  # first, as its answer is the longest way round
             send[manager] = Injection(
                 plan.injection,
                 agreement.objecting,
                 not agreement.blind,
-                agreement.share,
+                agreement.share if self._network.prove else None,
                 self._closer.unsigned,
             ).body()
             expect[manager] = self._read_answer
@@ -191,6 +191,7 @@ class MarketAgent:
         if gone:
             self._lost |= gone
             self._links.remove(gone)
+            self._readers = {partner: self._readers[partner] for partner in self._links.partners}
             self._prover.certificate = None
             self._agreement.reroute()
             yield Drop(tuple(gone))

@@ -128,9 +128,10 @@ class Closer:
     def _draw_up(self, checkpoint: Checkpoint, round: int) -> _Attempt:
         attempt, tariff = _Attempt(checkpoint, round), self._brief.tariff
         retail = {link.partner for link in self._brief.links if link.retail}
+        state = checkpoint.state
+        free, held = (final_prices(state, checkpoint.link_terms, limits) for limits in (None, tariff))
         for row, partner in enumerate(checkpoint.partners):
-            state, link = checkpoint.state.rows([row]), checkpoint.link_terms.rows([row])
-            kw, price = state.trade[0], final_prices(state, link, tariff if partner in retail else None)[0]
+            kw, price = state.trade[row], (held if partner in retail else free)[row]
             attempt.statements[partner] = trade_statement(self._id, partner, kw, price)
             attempt.trades[partner] = SignedTrade(kw=kw.tolist(), price=price.tolist(), signatures={})
         return attempt

@@ -28,6 +28,7 @@ class Links:
         self._algorithm = make_algorithm(terms, link_terms, start)
         self.state = start
         """What the next offers answer to. It differs from `agreed` only under momentum."""
+        self._softened: Floats | None = None
         self._terms, self._fades = terms, link_terms.proving & terms.closes_on_proof
         self._tie_break = np.where(self._fades & terms.warm, 0.0, first_tie_break(terms)) + 0 * start.trade
         self._tolerated = _tolerated(terms, link_terms, start) * ~self._fades if terms.warm else None
@@ -41,8 +42,9 @@ class Links:
         return pull
 
     def softness(self) -> Floats:
-        softness: Floats = (1 / self.penalty).sum(axis=0)
-        return softness
+        if self._softened is not self.penalty:
+            self._softened, self._softness = self.penalty, np.asarray((1 / self.penalty).sum(axis=0))
+        return self._softness
 
     def step(self, own_marginal: Floats, their_marginal: Floats, resold: Flags | None = None) -> Residuals:
         """`resold` is where either end said that it resold in the round before."""

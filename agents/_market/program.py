@@ -3,9 +3,11 @@
 import numpy as np
 
 from peerwatt.agents._market.agent import MarketAgent
+from peerwatt.agents._market.brief import AgentBrief, AgentOutput, Dispatch, SignedTrade
 from peerwatt.agents._market.local import DeviceProblem
 from peerwatt.agents._market.rogue_agent import RogueAgent
 from peerwatt.agents._market.rogues import ROGUE_MODES, rogue_objections
+from peerwatt.devices._model import DeviceRecord
 from peerwatt.protocol._market.trading import Terms
 from peerwatt.protocol._program import Context, Program
 from peerwatt.scenario._common import Grid
@@ -27,3 +29,5 @@ def preload() -> None:
     grid, horizon = Grid(buy_price=1, sell_price=0), Horizon(intervals=2)
     terms = Terms(2, 1.0, 1.0, [1.0, 1.0], 1.0, 1.0, 0.0, "adaptive", None, 1, None, reactive=True)
     DeviceProblem(agent, grid, horizon, terms, 1.0).alone(np.zeros((2, 2)))
+    for record in (AgentBrief, AgentOutput, Dispatch, SignedTrade, DeviceRecord):
+        record.model_rebuild()

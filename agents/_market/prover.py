@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from peerwatt.agents._market.brief import AgentBrief
-from peerwatt.agents._market.link_step import LinkState
+from peerwatt.agents._market.link_step import LinkState, LinkTerms
 from peerwatt.agents._market.links import Links
 from peerwatt.agents._market.plan import Bound, LocalProblem, Plan, Prices
 from peerwatt.coordinator._market.proof import MAX_GAP
@@ -71,6 +71,7 @@ class Prover:
         self._bounds, self._network_price = np.zeros((2, intervals)), np.zeros((intervals, 2))
         self._resells = np.zeros(intervals, dtype=bool)
         self._new_modes = 0
+        self._link: LinkTerms | None = None
         self.certificate: Certificate | None = None
         self._looked_at: Certificate | None = None
 
@@ -100,12 +101,14 @@ class Prover:
         link = links.link_terms
         packed = b"".join([news.bounds for news in heard])
         bounds = np.frombuffer(packed, "<f8").reshape(-1, *self._bounds.shape).transpose(1, 0, 2)
-        linear = (link.their_weight > 0) & bool(self.weight)
-        # How far the partner's price may lie above ours, and below, before a trade on the link would pay.
-        above, below = (
-            np.where(linear & (most > 0), link.own_cost + link.their_cost, np.inf)
-            for most in (link.most_sold, link.most_bought)
-        )
+        if link is not self._link:
+            self._link, self._linear = link, (link.their_weight > 0) & bool(self.weight)
+            # How far the partner's price may lie above ours, and below, before a trade on the link would pay.
+            self._leeway = [
+                np.where(self._linear & (most > 0), link.own_cost + link.their_cost, np.inf)
+                for most in (link.most_sold, link.most_bought)
+            ]
+        linear, (above, below) = self._linear, self._leeway
         if (round - 1) % self._terms.proof.cycle:
             high = np.minimum(self._bounds[0], (bounds[0] + below).min(axis=0, initial=np.inf))
             low = np.maximum(self._bounds[1], (bounds[1] - above).max(axis=0, initial=-np.inf))

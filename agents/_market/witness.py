@@ -25,7 +25,14 @@ from peerwatt.coordinator._market.judge import Judge
 from peerwatt.coordinator._market.rules import LAG, Loss, breaches
 from peerwatt.coordinator._market.settling import WAIVE_AFTER, Residuals, allowed_network_gap
 from peerwatt.protocol._market import columns as column
-from peerwatt.protocol._market.reports import Report, Signed, Verdict, offer_statement, read_report, tag
+from peerwatt.protocol._market.reports import (
+    Report,
+    Signed,
+    Verdict,
+    offer_statement,
+    read_report,
+    tag,
+)
 from peerwatt.protocol._market.trading import NetworkAnswer, Offer
 from peerwatt.protocol._program import Body, Context, Exchange, Floats, Inbox, Reader
 

@@ -22,6 +22,7 @@ MAX_GAP = 1e-3
 _FLOOR = 1e-3
 """For each agent, as a share of a typical agent's power at the typical price over the horizon."""
 _LEAST_CYCLE, _SPARE_ROUNDS = 4, 2
+_LONGEST_SKIP, _FASTEST_FALL = 10, 1.25
 
 
 def proof_terms(scenario: MarketScenario, diameter: int) -> ProofTerms:
@@ -71,6 +72,17 @@ def is_proven(total: Share | None) -> bool:
     """No further round would mend what exclusive modes add to the gap, so the market does not wait for it."""
     gap = total and proven_gap(total, modes=False)
     return gap is not None and gap <= MAX_GAP
+
+
+def rounds_to_skip(ready: float, total: Share | None) -> int:
+    """A share takes exact solves, so a manager asks for none while the proof is sure to be far off.
+
+    `ready` is the share of the agents that were ready when it last asked.
+    """
+    gap = total and proven_gap(total, modes=False)
+    if not gap:
+        return int(_LONGEST_SKIP * (1 - ready))
+    return min(max(int(math.log(gap / MAX_GAP, _FASTEST_FALL)) - 1, 0), _LONGEST_SKIP)
 
 
 def without_boasts(shares: Sequence[Share]) -> list[Share]:

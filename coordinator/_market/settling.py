@@ -209,7 +209,10 @@ class Gauge:
         self._rounds += 1
         kw, eased = float(imbalance.max()), 1 + max(self._rounds - _RESALE_ROUNDS, 0) / _RESALE_EASING
         level = price_level(terms, left.marginal)
-        apart = float((gap / allowed_price_gap(terms, level, eased)).max(initial=0))
+        allowed = allowed_price_gap(terms, level)
+        apart = float(
+            (gap / (allowed if eased == 1 else allowed_price_gap(terms, level, eased))).max(initial=0)
+        )
         unrest = max(kw / self._allowed_kw, apart)
         if left.next_tie_break > terms.tie_break:
             unrest = max(unrest, left.next_tie_break / terms.tie_break)
@@ -224,7 +227,7 @@ class Gauge:
             change = self._change(left, network_price, 2 * limit) / limit
             unrest = max(change, kw / self._allowed_kw, (gap / level).max(initial=0) / _STILL_APART)
         traded = np.abs(left.trade)
-        priced = float(((gap - _FINE * allowed_price_gap(terms, level)) * traded).sum()) <= 0
+        priced = float(((gap - _FINE * allowed) * traded).sum()) <= 0
         return Standing(kw, float(gap.max(initial=0)), float(unrest), kw <= self._allowed_kw, priced)
 
     def _allowed_in_all(self, left: Residuals) -> float:

@@ -11,9 +11,11 @@ from peerwatt.coordinator._market.settling import market_terms
 from peerwatt.netmanager._market.brief import Connection, ManagerBrief
 from peerwatt.protocol._program import Part
 from peerwatt.scenario._market.schema import MANAGER_ID, SUPERVISOR_ID, MarketScenario
+from peerwatt.scenario._market.size import refuse_oversized
 
 
 def cast(scenario: MarketScenario) -> list[Part]:
+    refuse_oversized(scenario)
     terms, links, feeder = market_terms(scenario), link_briefs(scenario), scenario.managed_feeder
     rules = None if scenario.detection.mode == "off" else market_rules(scenario, terms)
     graph = {id: tuple(link.partner for link in own) for id, own in links.items()}

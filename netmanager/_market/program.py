@@ -11,7 +11,7 @@ from typing import Protocol
 
 import numpy as np
 
-from peerwatt.coordinator._market.proof import added, proven_gap
+from peerwatt.coordinator._market.proof import added, proven_gap, rounds_to_skip
 from peerwatt.coordinator._market.settling import may_stop
 from peerwatt.netmanager._market.block import AdmmBlock, Projection
 from peerwatt.netmanager._market.brief import ManagerBrief, ManagerOutput
@@ -85,7 +85,7 @@ class NetworkManager:
         self._injections = self._idle.copy()
         self._active = np.ones(len(self._row), dtype=bool)
         self._out: dict[str, str] = {}
-        self._round = self._runaway = self._settled_rounds = 0
+        self._round = self._runaway = self._settled_rounds = self._prove_from = 0
         self._regrets: deque[Callable[[Floats], float]] = deque(maxlen=2)
         """At the prices of the proof that the agents hold, and of the one that they are working on."""
         self._witness = ManagerWitness(context, brief)
@@ -159,6 +159,9 @@ class NetworkManager:
         if steady and len(given) == len(bodies) and (own := self._share()):
             shares = [own, *given]
             self._context.log("proof", round=self._round - 1, proven_gap=proven_gap(added(shares)))
+        if self._round > self._prove_from:
+            ready = len(given) / max(len(bodies), 1)
+            self._prove_from = self._round + rounds_to_skip(ready, added(shares) if shares else None)
         blind = not all(body.proving for body in bodies.values())
         return may_stop(self._terms, shares, self._settled_rounds, blind=blind, wary=wary)
 
@@ -193,7 +196,7 @@ class NetworkManager:
 
     def _answer(self, gone: Mapping[str, str], *, agreed: bool = False) -> Exchange:
         block, propose = self._block, self._proposed and self._proposed.round == self._round - 1
-        news = agreed, tuple(gone), bool(propose and not agreed)
+        news = agreed, tuple(gone), bool(propose and not agreed), self._round >= self._prove_from
         rows = ((agent, self._row[agent]) for agent in self._present())
         answers = {
             agent: NetworkAnswer(block.price[row], block.penalty[row], block.target[row], *news).body()

@@ -149,8 +149,6 @@ class Verdict:
 
     @classmethod
     def read(cls, body: Body) -> Self:
-        if not body:
-            return cls()
         return cls(
             [(str(one), str(other)) for one, other in body.get("cut", ())],
             {str(id): str(cause) for id, cause in body.get("out", {}).items()},

@@ -103,7 +103,7 @@ class Close(NamedTuple):
         return self._asdict()
 
 
-def read_offer(body: Body, intervals: int, *, proving: bool = False) -> Offer | Close:
+def read_offer(intervals: int, proving: bool, body: Body) -> Offer | Close:
     if "close" in body:
         return Close(read(body, "close", int), read(body, "signature", bytes))
     marginal = read_packed(body, "marginal", intervals)
@@ -173,6 +173,8 @@ class NetworkAnswer(NamedTuple):
     """The agents that have left the market in this round."""
     propose: bool = False
     """The market could close on the last round, so everybody is to promise its trades in the next."""
+    prove: bool = True
+    """Whether it wants a share of the proof for this round."""
 
     @classmethod
     def free(cls, intervals: int) -> Self:
@@ -184,7 +186,8 @@ class NetworkAnswer(NamedTuple):
 
     def body(self) -> Body:
         terms = pack_floats(np.array([self.price, self.penalty, self.target]))
-        return {"terms": terms, "agreed": self.agreed, "out": list(self.out), "propose": self.propose}
+        news = {"agreed": self.agreed, "out": self.out, "propose": self.propose, "prove": self.prove}
+        return {"terms": terms, **news}
 
     @classmethod
     def read(cls, body: Body, intervals: int) -> Self:
@@ -192,4 +195,5 @@ class NetworkAnswer(NamedTuple):
         if penalty.min() < 0:
             raise Violation("shape", "a penalty is negative")
         out = tuple(map(str, read(body, "out", list)))
-        return cls(price, penalty, target, read(body, "agreed", bool), out, body.get("propose") is True)
+        propose, prove = body.get("propose") is True, body.get("prove") is not False
+        return cls(price, penalty, target, read(body, "agreed", bool), out, propose, prove)

@@ -2,10 +2,12 @@
 
 from peerwatt.scenario._market.partners import links
 from peerwatt.scenario._market.schema import MarketScenario
+from peerwatt.scenario._market.size import refuse_oversized
 from peerwatt.schema._wording import listing
 
 
 def survey(scenario: MarketScenario) -> tuple[dict[str, int], list[str]]:
+    refuse_oversized(scenario)
     graph = links(scenario)
     alone = [name for name, partners in graph.items() if not partners]
     notes = [f"these agents have nobody to trade with: {listing(alone)}"] if alone else []
