@@ -18,7 +18,7 @@ x-after-init: &after-init
 
 x-participant: &participant
   <<: *after-init
-  command: [node, /node]
+  command: [node, /node, --quiet]
   networks: [market]
   # A stopped peer's name is not to be asked of a server outside, and should fail soon.
   dns: [127.0.0.1]
@@ -38,7 +38,7 @@ services:
     user: "0"
     cap_add: [CHOWN, DAC_OVERRIDE, FOWNER, FSETID]
     network_mode: none
-    command: ["provision", "ieee37", "/market", "--into-volumes"]
+    command: ["provision", "ieee37", "/market", "--into-volumes", "--transport=bus"]
     environment:
       PEERWATT_OPTIONS: ${PEERWATT_OPTIONS:-}
     volumes:
@@ -84,6 +84,7 @@ services:
       - agent-37:/market/participants/37
       - network-manager:/market/participants/network-manager
       - supervisor:/market/participants/supervisor
+      - bus:/market/participants/bus
 
   agent-1: {<<: *participant, volumes: ["agent-1:/node"]}
   agent-2: {<<: *participant, volumes: ["agent-2:/node"]}
@@ -124,6 +125,7 @@ services:
   agent-37: {<<: *participant, volumes: ["agent-37:/node"]}
   network-manager: {<<: *participant, volumes: ["network-manager:/node"]}
   supervisor: {<<: *participant, volumes: ["supervisor:/node"]}
+  bus: {<<: *participant, volumes: ["bus:/node"], restart: "on-failure:3"}
 
   # Follows the run, then writes the result and prints its summary. As another user than the
   # participants, it can read their events and records, but not their keys, data or journals.
@@ -174,6 +176,7 @@ services:
       - agent-37:/market/participants/37:ro
       - network-manager:/market/participants/network-manager:ro
       - supervisor:/market/participants/supervisor:ro
+      - bus:/market/participants/bus:ro
 
   watch:
     <<: *after-init
@@ -229,3 +232,4 @@ volumes:
   agent-37:
   network-manager:
   supervisor:
+  bus:

@@ -3,10 +3,12 @@
     python examples/generator_agent.py DIR/participants/NAME
 
 It imports nothing from peerwatt. It is the least that works: one generator, a network manager and no
-retailer, the default algorithm, and no lost messages or partners.
+retailer, the default algorithm, and no lost messages or partners. It uses the bus if its files name one.
 """
 
+import hashlib
 import json
+import os
 import sys
 import zlib
 from pathlib import Path
@@ -14,39 +16,90 @@ from pathlib import Path
 import msgpack
 import numpy as np
 import zmq
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from nacl.bindings import crypto_scalarmult
 from nacl.signing import SigningKey, VerifyKey
 
 
+def curve(public_key):
+    return bytes(VerifyKey(bytes.fromhex(public_key)).to_curve25519_public_key())
+
+
+def dial(context, kind, contact, node, secret):
+    socket = context.socket(kind)
+    socket.curve_serverkey, socket.curve_publickey = curve(contact["public_key"]), curve(node["public_key"])
+    socket.curve_secretkey, socket.rcvtimeo = secret, int(1000 * node["start_patience_s"])
+    socket.connect(contact["address"])
+    return socket
+
+
+class Direct:
+    """It listens, and dials each peer."""
+
+    def __init__(self, context, node, secret):
+        self.pull = context.socket(zmq.PULL)
+        self.pull.curve_server, self.pull.curve_secretkey = True, secret
+        self.pull.rcvtimeo = int(1000 * node["start_patience_s"])
+        self.pull.bind(node["listen"])
+        self.pushes = {id: dial(context, zmq.PUSH, peer, node, secret) for id, peer in node["peers"].items()}
+
+    def send(self, peer, frame):
+        self.pushes[peer].send(frame)
+
+    def receive(self):
+        return [self.pull.recv()]
+
+    def close(self):
+        pass
+
+
+class Bus:
+    """It dials only the bus, and seals each frame for its recipient. It asks for nothing to be held back."""
+
+    def __init__(self, context, node, secret):
+        self.node, self.secret, self.life = node, secret, os.urandom(8)
+        self.socket = dial(context, zmq.DEALER, node["bus"], node, secret)
+
+    def cipher(self, peer, sender, recipient):
+        shared = crypto_scalarmult(self.secret, curve(self.node["peers"][peer]["public_key"]))
+        purpose = msgpack.packb(["peerwatt/seal", self.node["run_id"], sender, recipient])
+        return AESGCM(hashlib.blake2b(purpose, key=shared, digest_size=32).digest())
+
+    def send(self, peer, frame):
+        nonce = os.urandom(12)
+        box = nonce + self.cipher(peer, self.node["id"], peer).encrypt(nonce, frame, None)
+        self.socket.send(msgpack.packb([1, self.life, [[peer, -1, box]], -1, [], 0.0, False]))
+
+    def receive(self):
+        parcels = msgpack.unpackb(self.socket.recv())
+        return [self.cipher(id, id, self.node["id"]).decrypt(box[:12], box[12:], None) for id, box in parcels]
+
+    def close(self):
+        self.socket.send(msgpack.packb([1, self.life, [], -1, [], 0.0, True]))
+
+
 class Post:
-    """The transport: frames, keys and rounds."""
+    """Frames, keys and rounds."""
 
     def __init__(self, home):
         self.node = node = json.loads((home / "node.json").read_text())
         self.key = SigningKey(bytes.fromhex((home / "secret.key").read_text()))
         self.keys = {id: VerifyKey(bytes.fromhex(peer["public_key"])) for id, peer in node["peers"].items()}
-        self.context, self.pushes, self.inbox, self.last = zmq.Context(), {}, {}, {}
-        self.pull = self.context.socket(zmq.PULL)
+        self.context, self.inbox, self.last = zmq.Context(), {}, {}
         secret = bytes(self.key.to_curve25519_private_key())
-        self.pull.curve_server, self.pull.curve_secretkey = True, secret
-        self.pull.rcvtimeo = int(1000 * node["start_patience_s"])
-        self.pull.bind(node["listen"])
-        for id, peer in node["peers"].items():
-            self.pushes[id] = push = self.context.socket(zmq.PUSH)
-            push.curve_serverkey = bytes(self.keys[id].to_curve25519_public_key())
-            push.curve_publickey = bytes(self.key.verify_key.to_curve25519_public_key())
-            push.curve_secretkey = secret
-            push.connect(peer["address"])
+        self.transport = (Bus if "bus" in node else Direct)(self.context, node, secret)
 
     def send(self, peer, round, body, kind="data"):
         payload = msgpack.packb([1, self.node["run_id"], self.node["id"], kind, round, body])
-        self.pushes[peer].send(payload + zlib.crc32(payload).to_bytes(4, "little"))
+        self.transport.send(peer, payload + zlib.crc32(payload).to_bytes(4, "little"))
         self.last[peer] = round
 
     def receive(self, peer, round):
         while (peer, round) not in self.inbox:
-            _, _, sender, kind, at, body = msgpack.unpackb(self.pull.recv()[:-4])
-            if kind in ("data", "resend"):
-                self.inbox[sender, at] = body
+            for frame in self.transport.receive():
+                _, _, sender, kind, at, body = msgpack.unpackb(frame[:-4])
+                if kind in ("data", "resend"):
+                    self.inbox[sender, at] = body
         return self.inbox.pop((peer, round))
 
     def leave(self, peer):
@@ -163,7 +216,7 @@ def close(post, round, links):
 
 def main(home):
     post, data = Post(home), json.loads((home / "data.json").read_text())["data"]
-    if "supervisor" in post.pushes:
+    if "supervisor" in post.keys:
         post.leave("supervisor")
     round, links, kw, network_price = trade(post, data)
     trades, unit, nothing = close(post, round, links), data["agent"]["generator"][0], [0.0] * len(kw)
@@ -175,8 +228,9 @@ def main(home):
     record = {key: post.node[key] for key in ("format_version", "run_id", "id", "role")}
     record |= {"pid": None, "output": output, "error": "", "counters": {}}
     (home / "record.json").write_text(json.dumps(record))
-    for peer in post.pushes:
+    for peer in post.keys:
         post.leave(peer)
+    post.transport.close()
     post.context.destroy(linger=2000)
 
 

@@ -131,7 +131,7 @@ class Node:
     def record(self, pid: int) -> NodeRecord:
         part, links, output = self._setup.part, self._session.links.values(), self.output
         error = f"a crash fault killed it in round {self._session.round}" if self.crash else self.error
-        if any(link.refuses for link in links) and all(link.refuses or link.read < 0 for link in links):
+        if self._session.superseded:
             output, error = None, _SECOND_COPY.format(part.id)
         elif self.finished and links and len(self.never_met) == len(links):
             error = error or _ALONE.format(part.id)
@@ -154,6 +154,8 @@ class Node:
             self._session.review(wait, now)
         if self.ready and self.finished:
             self._session.leave()
+        elif self.ready and self._session.superseded:
+            self._finish(now, error=_SECOND_COPY.format(self._setup.part.id))
         elif self.ready:
             self._resume(now)
         return self._effects(now)

@@ -10,7 +10,7 @@
 
 from collections.abc import Iterable, Mapping
 
-from peerwatt.protocol._codec import ASK, DATA, GONE, MAX_ROUND, RESEND, WAIT, Codec
+from peerwatt.protocol._codec import ASK, DATA, GONE, MAX_ROUND, NO_ROUND, RESEND, WAIT, Codec
 from peerwatt.protocol._fields import read
 from peerwatt.protocol._program import Body, Exchange, Inbox, LossCause, Raw, Reader, Violation
 from peerwatt.protocol._record import Report
@@ -30,6 +30,8 @@ class Session:
         self.links = {peer: Link() for peer in setup.part.peers}
         self.wait: Wait | None = None
         self.round = 0
+        self.superseded = False
+        """Whether the peers deal with another copy of us."""
         self.codec, self._life = Codec(setup.run_id, setup.part.id, life), life
         self._patience = setup.patience
         self._pace = Pace(setup.patience.silence_s / _ASKS_PER_PATIENCE)
@@ -141,7 +143,7 @@ class Session:
             kind, round, body = self.codec.decode(peer, frame)
             wait, life = self.wait, body.get("life")
             if life != link.life:
-                if link.heard_at is not None:
+                if link.life is not None:
                     self._refuse(peer, life)
                     return
                 link.life = life
@@ -193,6 +195,8 @@ class Session:
     def refused_by(self, peer: str) -> None:
         link = self.links[peer]
         link.refuses, link.final, link.knows_ended = True, link.read, True
+        # One peer's word must not be enough, where others have dealt with us.
+        self.superseded = all(other.refuses or other.read == NO_ROUND for other in self.links.values())
         if self.wait and peer in self.wait.missing:
             self._lose(self.wait, peer, "gone")
 
@@ -241,7 +245,7 @@ class Session:
             self._reject(peer, frame, violation, now)
             return
         wait.accept(peer, value, frame, kind == RESEND, now)
-        self.links[peer].read = round
+        self.links[peer].read, self.superseded = round, False
 
     def _reject(self, peer: str, frame: bytes, violation: Violation, now: float) -> None:
         self._report.reject(violation.cause, peer, str(violation))

@@ -73,7 +73,7 @@ class Link:
     knows_ended: bool = False
     """The peer has confirmed that we are gone."""
     life: object = None
-    """That of the first frame that we heard. Another life is a second copy of the peer."""
+    """The first that its frames have named. Another life is a second copy of the peer."""
     refuses: bool = False
     """The peer deals with another copy of us."""
     last_rejected: int | None = None

@@ -36,7 +36,7 @@ class ToyRun:
         return {(peer, cause) for report in reports for peer, (cause, _) in report.items()}
 
 
-def run(parts, *faults, seed=0, simulate=True, on_event=None, **runtime):
+def run(parts, *faults, seed=0, simulate=True, on_event=None, transport="bus", **runtime):
     events = []
 
     def note(event):
@@ -45,5 +45,11 @@ def run(parts, *faults, seed=0, simulate=True, on_event=None, **runtime):
             on_event(event)
 
     with TemporaryDirectory() as folder:
-        options = {"seed": seed, "faults": faults, "simulate": simulate, "on_event": note}
+        options = {
+            "seed": seed,
+            "faults": faults,
+            "simulate": simulate,
+            "on_event": note,
+            "transport": transport,
+        }
         return ToyRun(execute(parts, Runtime(**runtime), folder=Path(folder), **options), events)

@@ -9,6 +9,7 @@ from functools import cache
 from typing import Protocol
 
 import numpy as np
+from scipy import sparse
 
 from peerwatt.coordinator._market.settling import allowed_off_target_kw
 from peerwatt.netmanager._market.projection import BusPrices
@@ -35,7 +36,8 @@ class AdmmBlock:
     """Arrays are [agents, intervals, 2]. An agent that is not `active` is counted as it is, and not moved."""
 
     def __init__(self, projection: Projection, terms: Terms, bus: Indices, buses: int) -> None:
-        self._projection, self._terms, self._bus, self._buses = projection, terms, bus, buses
+        self._projection, self._terms, self._bus = projection, terms, bus
+        self._wiring = sparse.csr_array((np.ones(len(bus)), (bus, np.arange(len(bus)))), (buses, len(bus)))
         self.price, self.penalty, self.target = np.zeros((3, len(bus), terms.intervals, 2))
         self.bus_prices = BusPrices.zeros((terms.intervals, 2, buses))
         self._base = terms.price_scale / terms.power_scale
@@ -96,6 +98,5 @@ class AdmmBlock:
         self.penalty = self._base * np.clip(penalty / self._base, 1e-3 + level / 2, 300 * (1 + level))
 
     def _by_bus(self, values: Floats) -> Floats:
-        total = np.zeros((self._buses, *values.shape[1:]))
-        np.add.at(total, self._bus, values)
+        total = (self._wiring @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
         return np.ascontiguousarray(total.transpose(1, 2, 0))

@@ -154,7 +154,7 @@ class LinearProjection:
             buses, lines = (
                 [cut.index for cut in state.cuts if cut.is_line is kind] for kind in (False, True)
             )
-            gradients = self._sensitivity.at(self._flow.voltage[interval], buses, lines)
+            gradients = self._sensitivity.at(self._flow.voltage[interval], buses, lines, loss=False)
             rows = np.concatenate([VOLTAGE_WEIGHT * gradients.voltage, gradients.current])
             directions = np.array([cut.direction for cut in state.cuts]).conj()
             state.slopes = (rows.reshape(len(rows), -1) * directions[:, None]).real.copy()

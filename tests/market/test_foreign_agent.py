@@ -18,13 +18,22 @@ def test_it_imports_nothing_of_ours():
 
 
 @pytest.mark.parametrize(
-    "script", [pytest.param(EXAMPLE, marks=pytest.mark.slow), RELEASED], ids=["example", "released"]
+    ("script", "options"),
+    [
+        pytest.param(EXAMPLE, [], marks=pytest.mark.slow),
+        pytest.param(EXAMPLE, ["--transport=bus"], marks=pytest.mark.slow),
+        (RELEASED, []),
+    ],
+    ids=["example", "example on the bus", "released"],
 )
-def test_it_sells_what_the_line_carries(script, tmp_path):
-    ids, market = ("seller", "buyer", "network-manager", "supervisor"), tmp_path / "market"
+def test_it_sells_what_the_line_carries(script, options, tmp_path):
+    ids, market = (
+        ["bus"] if options else ["seller", "buyer", "network-manager", "supervisor"],
+        tmp_path / "market",
+    )
     hosts = [f"--host={id}=127.0.0.1:{port}" for id, port in zip(ids, free_ports(len(ids)), strict=True)]
-    assert peerwatt("provision", CASE, market, *hosts) == 0
-    run_nodes([market / "participants" / id for id in ids], {"seller": script})
+    assert peerwatt("provision", CASE, market, *hosts, *options) == 0
+    run_nodes(list((market / "participants").iterdir()), {"seller": script})
     assert peerwatt("merge", market, "--out", tmp_path / "out") == 0
     assert peerwatt("verify", tmp_path / "out") == 0
     assert summary(tmp_path / "out")["traded_kwh"] == pytest.approx(30, rel=0.01)

@@ -1,5 +1,7 @@
 """The traps in OSQP, and the compiled problem against cvxpy's own solve."""
 
+import signal
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -76,3 +78,20 @@ def test_an_infeasible_solve_says_so_and_the_next_one_is_right(capfd):
     qp.cap(-2 * ONES)
     assert qp.solve(ONES, ONES).x == pytest.approx(-2 * ONES, abs=1e-5)
     assert capfd.readouterr().out == ""
+
+
+def test_an_interrupt_in_the_middle_of_a_solve_is_not_lost():
+    x = cp.Variable(2)
+    qp = CompiledQP(cp.sum(x), [x >= 0, x <= 1], [x])
+    solve = qp._solver.solve
+
+    def interrupted(**options):
+        """OSQP puts in a handler of its own, which forgets a signal that comes too late."""
+        ours = signal.signal(signal.SIGINT, lambda *_: None)
+        signal.raise_signal(signal.SIGINT)
+        signal.signal(signal.SIGINT, ours)
+        return solve(**options)
+
+    qp._solver.solve = interrupted
+    with pytest.raises(KeyboardInterrupt):
+        qp.solve(np.zeros(2), np.ones(2))

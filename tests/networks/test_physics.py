@@ -91,3 +91,24 @@ def test_gradients_match_finite_differences(count, loops):
     assert gradients.voltage == pytest.approx(slope(lambda flow: abs(flow.voltage[:, buses])), abs=1e-9)
     assert gradients.loss == pytest.approx(slope(lambda flow: flow.loss_kw)[0], abs=1e-5)
     assert abs(gradients.current_now) == pytest.approx(model.solve(*point).loading[0, lines])
+
+
+def test_a_feeder_of_many_laterals_has_the_slopes_of_its_power_flow():
+    lines = [
+        {
+            "from_bus": str(to - 1 if to % 20 != 1 else 0),
+            "to_bus": str(to),
+            "r_ohm": 0.01,
+            "x_ohm": 0.004,
+            "rating_a": 99,
+        }
+        for to in range(1, 61)
+    ]
+    feeder = Feeder(buses=[{"id": str(at), "kv": 0.4} for at in range(61)], lines=lines, slack="0")
+    flow, injections = PowerFlow(feeder), np.random.default_rng(0).uniform(-4, 2, (2, 61))
+    found = Sensitivity(feeder).at(flow.solve(*injections).voltage[0], [7, 55], loss=False).voltage
+    for kind, bus in [(0, 3), (1, 12), (0, 30), (1, 60)]:
+        step = np.zeros((2, 61))
+        step[kind, bus] = 0.01
+        up, down = (np.abs(flow.solve(*(injections + side * step)).voltage[0, [7, 55]]) for side in (1, -1))
+        assert found[:, kind, bus] == pytest.approx((up - down) / 0.02, abs=1e-8)

@@ -131,7 +131,7 @@ def test_a_killed_container_rejoins_while_watch_serves_the_loopback(compose, env
         call("--profile", "watch", "up", "--detach")
         services = containers(call)
         seller = services["agent-seller"]["Id"]
-        until(lambda: "] round" in shell("sh", "-c", f"docker logs {seller} 2>&1"))
+        until(lambda: " round " in shell("sh", "-c", f"docker logs {services['merge']['Id']} 2>&1"))
         shell("docker", "kill", seller)
         call("up", "--detach")
         assert b"<html" in until(page).lower()

@@ -25,7 +25,7 @@ import sys
 from toy_programs import cast, mesh
 from toy_runs import run
 def tell(event):
-    if event["event"] == "started":
+    if event["event"] == "started" and event["role"] != "bus":
         print(event["pid"], flush=True)
 print(run(cast(mesh(3), 10**6), simulate=False, on_event=tell).record.interrupted)
 """
@@ -36,17 +36,17 @@ def processes(result):
 
 
 async def test_two_runs_at_once_in_threads_beside_a_zmq_context_equal_the_simulator():
-    faults = ("loss:rate=0.2", "delay:ms=2", "corrupt:rate=0.02", "crash:agent=1,round=4,restart_s=0.1")
+    faults = ["loss:rate=0.2", "delay:ms=2", "corrupt:rate=0.02", "crash:agent=1,round=4,restart_s=0.1"]
     with zmq.Context():
-        clean, faulty = await asyncio.gather(
-            asyncio.to_thread(run, PARTS, simulate=False),
-            asyncio.to_thread(run, PARTS, *faults, simulate=False),
+        direct, faulty = await asyncio.gather(
+            asyncio.to_thread(run, PARTS, simulate=False, transport="direct"),
+            asyncio.to_thread(run, PARTS, *faults, "crash:agent=bus,round=6,restart_s=0.1", simulate=False),
         )
-    assert clean.outputs == faulty.outputs == run(PARTS).outputs
-    assert len(set(processes(clean))) == len(PARTS)
-    assert len(set(processes(faulty))) == len(PARTS) + 1
-    assert len(faulty.of("round")) == len(clean.of("round"))
-    assert not any(map(psutil.pid_exists, processes(clean) + processes(faulty)))
+    assert direct.outputs == faulty.outputs == run(PARTS).outputs
+    assert len(set(processes(direct))) == len(PARTS)
+    assert len(set(processes(faulty))) == len(PARTS) + 3
+    assert len(faulty.of("round")) == len(direct.of("round"))
+    assert not any(map(psutil.pid_exists, processes(direct) + processes(faulty)))
 
 
 async def test_a_third_party_signature_is_checked_under_a_running_event_loop():
@@ -120,7 +120,7 @@ def test_a_launch_beyond_the_machine_is_refused_with_the_remedy(monkeypatch):
         resource, "getrlimit", lambda kind: (256, 256) if kind == resource.RLIMIT_NOFILE else (-1, -1)
     )
     with pytest.raises(InputError) as caught:
-        run(cast(mesh(100), 1), simulate=False, on_event=pytest.fail)
+        run(cast(mesh(100), 1), simulate=False, transport="direct", on_event=pytest.fail)
     memory, files = map(str, caught.value.problems)
     assert "1,024 MB are free" in memory
     assert "--simulate" in memory

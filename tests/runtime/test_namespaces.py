@@ -8,13 +8,14 @@ from contextlib import ExitStack
 import pytest
 from deployed_runs import CASE, PEERWATT, assert_same_as_simulated, logged, peerwatt, shell, until
 
-from peerwatt.deploy._plan import cast
+from peerwatt.deploy._plan import cast, with_bus
 from peerwatt.scenario._load import load_scenario
 
 pytestmark = pytest.mark.system
 
 RULES = """
 table inet faults {
+    chain door { type filter hook input priority -1; }
     chain partition { type filter hook input priority 0; }
     chain loss { type filter hook input priority 1; numgen random mod 100 < 20 counter drop; }
 }
@@ -33,7 +34,7 @@ def hosts():
         stack.callback(shell, "ip", "netns", "delete", switch)
         shell("ip", "-n", switch, "link", "add", "name", "hub", "up", "type", "bridge")
         places = {}
-        for number, part in enumerate(cast(load_scenario(CASE)), 1):
+        for number, part in enumerate(with_bus(cast(load_scenario(CASE)), "bus"), 1):
             name, address, port = f"{switch}-{number}", f"10.77.0.{number}", f"port{number}"
             shell("ip", "netns", "add", name)
             stack.callback(shell, "ip", "netns", "delete", name)
@@ -50,10 +51,16 @@ def nft(namespace, *words, **options):
     return shell("ip", "netns", "exec", namespace, "nft", *words, **options)
 
 
-def test_real_packet_loss_and_a_partition_that_heals_change_nothing(hosts, tmp_path):
-    run = tmp_path / "run"
-    addresses = [f"--host={id}={address}" for id, (_, address) in hosts.items()]
-    assert peerwatt("provision", CASE, run, *addresses) == 0
+@pytest.mark.parametrize("transport", ["direct", "bus"])
+def test_real_packet_loss_and_a_partition_that_heals_change_nothing(hosts, transport, tmp_path):
+    """On the bus, no participant accepts an incoming connection."""
+    run, bus = tmp_path / "run", hosts.pop("bus")
+    listening = {"bus": bus} if transport == "bus" else hosts
+    for namespace, _ in hosts.values() if transport == "bus" else ():
+        nft(namespace, "add rule inet faults door tcp flags & (syn | ack) == syn drop")
+    addresses = [f"--host={id}={address}" for id, (_, address) in listening.items()]
+    assert peerwatt("provision", CASE, run, *addresses, "--transport", transport) == 0
+    hosts |= listening
     homes = {id: run / "participants" / id for id in hosts}
     with ExitStack() as stack:
         nodes = []

@@ -95,7 +95,8 @@ def test_an_ask_gets_the_body_or_a_notice():
     bench.say(ASK, 0, {})
     assert bench.sent == [("resend", 0, body)]
     bench.say(ASK, 1, {})
-    assert [(kind, body["hops"]) for kind, _, body in bench.sent] == [(WAIT, 1)]
+    assert [(kind, round) for kind, round, _ in bench.sent] == [(WAIT, 1), (ASK, 0)], "it asks back at once"
+    assert bench.sent[0][2]["hops"] == 1
 
 
 def test_gone_that_overtakes_the_last_body_does_not_lose_it():

@@ -18,7 +18,7 @@ from peerwatt.deploy import _repository_compose
 from peerwatt.deploy._compose import PROVISIONED, compose_file, service_name, stack_file
 from peerwatt.deploy._events import participant_folder, safe_name
 from peerwatt.deploy._files import write_participants, write_record
-from peerwatt.deploy._plan import plan
+from peerwatt.deploy._plan import plan, with_bus
 from peerwatt.deploy._standalone import EventLog
 from peerwatt.protocol._program import Part
 from peerwatt.protocol._record import NodeRecord
@@ -171,3 +171,17 @@ def test_nodes_started_by_hand_with_an_own_key_survive_a_kill_and_merge(tmp_path
     assert summary(tmp_path / "result")["injected"]["crash"] == 1
     peerwatt("merge", run, "--out", tmp_path / "partial")
     assert summary(tmp_path / "partial")["absent"] == ["buyer"]
+
+
+def test_on_the_bus_only_the_bus_has_an_address(tmp_path, capsys):
+    assert peerwatt("provision", CASE, tmp_path, "--transport=bus", "--host=seller=192.0.2.1") == 2
+    assert "--host bus=HOST" in capsys.readouterr().err
+    assert peerwatt("provision", CASE, tmp_path, "--transport=bus", "--host=bus=hub.example:9000") == 0
+    seller, bus = node_file(tmp_path, "seller"), node_file(tmp_path, "bus")
+    assert (seller["format_version"], seller["bus"]["address"]) == (2, "tcp://hub.example:9000")
+    assert "listen" not in seller and not any("address" in peer for peer in seller["peers"].values())
+    assert bus["listen"] == "tcp://*:9000"
+
+
+def test_an_agent_may_be_called_bus():
+    assert [part.id for part in with_bus(cast([("bus", "tram")], 1), "bus")] == ["bus", "tram", "message-bus"]

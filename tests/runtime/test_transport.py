@@ -2,79 +2,30 @@
 
 import asyncio
 import json
-import shutil
 import socket
-import tempfile
 import threading
-from contextlib import contextmanager
-from pathlib import Path
 
 import numpy as np
 import pytest
 import zmq
-from free_ports import free_ports
+from socket_runs import Market
 from toy_programs import SIZE, body_of, cast, chain, mesh
 from toy_runs import run
 
 from peerwatt.deploy._capacity import claim_files
 from peerwatt.deploy._events import participant_folder
-from peerwatt.deploy._files import NODE, Participant, write_participants
-from peerwatt.deploy._plan import plan
-from peerwatt.deploy._serve import serve_async
+from peerwatt.deploy._files import NODE
+from peerwatt.deploy._hosts import listening_address
 from peerwatt.protocol._codec import DATA, MAX_FRAME_BYTES, Codec, seal
-from peerwatt.protocol._keys import Identity, curve_public
+from peerwatt.protocol._keys import Identity
+from peerwatt.protocol._node import Effects
 from peerwatt.protocol._program import Part
 from peerwatt.protocol._record import Report
-from peerwatt.protocol._transport import HARD_LIMIT_BYTES, Contact, Transport
-from peerwatt.scenario._common import Runtime
+from peerwatt.protocol._sockets import HARD_LIMIT_BYTES, Contact, Sockets
+from peerwatt.protocol._transport import Mesh
 from peerwatt.schema._errors import InputError
 
 OFFER = body_of(np.zeros(SIZE))
-
-
-class Market:
-    def __init__(self, folder, parts, *, tcp=False, **runtime):
-        self.folder, self.events, self.changed = folder, [], asyncio.Event()
-        setups = plan(parts, Runtime(**runtime), seed=0, faults=(), start_s=60)
-        state = [f"tcp://127.0.0.1:{port}" for port in free_ports(len(parts))]
-        state = state if tcp else [f"ipc://{folder}/{number}" for number in range(len(parts))]
-        self.addresses = {part.id: place for part, place in zip(parts, state, strict=True)}
-        self.keys = write_participants(folder, setups, self.addresses)
-        self.run_id = setups[0].run_id
-
-    def load(self, id):
-        return Participant.load(participant_folder(self.folder, id))
-
-    def start(self, id):
-        participant = self.load(id)
-        return asyncio.create_task(serve_async(participant, participant.folder, self.note))
-
-    def note(self, event):
-        self.events.append(event)
-        self.changed.set()
-
-    async def until(self, **fields):
-        async with asyncio.timeout(60):
-            while not (found := [event for event in self.events if fields.items() <= event.items()]):
-                self.changed.clear()
-                await self.changed.wait()
-        return found[0]
-
-    @contextmanager
-    def dial(self, id, identity):
-        with zmq.Context() as context, context.socket(zmq.PUSH) as push:
-            push.linger = 0
-            push.curve_serverkey = curve_public(self.keys[id])
-            push.curve_publickey, push.curve_secretkey = curve_public(identity.public), identity.curve_secret
-            push.connect(self.addresses[id])
-            yield push
-
-
-@pytest.fixture
-def folder():
-    short = Path(tempfile.mkdtemp(dir="/tmp"))
-    yield short
-    shutil.rmtree(short)
 
 
 async def test_bad_keys_and_frames_are_rejected_by_name_and_change_nothing(folder):
@@ -182,11 +133,58 @@ async def test_a_port_in_use_and_a_second_copy_are_clear_errors(folder):
 
 
 async def test_over_1023_peers_that_never_listen_neither_block_a_send_nor_the_exit(folder):
-    claim_files(Part("", "", "", ("",) * 1100, {}), tcp=False)
+    claim_files(Part("", "", "", ("",) * 1100, {}), "ipc")
     identity, report = Identity.generate(), Report("me")
     contacts = {str(n): Contact(f"ipc://{folder}/nobody", identity.public) for n in range(1100)}
-    transport = Transport(identity, contacts, report, patience_s=20, owner_of=lambda key: None)
-    transport.open(f"ipc://{folder}/me", lambda: None)
-    transport.send([("1099", b"frame")] * 1000)
-    transport.close()
+    mesh = Mesh(Sockets(identity, report, 1100), f"ipc://{folder}/me", contacts, 20, lambda key: None)
+    mesh.open(lambda: None)
+    mesh.send(Effects(None, [], [("1099", b"frame")] * 1000, None, 0))
+    mesh.close(finished=True)
     assert 900 < report.counters["dropped"] < 1000
+
+
+@pytest.mark.parametrize("transport", ["direct", "bus"])
+async def test_a_second_copy_fails_by_name_and_evicts_nobody(folder, transport):
+    parts = cast(chain(4), 4)
+    market = Market(folder, parts, transport=transport)
+    tasks = [market.start(id) for id in [*"012", *["bus"] * (transport == "bus")]]
+    await market.until(event="round", participant="1", round=0)
+    path = participant_folder(folder, "0") / NODE
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"start_patience_s": 0.5, "patience_s": 0.5}))
+    assert "'0' has joined this run already" in (copy := await market.start_copy("0")).error or (
+        transport == "direct" and "a first copy of it gets their messages" in copy.error
+    )
+    await market.until(event="rejected", cause="second_copy", peer="0")
+    records = await asyncio.gather(*tasks, market.start("3"))
+    assert {record.id: record.output for record in records if record.output} == run(parts).outputs
+
+
+@pytest.mark.parametrize("transport", ["direct", "bus"])
+async def test_one_that_is_restarted_without_its_journal_fails_by_name(folder, transport):
+    market = Market(folder, cast(mesh(2), 10**6), transport=transport)
+    tasks = [market.start(id) for id in ["0", "1", *["bus"] * (transport == "bus")]]
+    await market.until(event="round", participant="0", round=5)
+    tasks[0].cancel()
+    await asyncio.wait(tasks[:1])
+    next(market.load("0").folder.glob("journal-*")).unlink()
+    record = await market.start("0")
+    assert record.output is None and "restarted without its journal" in record.error
+    for task in tasks:
+        task.cancel()
+    await asyncio.wait(tasks)
+
+
+async def test_a_name_with_only_an_ipv6_address_is_reached(folder, monkeypatch):
+    try:
+        socket.create_server(("::1", 0), family=socket.AF_INET6).close()
+    except OSError:
+        pytest.skip("this machine has no IPv6 loopback")
+    parts, look_up = cast(mesh(2), 2), socket.getaddrinfo
+    market = Market(folder, parts, tcp=True)
+    monkeypatch.setattr(socket, "getaddrinfo", lambda _, *args, **options: look_up("::1", *args, **options))
+    named = market.addresses["1"].replace("127.0.0.1", "one.invalid")
+    for id, address in (("0", named), ("1", listening_address(named))):
+        path = participant_folder(folder, id) / NODE
+        path.write_text(path.read_text().replace(market.addresses["1"], address))
+    records = await asyncio.gather(market.start("0"), market.start("1"))
+    assert {record.id: record.output for record in records} == run(parts).outputs
