@@ -1,15 +1,20 @@
 """The market beside what users would run instead. `make bench` runs it.
 
-    python benchmarks/market.py [--repeats 3] [--only ours floor ...] [--disropt-env DIR]
+    python benchmarks/market.py [--repeats 3] [--only ours central ...] [--disropt-env DIR]
 
 Prints one JSON object of medians. Run it on an otherwise idle machine.
 """
 
 import argparse
+import compileall
+import io
 import json
 import platform
+import subprocess
 import sys
+import tarfile
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -20,30 +25,43 @@ from measure import measure, medians
 import peerwatt
 
 HERE = Path(__file__).parent
-FIGURES = ("wall_s", "cpu_s", "rounds", "messages", "bytes", "pss_mb", "first_round_s", "round_ms", "gap")
+FIGURES = (
+    "wall_s",
+    "cpu_s",
+    "rounds",
+    "messages",
+    "envelopes",
+    "bytes",
+    "pss_mb",
+    "first_round_s",
+    "round_ms",
+    "gap",
+)
 CENTRAL = """
 import json, sys
 from peerwatt.outcome._market.reference import CentralMarket
 from peerwatt.scenario._load import load_scenario
 print(json.dumps({"cost": CentralMarket(load_scenario(sys.argv[1])).solve().cost}))
 """
-FLOOR = """
-import argparse, json, sys
-sys.path.insert(0, sys.argv[1])
-import messaging
-processes, rounds, messaging.FRAME_BYTES = map(int, sys.argv[2:])
-spent = messaging.bare(argparse.Namespace(processes=processes, partners=processes - 1, rounds=rounds))
-sent = processes * (processes - 1) * rounds
-size = sent * messaging.FRAME_BYTES
-print(json.dumps({"round_ms": spent["wall_ms"], "rounds": rounds, "messages": sent, "bytes": size}))
-"""
+FIRST_RELEASE = "ef47d50"
+LOSS = "--fault loss:rate=0.2"
+VARIANTS = {
+    "lossy": f"{{}} {LOSS}",
+    "direct": "{} --transport direct",
+    "microgrids": "microgrids33",
+    "microgrids lossy": f"microgrids33 {LOSS}",
+    "phases": "phases",
+    "phases lossy": f"phases {LOSS}",
+    "phases direct": "phases --transport direct",
+    "phases direct lossy": f"phases --transport direct {LOSS}",
+}
 
 
-def ours(case, *options, keep=None, check=False):
+def ours(case, *options, keep=None, check=False, python=(sys.executable,)):
     """One run, from command to result."""
     with tempfile.TemporaryDirectory() as scratch:
         out = keep or Path(scratch) / "out"
-        command = [sys.executable, "-m", "peerwatt", "run", case, "--out", out, "--json", "--quiet", *options]
+        command = [*python, "-m", "peerwatt", "run", case, "--out", out, "--json", "--quiet", *options]
         run = measure(command)
         assert run["status"] == "converged", run
         assert not run["expelled"], run
@@ -57,7 +75,22 @@ def ours(case, *options, keep=None, check=False):
             verdict = peerwatt.verify(out)
             assert verdict.ok, verdict.failures
             run["gap"] = verdict.figures["gap"]
-    return run | {"messages": run["messages"]["sent"], "bytes": run["messages"]["bytes"]}
+    counts = run["messages"]
+    return run | {"messages": counts["sent"], "bytes": counts["bytes"], "envelopes": counts.get("envelopes")}
+
+
+def first_release(folder):
+    """A command that starts Python with that commit's package, on the libraries that are installed."""
+    archive = subprocess.run(
+        ["git", "archive", FIRST_RELEASE], cwd=HERE.parent, capture_output=True, check=True
+    )
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder / "source", filter="data")
+    package = (folder / "source/app").rename(folder / "peerwatt")
+    for name in ("agents", "coordinator", "deploy", "netmanager", "outcome", "protocol", "scenario"):
+        (folder / "source" / name).rename(package / name)
+    compileall.compile_dir(package, quiet=1)
+    return "env", f"PYTHONPATH={folder}", sys.executable
 
 
 def script(args, optimum):
@@ -126,12 +159,14 @@ def main(args):
             print(name, found[name], file=sys.stderr)
         return runs
 
-    real = repeated("ours", lambda number: ours(args.case, check=number == 0))
+    repeated("ours", lambda number: ours(args.case, check=number == 0))
+    with tempfile.TemporaryDirectory() as folder:
+        first = partial(ours, args.case, python=first_release(Path(folder)))
+        repeated("first", lambda _: first())
+        repeated("first simulated", lambda _: first("--simulate"))
     repeated("simulated", lambda _: ours(args.case, "--simulate"))
-    repeated("lossy", lambda number: ours(args.case, "--fault", "loss:rate=0.2", "--seed", number))
-    if real:
-        shape = len(real[0]["participants"]), real[0]["rounds"], real[0]["bytes"] // real[0]["messages"]
-        repeated("floor", lambda _: measure([sys.executable, "-c", FLOOR, HERE, *shape]))
+    for name, words in VARIANTS.items():
+        repeated(name, lambda number, words=words: ours(*words.format(args.case).split(), "--seed", number))
     repeated(
         "help",
         lambda _: measure(["sh", "-c", f'"{sys.executable}" -m peerwatt --help >/dev/null; echo {{}}']),
@@ -147,7 +182,17 @@ def main(args):
 
 
 if __name__ == "__main__":
-    contenders = ("ours", "simulated", "lossy", "floor", "help", "central", "script", "disropt")
+    contenders = (
+        "ours",
+        "first",
+        "first simulated",
+        "simulated",
+        *VARIANTS,
+        "help",
+        "central",
+        "script",
+        "disropt",
+    )
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--case", default="ieee37")
     parser.add_argument("--repeats", type=int, default=3)

@@ -31,12 +31,15 @@ Arrival: TypeAlias = tuple[int, str, Body, bytes]
 _SHORTEST_S = 0.002
 _MEMORY = 200
 """The loss estimate spans about this many bodies."""
+_NOTICEABLE = 0.005
 _RISK = 0.05
 """The chance that all copies of a frame are lost."""
 _MOST_COPIES = 5
-_SPARE_FRAMES = int(__import__("os").environ.get("SPARE", 100))
+_SPARE_FRAMES = 160
 MANY = 4
 _NAPS_A_WAIT = 4
+_ASKS_A_WAIT = 4
+_NEWEST = 0.3
 _LONGEST_NAP_S = 0.05
 GRACE = 0.1
 """A share of the patience."""
@@ -111,7 +114,8 @@ class Pace:
 
     A node asks once no body has come for a while. A resent body is marked as such, so it learns whether the
     ask was needed. The timer shrinks while most asks are, and grows while most are not. On a clean network
-    it stays long, and almost nothing is asked.
+    it stays long, and almost nothing is asked. On a lossy one it is never more than a share of the usual wait,
+    since those who wait for a third party's loss would otherwise drive it up.
     """
 
     def __init__(self, longest_s: float) -> None:
@@ -122,12 +126,14 @@ class Pace:
         """How long frames may pile up while many are missing. Waking for each costs more than reading it."""
         self._overshot = False
         """The timer falls steeply until it has once been too short."""
+        self._usual_s = 0.0
+        """How long a wait takes."""
         self._bodies = 0.0
         self._recovered = 0.0
 
     @property
     def lossy(self) -> bool:
-        return self._recovered > 0
+        return self._recovered > _NOTICEABLE * self._bodies
 
     def spare_copies(self, bodies: int) -> int:
         """On a lossy network, a few bodies are cheaper to repeat at once than to wait and be asked for."""
@@ -145,6 +151,10 @@ class Pace:
         elif needless > recovered:
             self._overshot |= self.ask_after_s < self.longest_s / 8
             self.ask_after_s = min(self.ask_after_s * 1.25, self.longest_s)
+        if bodies:
+            self._usual_s += (seconds - self._usual_s) * max(_NEWEST, not self._usual_s)
+        if self.lossy:
+            self.ask_after_s = max(min(self.ask_after_s, self._usual_s / _ASKS_A_WAIT), _SHORTEST_S)
         if bodies >= MANY:
             self.nap_s = min((self.nap_s + seconds / _NAPS_A_WAIT) / 2, _LONGEST_NAP_S, self.ask_after_s / 2)
         fade = math.exp(-bodies / _MEMORY)
