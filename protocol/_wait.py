@@ -114,7 +114,7 @@ class Pace:
 
     A node asks once no body has come for a while. A resent body is marked as such, so it learns whether the
     ask was needed. The timer shrinks while most asks are, and grows while most are not. On a clean network
-    it stays long, and almost nothing is asked. On a lossy one it is never more than a share of the usual wait,
+    it stays long, and almost nothing is asked. On a lossy one it is at most a share of the usual wait,
     since those who wait for a third party's loss would otherwise drive it up.
     """
 

@@ -127,7 +127,7 @@ class Agreement:
     def reached(self, round: int) -> Checkpoint | None:
         """The round that all are now known to agree to, if there is one."""
         shares = self._flood.shares(round - self.delay)
-        self.total = added(shares) if shares else self.total
+        self.total = added(shares) if shares and not self.closing else self.total
         stops = may_stop(self._terms, shares, self._settled_rounds, blind=self.blind, wary=self.promising)
         return self.willing_at(round - self.delay) if stops else None
 

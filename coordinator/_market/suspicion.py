@@ -17,8 +17,10 @@ from peerwatt.protocol._market.columns import MSD, POWER_MOVE, PRICE_GAP, PRICE_
 from peerwatt.protocol._program import Floats
 
 _LOGGED = 40
-_USUAL = 0.2
+_USUAL = 0.1
 """So much of an honest pair's movement may be unexplained."""
+_AMENDS = 0.25
+"""A forward round counts so far against backward ones, since an honest swing gives back what it takes."""
 _SLOW = 0.1
 """The weight of the newest round in a pair's usual level of movement."""
 
@@ -58,7 +60,9 @@ class Suspicion(ABC):
             self._layout, self.agents = layout, [layout.names[at] for at in np.flatnonzero(self._members)]
         mutual = np.where(layout.trading & (layout.back >= 0), disagreement, 0)
         self._average += self._rules.smoothing * (mutual - self._average)
-        weights = layout.total(self._average)[self._members] + self._background / max(len(self.agents), 1)
+        weights = layout.total(np.maximum(self._average, 0))[self._members] + self._background / max(
+            len(self.agents), 1
+        )
         if not weights.any():
             weights = np.ones_like(weights)
         self.distribution = weights / weights.sum()
@@ -133,25 +137,26 @@ class Unexplained(Suspicion):
 
     def __init__(self, rules: Rules) -> None:
         super().__init__(rules)
-        self._level = np.zeros(0)
+        self._level = self._step = np.zeros(0)
         self._warned: set[str] = set()
 
     def _disagreement(self, case: Case) -> Floats:
         layout, own, source = case.layout, case.own, case.layout.source
         moved = np.sqrt(np.abs(own[:, PRICE_MOVE] * own[:, POWER_MOVE]))
         # An honest pair may swing against the others too, but smoothly.
-        smooth = moved * np.clip(own[:, TURN] / (np.abs(own[:, PRICE_MOVE]) + 1e-100), 0, 1)
+        before, self._step = self._carried(self._step, layout, 0.0), np.sqrt(np.abs(own[:, PRICE_MOVE]))
+        smooth = moved * np.clip(own[:, TURN] / (before * self._step + 1e-100), 0, 1)
 
         def elsewhere(values: Floats) -> Floats:
             rest = layout.others(values)
             return np.asarray(rest + rest[layout.back])
 
         movement = elsewhere(moved) + self._rules.accuracy**2
-        backward = np.clip(-elsewhere(own[:, SLOPE] + smooth) / movement - _USUAL, 0, 1)
+        backward = np.clip(-elsewhere(own[:, SLOPE] + smooth) / movement - _USUAL, -_AMENDS, 1)
         level, now = self._carried(self._level, layout, np.nan), np.log(movement)
         self._level = np.where(np.isnan(level), now, level + _SLOW * (now - level))
-        lasting = np.exp(np.minimum(now - self._level, 0))
-        gap = layout.largest(np.abs(own[:, PRICE_GAP])) / self._rules.settled_gap
+        lasting = np.exp(2 * np.minimum(now - self._level, 0))
+        gap = layout.largest(np.abs(own[:, PRICE_GAP]) * layout.trading) / self._rules.settled_gap
         apart = np.minimum(np.maximum(gap[source], gap[layout.target]), 1)
         return np.asarray(apart * backward * lasting * (case.steady[source] & case.steady[layout.target]))
 

@@ -158,7 +158,8 @@ class NetworkManager:
         given, shares = [body.share for body in bodies.values() if body.share], None
         if steady and len(given) == len(bodies) and (own := self._share()):
             shares = [own, *given]
-            self._context.log("proof", round=self._round - 1, proven_gap=proven_gap(added(shares)))
+            if not self._proposed:
+                self._context.log("proof", round=self._round - 1, proven_gap=proven_gap(added(shares)))
         if self._round > self._prove_from:
             ready = len(given) / max(len(bodies), 1)
             self._prove_from = self._round + rounds_to_skip(ready, added(shares) if shares else None)

@@ -138,14 +138,17 @@ def test_a_lasting_partition_leaves_the_managers_side(tmp_path):
     assert result.summary["absent"] == ["dear"]
 
 
-def test_a_partition_at_the_close_leaves_no_trade_with_one_signature(tmp_path):
-    rounds = cleared(TWO_AGENTS, tmp_path / "clean").summary["rounds"]
-    status, reason = failed(
-        TWO_AGENTS, tmp_path, faults=f"partition:agents=buyer,round={rounds + 1},seconds=1000"
-    )
-    assert status == "not_converged"
-    assert "did not sign" in reason
-    assert not peerwatt.open_result(tmp_path / "out").rows("trades")
+def test_a_partition_before_the_promises_leaves_no_trade_with_one_signature(tmp_path):
+    clean = cleared(TWO_AGENTS, tmp_path / "clean")
+    due = next(event["round"] for event in clean.events() if event["event"] == "promise")
+    fault = f"partition:agents=buyer,round={due},seconds=1000"
+    assert not peerwatt.run(TWO_AGENTS, out=tmp_path / "out", simulate=True, faults=fault).rows("trades")
+
+
+def test_a_partition_after_the_promises_leaves_the_trade_standing(tmp_path):
+    clean = cleared(TWO_AGENTS, tmp_path / "clean")
+    fault = f"partition:agents=buyer,round={clean.summary['rounds'] + 1},seconds=1000"
+    assert cleared(TWO_AGENTS, tmp_path / "out", faults=fault).rows("trades") == clean.rows("trades")
 
 
 def test_a_chain_that_loses_its_middle_clears_in_two_parts(tmp_path):
