@@ -69,8 +69,9 @@ def ours(case, *options, keep=None, check=False, python=(sys.executable,)):
             ends = {
                 e["round"]: e["time"] for e in peerwatt.open_result(out).events() if e["event"] == "round"
             }
-            run["round_ms"] = 1000 * (ends[max(ends)] - ends[1]) / (max(ends) - 1)
-            run["first_round_s"] = ends[1] - run["launched"]
+            first, last = min(ends), max(ends)
+            run["round_ms"] = 1000 * (ends[last] - ends[first]) / (last - first)
+            run["first_round_s"] = ends[first] - run["launched"]
         if check:
             verdict = peerwatt.verify(out)
             assert verdict.ok, verdict.failures

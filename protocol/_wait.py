@@ -140,12 +140,8 @@ class Pace:
         return min(self._safe_copies - 1, _SPARE_FRAMES // max(bodies, 1))
 
     def learn(self, wait: "Wait", now: float) -> None:
-        bodies, recovered, needless, seconds = (
-            len(wait.bodies),
-            wait.answered,
-            wait.needless_asks(),
-            now - wait.started,
-        )
+        bodies, seconds = len(wait.bodies), now - wait.started
+        recovered, needless = wait.answered, wait.needless_asks()
         if recovered > needless:
             self.ask_after_s = max(self.ask_after_s * (0.85 if self._overshot else 0.3), _SHORTEST_S)
         elif needless > recovered:

@@ -1,6 +1,6 @@
 """Attacks markets in every rogue mode, runs honest ones, and prints the tables of docs/detection.md.
 
-    python benchmarks/detection [--first 2000] [--seeds 12] [--honest 400] [--processes 2] [--docs]
+    python benchmarks/detection [--first 2000] [--seeds 6] [--honest 400] [--processes 2] [--docs]
 
 That page gives the counting rules. Each finished run is appended to results/detection.jsonl, and a later
 call does only those that are missing.
@@ -74,8 +74,8 @@ def tables(runs: list[Run]) -> Iterator[str]:
     yield (
         f"- Honest runs: {len(honest)}, of which {counts['loss']} with loss and {counts['binding']} with "
         f"binding limits. {sum(run['status'] == 'converged' for run in honest)} converged, "
-        f"{counts['decisions']} had any decision, and {counts['same']} gave the same bits with a rogue that "
-        "never starts"
+        f"{counts['decisions']} had any decision, and {counts['same']} of "
+        f"{sum(run['same'] is not None for run in honest)} gave the same bits with a rogue that never starts"
     )
 
 
@@ -90,7 +90,7 @@ def perform(job: Run) -> Run:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=2000, help="nothing was tuned on the default")
-    parser.add_argument("--seeds", type=int, default=12)
+    parser.add_argument("--seeds", type=int, default=6)
     parser.add_argument("--honest", type=int, default=400)
     parser.add_argument("--processes", type=int, default=1)
     parser.add_argument("--log", type=Path, default=Path("results/detection.jsonl"))

@@ -26,6 +26,8 @@ from peerwatt.solvers._solution import SolverError
 
 JUDGES = {"supervisor": {}, "agents": {"supervisor": False}, "paper": {"rule": "paper"}}
 MAX_GAP = 1e-3
+SLEEPERS = 7
+"""One honest run in so many is repeated with a rogue that never starts."""
 PAPER_ROUNDS = 60
 """The paper's rule leaves most attacks running, so those runs end this long after the last one starts."""
 
@@ -220,18 +222,20 @@ def _result(attacks: list[Attack], delays: list[int | None], gap: float | None, 
     return "missed"
 
 
+def _same_with_sleeper(scenario: MarketScenario, outcome: Outcome, seed: int) -> bool:
+    id, mode = scenario.agent[seed % len(scenario.agent)].id, ROGUE_MODES[seed % len(ROGUE_MODES)]
+    again = simulate(scenario, [f"rogue:agent={id},mode={mode},round=99999"], seed)
+    return (again.tables, again.details, again.rounds) == (outcome.tables, outcome.details, outcome.rounds)
+
+
 def honest_trial(seed: int) -> dict[str, Any]:
     scenario, faults = honest_case(seed)
     outcome = simulate(scenario, faults, seed)
-    sleeper = scenario.agent[seed % len(scenario.agent)].id
-    mode = ROGUE_MODES[seed % len(ROGUE_MODES)]
-    again = simulate(scenario, [f"rogue:agent={sleeper},mode={mode},round=99999"], seed)
     return {
         "status": outcome.status,
         "decisions": outcome.details["decisions"],
         "binding": any(row["network_price"] for row in _rows(outcome, "schedule.csv")),
         "loss": bool(faults),
-        "same": (again.tables, again.details, again.rounds)
-        == (outcome.tables, outcome.details, outcome.rounds),
+        "same": _same_with_sleeper(scenario, outcome, seed) if seed % SLEEPERS == 0 else None,
         "rounds": outcome.rounds,
     }

@@ -91,6 +91,8 @@ class NetworkManager:
         self._witness = ManagerWitness(context, brief)
         self._complaints = Complaints(brief)
         self._proposed: Stand | None = None
+        self._plain: set[str] = set()
+        """The agents that make no promises."""
 
     def run(self) -> Program:
         try:
@@ -136,7 +138,9 @@ class NetworkManager:
         return "round_limit" if self._active.any() else "deserted"
 
     def _closes(self, bodies: Mapping[str, Injection], *, disturbed: bool) -> bool:
-        promising = all(body.unsigned is not None for body in bodies.values())
+        if self._round == 1:
+            self._plain = {id for id, body in bodies.items() if body.unsigned is None}
+        promising = self._plain.isdisjoint(bodies)
         may_stop = self._may_stop(bodies, disturbed=disturbed, wary=promising)
         if disturbed:
             self._proposed = None
