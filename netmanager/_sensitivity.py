@@ -90,7 +90,7 @@ class Sensitivity:
         drawn = self._free * (self._branches.admittance @ voltage) / voltage.conj()
         own = np.array([drawn.real, drawn.imag, drawn.imag, -drawn.real])
         if self._laterals:
-            solution, seeded = np.zeros_like(seeds), seeds.any(axis=0)
+            solution, seeded = np.zeros_like(seeds), np.asarray(seeds.any(axis=0))
             for buses, fixed, diagonal in self._laterals:
                 if seeded[buses].any():
                     rows, block = np.flatnonzero(seeds[:, buses].any(axis=1))[:, None], fixed.copy()

@@ -82,7 +82,7 @@ class CompiledQP:
         """`linear` and `quadratic` are for the priced variables, end to end."""
         if not np.isfinite(linear.sum() + quadratic.sum()):
             raise SolverError("a price or penalty is not a finite number")
-        if not np.array_equal(quadratic, self._quadratic):
+        if (quadratic != self._quadratic).any():
             self._quadratic = quadratic.copy()
             diagonal = self._own_diagonal + quadratic * (self._unit**2 / self._cost_unit)
             self._hessian.data[self._diagonal] = diagonal

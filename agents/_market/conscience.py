@@ -71,13 +71,16 @@ class Conscience:
         return _Answer(plan, links.partners, prices, (offered / kw, injection.ravel() / -kw))
 
     def _is_backward(self, last: _Answer, now: _Answer) -> bool:
-        slope = price_move = power_move = 0.0
+        slope, moves = 0.0, []
         for side in (0, 1):
             price, power = now.prices[side] - last.prices[side], now.powers[side] - last.powers[side]
             if power.size:
-                slope += float((price * power).sum())
-                price_move = max(price_move, float((price * price).sum(axis=-1).max()))
-                power_move += float((power * power).sum())
+                slope += float(np.vecdot(price, power).sum())
+                moves.append((price, power))
+        if slope >= 0:
+            return False
+        price_move = max(np.vecdot(price, price).max() for price, _ in moves)
+        power_move = sum(np.vdot(power, power) for _, power in moves)
         return bool(slope < -_MARGIN * slack(np.array(price_move), np.array(power_move), self._accuracy))
 
 

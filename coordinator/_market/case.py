@@ -42,6 +42,8 @@ class Layout:
         self.trading: Flags = self.is_agent[self.source] & self.is_agent[self.target]
         """The rows between two agents."""
         self.degree: Indices = np.bincount(self.source, minlength=len(self.names))
+        self._by_source = np.argsort(self.source, kind="stable")
+        self._firsts = (np.cumsum(self.degree) - self.degree)[self.degree > 0]
         self._kept, self._lent = np.array(kept, dtype=np.intp), np.array(lent, dtype=np.intp)
 
     def figures(self, reports: Mapping[str, Report]) -> tuple[Floats, Floats]:
@@ -60,12 +62,12 @@ class Layout:
         """For each row, its source's sum over the other rows. A huge value does not round those away."""
         huge = np.abs(values) == self.largest(np.abs(values))[self.source]
         rest, apart = values * ~huge, values * huge
-        return (self.total(rest)[self.source] - rest) + (self.total(apart)[self.source] - apart)
+        return np.asarray((self.total(rest)[self.source] - rest) + (self.total(apart)[self.source] - apart))
 
     def largest(self, values: Floats) -> Floats:
-        most = np.full(len(self.names), -np.inf)
-        np.maximum.at(most, self.source, values)
-        return np.where(self.degree > 0, most, 0.0)
+        most = np.zeros(len(self.names))
+        most[self.degree > 0] = np.maximum.reduceat(values[self._by_source], self._firsts)
+        return most
 
     def rows_of(self, at: int) -> Indices:
         return np.flatnonzero(self.source == at)

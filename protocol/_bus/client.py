@@ -48,11 +48,12 @@ class BusClient:
 
     def send(self, effects: Effects) -> None:
         node, seal = self._node, self._seals.seal
-        rounds = {id(frame): frame for _, frame in effects.frames}
-        round_of = {key: node.round_of_body(frame) for key, frame in rounds.items()}
+        # Copies in one envelope would arrive together or not at all, so one is enough.
+        frames = dict.fromkeys(effects.frames)
+        rounds = {frame: node.round_of_body(frame) for frame in {frame for _, frame in frames}}
         parcels = [
-            (peer, URGENT if (round := round_of[id(frame)]) is None else round, seal(peer, frame))
-            for peer, frame in effects.frames
+            (peer, URGENT if (round := rounds[frame]) is None else round, seal(peer, frame))
+            for peer, frame in frames
         ]
         round, awaited, hold_s = node.awaits()
         wish = Posting(node.life, (), round, awaited, hold_s) if len(awaited) > 1 else Posting(node.life)

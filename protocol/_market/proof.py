@@ -72,14 +72,12 @@ class ProofNews(NamedTuple):
         if len(resells) != intervals:
             raise Violation("shape", f"resells does not hold {intervals} bytes")
         drift = read_packed(body, "drift", intervals) if body.get("drift") else b""
-        return cls(
-            bounds, resells, _rows(body, "shares"), read(body, "blind", bool), drift, _rows(body, "shortage")
-        )
+        shares = _rows(body, "shares") if body.get("shares") else b""
+        shortage = _rows(body, "shortage") if body.get("shortage") else b""
+        return cls(bounds, resells, shares, read(body, "blind", bool), drift, shortage)
 
 
 def _rows(body: Body, key: str) -> bytes:
-    if not body.get(key):
-        return b""
     return read_packed(body, key, len(read(body, key, bytes)) // (8 * ROW) * ROW)
 
 

@@ -48,7 +48,7 @@ def test_a_stored_scenario_still_runs(stored, tmp_path):
 
 @pytest.mark.parametrize(
     "stored",
-    [pytest.param(path, marks=[pytest.mark.slow] * (path.name != "market")) for path in PROVISIONED],
+    [pytest.param(path, marks=[pytest.mark.slow] * (name(path) != "v1-market")) for path in PROVISIONED],
     ids=name,
 )
 def test_a_provisioned_folder_still_runs_and_merges(stored, tmp_path):
