@@ -203,7 +203,7 @@ class MarketAgent:
         packed = b"".join([offers[partner].marginal for partner in links.partners])
         theirs = np.frombuffer(packed, "<f8").reshape(-1, terms.intervals)
         heard = [offers[partner].news for partner in links.partners]
-        residuals = links.step(plan.marginal, theirs, prover.resold(heard))
+        residuals = links.step(plan.marginal, theirs, prover.resold(self._round, heard))
         self._witness.observe(plan, links, offers, theirs, residuals)
         believed = self._network.believed(plan.injection)
         standing = self._gauge.read(residuals, believed, answer.price, blind=agreement.blind)

@@ -17,7 +17,7 @@ from peerwatt.agents._market.link_step import LinkState, LinkTerms
 from peerwatt.agents._market.links import Links
 from peerwatt.agents._market.plan import Bound, LocalProblem, Plan, Prices
 from peerwatt.coordinator._market.proof import MAX_GAP
-from peerwatt.coordinator._market.settling import RESALE, Standing, allowed_kw, price_level
+from peerwatt.coordinator._market.settling import RESALE, RESALE_FOR_GOOD, Standing, allowed_kw, price_level
 from peerwatt.protocol._fields import pack_floats
 from peerwatt.protocol._market.proof import DEPENDENT, ProofNews, Share
 from peerwatt.protocol._program import Flags, Floats
@@ -69,23 +69,29 @@ class Prover:
         self._least_resale = allowed_kw(brief.terms, size, RESALE)
         self._tariff = brief.tariff if not brief.agent.trader else None
         self._bounds, self._network_price = np.zeros((2, intervals)), np.zeros((intervals, 2))
-        self._resells = np.zeros(intervals, dtype=bool)
+        self._resells = self._held = self._said = np.zeros(intervals, dtype=bool)
         self._new_modes = 0
         self._link: LinkTerms | None = None
         self.certificate: Certificate | None = None
         self._looked_at: Certificate | None = None
 
     def news(self, shares: bytes, blind: bool) -> ProofNews:
-        return ProofNews(pack_floats(self._bounds), self._resells.tobytes(), shares, blind)
+        self._said = self._resells | self._held
+        return ProofNews(pack_floats(self._bounds), self._said.tobytes(), shares, blind)
 
-    def resold(self, heard: Sequence[ProofNews | None]) -> Flags | None:
-        """[links, intervals]: where either end said that it resold."""
+    def resold(self, round: int, heard: Sequence[ProofNews | None]) -> Flags | None:
+        """[links, intervals]: where either end said that it resold.
+
+        One that resells whenever the tie-break has faded would keep the market swinging for good. So from
+        `RESALE_FOR_GOOD` on, we keep the tie-break up in each interval in which a partner has resold.
+        """
         if not self._terms.tie_break:
             return None
         packed = b"".join([news.resells if news else bytes(len(self._resells)) for news in heard])
-        return np.asarray(
-            (np.frombuffer(packed, np.uint8).reshape(-1, len(self._resells)) > 0) | self._resells
-        )
+        theirs = np.frombuffer(packed, np.uint8).reshape(-1, len(self._resells)) > 0
+        if round >= RESALE_FOR_GOOD:
+            self._held = self._held | theirs.any(axis=0)
+        return np.asarray(theirs | self._said)
 
     def step(
         self,

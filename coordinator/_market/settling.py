@@ -41,6 +41,8 @@ _FIRST_TIE_BREAK, _TIE_BREAK_DECAY = 30, 0.92
 """The tie-break starts high, which clears away the resale that the first rounds' prices cause."""
 _TIE_BREAK_RISE, _TIE_BREAK_FADE = 1.1, 0.88
 """Under a proof it rises wherever an end resells, and elsewhere fades away, so that it biases nothing."""
+RESALE_FOR_GOOD = 500
+"""From this round on it no longer fades where there has been resale."""
 _PATIENCE = 40
 _FINE = 4
 """Being settled takes this much finer a price tolerance than being ready does."""

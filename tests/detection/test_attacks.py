@@ -11,6 +11,7 @@ from peerwatt.agents._market.rogue_agent import RogueAgent
 from peerwatt.protocol._keys import verify_signature
 from peerwatt.protocol._market.trading import Close
 from peerwatt.protocol._program import Exchange
+from peerwatt.scenario._market.ordinary import ordinary_market
 
 slow = pytest.mark.slow
 JUDGES = pytest.mark.parametrize("supervisor", [True, pytest.param(False, marks=slow)])
@@ -105,7 +106,9 @@ def test_one_that_never_finishes_a_round_is_left_out_without_blame(tmp_path, sup
 
 
 SHAPES = pytest.mark.parametrize(
-    "shape", [{"feeder": True}, {"ring": True}, pytest.param({"supervisor": False}, marks=slow)], ids=str
+    "shape",
+    [{"feeder": True}, *(pytest.param(one, marks=slow) for one in ({"ring": True}, {"supervisor": False}))],
+    ids=str,
 )
 
 
@@ -178,6 +181,11 @@ def test_a_consistent_markup_cannot_be_told_from_higher_costs(tmp_path):
     result = attack(tmp_path, market(), "mill,mode=bias,round=8,size=2")
     assert (result.status, decided(result)) == ("converged", [])
     assert not peerwatt.verify(result).ok
+
+
+@slow
+def test_a_markup_that_makes_resale_pay_does_not_keep_the_market_swinging(tmp_path):
+    assert cleared(attack(tmp_path, ordinary_market(2001), "h2,mode=bias,round=17,size=0.0218"))
 
 
 @slow
