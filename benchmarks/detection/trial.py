@@ -225,7 +225,8 @@ def _result(attacks: list[Attack], delays: list[int | None], gap: float | None, 
 def _same_with_sleeper(scenario: MarketScenario, outcome: Outcome, seed: int) -> bool:
     id, mode = scenario.agent[seed % len(scenario.agent)].id, ROGUE_MODES[seed % len(ROGUE_MODES)]
     again = simulate(scenario, [f"rogue:agent={id},mode={mode},round=99999"], seed)
-    return (again.tables, again.details, again.rounds) == (outcome.tables, outcome.details, outcome.rounds)
+    # As text, since an unrated line has NaN for its loading.
+    return len({repr((one.tables, one.details, one.rounds)) for one in (again, outcome)}) == 1
 
 
 def honest_trial(seed: int) -> dict[str, Any]:
