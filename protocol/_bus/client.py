@@ -10,6 +10,9 @@ from peerwatt.protocol._node import Effects, Node
 from peerwatt.protocol._program import Violation
 from peerwatt.protocol._sockets import NOW, QUEUE, Contact, Line, Sockets, readable
 
+_PULSES = 4
+"""In each span of the patience."""
+
 
 class BusClient:
     def __init__(
@@ -23,6 +26,12 @@ class BusClient:
     def open(self, wake: Callable[[], None]) -> None:
         self._sockets.wake = wake
         self._line = Line(self._sockets, zmq.DEALER, self._name, self._bus, self._patience_s)
+        self._pulse = self._sockets.loop.call_later(self._patience_s / _PULSES, self._beat)
+
+    def _beat(self) -> None:
+        """A bus that hears nothing ends, and one that was restarted does not know the way to us."""
+        self._post(self._told or Posting(self._node.life))
+        self._pulse = self._sockets.loop.call_later(self._patience_s / _PULSES, self._beat)
 
     def receive(self) -> tuple[list[tuple[str, bytes]], bool]:
         frames: list[tuple[str, bytes]] = []
@@ -77,6 +86,7 @@ class BusClient:
         return [self._line.trouble or silent] if list(unmet) and not self._heard else []
 
     def close(self, *, finished: bool) -> None:
+        self._pulse.cancel()
         if finished:
             self._line.send(Posting(self._node.life, leaves=True).packed())
         self._sockets.close([self._line])

@@ -84,10 +84,8 @@ class Switch:
             self._unaccounted.difference_update(own.posted)
 
     def _await(self, own: _Mailbox, posting: Posting, now: float) -> None:
-        own.round, own.hold_s = (
-            posting.round,
-            min(posting.hold_s, _LONGEST_HOLD_S) if posting.hold_s > 0 else 0.0,
-        )
+        own.round = posting.round
+        own.hold_s = min(posting.hold_s, _LONGEST_HOLD_S) if posting.hold_s > 0 else 0.0
         own.awaited = {id for id in posting.awaited if own.posted.get(id, posting.round) < posting.round}
         own.due = min(own.due, now + own.hold_s) if own.awaited else now
 
@@ -115,7 +113,7 @@ class Switch:
         return True
 
     def ends_at(self, started: float) -> float:
-        """When nobody can need it any more. Whoever waits for a peer keeps asking, and so keeps it alive."""
+        """When nobody can need it any more. Those that are running post several times within the patience."""
         if not self._staying:
             return started
         patience = self._patience

@@ -3,9 +3,11 @@
 import asyncio
 import itertools
 import random
+import threading
 
 import msgpack
 import pytest
+import toy_programs
 import zmq
 from socket_runs import Market
 from toy_programs import cast, chain, mesh
@@ -15,7 +17,7 @@ from peerwatt.protocol._bus import switch
 from peerwatt.protocol._bus.envelopes import MOST_PARCELS, URGENT, Posting, pack_deliveries
 from peerwatt.protocol._bus.seals import Seals
 from peerwatt.protocol._keys import Identity
-from peerwatt.protocol._program import Violation
+from peerwatt.protocol._program import Violation, Work
 from peerwatt.protocol._setup import Patience
 
 
@@ -161,6 +163,24 @@ async def test_one_that_floods_and_never_reads_holds_nobody_else_up(folder):
     assert (records["0"].output["lost"], records["1"].output["lost"]) == ({}, {"2": ["silent", 0]})
     bus.cancel()
     await asyncio.wait([bus])
+
+
+async def test_one_that_only_computes_still_posts_and_so_keeps_the_bus_alive(folder, monkeypatch):
+    posts, enough, take = itertools.count(1), threading.Event(), switch.Switch.take
+
+    def count(self, *arguments):
+        take(self, *arguments)
+        if next(posts) == 10:
+            enough.set()
+
+    def compute(context):
+        return {"heard": (yield Work(lambda: enough.wait(60)))}
+
+    monkeypatch.setattr(switch.Switch, "take", count)
+    monkeypatch.setattr(toy_programs, "averager", compute)
+    market = Market(folder, cast(mesh(2), 1), transport="bus", patience_s=0.2)
+    records = await finish(market, ["0", "1", "bus"])
+    assert records["0"].output == records["1"].output == {"heard": True}
 
 
 async def test_with_no_bus_everybody_says_so(folder):
