@@ -17,6 +17,15 @@ from peerwatt.protocol._market.columns import (
     SLOPE,
 )
 from peerwatt.protocol._market.trading import Terms
+from peerwatt.protocol._program import Floats
+
+
+def slopes(case: Case, rules: Rules) -> tuple[Floats, Floats]:
+    """Each agent's sum of slopes, and how far below zero its solver's error may take that."""
+    layout, own = case.layout, case.own
+    accuracy = np.array([rules.accuracy_of(id) for id in layout.names])
+    allowed = slack(layout.largest(own[:, PRICE_MOVE]), layout.total(own[:, POWER_MOVE]), accuracy)
+    return layout.total(own[:, SLOPE]), allowed
 
 
 class Monotony:
@@ -28,10 +37,7 @@ class Monotony:
         self._strikes = Strikes(rules.strikes, rules.window)
 
     def __call__(self, case: Case) -> Iterator[Decision]:
-        layout, own = case.layout, case.own
-        slope = layout.total(own[:, SLOPE])
-        accuracy = np.array([self._rules.accuracy_of(id) for id in layout.names])
-        allowed = slack(layout.largest(own[:, PRICE_MOVE]), layout.total(own[:, POWER_MOVE]), accuracy)
+        layout, (slope, allowed) = case.layout, slopes(case, self._rules)
         for at in np.flatnonzero(case.steady & (slope < -allowed)):
             id = layout.names[at]
             strike = Strike(case.round, {"slope": slope[at], "least_allowed": -allowed[at]}, case.signed(id))

@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 
 from peerwatt.coordinator._market.case import Case, Decision, Layout
+from peerwatt.coordinator._market.conduct import slopes
 from peerwatt.coordinator._market.rules import Rules
 from peerwatt.protocol._market.columns import MSD, POWER_MOVE, PRICE_GAP, PRICE_MOVE, SLOPE, TURN
-from peerwatt.protocol._program import Floats
+from peerwatt.protocol._program import Flags, Floats
 
 _LOGGED = 40
 _USUAL = 0.1
@@ -158,7 +159,16 @@ class Unexplained(Suspicion):
         lasting = np.exp(2 * np.minimum(now - self._level, 0))
         gap = layout.largest(np.abs(own[:, PRICE_GAP]) * layout.trading) / self._rules.settled_gap
         apart = np.minimum(np.maximum(gap[source], gap[layout.target]), 1)
-        return np.asarray(apart * backward * lasting * (case.steady[source] & case.steady[layout.target]))
+        counts = case.steady & ~self._owned_up(case)
+        return np.asarray(apart * backward * lasting * (counts[source] & counts[layout.target]))
+
+    def _owned_up(self, case: Case) -> Flags:
+        """A backward answer that is owned up to is numerical trouble. `Monotony` limits how often."""
+        excuses = np.array([id in case.reports and case.reports[id].excuse for id in case.layout.names])
+        if not excuses.any():
+            return excuses
+        slope, allowed = slopes(case, self._rules)
+        return np.asarray(excuses & (slope < -allowed))
 
     def _respond(self, named: tuple[str, ...], evidence: Mapping[str, object]) -> Iterator[Decision]:
         """The first alarm takes away the links by which they could cover for each other.

@@ -6,6 +6,7 @@ from detection_samples import attack, cleared, decided, market
 
 import peerwatt
 from peerwatt.deploy._plan import cast
+from peerwatt.scenario._market.ordinary import ordinary_market
 from peerwatt.scenario._market.random import random_market
 
 
@@ -35,6 +36,13 @@ def test_detection_changes_no_trade(tmp_path, supervisor):
 def test_the_supervisor_is_told_nothing_of_any_agent_but_its_partners():
     (supervisor,) = [part for part in cast(market(feeder=True)) if part.role == "supervisor"]
     assert set(supervisor.data) == {"terms", "detection", "traders", "chronicler", "graph"}
+
+
+@pytest.mark.slow
+def test_solver_error_that_is_owned_up_to_raises_no_alarm(tmp_path):
+    result = attack(tmp_path, ordinary_market(26800))
+    assert any(event["event"] == "backward" for event in result.events())
+    assert decided(result) == []
 
 
 @pytest.mark.slow
