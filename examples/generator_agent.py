@@ -225,7 +225,7 @@ def main(home):
     output = {"status": "closed", "rounds": round, "lost": {}, "trades": trades, "unsigned": []}
     output |= {"plan": {"devices": {"generator_0": device}, "grid_kw": nothing}}
     output |= {"network_price": network_price.tolist()}
-    record = {key: post.node[key] for key in ("format_version", "run_id", "id", "role")}
+    record = {"format_version": 1} | {key: post.node[key] for key in ("run_id", "id", "role")}
     record |= {"pid": None, "output": output, "error": "", "counters": {}}
     (home / "record.json").write_text(json.dumps(record))
     for peer in post.keys:

@@ -144,7 +144,7 @@ class CompiledQP:
         def solve(linear: Floats) -> Solution:
             gradient = own_costs * self._own_gradient
             gradient[self._priced] += linear * (self._unit / self._cost_unit)
-            found = problem.solve(gradient)
+            found = problem.solve(gradient, often=True)
             return replace(
                 found,
                 x=found.x * self._unit,
@@ -177,8 +177,10 @@ class _Interior:
         self._kept: Any = None
         self._cones = _clarabel.cones(len(kinds[0]), len(kinds[1]) + len(kinds[2]))
 
-    def solve(self, gradient: Floats) -> Solution:
-        found = self._again(gradient) or _clarabel.run(self._solver_for(gradient), self._rows, self._limits)
+    def solve(self, gradient: Floats, *, often: bool = False) -> Solution:
+        found = (often and self._again(gradient)) or _clarabel.run(
+            self._solver_for(gradient), self._rows, self._limits
+        )
         duals = np.bincount(self._origin, self._sign * found.duals, self._count).astype(float)
         return Solution(found.x, found.cost, duals, found.feasible)
 

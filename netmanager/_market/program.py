@@ -164,7 +164,9 @@ class NetworkManager:
             shares = [own, *given]
             if not self._proposed:
                 self._context.log("proof", round=self._round - 1, proven_gap=proven_gap(added(shares)))
-        if self._round > self._prove_from:
+        if settled:  # The market may soon close without a proof, so no chance of one is to be missed.
+            self._prove_from = self._round
+        elif self._round > self._prove_from:
             ready = len(given) / max(len(bodies), 1)
             self._prove_from = self._round + rounds_to_skip(ready, added(shares) if shares else None)
         blind = not all(body.proving for body in bodies.values())

@@ -28,4 +28,5 @@ def test_the_spread_passes_its_threshold_soon_and_points_to_the_sender(tmp_path,
     seen = [event for event in result.events() if event["event"] == "suspicion"]
     above = [event["round"] for event in seen if event["spread"] > event["threshold"]]
     assert above[0] >= 10 and above[-2:] == [13, 14]
-    assert max(shares := seen[-1]["distribution"], key=shares.get) == "4"
+    shares = seen[-1]["distribution"]
+    assert max(shares, key=shares.get) == "4"
