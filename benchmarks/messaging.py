@@ -60,7 +60,8 @@ def ours(args):
         for me, peers in enumerate(ring(args))
     ]
     with tempfile.TemporaryDirectory() as folder:
-        record = execute(parts, Runtime(), folder=Path(folder), faults=args.fault, simulate=args.simulate)
+        options = {"faults": args.fault, "simulate": args.simulate, "transport": "direct"}
+        record = execute(parts, Runtime(), folder=Path(folder), **options)
     counters = sum((Counter(node.counters) for node in record.nodes.values()), Counter())
     figures = per_round([node.output["spent"] for node in record.nodes.values()], args, shared=args.simulate)
     return figures | {name: counters[name] for name in ("sent", "asked", "resent")}

@@ -73,7 +73,8 @@ def _objections(fault: Fault, parts: Mapping[str, Part]) -> Iterator[str]:
     unknown = [name for name in (*(actors(fault) or ()), *targets) if name not in parts]
     for name in unknown:
         nearest = difflib.get_close_matches(name, parts, n=3) or list(parts)[:3]
-        yield f"no participant is called {name!r}. Ids here are like {', '.join(map(repr, nearest))}"
+        hint = f"Ids here are like {', '.join(map(repr, nearest))}"
+        yield f"no participant is called {name!r}. {'Give --transport bus' if name == BUS else hint}"
     buses = {id for id, part in parts.items() if part.role == BUS}
     if not isinstance(fault, Crash) and not buses.isdisjoint([*(actors(fault) or ()), *targets]):
         yield "the bus can only be given a crash fault"

@@ -20,6 +20,8 @@ from peerwatt.protocol._wire import Wire
 
 _ASKS_PER_PATIENCE = 16
 _PARTING_COPIES = 20
+_UNUSUAL_S = 5.0
+"""A wait this long is logged, however patient we are."""
 _BODIES = (DATA, RESEND)
 _ACCIDENTS = ("checksum", "truncated")
 """Causes that a bad link can explain, unless the very same bytes keep coming."""
@@ -270,7 +272,7 @@ class Session:
         least_hops: int = 0,
     ) -> Wait:
         self.wait = Wait(round, missing, now, self.links, self._patience, self._pace, answerers, least_hops)
-        self._announce_at = now + self._patience.silence_s / 4
+        self._announce_at = now + min(self._patience.silence_s / 4, _UNUSUAL_S)
         return self.wait
 
     def _lose(self, wait: Wait, peer: str, cause: LossCause) -> None:

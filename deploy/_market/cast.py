@@ -58,7 +58,7 @@ def cast(scenario: MarketScenario) -> list[Part]:
                 id=agent.id,
                 bus=str(agent.bus),
                 idle=outside_injection(agent, scenario).tolist(),
-                partners=len(graph[agent.id]),
+                partners=list(graph[agent.id]),
             )
             for agent in scenario.agent
         ]

@@ -16,7 +16,8 @@ class Connection(Record):
     bus: str
     idle: list[list[float]]
     """What it injects when nobody steers its devices."""
-    partners: int | None = None
+    partners: list[str] | int | None = None
+    """A stored brief may give only their number. Complaints then exclude nobody."""
     target: list[list[float]] | None = None
     price: list[list[float]] | None = None
     """With `target`, where an earlier market left it."""

@@ -1,6 +1,5 @@
 """The network manager's part in the close: it proposes a round, and hears who did not promise it."""
 
-from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -29,19 +28,19 @@ class Complaints:
     """Who has missed whose promise. That ends their link, so the same complaint counts only once."""
 
     def __init__(self, brief: ManagerBrief) -> None:
-        self._partners = {agent.id: agent.partners for agent in brief.agents}
+        self._partners = {
+            agent.id: agent.partners if isinstance(agent.partners, list) else [] for agent in brief.agents
+        }
         self._made: set[tuple[str, str]] = set()
-        self._against: Counter[str] = Counter()
 
     def hear(self, bodies: Mapping[str, Injection]) -> bool:
         """Whether there is a new one."""
         made = {(id, other) for id, body in bodies.items() for other in body.unsigned or ()}
         new = {(id, other) for id, other in made - self._made if other in self._partners and other != id}
         self._made |= new
-        self._against.update(other for _, other in new)
         return bool(new)
 
     def by_all_partners(self, id: str) -> bool:
         """One word against another settles nothing, so it takes two."""
         partners = self._partners[id]
-        return partners is not None and self._against[id] >= max(partners, 2)
+        return len(partners) >= 2 and all((partner, id) in self._made for partner in partners)

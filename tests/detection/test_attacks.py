@@ -1,6 +1,7 @@
 """Whole markets under attack. Each result is judged against the central optimum."""
 
 import json
+from types import SimpleNamespace
 
 import pytest
 from detection_samples import attack, cleared, decided, market
@@ -8,6 +9,9 @@ from detection_samples import attack, cleared, decided, market
 import peerwatt
 from peerwatt.agents._market.agreement import Agreement
 from peerwatt.agents._market.rogue_agent import RogueAgent
+from peerwatt.deploy._plan import cast
+from peerwatt.netmanager._market.brief import ManagerBrief
+from peerwatt.netmanager._market.closing import Complaints
 from peerwatt.protocol._keys import verify_signature
 from peerwatt.protocol._market.trading import Close
 from peerwatt.protocol._program import Exchange
@@ -158,6 +162,18 @@ def test_a_complaint_that_is_made_again_does_not_hold_the_market_open(tmp_path, 
     swap = RogueAgent._swap
     monkeypatch.setattr(RogueAgent, "_swap", complain)
     assert cleared(attack(tmp_path, market(feeder=True), "mill,mode=noise,size=0"))
+
+
+def test_only_its_own_partners_complaints_exclude_an_agent():
+    brief = ManagerBrief.model_validate(
+        next(p.data for p in cast(market(ring=True, feeder=True)) if p.role == "network_manager")
+    )
+    accused, complaints = brief.agents[0], Complaints(brief)
+    strangers = [one.id for one in brief.agents if one.id not in (accused.id, *accused.partners)]
+    complaint = SimpleNamespace(unsigned=(accused.id,))
+    assert strangers and complaints.hear(dict.fromkeys([*strangers, *accused.partners[1:]], complaint))
+    assert not complaints.by_all_partners(accused.id)
+    assert complaints.hear({accused.partners[0]: complaint}) and complaints.by_all_partners(accused.id)
 
 
 @JUDGES

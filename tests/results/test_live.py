@@ -2,6 +2,7 @@ import http.client
 import json
 import shutil
 import threading
+from types import SimpleNamespace
 
 import pytest
 from result_samples import TWO_AGENTS, contents, start
@@ -124,3 +125,14 @@ def test_the_command_says_where_it_listens_and_ends_cleanly(tmp_path):
         finally:
             watch.kill()
     assert not (tmp_path / "later").exists()
+
+
+def test_a_wait_is_shown_only_once_it_is_unusual_and_briefly(monkeypatch, capsys, tmp_path):
+    clock = SimpleNamespace(now=0.0)
+    monkeypatch.setattr("peerwatt._progress.time", SimpleNamespace(monotonic=lambda: clock.now))
+    waiting = {"event": "waiting", "participant": "a", "awaited": [f"home{n}" for n in range(30)]}
+    with Progress() as progress:
+        for clock.now in (5.0, 10.0, 31.0, 32.0):
+            progress.event(waiting)
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "waiting" in line and "27 more" in line and len(line) < 90
