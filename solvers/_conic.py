@@ -23,14 +23,15 @@ from peerwatt.solvers._solution import Solution, SolverError
 class Objective:
     """Stated about a centre, so that a stiff penalty does not drown the cost in rounding."""
 
-    hessian: sp.csc_array
+    diagonal: Floats
+    """Of H, which has nothing else."""
     gradient: Floats
     constant: float
     centre: Floats
 
     def __call__(self, x: Floats) -> float:
         step = x - self.centre
-        return float(step @ (self.hessian @ step) / 2 + self.gradient @ step + self.constant)
+        return float(step @ (self.diagonal * step) / 2 + self.gradient @ step + self.constant)
 
 
 class ConicProgram:
@@ -53,7 +54,9 @@ class ConicProgram:
         scale = sp.diags_array(self.scale)
         hessian = sp.csc_array(scale @ problem.hessian @ scale) / cost_unit
         gradient, constant = problem.gradient * self.scale / cost_unit, problem.constant / cost_unit
-        self.objective = Objective(hessian, gradient, constant, np.zeros(size))
+        self.objective = Objective(hessian.diagonal(), gradient, constant, np.zeros(size))
+        assert np.count_nonzero(self.objective.diagonal) == hessian.count_nonzero()
+        self._reduced: _Reduced | None = None
 
         self.equalities, self.linear = problem.equalities, problem.linear
         """How many of the first rows are equalities, and how many are linear."""
@@ -81,19 +84,20 @@ class ConicProgram:
 
     def solve(self, objective: Objective, fixed: Floats) -> Solution:
         """`fixed` is NaN for each free variable. One with a quadratic cost must be free."""
-        if not np.isfinite(objective.gradient.sum() + objective.hessian.sum() + objective.centre.sum()):
+        if not np.isfinite(objective.gradient.sum() + objective.diagonal.sum() + objective.centre.sum()):
             raise SolverError("a price or penalty is not a finite number")
-        free = np.isnan(fixed)
+        if self._reduced is None or not np.array_equal(self._reduced.fixed, fixed, equal_nan=True):
+            self._reduced = _Reduced(self, fixed)
+        free, needed = self._reduced.free, self._reduced.needed
         x = np.where(free, objective.centre, fixed)
-        rows, limits = self.rows[:, free], self.limits - self.rows @ x
-        # A row that fixing has emptied and satisfied would only leave the interior-point method no interior.
-        needed = (np.diff(rows.indptr) > 0) | (limits < -1e-9)
-        needed[: self.equalities] = needed[self.linear :] = True
-        inequalities = int(needed[self.equalities : self.linear].sum())
-        cones = _clarabel.cones(self.equalities, inequalities, self.cone_sizes.tolist())
-        hessian = sp.triu(objective.hessian[free][:, free], format="csc")
-        held = sp.csc_array(rows[needed]), limits[needed]
-        problem = hessian, objective.gradient[free], *held, cones
+        limits = self.limits - self.rows @ x
+        held = self._reduced.rows, limits[needed]
+        diagonal = objective.diagonal[free]
+        squared = np.flatnonzero(diagonal)
+        hessian = sp.csc_array(
+            (diagonal[squared], squared, np.r_[0, np.cumsum(diagonal != 0)]), (len(diagonal),) * 2
+        )
+        problem = hessian, objective.gradient[free], *held, self._reduced.cones
         try:
             found = _clarabel.run(
                 clarabel.DefaultSolver(*problem, _settings(careful=False)), *held, roughly=False
@@ -106,6 +110,20 @@ class ConicProgram:
             return Solution.none(duals)
         x[free] += found.x
         return Solution(x, objective(x), duals)
+
+
+class _Reduced:
+    """What is left of the constraints once some variables are fixed."""
+
+    def __init__(self, program: ConicProgram, fixed: Floats) -> None:
+        self.fixed, self.free = fixed.copy(), np.isnan(fixed)
+        rows, limits = program.rows[:, self.free], program.limits - program.rows @ np.nan_to_num(fixed)
+        # A row that fixing has emptied and satisfied would only leave the interior-point method no interior.
+        self.needed = needed = (np.diff(rows.indptr) > 0) | (limits < -1e-9)
+        needed[: program.equalities] = needed[program.linear :] = True
+        inequalities = int(needed[program.equalities : program.linear].sum())
+        self.cones = _clarabel.cones(program.equalities, inequalities, program.cone_sizes.tolist())
+        self.rows = sp.csc_array(rows[needed])
 
 
 def _settings(*, careful: bool) -> clarabel.DefaultSettings:

@@ -48,8 +48,7 @@ class Master:
         self, program: ConicProgram, objective: Objective, binaries: Indices, network: Indices, gap: float
     ) -> None:
         self._program, self._size = program, len(objective.gradient)
-        diagonal = objective.hessian.diagonal()
-        assert (objective.hessian - sp.diags_array(diagonal)).count_nonzero() == 0
+        diagonal = objective.diagonal
         self._squared = np.flatnonzero(diagonal)
         self._curvature, self._centre = diagonal[self._squared], objective.centre[self._squared]
         hidden = (network >= 0) & (diagonal == 0)

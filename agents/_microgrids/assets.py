@@ -7,12 +7,9 @@ import numpy as np
 
 from peerwatt.agents._microgrids.brief import Brief
 from peerwatt.agents._microgrids.devices import device
-from peerwatt.agents._microgrids.risk import expected_excess, net_errors
-from peerwatt.devices._load import Load
-from peerwatt.devices._renewable import Renewable
+from peerwatt.agents._microgrids.risk import expected_excess, forecasts, net_errors
 from peerwatt.netmanager._powerflow import background
 from peerwatt.protocol._program import Floats
-from peerwatt.scenario._microgrids.schema import Party
 from peerwatt.schema._values import spread
 
 COSTS = ("grid", "generation", "storage", "demand", "reserve", "risk")
@@ -107,18 +104,6 @@ class Assets:
 def at_bus(power: cp.Expression | Floats, bus: int, buses: int) -> cp.Expression:
     """[intervals, buses], zero but in one column."""
     return cp.reshape(power, (power.shape[0], 1), order="F") @ np.eye(1, buses, bus)
-
-
-def forecasts(party: Party, intervals: int) -> tuple[Floats, Floats]:
-    """[intervals, buses]: forecasts of inflexible demand, and of PV, wind and background generation."""
-    network = party.feeder.network
-    demand = np.outer(spread(party.feeder.background_load, intervals), [bus.p_kw for bus in network.buses])
-    generation = spread(party.feeder.background_generation, intervals)
-    renewable = np.outer(generation, [bus.gen_kw for bus in network.buses])
-    for _, _, spec in party.devices():
-        if isinstance(spec, Load | Renewable):
-            (demand if isinstance(spec, Load) else renewable)[:, network.index[spec.bus]] += spec.kw
-    return np.maximum(demand, 0), np.maximum(renewable, 0)
 
 
 def risk_prices(brief: Brief) -> tuple[Floats, Floats]:

@@ -5,7 +5,9 @@ from collections.abc import Collection
 from typing import Literal, TypeAlias
 
 import numpy as np
+from pydantic import Field
 
+from peerwatt.agents._microgrids.margins import voltage_margins
 from peerwatt.agents._microgrids.risk import split_history
 from peerwatt.protocol._program import Floats
 from peerwatt.scenario._microgrids.schema import Cascade, MicrogridScenario, Party, Wholesale
@@ -14,6 +16,8 @@ from peerwatt.schema._values import Horizon, Record, Section, Series, spread
 
 P, Q, V_FROM, V_TO, CURRENT = range(5)
 """Rows of a tie-line's values, per unit: P and Q at the from end, squared voltages, squared current."""
+FINAL = 0
+"""In place of a round: the prices that were signed."""
 Ending: TypeAlias = Literal["converged", "not_converged", "infeasible"]
 
 
@@ -26,6 +30,7 @@ class TieBrief(Section):
     """Whether the peer solves first in the hierarchical algorithm."""
     peer_ties: int
     """How many tie-lines the peer has."""
+    in_loop: bool = False
 
     @property
     def outgoing(self) -> bool:
@@ -53,6 +58,8 @@ class Brief(Section):
     """Its place among the parties, which keeps them from all changing their commitments at once."""
     reach: int
     """No two connected parties are more tie-lines apart than this, whichever are cut."""
+    voltage_margins: list[list[list[float]]] | None = None
+    """[fall and rise, intervals, buses]: what it keeps from its voltage limits."""
 
     @property
     def prices(self) -> Floats:
@@ -76,13 +83,19 @@ def briefs(scenario: MicrogridScenario) -> dict[str, Brief]:
     """Each party's share of the scenario. The days held out for the Monte Carlo check are left out."""
     depth = depths(scenario.operator.id, scenario.tie)
     rank = {name: (depth[name], number) for number, name in enumerate(scenario.parties)}
-    farthest = reach(scenario.operator.id, scenario.tie)
+    farthest, margins = reach(scenario.operator.id, scenario.tie), voltage_margins(scenario)
 
     def end(tie: Tie, name: str) -> TieBrief:
         peer = tie.to_party if tie.from_party == name else tie.from_party
         ties = sum(peer in other.ends for other in scenario.tie)
+        in_loop = peer in depths(name, [other for other in scenario.tie if other is not tie])
         return TieBrief(
-            line=tie, kv=scenario.tie_kv(tie), peer=peer, peer_leads=rank[peer] < rank[name], peer_ties=ties
+            line=tie,
+            kv=scenario.tie_kv(tie),
+            peer=peer,
+            peer_leads=rank[peer] < rank[name],
+            peer_ties=ties,
+            in_loop=in_loop,
         )
 
     return {
@@ -96,6 +109,7 @@ def briefs(scenario: MicrogridScenario) -> dict[str, Brief]:
             base_kva=scenario.base_kva,
             turn=rank[name][1],
             reach=farthest,
+            voltage_margins=margins[name].tolist() if margins else None,
         )
         for name, party in scenario.parties.items()
     }
@@ -127,6 +141,8 @@ class PartyOutput(Record):
     reason: str
     rounds: int
     mismatch_pu: float
+    bounds: dict[str, float] = Field(default_factory=dict)
+    """By round: the least that it could cost, with its payments, at the prices of then."""
     decisions: list[PartyDecision]
     ties: dict[str, TieEnd]
     schedule: PartySchedule | None

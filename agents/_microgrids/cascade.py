@@ -11,22 +11,21 @@ Prices are in units of the mean buy price.
 """
 
 import math
-from typing import TypeAlias
+from copy import copy
+from typing import Self, TypeAlias
 
 import numpy as np
 
 from peerwatt.agents._microgrids.brief import CURRENT, V_FROM, V_TO, Brief, P, Q, TieBrief
+from peerwatt.agents._microgrids.penalties import Balancing, Growing, Rule, Stepping
 from peerwatt.agents._microgrids.planner import Pull
 from peerwatt.protocol._program import Floats
 
 Terms: TypeAlias = dict[str, list[float]]
 """What both ends sign: the columns of `ties.csv` that vary in time."""
 
-_OVER_RELAXATION = 1.2
 _PENALTIES = np.array([0.3, 0.08, 0.5, 0.5, 0.01])
 """For flows as a share of the rating. Only losses bend the cost of Q and ℓ, so theirs are lower."""
-_PENALTY_RANGE = 1e-2, 1e6
-_BALANCE_EVERY, _IMBALANCE = 3, 3.0
 _PRICE_TOLERANCE = 10
 """The ends' marginal prices may differ by this many times the tolerance: that costs only its square."""
 _RUNAWAY_PRICE = 1e3
@@ -46,17 +45,43 @@ class Cascade:
         self.penalty, self._smallness = self._first_penalty, min(1.0, 2 * rating)
         self._reach = np.array([1, 1, 0.1 / rating, 0.1 / rating, rating])[:, None]
         """How far each value may move, beside P."""
-        self._step, self._direction = np.full(shape, 2.0), np.zeros(shape)
+        self._sizes = np.ones((5, 1))
+        """What each value's mismatch is measured against."""
+        settings = brief.cascade
+        self._rule: Rule = Stepping(self.penalty, settings.tolerance, self._smallness)
+        if settings.penalty_growth is not None:
+            self._rule = Growing(self.penalty, settings.penalty_growth)
 
         self.updates = self._stuck = 0
         self.agreed = self.target
         self.mismatch = np.full(shape, np.inf)
         self.price_gap = math.inf
 
+    def copy(self) -> Self:
+        """One to resume from. Arrays are replaced and never changed, so they can be shared."""
+        other = copy(self)
+        other._rule = copy(self._rule)
+        if isinstance(other._rule, Balancing):
+            other._rule.begin()
+        return other
+
+    def retune(self) -> None:
+        """Between two parties that both make trials. A squared current is as large as the rating's square."""
+        rating, settings = self._tie.rating_kva / self._brief.base_kva, self._brief.cascade
+        self._sizes = np.array([1, 1, 1, 1, max(2 * rating * rating, 1)])[:, None]
+        if settings.penalty_growth is None:
+            negligible = settings.tolerance * self._smallness / 2 * self._sizes
+            rule = Balancing(self._first_penalty, negligible, in_loop=self._tie.in_loop)
+            self._rule, self.penalty = rule, rule.start
+
     def pull(self, *, own: bool = True, lead: Floats | None = None) -> Pull:
         """What this end, or the other, adds to its cost. A follower aims at the leader's offer `lead`."""
         sign = -1.0 if self._tie.outgoing == own else 1.0
         return Pull(sign * self.price, self.penalty, self.target if lead is None else lead)
+
+    def leaning(self, stiffness: float) -> Pull:
+        """The prices, and a pull to the agreed values that is so many times the first one."""
+        return Pull(self.pull().price, stiffness * self._first_penalty, self.agreed)
 
     def hold(self) -> Pull:
         """What keeps this end at values that it has signed."""
@@ -71,15 +96,17 @@ class Cascade:
             self.price = self.price + self.penalty * mismatch
         else:
             drift = 2 * (self.agreed - self.target)
-            self.target = self.target + _OVER_RELAXATION * drift / 2
-            self.price = self.price + _OVER_RELAXATION * self.penalty * mismatch / 2
+            self.target = self.target + self._rule.relaxation * drift / 2
+            self.price = self.price + self._rule.relaxation * self.penalty * mismatch / 2
         price_gaps = np.abs(self.penalty * drift) * self._reach
-        no_nearer = np.abs(mismatch).max() > max(0.98 * self.worst, self._brief.cascade.tolerance)
+        no_nearer = np.abs(mismatch / self._sizes).max() > max(
+            0.98 * self.worst, self._brief.cascade.tolerance
+        )
         runaway = np.abs(self.price * self._reach).max() > _RUNAWAY_PRICE
         self._stuck = self._stuck + 1 if no_nearer and runaway else 0
-        self.mismatch, self.price_gap = mismatch, float(price_gaps.max())
+        self.mismatch, self.price_gap = mismatch / self._sizes, float(price_gaps.max())
         self.updates += 1
-        self._adapt(np.abs(mismatch), np.abs(drift), price_gaps)
+        self.penalty = self._rule.next(self.penalty, np.abs(mismatch), np.abs(drift), price_gaps)
 
     @property
     def worst(self) -> float:
@@ -88,6 +115,15 @@ class Cascade:
     def within(self, tolerance: float) -> bool:
         """For a line rated under half a per unit, the tolerance shrinks with the rating."""
         return self.worst <= tolerance * self._smallness and self.price_gap <= _PRICE_TOLERANCE * tolerance
+
+    def roughly_within(self, tolerance: float) -> bool:
+        """The same as a share of the rating, however large that is."""
+        flows = max(self._tie.rating_kva / self._brief.base_kva, self._smallness)
+        sizes = np.array([flows, flows, self._smallness, self._smallness, self._smallness])[:, None]
+        return bool(
+            (np.abs(self.mismatch) <= tolerance * sizes).all()
+            and self.price_gap <= _PRICE_TOLERANCE * tolerance
+        )
 
     @property
     def deadlocked(self) -> bool:
@@ -123,19 +159,3 @@ class Cascade:
             "mismatch_kw": np.abs(self.mismatch[P]) * brief.base_kva,
         }
         return {name: (values + 0.0).tolist() for name, values in columns.items()}
-
-    def _adapt(self, mismatch: Floats, drift: Floats, price_gaps: Floats) -> None:
-        """Balances the two residuals of each value. A penalty's steps shrink each time that it turns back."""
-        settings = self._brief.cascade
-        if settings.penalty_growth is not None:
-            penalty = self.penalty * (settings.penalty_growth * settings.penalty_growth)
-        elif self.updates % _BALANCE_EVERY == 0:
-            up = (mismatch > _IMBALANCE * drift) & (mismatch > settings.tolerance * self._smallness / 2)
-            down = (drift > _IMBALANCE * mismatch) & (price_gaps > settings.tolerance)
-            direction = 1.0 * up - down
-            self._step = np.where(direction * self._direction < 0, 1 + 0.8 * (self._step - 1), self._step)
-            self._direction = np.where(direction != 0, direction, self._direction)
-            penalty = self.penalty * np.where(up, self._step, np.where(down, 1 / self._step, 1.0))
-        else:
-            return
-        self.penalty = np.clip(penalty, *(bound * self._first_penalty for bound in _PENALTY_RANGE))

@@ -21,6 +21,7 @@ from peerwatt.protocol._microgrids.messages import (
     MessageReader,
     News,
     Offer,
+    Trials,
     offer_statement,
     terms_statement,
 )
@@ -106,6 +107,8 @@ class Link:
         self.sent: Message | None = None
         self.heard: Message | None = None
         self._signatures: dict[str, str] = {}
+        self._kept: dict[int, Cascade] = {}
+        self._greeted = False
 
     @property
     def in_turn(self) -> bool:
@@ -122,6 +125,10 @@ class Link:
         if self.state == "signed":
             return self.cascade.hold()
         return self.cascade.pull(lead=self._usable(self.heard) if self.follows else None)
+
+    def keep(self, round: int) -> None:
+        """Notes where the cascade stands, to resume from there later."""
+        self._kept[round] = self.cascade.copy()
 
     def reader(self, round: int) -> MessageReader:
         context, brief = self._context, self._brief
@@ -155,7 +162,17 @@ class Link:
                 self.current = True
             if evidence := self._screen.evidence():
                 return f"made {self._brief.cascade.suspect_rounds} false offers", evidence
+        if sent.news.trials and heard.news.trials:
+            self._follow(sent.news.trials, heard.news.trials)
+        self._greeted = True
         return None
+
+    def _follow(self, own: Trials, peers: Trials) -> None:
+        """The cascade changes only on what both ends have said, whatever each has heard from others."""
+        if not self._greeted:
+            self.cascade.retune()
+        if own.resume == peers.resume and own.resume in self._kept:
+            self.cascade, self.current = self._kept[own.resume].copy(), False
 
     def record(self) -> TieEnd:
         terms = self.cascade.terms() if self.cascade.updates and self.state != "cut" else None

@@ -93,9 +93,16 @@ class PartyModel:
         buses = [bus for bus in network.limited_buses if bus < len(section.network.buses)]
         if buses:
             places = tuple(f"bus {section.network.buses[bus].id}" for bus in buses)
-            low, high, v = section.v_min_pu, section.v_max_pu, network.v[:, buses]
-            self.limits.append(Limit("the lower voltage limit", (low**2 - v) / (2 * low), "pu", places))
-            self.limits.append(Limit("the upper voltage limit", (v - high**2) / (2 * high), "pu", places))
+            v, given = network.v[:, buses], self.brief.voltage_margins
+            fall, rise = np.array(given)[..., buses] if given else np.zeros((2, *v.shape))
+            for name, limit, sign in (
+                ("lower", section.v_min_pu + fall, -1),
+                ("upper", section.v_max_pu - rise, 1),
+            ):
+                excess = cp.multiply(sign / (2 * limit), v - limit**2)
+                self.limits.append(
+                    Limit(f"the {name} voltage limit{' with its margin' * bool(given)}", excess, "pu", places)
+                )
         if (rated := network.rated_lines).size:
             lines = [self.feeder.closed_lines[line] for line in rated]
             places = tuple(f"line {line.from_bus} to {line.to_bus}" for line in lines)

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from peerwatt.agents._microgrids.model import PartyModel
 from peerwatt.protocol._program import Floats, Indices
@@ -21,6 +20,7 @@ from peerwatt.solvers._solution import Infeasible, Solution
 _OVERLAP = 1e-6
 """A store that both charges and discharges by more than this, per unit, breaks its rule."""
 _PRICE_RISES, _TIGHTENINGS = 10, 25
+_PROPOSING_PASSES, _PROPOSING_CARE = 3, 0.2
 
 
 class Surplus(Infeasible):
@@ -37,6 +37,16 @@ class Pull:
     price: Floats
     penalty: Floats
     target: Floats
+
+
+@dataclass(frozen=True)
+class Stand:
+    """A planner's state, to go back to."""
+
+    x: Floats
+    fixed: Floats
+    committed: bool
+    tightenings: list[Indices]
 
 
 class Planner:
@@ -90,7 +100,12 @@ class Planner:
         return bool(np.isnan(self._fixed).sum() != free)
 
     def commit(
-        self, pulls: Sequence[Pull] = (), passes: int | None = None, *, every_mode: bool = False
+        self,
+        pulls: Sequence[Pull] = (),
+        passes: int | None = None,
+        *,
+        every_mode: bool = False,
+        care: float = 1.0,
     ) -> float:
         """Solves the mixed-integer problem and keeps its binaries. Returns a lower bound on its objective."""
         self.release()
@@ -98,17 +113,63 @@ class Planner:
         relaxed = self.program.solve(objective, self._fixed).required()
         binaries = np.r_[self._on, self._mode[clashes(relaxed.x[self._pairs], _OVERLAP) | every_mode]]
 
+        if (
+            not binaries.size
+            and (found := self._solve(objective, self._fixed.copy(), exclusive=True)).feasible
+        ):
+            self.x, self.committed = found.x, True
+            return relaxed.cost
+
         def complete(values: Floats) -> Solution:
             fixed = self._fixed.copy()
             fixed[binaries] = values
             return self._solve(objective, fixed, exclusive=True)
 
-        gap = self.gap_at(relaxed.x)
+        gap = self.gap_at(relaxed.x) / care
         master = Master(self.program, objective, binaries, self._network, gap)
         best, bound = search(master, binaries, relaxed, complete, gap, passes or settings.commit_passes)
         self.x, self.committed = best.required().x, True
         self._fixed[binaries] = best.x[binaries]
         return bound
+
+    @property
+    def commitment(self) -> Floats | None:
+        """The generators' states."""
+        return self._fixed[self._on] if self.committed else None
+
+    def adopt(self, commitment: Floats | None) -> None:
+        self.release()
+        if commitment is not None:
+            self._fixed[self._on], self.committed = commitment, True
+
+    def propose(self, pulls: Sequence[Pull]) -> tuple[Floats, float]:
+        """The commitment that it would make, and a lower bound on its objective. Nothing changes."""
+        stand = self.stand()
+        try:
+            for cones in self._cones:
+                cones.counts = np.zeros_like(cones.counts)
+            bound = self.commit(pulls, _PROPOSING_PASSES, care=_PROPOSING_CARE)
+            return self._fixed[self._on], bound
+        finally:
+            self.resume(stand)
+
+    def cost_of(self, commitment: Floats, pulls: Sequence[Pull]) -> float:
+        """A lower bound on its objective with these states."""
+        fixed = np.full_like(self._fixed, np.nan)
+        fixed[self._on] = commitment
+        return self.program.solve(self._objective(pulls, exact=False), fixed).required().cost
+
+    def cost_at(self, pulls: Sequence[Pull]) -> float:
+        """The last solution's objective."""
+        return self._objective(pulls, exact=False)(self.x)
+
+    def stand(self) -> Stand:
+        return Stand(self.x, self._fixed.copy(), self.committed, [one.counts.copy() for one in self._cones])
+
+    def resume(self, stand: Stand) -> None:
+        self.x, self._fixed, self.committed = stand.x, stand.fixed.copy(), stand.committed
+        for cones, counts in zip(self._cones, stand.tightenings, strict=True):
+            cones.counts = counts.copy()
 
     def gap_at(self, x: Floats) -> float:
         """`commit_gap` as an amount. Income may cancel the cost, so that has a floor."""
@@ -166,18 +227,18 @@ class Planner:
             round_off(undecided(), clashes(undecided(), _OVERLAP), solve, _OVERLAP)
         return solution
 
-    def _objective(self, pulls: Sequence[Pull]) -> Objective:
+    def _objective(self, pulls: Sequence[Pull], *, exact: bool = True) -> Objective:
+        """Only an `exact` one prices phantom loss."""
         own = self.program.objective
         gradient, diagonal, moment = own.gradient.copy(), *np.zeros((2, len(own.gradient)))
         for columns, pull in zip(self._ties, pulls, strict=False):
             gradient[columns] += pull.price
             diagonal[columns] += pull.penalty
             moment[columns] += pull.penalty * pull.target
-        for cones in self._cones:
+        for cones in self._cones if exact else ():
             cones.add_price(self.x, gradient)
         centre = np.divide(moment, diagonal, out=moment, where=diagonal > 0)
-        hessian = sp.csc_array(own.hessian + sp.diags_array(diagonal))
-        return Objective(hessian, gradient, own.constant + float(gradient @ centre), centre)
+        return Objective(own.diagonal + diagonal, gradient, own.constant + float(gradient @ centre), centre)
 
 
 class _Cones:
@@ -194,7 +255,7 @@ class _Cones:
         self._ratio = branches.tap**-2
         self._size = np.abs(branches.impedance)
         self._base_kva = branches.base_kva
-        self.counts = np.zeros(len(self._p), dtype=int)
+        self.counts: Indices = np.zeros(len(self._p), dtype=np.intp)
         """How often each interval has been tightened."""
 
     def phantom(self, x: Floats) -> Floats:

@@ -6,19 +6,22 @@ sign in the same round, so parties that stop at different rounds, after a fault,
 """
 
 from collections.abc import Generator, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from peerwatt.agents._microgrids.brief import Brief, Ending, P, PartyDecision, PartyOutput
+from peerwatt.agents._microgrids.brief import FINAL, Brief, Ending, P, PartyDecision, PartyOutput
+from peerwatt.agents._microgrids.cascade import Cascade
 from peerwatt.agents._microgrids.diagnose import diagnose
 from peerwatt.agents._microgrids.link import Link
 from peerwatt.agents._microgrids.planner import Surplus
 from peerwatt.agents._microgrids.rogue import ROGUE_MODES, Rogue, rogue_objections
 from peerwatt.agents._microgrids.stages import Stages
+from peerwatt.agents._microgrids.trials import Search
 from peerwatt.coordinator._agreement import Objections
-from peerwatt.protocol._microgrids.messages import News
+from peerwatt.protocol._microgrids.messages import News, Trials
 from peerwatt.protocol._program import Body, Context, Drop, Exchange, Output, Program, Step, Work
 from peerwatt.solvers._solution import Infeasible, SolverError
 
@@ -27,7 +30,9 @@ __all__ = ["ROGUE_MODES", "rogue_objections", "run"]
 _Steps: TypeAlias = Generator[Step, Any, None]
 
 _NEAR = 1e-2
-"""The mismatch, per unit, at which prices are good enough to commit on."""
+"""The mismatch, as a share of the rating, at which prices are good enough to commit on."""
+_ROUGH, _FITTING = 3e-3, 2e-2
+"""The same for ending a trial, and for believing that its commitments fit together."""
 _LOSSES = {
     "silent": "gave no sign of life",
     "stalled": "held up a round",
@@ -46,13 +51,15 @@ def run(context: Context) -> Program:
 
 class _Party:
     _stages: Stages
+    _search: Search
 
     def __init__(self, context: Context) -> None:
         self._context = context
         self._brief = brief = Brief.model_validate(context.data)
         self._links = {tie.peer: Link(context, brief, tie) for tie in brief.ties}
         self._rogue = Rogue(context, brief)
-        self._to_commit, self._to_sign = Objections(), Objections()
+        self._to_commit, self._to_tally, self._to_sign = Objections(), Objections(), Objections()
+        self._no_trials = False
         self._round = self._cuts = 0
         self._decisions: list[PartyDecision] = []
 
@@ -71,6 +78,7 @@ class _Party:
             status, reason = yield from self._explain(error)
             self._decide("withdraw", [self._context.id], reason, {})
             return self._output(status, reason, scheduled=False)
+        yield Work(partial(self._search.bound, FINAL, self._cascades))
         return self._output("converged", "", scheduled=True)
 
     @property
@@ -80,15 +88,19 @@ class _Party:
     def _plan(self) -> _Steps:
         closed = [peer for peer, link in self._links.items() if link.state != "cut"]
         self._stages = yield Work(partial(Stages, self._brief.with_peers(closed)))
+        self._search, self._to_tally = Search(self._stages, self._cuts), Objections()
 
-    def _near(self) -> bool:
-        return all(
-            link.cascade.within(max(_NEAR, self._brief.cascade.tolerance)) for link in self._open.values()
-        )
+    @property
+    def _cascades(self) -> list[Cascade]:
+        return [self._links[tie.peer].cascade for tie in self._stages.brief.ties]
+
+    def _near(self, tolerance: float = _NEAR) -> bool:
+        tolerance = max(tolerance, self._brief.cascade.tolerance)
+        return all(link.cascade.roughly_within(tolerance) for link in self._open.values())
 
     def _settled(self) -> bool:
         stages, tolerance = self._stages, self._brief.cascade.tolerance
-        if not (stages.committed and stages.steady):
+        if not (stages.committed and stages.steady and (self._search.over or self._no_trials)):
             return False
         return all(
             link.within(tolerance)
@@ -100,7 +112,8 @@ class _Party:
     def _play_round(self) -> _Steps:
         reach = self._brief.reach
         all_near, all_settled = self._to_commit.none_to(reach - 1), self._to_sign.none_to(reach - 1)
-        ready = self._stages.committed or (self._stages.steady and self._near())
+        trials = yield from self._conduct_trials()
+        ready = self._stages.committed or self._stages.on_trial or (self._stages.steady and self._near())
         objections = (
             self._to_commit.begin_round(not ready, reach),
             self._to_sign.begin_round(not self._settled(), reach),
@@ -110,17 +123,32 @@ class _Party:
         closing = all_settled and self._settled()
         if not closing:
             yield from self._solve(all_near)
-        bodies = self._bodies(News(*objections, self._cuts), closing)
+        bodies = self._bodies(
+            News(*objections, self._cuts, replace(trials, tallies=self._search.tallies.news())), closing
+        )
         yield from self._exchange(bodies, [peer for peer, link in self._open.items() if not link.follows])
 
         for peer, link in self._open.items():
             if verdict := link.end_round(self._round):
                 yield from self._cut(peer, *verdict, blamed=True)
-            elif link.cascade.deadlocked and not self._stages.committed:
+            elif link.cascade.deadlocked and not (self._stages.committed or self._stages.on_trial):
                 raise _Deadlock(
                     f"{self._name(link)} cannot suit both parties: {link.cascade.describe_mismatch()}"
                 )
         self._log_round()
+
+    def _conduct_trials(self) -> Generator[Step, Any, Trials]:
+        search, reach, resume = self._search, self._brief.reach, 0
+        if search.due == self._round:
+            resume = search.move_on(self._round)
+        elif self._to_tally.none_to(reach - 1) and not (search.over or search.due):
+            for link in self._open.values():
+                link.keep(self._round)
+            yield Work(partial(search.tally, self._round, self._cascades, fits=self._near(_FITTING)))
+        near = self._near(_ROUGH) and all(link.current for link in self._open.values())
+        # One that has ended the trials must not hold up others who, misled, go on.
+        ready = (search.over or search.has_tried(near=near)) and not self._no_trials
+        return Trials(self._to_tally.begin_round(not ready, reach), (), resume, self._no_trials)
 
     def _solve(self, all_near: bool) -> _Steps:
         stages, near = self._stages, self._near()
@@ -154,6 +182,11 @@ class _Party:
             if message.news.cuts > self._cuts:
                 self._cuts = message.news.cuts
                 self._stages.relax()
+                self._search, self._to_tally = Search(self._stages, self._cuts), Objections()
+            if trials := message.news.trials:
+                self._to_tally.hear(trials.unready_to_tally)
+                self._search.tallies.hear(trials.tallies)
+            self._no_trials |= trials is None or trials.off
         for peer, cause in inbox.lost.items():
             yield from self._cut(peer, _LOSSES[cause], {"cause": cause}, blamed=False)
 
@@ -204,7 +237,7 @@ class _Party:
         self._context.log(
             "round",
             round=self._round,
-            stage="polish" if self._stages.committed else "relax",
+            stage="trial" if self._stages.on_trial else "polish" if self._stages.committed else "relax",
             primal_kw=self._brief.base_kva
             * max((float(np.abs(c.mismatch[P]).max()) for c in cascades), default=0.0),
             mismatch_pu=max((cascade.worst for cascade in cascades), default=0.0),
@@ -218,6 +251,7 @@ class _Party:
             reason=reason,
             rounds=self._round,
             mismatch_pu=worst,
+            bounds={str(round): bound for round, bound in self._search.bounds.items()},
             decisions=self._decisions,
             ties={peer: link.record() for peer, link in self._links.items()},
             schedule=self._stages.schedule() if scheduled else None,

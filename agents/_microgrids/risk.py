@@ -7,8 +7,11 @@ curtailment is the same for −e. Each is convex in R, so its chords bound it fr
 import cvxpy as cp
 import numpy as np
 
+from peerwatt.devices._load import Load
+from peerwatt.devices._renewable import Renewable
 from peerwatt.protocol._program import Floats
-from peerwatt.scenario._microgrids.schema import Risk
+from peerwatt.scenario._microgrids.schema import Party, Risk
+from peerwatt.schema._values import spread
 
 
 def split_history(risk: Risk) -> tuple[Risk, Floats]:
@@ -24,6 +27,24 @@ def split_history(risk: Risk) -> tuple[Risk, Floats]:
 def net_errors(risk: Risk) -> Floats:
     """[days, intervals]: actual less forecast net demand, in kW."""
     return np.asarray(np.sum(risk.demand_errors, axis=0) - np.sum(risk.generation_errors, axis=0))
+
+
+def forecasts(party: Party, intervals: int) -> tuple[Floats, Floats]:
+    """[intervals, buses]: forecasts of inflexible demand, and of PV, wind and background generation."""
+    network = party.feeder.network
+    demand = np.outer(spread(party.feeder.background_load, intervals), [bus.p_kw for bus in network.buses])
+    generation = spread(party.feeder.background_generation, intervals)
+    renewable = np.outer(generation, [bus.gen_kw for bus in network.buses])
+    for _, _, spec in party.devices():
+        if isinstance(spec, Load | Renewable):
+            (demand if isinstance(spec, Load) else renewable)[:, network.index[spec.bus]] += spec.kw
+    return np.maximum(demand, 0), np.maximum(renewable, 0)
+
+
+def error_shares(party: Party, intervals: int) -> Floats:
+    """[intervals, buses]: a party's error falls on its buses by the sizes of their forecasts."""
+    weights = sum(forecasts(party, intervals), np.array(1e-12))
+    return np.asarray(weights / weights.sum(axis=1, keepdims=True))
 
 
 def chords(errors: Floats, segments: int) -> tuple[Floats, Floats]:

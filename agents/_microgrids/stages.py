@@ -10,32 +10,36 @@ import numpy as np
 
 from peerwatt.agents._microgrids.brief import Brief, PartySchedule
 from peerwatt.agents._microgrids.model import PartyModel
-from peerwatt.agents._microgrids.planner import Planner, Pull
+from peerwatt.agents._microgrids.planner import Planner, Pull, Stand
 from peerwatt.devices._model import value_of
 from peerwatt.protocol._program import Floats
+from peerwatt.solvers._solution import SolverError
 
 _LONGEST_RELAXATION = 100
 _RECOMMIT_AFTER, _RECOMMIT_AFTER_TIGHTENING = 20, 6
 _RECOMMIT_STAGGER, _TURNS = 10, 8
+_TRUST = 300
 
 
 class Stages:
     def __init__(self, brief: Brief) -> None:
         self.brief = brief
-        self._planner = Planner([PartyModel(brief)])
+        self.planner = Planner([PartyModel(brief)])
         self.solves = 0
         """Since the stage began."""
         self.changed = True
         """Whether the last solve was of another problem than the one before."""
+        self.on_trial = self.failed = False
+        """On trial it keeps to the commitment that it was given, and fails if it cannot."""
         self._moving, self._tightenings, self._apart = True, 0, 0
 
     @property
     def committed(self) -> bool:
-        return self._planner.committed
+        return self.planner.committed
 
     @property
     def offers(self) -> dict[str, Floats]:
-        return dict(zip((tie.peer for tie in self.brief.ties), self._planner.offers, strict=True))
+        return dict(zip((tie.peer for tie in self.brief.ties), self.planner.offers, strict=True))
 
     @property
     def steady(self) -> bool:
@@ -43,19 +47,46 @@ class Stages:
         return self.solves > 0 and not self._moving
 
     def relax(self) -> None:
-        self._planner.release()
-        self.solves = 0
+        self.planner.release()
+        self._begin(on_trial=False)
+
+    def try_out(self, start: Stand, commitment: Floats | None) -> None:
+        self.planner.resume(start)
+        self.planner.adopt(commitment)
+        self._begin(on_trial=True)
+
+    def end_trials(self, best: Stand | None, *, fitted: bool) -> None:
+        """Commitments that have `fitted` are given far longer to come together again."""
+        if best:
+            self.planner.resume(best)
+            self._begin(on_trial=False)
+        self._apart = -_TRUST * fitted
+
+    def _begin(self, *, on_trial: bool) -> None:
+        self.solves = self._tightenings = self._apart = 0
+        self.on_trial, self.failed = on_trial, False
 
     def wants_commitment(self, all_near: bool, near: bool) -> bool:
         """Commitments that keep the tie-lines apart, or that burn power, are made again at the new prices."""
+        if self.on_trial:
+            return False
         if self.committed:
             due = _RECOMMIT_AFTER + _RECOMMIT_STAGGER * (self.brief.turn % _TURNS)
             return self._tightenings >= _RECOMMIT_AFTER_TIGHTENING or (self._apart >= due and not near)
         return (all_near and self.solves >= self.brief.reach) or self.solves >= _LONGEST_RELAXATION
 
     def solve(self, pulls: Sequence[Pull], *, commit: bool, near: bool) -> None:
+        try:
+            self._solve(pulls, commit=commit, near=near and not self.failed)
+        except SolverError:
+            if not self.on_trial:
+                raise
+            self.failed = self.changed = True
+        self.failed |= self.on_trial and self._tightenings >= 2 * _RECOMMIT_AFTER_TIGHTENING
+
+    def _solve(self, pulls: Sequence[Pull], *, commit: bool, near: bool) -> None:
         """Far from agreement a price may be anything, so phantom loss is priced only once it is `near`."""
-        planner, tolerance = self._planner, self.brief.cascade.tolerance
+        planner, tolerance = self.planner, self.brief.cascade.tolerance
         before = planner.x
         self.changed = commit or self.solves == 0 or planner.tightened
         if commit:
@@ -71,8 +102,8 @@ class Stages:
         self._moving = loose or (planner.tightened and change > tolerance * self.brief.horizon.intervals / 10)
 
     def schedule(self) -> PartySchedule:
-        self._planner.read()
-        model = self._planner.models[0]
+        self.planner.read()
+        model = self.planner.models[0]
         assets = model.assets
         return PartySchedule(
             devices={

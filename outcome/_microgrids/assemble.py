@@ -12,6 +12,7 @@ from peerwatt.outcome._scheme import SIGNATURES, Outcome, Status, outputs_as
 from peerwatt.protocol._record import RunRecord
 from peerwatt.scenario._microgrids.schema import MicrogridScenario
 from peerwatt.scenario._microgrids.ties import Tie, depths
+from peerwatt.schema._wording import gap_percent
 
 SIGNATURES_VERSION = 1
 
@@ -46,31 +47,59 @@ def assemble(scenario: MicrogridScenario, record: RunRecord) -> Outcome:
         for tie in closed
     ]
     documents = {SIGNATURES: {"format_version": SIGNATURES_VERSION, "ties": signatures}}
-    return describe(build_schedule(scenario, plans, terms), replace(outcome, documents=documents))
+    bound = _bound(outputs, closed) if status == "converged" else None
+    return describe(build_schedule(scenario, plans, terms), replace(outcome, documents=documents), bound)
 
 
-def describe(schedule: Schedule, outcome: Outcome) -> Outcome:
-    """Adds all that follows from the schedule."""
+def _bound(outputs: Mapping[str, PartyOutput], closed: list[Tie]) -> float | None:
+    """At one set of prices the payments cancel, so the parties' own bounds add up to one on the cost."""
+    total = 0.0
+    for island in sorted({tuple(sorted(depths(name, closed))) for name in outputs}):
+        own = [outputs[name].bounds for name in island]
+        if not (shared := [round for round in own[0] if all(round in one for one in own)]):
+            return None
+        total += max(sum(one[round] for one in own) for round in shared)
+    return total
+
+
+def describe(
+    schedule: Schedule, outcome: Outcome, bound: float | None, *, grid_covers: bool = True
+) -> Outcome:
+    """Adds all that follows from the schedule, and from a bound on the cost of any other."""
     network = JoinedNetwork(schedule)
     files = tables(schedule, network, network.solve(network.scheduled_kva))
+    gap = None if bound is None else schedule.gap(bound)
     details = {
+        "bound": bound,
+        "proven_gap": gap,
         "base_kva": schedule.scenario.base_kva,
         "mismatch_pu": schedule.mismatch_pu,
         "costs": {name: plan.costs for name, plan in schedule.parties.items()},
     }
-    headlines = []
+    headlines, warnings = [], list(outcome.warnings)
     if outcome.status == "converged":
-        currency = schedule.scenario.currency
+        currency, proven = schedule.scenario.currency, ""
+        if gap is None:
+            warnings.append("nothing is proven about the cost, since some party gave no bound")
+        elif gap <= schedule.scenario.cascade.max_gap:
+            proven = f", proven within {gap_percent(gap)} of the optimum"
+        else:
+            warnings.append(
+                f"the cost is proven only to within {gap_percent(gap)} of the optimum, as is usual where one"
+                " unit moves the price. `peerwatt verify` measures the true gap"
+            )
         headlines.append(
-            f"The schedule costs {schedule.total_cost:,.2f} {currency}. {schedule.traded_kwh:,.0f} kWh cross"
-            f" the tie-lines, whose ends agree to {schedule.mismatch_pu:.1g} pu."
+            f"The schedule costs {schedule.total_cost:,.2f} {currency}{proven}."
+            f" {schedule.traded_kwh:,.0f} kWh cross the tie-lines,"
+            f" whose ends agree to {schedule.mismatch_pu:.1g} pu."
         )
-        if draws := monte_carlo(schedule, network):
+        if draws := monte_carlo(schedule, network, grid_covers=grid_covers):
             files["montecarlo.csv"], details["monte_carlo"] = draws.table(), draws.figures()
             headlines.append(
-                "Of {draws:,} unseen draws, {insecure:,} are insecure. On average"
-                " {energy_not_supplied_kwh:,.1f} kWh is not supplied"
-                " and {curtailment_kwh:,.1f} kWh is curtailed.".format(**draws.figures())
+                "Of {draws:,} unseen draws, {insecure:,} break a limit. In {with_shortage:,} some"
+                " party's reserve falls short, by {energy_not_supplied_kwh:,.1f} kWh a draw.".format(
+                    **draws.figures()
+                )
             )
     return replace(
         outcome,
@@ -78,6 +107,7 @@ def describe(schedule: Schedule, outcome: Outcome) -> Outcome:
         traded_kwh=schedule.traded_kwh,
         details={**outcome.details, **details},
         headlines=headlines,
+        warnings=warnings,
         tables=files,
     )
 

@@ -6,12 +6,17 @@ import cvxpy as cp
 import numpy as np
 
 from peerwatt.devices._model import value_of
-from peerwatt.outcome._microgrids.joined import LOADING_MARGIN, VOLTAGE_MARGIN_PU, JoinedFlow, JoinedNetwork
+from peerwatt.outcome._microgrids.joined import (
+    LOADING_MARGIN,
+    MAX_MISMATCH_PU,
+    VOLTAGE_MARGIN_PU,
+    JoinedFlow,
+    JoinedNetwork,
+)
 from peerwatt.outcome._microgrids.schedule import Schedule
 from peerwatt.outcome._scheme import Verdict
 from peerwatt.protocol._program import Floats
 
-MAX_MISMATCH_PU = 1e-3
 _DEVICE_MARGIN_PU = 2e-5
 
 

@@ -17,6 +17,7 @@ from peerwatt.protocol._program import Complexes, Flags, Floats
 from peerwatt.scenario._feeder import Bus, Feeder, Line
 from peerwatt.scenario._microgrids.ties import depths, split_loops
 
+MAX_MISMATCH_PU = 1e-3
 VOLTAGE_MARGIN_PU = 3e-4
 LOADING_MARGIN = 2e-3
 """What the tie-lines' remaining mismatch may add to a limit that binds."""
@@ -88,6 +89,17 @@ class JoinedNetwork:
         size = np.abs(flow.voltage)
         inside = (size >= self.v_min - VOLTAGE_MARGIN_PU) & (size <= self.v_max + VOLTAGE_MARGIN_PU)
         return np.asarray(~inside.all(axis=-1) | (flow.loading > 1 + LOADING_MARGIN).any(axis=-1))
+
+    def overdraws(self, flow: JoinedFlow) -> Flags:
+        """[draws, intervals]: whether the substation passes its limit on imports or on exports."""
+        scenario = self._schedule.scenario
+        drawn, grid = flow.slack_kva[scenario.operator.id].real, scenario.grid
+        most_in, most_out = (
+            np.inf if kw is None else np.array(kw) for kw in (grid.max_import_kw, grid.max_export_kw)
+        )
+        return np.asarray(
+            np.maximum(drawn - most_in, -drawn - most_out) > MAX_MISMATCH_PU * scenario.base_kva
+        )
 
     def solve(self, injection_kva: Complexes) -> JoinedFlow:
         """The injections are [draws, intervals, buses]."""

@@ -1,15 +1,16 @@
 """Plays the schedule against forecast errors that no party has seen.
 
 A draw is a day stitched from blocks of four hours, each taken from a random held-out day, the same for all
-parties. Each party covers its own error from its own reserves. What they cannot cover is shed or curtailed.
+parties. Each party covers its own error from its own reserves. The grid covers the rest, and the draw is
+insecure if a limit then breaks. Results from before the proven gap shed that rest, and called that insecure.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from peerwatt.agents._microgrids.assets import Assets, forecasts, risk_prices
-from peerwatt.agents._microgrids.risk import split_history
+from peerwatt.agents._microgrids.assets import Assets, risk_prices
+from peerwatt.agents._microgrids.risk import error_shares, split_history
 from peerwatt.devices._model import value_of
 from peerwatt.outcome._microgrids.joined import JoinedNetwork
 from peerwatt.outcome._microgrids.schedule import Schedule
@@ -28,6 +29,7 @@ class Draws:
     results: Floats
     """[draws, _COLUMNS]"""
     held_out_days: int
+    grid_covers: bool
 
     def table(self) -> Table:
         rows = [(draw, *row[:-1], int(row[-1])) for draw, row in enumerate(self.results.tolist())]
@@ -38,7 +40,7 @@ class Draws:
         return {
             "draws": len(short),
             "held_out_days": self.held_out_days,
-            "insecure": int(((short > 0) | (beyond > 0)).sum()),
+            "insecure": int(((beyond > 0) | ((short > 0) & (not self.grid_covers))).sum()),
             "with_shortage": int((short > 0).sum()),
             "beyond_network_limits": int((beyond > 0).sum()),
             "energy_not_supplied_kwh": float(short.mean()),
@@ -48,7 +50,7 @@ class Draws:
         }
 
 
-def monte_carlo(schedule: Schedule, network: JoinedNetwork) -> Draws | None:
+def monte_carlo(schedule: Schedule, network: JoinedNetwork, *, grid_covers: bool) -> Draws | None:
     """None if no party states its errors. The draws are always the same, so `verify` can repeat them."""
     scenario = schedule.scenario
     risks = {name: scenario.parties[name].risk for name in schedule.parties}
@@ -62,32 +64,42 @@ def monte_carlo(schedule: Schedule, network: JoinedNetwork) -> Draws | None:
     for start in range(0, len(picks), _BATCH):
         batch = picks[start : start + _BATCH]
         errors = {name: days[(batch * len(days)).astype(int), intervals] for name, days in held_out.items()}
-        batches.append(_play(schedule, network, errors, len(batch)))
-    return Draws(np.vstack(batches), min(map(len, held_out.values())))
+        batches.append(_play(schedule, network, errors, len(batch), grid_covers))
+    return Draws(np.vstack(batches), min(map(len, held_out.values())), grid_covers)
 
 
-def _play(schedule: Schedule, network: JoinedNetwork, errors: dict[str, Floats], count: int) -> Floats:
+def _play(
+    schedule: Schedule, network: JoinedNetwork, errors: dict[str, Floats], count: int, grid_covers: bool
+) -> Floats:
     totals, injections = np.zeros((count, 4)), []
+    stranded = np.zeros((count, schedule.scenario.horizon.intervals), dtype=bool)
     for name, plan in schedule.parties.items():
         injection = np.repeat(plan.injection_kva[None], count, axis=0)
         totals[:, 2] += sum(plan.costs.values()) - plan.costs["risk"]
         if name in errors:
-            totals += _respond(plan.assets, errors[name], injection)
+            figures, rest = _respond(plan.assets, errors[name], injection)
+            totals += figures
+            if grid_covers and name in network.islands[schedule.scenario.operator.id]:
+                injection -= rest[..., None] * error_shares(plan.assets.brief.party, rest.shape[1])
+            elif grid_covers:
+                stranded |= rest > 0
         injections.append(injection)
-    beyond = network.breaks_limits(network.solve(np.concatenate(injections, axis=-1)))
+    flow = network.solve(np.concatenate(injections, axis=-1))
+    beyond = network.breaks_limits(flow) | stranded
+    if grid_covers:
+        beyond |= network.overdraws(flow)
     return np.column_stack([totals, beyond.sum(axis=1)])
 
 
-def _respond(assets: Assets, error: Floats, injection: Complexes) -> Floats:
-    """Moves the injections. Returns each draw's shortage, curtailment, change in fuel cost and risk cost.
+def _respond(assets: Assets, error: Floats, injection: Complexes) -> tuple[Floats, Floats]:
+    """Moves the injections by the error that the reserves cover. Generators share that by their reserves.
 
-    Generators share the response by their reserves. The error falls on the buses by their forecasts' sizes.
+    Returns each draw's shortage, surplus, change in fuel cost and risk cost; and the error that is left.
     """
     party, horizon = assets.brief.party, assets.brief.horizon
     up, down = value_of(assets.reserve_up_kw), value_of(assets.reserve_down_kw)
     covered = np.clip(error, -down, up)
-    weights = sum(forecasts(party, horizon.intervals), np.array(1e-12))
-    injection -= covered[..., None] * weights / weights.sum(axis=1, keepdims=True)
+    injection -= covered[..., None] * error_shares(party, horizon.intervals)
     fuel = np.zeros(len(error))
     for device in assets.devices.values():
         if not isinstance(spec := device.spec, Unit):
@@ -108,4 +120,4 @@ def _respond(assets: Assets, error: Floats, injection: Complexes) -> Floats:
     short, curtailed = np.maximum(rest, 0), np.maximum(-rest, 0)
     shortage_price, curtailment_price = risk_prices(assets.brief)
     risk = short @ shortage_price + curtailed @ curtailment_price
-    return horizon.hours * np.column_stack([short.sum(axis=1), curtailed.sum(axis=1), fuel, risk])
+    return horizon.hours * np.column_stack([short.sum(axis=1), curtailed.sum(axis=1), fuel, risk]), rest

@@ -28,11 +28,11 @@ _SOURCES = (
 )
 _DRAWS = {
     "held_out_days": "Days of history drawn from",
-    "with_shortage": "Draws with a shortage",
+    "with_shortage": "Draws in which a reserve falls short",
     "beyond_network_limits": "Draws beyond the network's limits",
     "insecure": "Insecure draws",
-    "energy_not_supplied_kwh": "Mean energy not supplied (kWh)",
-    "curtailment_kwh": "Mean curtailment (kWh)",
+    "energy_not_supplied_kwh": "Mean shortfall beyond the reserves (kWh)",
+    "curtailment_kwh": "Mean surplus beyond the reserves (kWh)",
 }
 
 

@@ -71,6 +71,12 @@ class Schedule:
     def traded_kwh(self) -> float:
         return self.scenario.horizon.hours * sum(float(np.abs(tie["p_kw"]).sum()) for tie in self.ties)
 
+    def gap(self, reference: float) -> float:
+        """How far the cost is from a reference, as a share of that or of the money paid between parties."""
+        paid = sum(float(abs(tie.payments(self.scenario.horizon.hours)[0]).sum()) for tie in self.ties)
+        size = max(abs(reference), paid, 1e-3 * next(iter(self.briefs.values())).money_unit)
+        return abs(self.total_cost - reference) / size
+
     @property
     def mismatch_pu(self) -> float:
         return max((float(tie["mismatch_pu"].max()) for tie in self.ties), default=0.0)

@@ -54,7 +54,7 @@ def verify(result: StoredResult) -> Verdict:
         *physics.failures,
         *_differences(result, schedule),
     ]
-    cost = _optimality(schedule)
+    cost = _optimality(schedule, result.summary.get("bound"))
     return Verdict({**cost.figures, **physics.figures}, [*failures, *cost.failures])
 
 
@@ -111,12 +111,15 @@ def _signatures(result: StoredResult, schedule: Schedule) -> Iterator[str]:
 
 
 def _differences(result: StoredResult, schedule: Schedule) -> Iterator[str]:
-    expected = describe(schedule, Outcome(result.summary["status"], rounds=0))
+    summary, proves = result.summary, "proven_gap" in result.summary
+    expected = describe(
+        schedule, Outcome(summary["status"], rounds=0), summary.get("bound"), grid_covers=proves
+    )
     figures = {"total_cost": expected.total_cost, "traded_kwh": expected.traded_kwh, **expected.details}
     return differences(result, expected.tables, figures)
 
 
-def _optimality(schedule: Schedule) -> Verdict:
+def _optimality(schedule: Schedule, bound: float | None) -> Verdict:
     """The gap is to the central schedule where that is proven optimal, and otherwise to the bound."""
     settings, cost = schedule.scenario.cascade, schedule.total_cost
     try:
@@ -124,17 +127,19 @@ def _optimality(schedule: Schedule) -> Verdict:
     except SolverError as error:
         failure = "finds no feasible schedule" if isinstance(error, Infeasible) else f"failed: {error}"
         return Verdict({"central_cost": None, "gap": None}, [f"the central solve {failure}"])
-    hours = schedule.scenario.horizon.hours
-    paid = sum(float(abs(tie.payments(hours)[0]).sum()) for tie in schedule.ties)
-    size = max(abs(central.cost), paid, 1e-3 * next(iter(schedule.briefs.values())).money_unit)
     reference = "central_cost" if central.proven or not central.exact else "central_bound"
     figures: dict[str, Any] = {"cost": cost, "central_cost": central.cost, "central_bound": central.bound}
-    gap = abs(cost - figures[reference]) / size
+    gap = schedule.gap(figures[reference])
     figures |= {"gap": gap, "gap_to": reference, "central_costs": central.costs}
     failure = (
         f"the cost is {gap:.3%} from the {reference.replace('_', ' ')}, and {settings.max_gap:.3%} is allowed"
     )
-    return Verdict(figures, [failure] if gap > settings.max_gap else [])
+    failures = [failure] if gap > settings.max_gap else []
+    if bound is not None:
+        figures["proven_gap"] = schedule.gap(bound)
+        if bound - central.cost > settings.commit_gap * max(abs(central.cost), abs(cost), 1.0):
+            failures.append(f"the bound of {bound:,.2f} is above the central cost of {central.cost:,.2f}")
+    return Verdict(figures, failures)
 
 
 def solve_centrally(briefs: Mapping[str, Brief]) -> Central:

@@ -4,11 +4,67 @@ Each round a party sends each neighbour either an offer or its signature on the 
 """
 
 import json
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 from peerwatt.protocol._fields import pack_floats, read, read_floats
 from peerwatt.protocol._program import Body, Floats, Notary, Violation
+
+MOST_TRIALS = 100
+
+
+class Tally(NamedTuple):
+    """What a party tells all others after a trial. Its costs count from a zero of its own."""
+
+    cuts: int
+    trial: int
+    party: int
+    choice: int
+    """Which of its commitments it held, or −1 if it was relaxed."""
+    cost: float
+    """With its payments for the tie-lines. Infinite if it could not keep to the trial."""
+    turnover: float
+    """Roughly its own cost. With the next, it gives the gap a scale."""
+    paid: float
+    table: Floats
+    """[commitments, trials]: the least that each would cost it at each trial's prices."""
+
+    def packed(self) -> list[object]:
+        return [*self[:-1], pack_floats(self.table)]
+
+    @classmethod
+    def read(cls, packed: object) -> Self:
+        kinds = [int, int, int, int, float, float, float, bytes]
+        if not isinstance(packed, list | tuple) or list(map(type, packed)) != kinds:
+            raise Violation("shape", "a tally does not have its eight fields")
+        cuts, trial, party, choice, cost, turnover, paid, table = packed
+        rows = len(table) // (8 * (trial + 1)) if 0 <= trial < MOST_TRIALS else 0
+        if not (rows and -1 <= choice < rows and cost > -math.inf and math.isfinite(turnover + paid)):
+            raise Violation("shape", "a tally is out of range")
+        values = read_floats({"table": table}, "table", rows * (trial + 1)).reshape(rows, -1)
+        return cls(cuts, trial, party, choice, cost, turnover, paid, values)
+
+
+@dataclass(frozen=True)
+class Trials:
+    unready_to_tally: bytes
+    tallies: Sequence[Tally]
+    """Those that the sender has just learned."""
+    resume: int
+    """If both ends name the same earlier round, their tie-line goes back to where it stood then."""
+    off: bool
+    """Whether some party is known to make no trials, so that nobody does."""
+
+    def body(self) -> Body:
+        tallies = [tally.packed() for tally in self.tallies]
+        return {"tally": self.unready_to_tally, "tallies": tallies, "resume": self.resume, "off": self.off}
+
+    @classmethod
+    def read(cls, body: Body) -> Self:
+        tallies = [Tally.read(one) for one in read(body, "tallies", list)]
+        return cls(read(body, "tally", bytes), tallies, read(body, "resume", int), read(body, "off", bool))
 
 
 @dataclass(frozen=True)
@@ -19,6 +75,7 @@ class News:
     unready_to_sign: bytes
     cuts: int
     """Rises whenever a tie-line is cut anywhere."""
+    trials: Trials | None = None
 
 
 @dataclass(frozen=True)
@@ -42,6 +99,7 @@ class Message:
             "commit": self.news.unready_to_commit,
             "sign": self.news.unready_to_sign,
             "cuts": self.news.cuts,
+            **(self.news.trials.body() if self.news.trials else {}),
         }
         if self.offer is None:
             return body | {"closing": self.closing}
@@ -65,8 +123,14 @@ class MessageReader:
     reach: int
 
     def __call__(self, body: Body) -> Message:
-        news = News(read(body, "commit", bytes), read(body, "sign", bytes), read(body, "cuts", int))
-        if {len(news.unready_to_commit), len(news.unready_to_sign)} != {(self.reach + 7) // 8}:
+        trials = Trials.read(body) if "tally" in body else None
+        news = News(read(body, "commit", bytes), read(body, "sign", bytes), read(body, "cuts", int), trials)
+        objections = (
+            news.unready_to_commit,
+            news.unready_to_sign,
+            *([trials.unready_to_tally] if trials else []),
+        )
+        if set(map(len, objections)) != {(self.reach + 7) // 8}:
             raise Violation("shape", "the objections are of the wrong length")
         if not 0 <= news.cuts < 2**31:
             raise Violation("shape", "cuts is out of range")

@@ -13,6 +13,7 @@ from peerwatt.devices._generator import Generator
 from peerwatt.devices._kinds import Portfolio, device_loc, extended, with_devices
 from peerwatt.devices._renewable import Renewable
 from peerwatt.devices._storage import Battery
+from peerwatt.protocol._microgrids.messages import MOST_TRIALS
 from peerwatt.scenario._common import FeederSection, Grid, Runtime, ScenarioBase
 from peerwatt.scenario._microgrids.ties import Tie, depths, split_loops
 from peerwatt.schema._rules import (
@@ -178,7 +179,7 @@ class Wholesale(Grid):
 class Cascade(Section):
     algorithm: Literal["parallel", "hierarchical"] = "parallel"
     """All parties solve at once, or each waits for those nearer the operator."""
-    max_rounds: PositiveInt = 500
+    max_rounds: PositiveInt = 2000
     """The run fails if the parties have not agreed by then."""
     tolerance: Annotated[float, Field(ge=1e-5, le=0.1)] = 2e-4
     """Largest mismatch of a tie-line value, per unit, at which its ends agree."""
@@ -188,6 +189,8 @@ class Cascade(Section):
     """The starting penalties, as a multiple of those that follow from the ratings and the buy price."""
     penalty_growth: Annotated[float, Field(ge=1, le=2)] | None = None
     """The paper's γ: each weight ω grows by this factor a round. By default penalties adapt instead."""
+    trials: Annotated[int, Field(ge=1, le=MOST_TRIALS)] = 16
+    """Most sets of commitments that are tried. With 1, the first is kept."""
     commit_gap: Annotated[float, Field(gt=0, lt=1)] = 1e-4
     """Relative gap at which a party's mixed-integer solve stops."""
     commit_passes: PositiveInt = 8
@@ -195,9 +198,11 @@ class Cascade(Section):
     central_passes: PositiveInt = 12
     """The same for the central solve of `verify`."""
     max_gap: PositiveFloat = 5e-3
-    """`verify` fails a schedule whose cost is further than this from the central one."""
+    """A run warns if it cannot prove a gap this small, and `verify` fails a larger one."""
     suspect_rounds: Annotated[int, Field(ge=2, le=100)] = 12
     """A tie-line is cut once this many of its last twice as many offers were false."""
+    voltage_confidence: Annotated[float, Field(ge=0.5, le=1)] | None = None
+    """Keeps each voltage so far from its limits that this share of the past forecast errors would fit."""
     draws: Annotated[NonNegativeInt, Field(le=100_000)] = 1000
     """Scenarios of the Monte Carlo check."""
 

@@ -34,7 +34,7 @@ def test_reserve_is_bought_until_its_price_meets_the_risk_and_is_tested_on_other
     assert column(result, "parties.csv", "reserve_up_kw", agent="mg") == approx([30], abs=1e-2)
     assert column(result, "bills.csv", "risk", agent="mg") == approx([2.5], abs=1e-2)
     draws = result.summary["monte_carlo"]
-    assert (draws["insecure"], draws["beyond_network_limits"], draws["curtailment_kwh"]) == (50, 0, 0)
+    assert (draws["insecure"], draws["with_shortage"], draws["curtailment_kwh"]) == (0, 50, 0)
     assert draws["energy_not_supplied_kwh"] == approx(70, abs=1e-2)
     # From 50 to 80 kW the generator's cost rises by 6.9.
     assert draws["dispatch_cost"] == approx(17.5 + 9 + 6.9, abs=0.03)
