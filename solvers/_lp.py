@@ -57,14 +57,16 @@ class Draft:
         self._pairs.append(pairs)
 
     def finish(self) -> "LinearProgramme":
+        return LinearProgramme(*self.arrays(), np.vstack(self._pairs))
+
+    def arrays(self) -> tuple[sp.csc_array, Floats, Floats, Floats]:
+        """The matrix, the costs, and the bounds of the columns and of the rows."""
         rows, columns, values = (np.concatenate(part) for part in zip(*self._entries, strict=True))
         matrix = sp.csc_array((values.astype(float), (rows, columns)), shape=(self.height, self.width))
         matrix.eliminate_zeros()
         charged, costs = (np.concatenate(part) for part in zip(*self._costs, strict=True))
         cost = np.bincount(charged, costs, self.width).astype(float)
-        return LinearProgramme(
-            matrix, cost, np.hstack(self._columns), np.hstack(self._rows), np.vstack(self._pairs)
-        )
+        return matrix, cost, np.hstack(self._columns), np.hstack(self._rows)
 
 
 class LinearProgramme:

@@ -89,6 +89,14 @@ class Form:
         """[intervals, phases]: what the agent draws from each phase."""
         return -self.injections(plan).T @ self.shares
 
+    def room(self, plan: Floats) -> Floats:
+        """[2, rows]: how far each row may fall and rise from a plan."""
+        lower, upper = room = np.array([self.row_lower, self.row_upper]) - self.rows @ plan
+        # A plan carries the rounding of the solves that made it. That must not make it infeasible.
+        rounding = 1e-6 * max(1.0, np.abs(plan).max(initial=0))
+        lower[(lower > 0) & (lower < rounding)] = upper[(upper < 0) & (upper > -rounding)] = 0
+        return np.asarray(room)
+
     def decisions(self, plan: Floats) -> Decisions:
         named: dict[str, dict[str, list[float]]] = {device.name: {} for device in self.devices}
         for (device, name), values in zip(self._names, plan.reshape(-1, self.intervals), strict=True):

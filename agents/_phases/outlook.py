@@ -1,5 +1,6 @@
 """What an agent expects of prices, sun and wind, and how it weighs the outcomes."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,12 +16,19 @@ _PERSISTENCE_AN_HOUR = 0.8
 
 @dataclass(frozen=True)
 class Outlook:
-    """Equally likely scenarios. Every array is [scenarios, intervals]."""
+    """Every array is [scenarios, intervals]."""
 
     buy: Floats
     sell: Floats
     availability: dict[str, Floats]
-    """By kind of device, the factor on its output."""
+    """By kind of device, the factor on its injection."""
+    probabilities: Floats
+    """[scenarios]"""
+
+    def factors(self, kinds: Sequence[str]) -> Floats:
+        """[scenarios, devices, intervals]"""
+        full = np.ones(self.buy.shape)
+        return np.stack([self.availability.get(kind, full) for kind in kinds], axis=1)
 
     def retail_cost(self, export_kw: Floats, hours: float) -> Floats:
         """What the retailer charges in each scenario and interval."""
@@ -30,41 +38,44 @@ class Outlook:
 def forecast(grid: Grid, horizon: Horizon) -> Outlook:
     """The one scenario that comes true."""
     buy, sell = (spread(price, horizon.intervals)[None] for price in (grid.buy_price, grid.sell_price))
-    return Outlook(buy, sell, {})
+    return Outlook(buy, sell, {}, np.ones(1))
 
 
 def outlook_from(now: int, grid: Grid, horizon: Horizon, risk: Risk) -> Outlook:
     """The scenarios seen from interval `now`. They agree on it, and are the same for all agents."""
-    given = [rows for rows in (risk.price_scenarios, risk.availability_scenarios) if rows]
-    count = len(given[0]) if given else risk.scenarios
+    count = len(next(iter(risk.given.values()))) if risk.given else risk.scenarios
     errors = _errors(np.random.default_rng([risk.seed, now]), count, now, horizon)
     price = risk.price_error * errors[0]
-    weather = np.clip(1 + risk.availability_error * errors[1:], 0, 2)
+    spreads = np.array([risk.availability_error, risk.availability_error, risk.demand_error])
+    factors = np.clip(1 + spreads[:, None, None] * errors[1:], 0, 2)
     if risk.price_scenarios:
         price = np.array(risk.price_scenarios) - 1
     if risk.availability_scenarios:
-        weather[:] = risk.availability_scenarios
-    price[:, : now + 1], weather[..., : now + 1] = 0, 1
+        factors[:2] = risk.availability_scenarios
+    if risk.demand_scenarios:
+        factors[2] = risk.demand_scenarios
+    price[:, : now + 1], factors[..., : now + 1] = 0, 1
     tariff = forecast(grid, horizon)
     buy, sell = (level + price * np.abs(level) for level in (tariff.buy, tariff.sell))
-    return Outlook(buy, np.minimum(sell, buy), {"pv": weather[0], "wind": weather[1]})
+    kinds = dict(zip(("pv", "wind", "load", "shiftable_load"), factors[[0, 1, 2, 2]], strict=True))
+    return Outlook(buy, np.minimum(sell, buy), kinds, np.array(risk.probabilities or [1 / count] * count))
 
 
 def _errors(random: np.random.Generator, count: int, now: int, horizon: Horizon) -> Floats:
-    """[price, sun and wind; scenarios; intervals]: autoregressive errors that grow to a deviation of one.
+    """[price, sun, wind and demand; scenarios; intervals]: autoregressive errors whose deviation grows to 1.
 
     They come in mirrored pairs, with a zero for an odd count, so that their mean is the forecast.
     """
     memory = _PERSISTENCE_AN_HOUR**horizon.hours
-    shocks = np.sqrt(1 - memory**2) * random.standard_normal((3, count // 2, horizon.intervals))
+    shocks = np.sqrt(1 - memory**2) * random.standard_normal((4, count // 2, horizon.intervals))
     paths = np.zeros_like(shocks)
     for interval in range(now + 1, horizon.intervals):
         paths[..., interval] = memory * paths[..., interval - 1] + shocks[..., interval]
-    return np.concatenate([paths, -paths, np.zeros((3, count % 2, horizon.intervals))], axis=1)
+    return np.concatenate([paths, -paths, np.zeros((4, count % 2, horizon.intervals))], axis=1)
 
 
-def risk_weighted_cost(costs: Floats, weight: float, confidence: float) -> float:
-    """(1 − β) · mean + β · the mean of the dearest 1 − α of equally likely costs."""
-    tail = (1 - confidence) * len(costs)
-    shares = np.clip(tail - np.arange(len(costs)), 0, 1) / tail
-    return float((1 - weight) * costs.mean() + weight * shares @ np.sort(costs)[::-1])
+def risk_weighted_cost(costs: Floats, probabilities: Floats, weight: float, confidence: float) -> float:
+    """(1 − β) · mean + β · the mean of the dearest 1 − α of the costs."""
+    dearest = np.argsort(-costs, kind="stable")
+    shares = np.diff(np.minimum(np.cumsum(probabilities[dearest]) / (1 - confidence), 1), prepend=0)
+    return float((1 - weight) * probabilities @ costs + weight * shares @ costs[dearest])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from peerwatt.agents._phases.form import Form, devices_of
-from peerwatt.agents._phases.outlook import forecast, outlook_from, risk_weighted_cost
+from peerwatt.agents._phases.outlook import Outlook, forecast, outlook_from, risk_weighted_cost
 from peerwatt.agents._phases.window import Setting, Uncertain, Window
 from peerwatt.devices._kinds import device_loc
 from peerwatt.protocol._phases.messages import bonus
@@ -86,22 +86,50 @@ class Planner:
         _be_reluctant(window)
         return window.plan(window.lp.solve())
 
-    def window_at(self, now: int, plan: Floats, preliminary: Floats, *, neutral: bool = False) -> Window:
+    def window_at(
+        self,
+        now: int,
+        plan: Floats,
+        preliminary: Floats,
+        forward: Floats | None = None,
+        *,
+        neutral: bool = False,
+    ) -> Window:
         """The problem of interval `now`. Risk is that of the cost beyond the preliminary schedule's."""
         uncertain = Uncertain(self._stop(now), preliminary, 0.0 if neutral else self.weight, self.confidence)
-        outlook = outlook_from(now, self._grid, self.horizon, self._risk)
-        return Window(self.setting, plan, range(now, now + 1), outlook, uncertain)
+        return Window(self.setting, plan, range(now, now + 1), self.outlook(now), uncertain, forward=forward)
+
+    def outlook(self, now: int) -> Outlook:
+        return outlook_from(now, self._grid, self.horizon, self._risk)
+
+    def firm_cost(self, now: int, plan: Floats, preliminary: Floats) -> float:
+        """The risk-weighted cost of keeping to a plan whatever happens, beyond the preliminary schedule's."""
+        form, outlook = self.form, self.outlook(now)
+        factors = outlook.factors([device.kind for device in form.devices])
+
+        def costs(one: Floats) -> Floats:
+            exports = (factors * form.injections(one)).sum(axis=1) - self.setting.sold_kw
+            own = form.linear @ one + form.quadratic @ one**2 / 2
+            return np.asarray(own + outlook.retail_cost(exports, self.horizon.hours).sum(axis=1))
+
+        extra = costs(plan) - costs(preliminary)
+        return risk_weighted_cost(extra, outlook.probabilities, self.weight, self.confidence)
+
+    def sees_to_the_end(self, now: int) -> bool:
+        return self._stop(now) == self.form.intervals or not self.form.remembers.any()
 
     def risk_cost(self, window: Window, solution: Solution) -> float:
-        return risk_weighted_cost(window.costs(solution), self.weight, self.confidence)
+        return risk_weighted_cost(window.costs(solution), window.probabilities, self.weight, self.confidence)
 
-    def extra_cost(self, now: int, plan: Floats, preliminary: Floats, scheduled_kw: Floats) -> float:
+    def extra_cost(
+        self, now: int, plan: Floats, preliminary: Floats, scheduled_kw: Floats, forward: Floats
+    ) -> float:
         """What doing as `plan` does in `now` adds to the risk-weighted cost of injecting `scheduled_kw`.
 
         With the present fixed, each scenario's best future does not depend on the attitude to risk. So this
         needs no CVaR in its programme, and checks the one that `Negotiation` solves.
         """
-        window = self.window_at(now, plan, preliminary, neutral=True)
+        window = self.window_at(now, plan, preliminary, forward, neutral=True)
         back = (scheduled_kw - self.form.injections(plan)[:, now])[:, None]
         costs = []
         for move in (0 * back, back):
@@ -110,20 +138,22 @@ class Planner:
             costs.append(self.risk_cost(window, window.lp.solve()))
         return costs[0] - costs[1]
 
-    def make_up(self, now: int, before: Floats, after: Floats) -> Floats:
+    def make_up(self, now: int, before: Floats, after: Floats, forward: Floats | None) -> Floats:
         """Reschedules the later intervals, at least cost by the forecast, once `now` has changed.
 
         A device with a given schedule only gives back what it took, and otherwise keeps that schedule.
+        So does any device once the later intervals have been balanced at `forward` signals.
         """
         later = range(now + 1, self._stop(now))
         if not later:
             return after
-        window = Window(self.setting, after, later, self.forecast)
+        window = Window(self.setting, after, later, self.forecast, forward=forward)
         _be_reluctant(window)
         moved = (self.form.injections(after) - self.form.injections(before))[:, now] * self.form.remembers
+        given = self._given | (forward is not None)
         held = np.r_[
-            window.raised[self._given & (moved >= 0)].ravel(),
-            window.lowered[self._given & (moved <= 0)].ravel(),
+            window.raised[given & (moved >= 0)].ravel(),
+            window.lowered[given & (moved <= 0)].ravel(),
         ]
         window.lp.set_bounds(held, 0, 0)
         try:
@@ -148,9 +178,11 @@ class Commitment:
 class Negotiation:
     """One interval, from the plan that the agent holds as it begins."""
 
-    def __init__(self, planner: Planner, now: int, plan: Floats, preliminary: Floats) -> None:
-        self._planner, self._now, self._plan = planner, now, plan
-        self._window = window = planner.window_at(now, plan, preliminary)
+    def __init__(
+        self, planner: Planner, now: int, plan: Floats, preliminary: Floats, forward: Floats | None = None
+    ) -> None:
+        self._planner, self._now, self._plan, self._forward = planner, now, plan, forward
+        self._window = window = planner.window_at(now, plan, preliminary, forward)
         _be_reluctant(window)
         moves = np.r_[window.raised, window.lowered]
         window.lp.set_bounds(moves, 0, 0)
@@ -176,7 +208,9 @@ class Negotiation:
             gain = bonus(signal, change_kw, planner.horizon.hours) - extra_cost
             if gain < -1e-7 * planner.setting.price_scale * planner.horizon.hours:
                 return None
-            return Commitment(planner.make_up(self._now, self._plan, window.plan(solution)), gain)
+            return Commitment(
+                planner.make_up(self._now, self._plan, window.plan(solution), self._forward), gain
+            )
         except Infeasible:
             return None
 

@@ -10,10 +10,11 @@ from itertools import count
 
 import numpy as np
 
+from peerwatt.agents._phases.ahead import Ahead
 from peerwatt.agents._phases.form import Decisions
 from peerwatt.agents._phases.planner import Commitment, Negotiation, Planner
-from peerwatt.protocol._fields import pack_floats, read, read_floats
-from peerwatt.protocol._phases.messages import Deal
+from peerwatt.protocol._fields import pack_floats, read, read_float, read_floats
+from peerwatt.protocol._phases.messages import Deal, Lead
 from peerwatt.protocol._program import Body, Context, Exchange, Floats, Output, Program, Raw, Violation, Work
 from peerwatt.scenario._common import Grid
 from peerwatt.scenario._phases.schema import OPERATOR_ID, PhaseAgent, Risk
@@ -49,6 +50,11 @@ class _Question:
     interval: int
     signal: Floats
     change_kw: Floats
+    forward: Floats | None
+    """[remaining intervals, phases]"""
+    lead: Lead | None
+    weights: Floats
+    uplift: float
 
 
 def run(context: Context) -> Program:
@@ -74,13 +80,14 @@ class _Agent:
         self._scheduled_kw = self._planner.form.injections(self._plan)
         self._interval = 0
         self._negotiation: Negotiation | None = None
+        self._ahead: Ahead | None = None
         self._signed: tuple[Deal, Commitment] | None = None
         self._gains: dict[str, float] = {}
         self._random = np.random.default_rng(context.seed)
 
     def read(self, body: Body) -> _Question:
         ask, interval = read(body, "ask", str), read(body, "interval", int)
-        if ask not in ("schedule", "offer", "deal", "end"):
+        if ask not in ("schedule", "offer", "deal", "ahead", "forward_deal", "end"):
             raise Violation("shape", "unknown question")
         sealed = "seal" in body
         if sealed:
@@ -89,35 +96,60 @@ class _Agent:
                 OPERATOR_ID, self._signed[0].statement, seal
             ):
                 raise Violation("signature", "the seal is not on the change that was signed")
-        if ask != "end" and not self._interval + sealed <= interval < self._planner.horizon.intervals:
+        closes = sealed and self._signed is not None and self._signed[0].uplift is None
+        if ask != "end" and not self._interval + closes <= interval < self._planner.horizon.intervals:
             raise Violation("shape", "the interval is past or beyond the horizon")
+        left, settles = self._planner.horizon.intervals - interval, ask == "forward_deal"
         return _Question(
-            ask, sealed, interval, read_floats(body, "signal", 3), read_floats(body, "change", 3)
+            ask,
+            sealed,
+            interval,
+            read_floats(body, "signal", 3),
+            read_floats(body, "change", 3),
+            read_floats(body, "forward", 3 * left).reshape(-1, 3) if settles or "forward" in body else None,
+            Lead.read(body, left) if ask == "ahead" else None,
+            read_floats(body, "weights", len(read(body, "weights", bytes)) // 8) if settles else np.zeros(0),
+            read_float(body, "uplift") if settles else 0.0,
         )
 
     def settle(self, sealed: bool) -> None:
         if sealed and self._signed:
             deal, commitment = self._signed
-            self._plan, later = commitment.plan, slice(deal.interval + 1, None)
-            self._scheduled_kw[:, later] = self._planner.form.injections(self._plan)[:, later]
-            self._gains[str(deal.interval)] = commitment.gain
-            self._interval, self._negotiation = deal.interval + 1, None
+            self._plan, self._interval = commitment.plan, deal.interval + (deal.uplift is None)
+            self._scheduled_kw[:, self._interval :] = self._planner.form.injections(self._plan)[
+                :, self._interval :
+            ]
+            self._gains[str(deal.interval)] = self._gains.get(str(deal.interval), 0) + commitment.gain
+            self._negotiation = self._ahead = None
         self._signed = None
 
     def answer(self, question: _Question, number: int) -> Body | Raw:
         modes = {order.mode for order in self._context.rogue if number >= order.round}
         if "garbage" in modes:
             return Raw(self._random.bytes(64))
+        if question.interval != self._interval:
+            self._interval, self._negotiation, self._ahead = question.interval, None, None
+        form, noise_kw = (
+            self._planner.form,
+            3 * np.abs(self._scheduled_kw).max() if "noise" in modes else None,
+        )
         if question.ask == "schedule":
-            return {"schedule": pack_floats(self._planner.form.requests(self._plan))}
-        if question.ask == "deal":
-            return self._sign(question) if question.change_kw.any() else {}
-        offer = self._negotiate(question.interval).offer(question.signal)
-        if "noise" in modes:
-            offer = np.sign(question.signal) * self._random.uniform(
-                0, 3 * np.abs(self._scheduled_kw).max(), 3
-            )
+            return {"schedule": pack_floats(form.requests(self._plan)), **self._abilities()}
+        if question.ask in ("deal", "forward_deal"):
+            return self._sign(question) if question.change_kw.any() or question.weights.size else {}
+        if question.lead:
+            self._ahead = self._ahead or Ahead(self._planner, self._interval, self._plan, self._preliminary)
+            offer, signal = self._ahead.offer(question.lead), question.lead.signals
+        else:
+            offer, signal = self._negotiate(question).offer(question.signal), question.signal
+        if noise_kw is not None:
+            offer = np.sign(signal) * self._random.uniform(0, noise_kw, signal.shape)
         return {"offer": pack_floats(offer)}
+
+    def _abilities(self) -> Body:
+        """Whether it makes forward offers, and whether it can move power from one interval to another."""
+        form = self._planner.form
+        return {"ahead": bool(form.size), "stores": bool(form.remembers.any())}
 
     def output(self) -> Output:
         form = self._planner.form
@@ -128,17 +160,25 @@ class _Agent:
             gains=self._gains,
         ).plain()
 
-    def _negotiate(self, interval: int) -> Negotiation:
-        if self._negotiation is None or interval != self._interval:
-            self._negotiation = Negotiation(self._planner, interval, self._plan, self._preliminary)
-            self._interval = interval
+    def _negotiate(self, question: _Question) -> Negotiation:
+        if self._negotiation is None:
+            forward = question.forward
+            forward = None if forward is None else np.r_[np.zeros((self._interval, 3)), forward]
+            self._negotiation = Negotiation(
+                self._planner, self._interval, self._plan, self._preliminary, forward
+            )
         return self._negotiation
 
     def _sign(self, question: _Question) -> Body:
-        commitment = self._negotiate(question.interval).commitment(question.signal, question.change_kw)
+        commitment, uplift = None, None
+        if question.ask == "deal":
+            commitment = self._negotiate(question).commitment(question.signal, question.change_kw)
+        elif self._ahead and question.forward is not None:
+            uplift = question.uplift
+            commitment = self._ahead.commitment(question.weights, question.forward, uplift)
         if commitment is None:
             return {"declined": True}
         schedule = self._planner.form.requests(commitment.plan)[question.interval :]
-        deal = Deal(self._context.id, question.interval, question.signal, question.change_kw, schedule)
-        self._signed = deal, commitment
+        terms = question.interval, question.signal, question.change_kw, schedule, question.forward, uplift
+        self._signed = (deal := Deal(self._context.id, *terms)), commitment
         return {"schedule": pack_floats(schedule), "signature": self._context.notary.sign(deal.statement)}

@@ -66,11 +66,17 @@ class Window:
         outlook: Outlook,
         uncertain: Uncertain | None = None,
         aim_kw: Floats | None = None,
+        forward: Floats | None = None,
     ) -> None:
+        """`forward` [intervals, phases] are the signals at which a change of request is settled."""
         self._setting, self._plan, self._outlook = setting, plan, outlook
         self._form = form = setting.form
         self._unit = setting.price_scale * setting.hours
         self._injections = form.injections(plan)
+        self._factors = outlook.factors([device.kind for device in form.devices])
+        self._forward = np.zeros((form.intervals, 3)) if forward is None else forward
+        self.probabilities = np.ones(1)
+        """Of the scenarios in `costs`."""
         self._draft = Draft()
         self._stop = uncertain.stop if uncertain else firm.stop
         self._take_limits(firm.start)
@@ -109,11 +115,7 @@ class Window:
         inside = (start <= interval) & (interval < self._stop)
         self._row_interval = np.full(len(form.row_lower), -1)
         np.maximum.at(self._row_interval, form.rows.row[inside], interval[inside])
-        self._row_bounds = np.array([form.row_lower, form.row_upper]) - form.rows @ self._plan
-        # A plan carries the rounding of the solves that made it. That must not make it infeasible.
-        rounding = 1e-6 * max(1.0, np.abs(self._plan).max(initial=0))
-        lower, upper = self._row_bounds
-        lower[(lower > 0) & (lower < rounding)] = upper[(upper < 0) & (upper > -rounding)] = 0
+        self._row_bounds = form.room(self._plan)
 
     def _stage(
         self, intervals: range, scenario: int, earlier: Indices, anchor: Floats, pieces: int
@@ -158,21 +160,17 @@ class Window:
 
     def _add_meter(self, stage: _Stage) -> None:
         """injections − sales to peers = exported − imported."""
-        span, available = stage.intervals, self._available(stage.scenario)
+        span, available = stage.intervals, self._factors[stage.scenario]
         planned = ((available * self._injections).sum(axis=0) - self._setting.sold_kw)[span]
         rows = self._draft.rows(-planned, -planned)
         device, interval, columns, values = self._power_entries(stage)
         self._draft.add(rows[interval - span.start], columns, values * available[device, interval])
+        earned = (self._form.shares @ self._forward.T)[device, interval] / self._setting.price_scale
+        stage.cost.append((columns, values * earned))
         for sign, prices in ((1, self._outlook.buy), (-1, self._outlook.sell)):
             flow = self._draft.columns(np.zeros(len(span)), np.inf)
             self._draft.add(rows, flow, sign)
             stage.cost.append((flow, sign * prices[stage.scenario, span] / self._setting.price_scale))
-
-    def _available(self, scenario: int) -> Floats:
-        factors, full = self._outlook.availability, np.ones(self._form.intervals)
-        return np.array(
-            [factors[d.kind][scenario] if d.kind in factors else full for d in self._form.devices]
-        )
 
     def _power_entries(self, stage: _Stage) -> tuple[Indices, Indices, Indices, Floats]:
         power = self._form.power
@@ -196,13 +194,14 @@ class Window:
         draft.add(rows[interval - span.start], columns[:, None], values[:, None] * self._form.shares[device])
 
     def _add_scenarios(self, later: range, uncertain: Uncertain) -> None:
-        """(1 − β) · mean cost + β · (ξ + Σ ψ / (count · (1 − α))), with ψ ≥ cost − ξ and ψ ≥ 0."""
+        """(1 − β) · mean cost + β · (ξ + mean ψ / (1 − α)), with ψ ≥ cost − ξ and ψ ≥ 0."""
         draft, count, setting = self._draft, len(self._outlook.buy), self._setting
+        self.probabilities = likely = self._outlook.probabilities
         threshold, excess = draft.columns([-np.inf], np.inf), draft.columns(np.zeros(count), np.inf)
         draft.charge(threshold, uncertain.weight)
-        draft.charge(excess, uncertain.weight / (count * (1 - uncertain.confidence)))
+        draft.charge(excess, uncertain.weight * likely / (1 - uncertain.confidence))
         injections = self._form.injections(uncertain.reference)
-        exports = np.array([(self._available(s) * injections).sum(axis=0) for s in range(count)])
+        exports = (self._factors * injections).sum(axis=1)
         references = self._outlook.retail_cost(exports - setting.sold_kw, setting.hours)[:, later].sum(axis=1)
         for scenario, reference in enumerate(references / self._unit):
             stage = self._stage(later, scenario, self._firm.place, uncertain.reference, _SCENARIO_PIECES)
@@ -212,7 +211,7 @@ class Window:
             draft.add(row, [threshold[0], excess[scenario]], -1)
             for columns, costs in stage.cost + stage.chords:
                 draft.add(row, columns, costs)
-                draft.charge(columns, (1 - uncertain.weight) / count * costs)
+                draft.charge(columns, (1 - uncertain.weight) * likely[scenario] * costs)
             self._scenarios.append((stage.cost + stage.chords, reference))
 
 

@@ -49,8 +49,9 @@ def _agent(planner: Planner, ledger: Ledger, output: PhaseOutput | None) -> Agen
         before, after = (Dispatch(planner, each) for each in (output.preliminary, output.final))
         return AgentDay(planner, before, after, np.array(output.scheduled_kw))
     preliminary = planner.preliminary()
-    changed = [deal.interval for deal in ledger.deals_of(planner.agent.id)]
-    final = planner.cheapest_with(preliminary, final_kw) if changed else preliminary
+    deals = ledger.deals_of(planner.agent.id)
+    changed = [deal.interval for deal in deals if deal.uplift is None]
+    final = planner.cheapest_with(preliminary, final_kw) if deals else preliminary
     scheduled_kw = form.injections(final)
     scheduled_kw[:, changed] = np.nan
     before, after = (Dispatch(planner, form.decisions(plan)) for plan in (preliminary, final))
@@ -80,14 +81,16 @@ def _headlines(found: Mapping[str, Any], currency: str) -> Iterator[str]:
         f"{found['flexibility_kwh']:,.1f} kWh rescheduled at a cost of {found['rescheduling_cost']:,.2f} "
         f"{currency}, for {found['bonus']:,.2f} {currency} in bonuses"
     )
-    yield f"{found['rounds_per_interval']:.1f} rounds an interval"
+    ahead = f"{found['forward_rounds']} rounds ahead of time, then " if "forward_rounds" in found else ""
+    yield f"{ahead}{found['rounds_per_interval']:.1f} rounds an interval"
 
 
 def _warnings(day: Day, found: Mapping[str, Any], record: RunRecord) -> Iterator[str]:
     for name, lost in day.ledger.data["absent"].items():
         why = (record.nodes[name].error if name in record.nodes else "") or lost["cause"]
         yield f"{name} kept its schedule from interval {lost['interval']} on, as it did not answer ({why})"
-    declined = dict.fromkeys(name for entry in day.ledger.data["intervals"] for name in entry["declined"])
+    entries: list[Mapping[str, Any]] = [*day.ledger.stages, *day.ledger.data["intervals"]]
+    declined = dict.fromkeys(name for entry in entries for name in entry["declined"])
     if declined:
         yield f"these declined what was accepted of their offers: {listing(list(declined))}"
     if not isinstance(day.flows, tuple):

@@ -32,12 +32,19 @@ class Ledger:
     """The operator's signed record of a day: the first schedules, and every deal since."""
 
     def __init__(self, data: Mapping[str, Any]) -> None:
-        if data["format_version"] != LEDGER_VERSION:
-            raise ValueError(f"{LEDGER} has format {data['format_version']}, not {LEDGER_VERSION}")
+        if data["format_version"] not in range(1, LEDGER_VERSION + 1):
+            raise ValueError(
+                f"{LEDGER} has format {data['format_version']}, and the latest is {LEDGER_VERSION}"
+            )
         self.data = cast(LedgerData, data)
         self.deals = [Deal.from_data(entry) for entry in data["deals"]]
         self.signals: Floats = np.array([entry["signal"] for entry in data["intervals"]], dtype=float)
         self.rounds: list[int] = [entry["rounds"] for entry in data["intervals"]]
+        self.stages = self.data.get("forward", [])
+        self.forward_signals = np.zeros_like(self.signals)
+        """Of the last forward stage that took in each interval."""
+        for stage in self.stages:
+            self.forward_signals[stage["interval"] :] = stage["signals"]
         self.preliminary_kw = {name: np.array(kw, dtype=float) for name, kw in data["preliminary_kw"].items()}
 
     @cached_property
@@ -48,11 +55,22 @@ class Ledger:
         return final
 
     @cached_property
+    def steps(self) -> list[tuple[Deal, Floats, Floats]]:
+        """Each deal, with its agent's schedule before it and how far it moves that."""
+        schedules, steps = dict(self.preliminary_kw), []
+        for deal in self.deals:
+            before = schedules[deal.agent]
+            schedules[deal.agent] = np.r_[before[: deal.interval], deal.schedule_kw]
+            steps.append((deal, before, schedules[deal.agent] - before))
+        return steps
+
+    @cached_property
     def scheduled_kw(self) -> dict[str, Floats]:
         """What stood in each agent's schedule as each interval began."""
         scheduled = {name: kw.copy() for name, kw in self.preliminary_kw.items()}
         for deal in self.deals:
-            scheduled[deal.agent][deal.interval + 1 :] = deal.schedule_kw[1:]
+            begun = int(deal.uplift is None)
+            scheduled[deal.agent][deal.interval + begun :] = deal.schedule_kw[begun:]
         return scheduled
 
     def deals_of(self, agent: str) -> list[Deal]:
@@ -143,10 +161,8 @@ class Day:
     @cached_property
     def bonuses(self) -> dict[str, Floats]:
         earned = {name: np.zeros(len(self.ledger.signals)) for name in self.agents}
-        for deal in self.ledger.deals:
-            earned[deal.agent][deal.interval] = bonus(
-                deal.signal, deal.change_kw, self.scenario.horizon.hours
-            )
+        for deal, _, moved in self.ledger.steps:
+            earned[deal.agent] += payments(deal, moved, self.scenario.horizon.hours)
         return earned
 
     @cached_property
@@ -167,6 +183,15 @@ class Day:
             bus = feeder.network.index[str(agent.planner.agent.bus)] if feeder else 0
             injections[:, bus] += (agent.before if before else agent.after).phases_kva
         return injections
+
+
+def payments(deal: Deal, moved_kw: Floats, hours: float) -> Floats:
+    """[intervals]: what a deal earns its agent. Make-up that unbalances an interval is charged."""
+    earned = np.zeros(len(moved_kw))
+    earned[deal.interval] = bonus(deal.signal, deal.change_kw, hours) + hours * (deal.uplift or 0.0)
+    if deal.forward is not None:
+        earned[deal.interval :] += hours * (deal.forward * moved_kw[deal.interval :]).sum(axis=1)
+    return earned
 
 
 def planners(scenario: PhaseScenario) -> dict[str, Planner]:

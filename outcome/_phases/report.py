@@ -108,6 +108,11 @@ class PhaseReport(SchemeReport):
         layout = charts.by_interval(self.horizon, f"Signal ({self.per_kwh})")
         note = "The operator's last signal in each interval. A change in its direction earns a bonus."
         yield Chart("Transactive signals", self._by_phase("signal"), layout, note)
+        if "forward_rounds" in self.summary:
+            note = (
+                "Agreed ahead of time. A change in their direction is paid, and one against them is charged."
+            )
+            yield Chart("Forward signals", self._by_phase("forward_signal"), layout, note)
         trace = charts.bars("rounds", self.balance.total("rounds"), BLUE)
         note = "How often the operator had to ask."
         yield Chart("Rounds in each interval", [trace], charts.by_interval(self.horizon, "Rounds"), note)

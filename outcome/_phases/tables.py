@@ -15,6 +15,7 @@ from peerwatt.protocol._program import Floats
 
 DEVICES, PRELIMINARY = "devices.csv", "preliminary.csv"
 
+_NOTHING_KW = 1e-6
 _Rows = Iterator[dict[str, Any]]
 
 
@@ -29,6 +30,10 @@ def tables(day: Day) -> dict[str, Table]:
         PRELIMINARY: _table(_devices(day, final=False)),
         "bills.csv": _table(_bills(day)),
     }
+    if day.ledger.stages:
+        made["forward.csv"] = _table(
+            _forward(day), "interval", "agent", "phase", "change_kw", "signal", "bonus", "agreed_in"
+        )
     if isinstance(day.flows, tuple):
         made["network.csv"] = _table(_network(day, *day.flows))
     return made
@@ -44,6 +49,8 @@ def _table(rows: _Rows, *columns: str) -> Table:
 def _phases(day: Day) -> _Rows:
     arrays = {"before_kw": day.before_kw, "scheduled_kw": day.scheduled_kw, "after_kw": day.after_kw}
     arrays["signal"] = day.ledger.signals
+    if day.ledger.stages:
+        arrays["forward_signal"] = day.ledger.forward_signals
     for interval, phase in np.ndindex(day.after_kw.shape):
         yield {"interval": interval, "phase": PHASES[phase]} | {
             name: values[interval, phase] for name, values in arrays.items()
@@ -77,18 +84,41 @@ def _changes(day: Day) -> _Rows:
                 yield row | {"signal": signal, "bonus": day.scenario.horizon.hours * max(signal * change, 0)}
 
 
+def _forward(day: Day) -> _Rows:
+    """The changes that are settled at forward signals: those of forward deals, and make-up."""
+    for deal, _, moved in day.ledger.steps:
+        for (ahead, phase), signal in np.ndenumerate(deal.forward) if deal.forward is not None else ():
+            interval = deal.interval + ahead
+            if (ahead or deal.uplift is not None) and abs(change := moved[interval, phase]) > _NOTHING_KW:
+                row = {"interval": interval, "agent": deal.agent, "phase": PHASES[phase], "change_kw": change}
+                yield row | {
+                    "signal": signal,
+                    "bonus": day.scenario.horizon.hours * signal * change,
+                    "agreed_in": deal.interval,
+                }
+
+
 def resources(day: Day) -> _Rows:
     """Each deal's energy and bonus, split by the kinds of device that moved."""
     sums: defaultdict[tuple[int, str], Any] = defaultdict(lambda: np.zeros(2))
-    for deal in day.ledger.deals:
-        agent = day.agents[deal.agent]
-        drawn = (agent.scheduled_kw - agent.after.p_kw)[:, deal.interval]
+
+    def add(agent: AgentDay, interval: int, drawn: Floats, change_kw: Floats, signal: Floats) -> None:
         if np.isnan(drawn).any():
-            sums[deal.interval, "unknown"] += np.abs(deal.change_kw).sum(), deal.signal @ deal.change_kw
-            continue
+            sums[interval, "unknown"] += np.abs(change_kw).sum(), signal @ change_kw
+            return
         for device, kw in zip(agent.planner.form.devices, drawn, strict=True):
-            if abs(kw) > 1e-6:
-                sums[deal.interval, device.kind] += abs(kw), kw * deal.signal @ device.shares
+            if abs(kw) > _NOTHING_KW:
+                sums[interval, device.kind] += abs(kw), kw * signal @ device.shares
+
+    ledger = day.ledger
+    for deal in ledger.deals:
+        if deal.uplift is None:
+            agent, at = day.agents[deal.agent], deal.interval
+            add(agent, at, (agent.scheduled_kw - agent.after.p_kw)[:, at], deal.change_kw, deal.signal)
+    for name in dict.fromkeys(deal.agent for deal in ledger.deals if deal.forward is not None):
+        agent, moved = day.agents[name], ledger.scheduled_kw[name] - ledger.preliminary_kw[name]
+        for at, signal in enumerate(ledger.forward_signals):
+            add(agent, at, (agent.before.p_kw - agent.scheduled_kw)[:, at], moved[at], signal)
     for (interval, kind), rates in sorted(sums.items()):
         kwh, bonus = day.scenario.horizon.hours * rates
         yield {"interval": interval, "kind": kind, "flexibility_kwh": kwh, "bonus": bonus}
@@ -164,7 +194,13 @@ def _network(day: Day, before: PhaseFlow, after: PhaseFlow) -> _Rows:
 def figures(day: Day) -> dict[str, Any]:
     before = sum(agent.before.cost for agent in day.agents.values())
     after = sum(agent.after.cost for agent in day.agents.values())
+    ledger = day.ledger
+    signals = np.abs(
+        np.where(ledger.signals.any(axis=1, keepdims=True), ledger.signals, ledger.forward_signals)
+    )
+    ahead = {"forward_rounds": sum(stage["rounds"] for stage in ledger.stages)} if ledger.stages else {}
     return {
+        **ahead,
         "rounds": day.ledger.data["rounds"],
         "total_cost": after,
         "preliminary_cost": before,
@@ -181,8 +217,8 @@ def figures(day: Day) -> dict[str, Any]:
         "unbalanced_intervals": np.flatnonzero(day.remainder_kw).tolist(),
         "max_remainder_kw": _largest(day.remainder_kw),
         "rounds_per_interval": float(np.mean(day.ledger.rounds)),
-        "mean_signal": float(np.abs(day.ledger.signals).mean()),
-        "max_signal": _largest(np.abs(day.ledger.signals)),
+        "mean_signal": float(signals.mean()),
+        "max_signal": _largest(signals),
         **_shares(day),
         **_network_figures(day),
     }

@@ -4,25 +4,23 @@ The devices' decisions and the ledger are the primary facts. They must be signed
 balanced, and every other table and figure must follow from them.
 """
 
-from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
 from itertools import islice
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 
 from peerwatt.agents._phases.planner import Planner
 from peerwatt.netmanager._phases.book import rounding_kw
-from peerwatt.netmanager._phases.flow import background_requests
-from peerwatt.outcome._phases.day import LEDGER, AgentDay, Day, Dispatch, Ledger, planners
+from peerwatt.outcome._phases.central import solve_central
+from peerwatt.outcome._phases.day import LEDGER, AgentDay, Day, Dispatch, Ledger, payments, planners
 from peerwatt.outcome._phases.tables import DEVICES, PRELIMINARY, figures, tables
 from peerwatt.outcome._rederived import differences, read_tracks
 from peerwatt.outcome._scheme import Verdict
 from peerwatt.outcome._stored import StoredResult
 from peerwatt.protocol._phases.messages import Deal
 from peerwatt.protocol._program import Floats
-from peerwatt.scenario._phases.schema import PhaseScenario, price_scale
+from peerwatt.scenario._phases.schema import PhaseScenario
 from peerwatt.solvers._solution import SolverError
 
 _MOST_OF_A_KIND = 10
@@ -31,7 +29,7 @@ _MOST_OF_A_KIND = 10
 def verify(result: StoredResult) -> Verdict:
     day = _read_day(result)
     found, absent = figures(day), result.summary["absent"]
-    gains = [(deal, _gain(day, deal)) for deal in day.ledger.deals if _is_checkable(day, deal)]
+    gains = [(step[0], _gain(day, *step)) for step in day.ledger.steps if _is_checkable(day, step[0])]
     checks = (
         day.ledger.forgeries(result.run_id, result.verify_keys),
         _ledger_faults(day, absent),
@@ -83,10 +81,19 @@ def _ledger_faults(day: Day, absent: list[str]) -> Iterator[str]:
     if set(ledger.preliminary_kw) != set(day.agents):
         yield "the scenario's agents are not those of the ledger"
     yield from (f"summary.json: {name} was absent" for name in ledger.data["absent"] if name not in absent)
-    for deal in ledger.deals:
-        if (deal.signal != ledger.signals[deal.interval]).any() or (deal.signal * deal.change_kw < 0).any():
+    for deal, _, moved in ledger.steps:
+        stages = [stage for stage in ledger.stages if stage["interval"] <= deal.interval]
+        forward = (
+            np.array(stages[-1]["signals"])[deal.interval - stages[-1]["interval"] :] if stages else None
+        )
+        begun = int(deal.uplift is None)
+        if deal.forward is not None and (forward is None or (deal.forward != forward)[begun:].any()):
+            yield f"{deal} does not follow the forward signals"
+        if begun and (
+            (deal.signal != ledger.signals[deal.interval]).any() or (deal.signal * deal.change_kw < 0).any()
+        ):
             yield f"{deal} does not follow that interval's signal"
-        if _apart(ledger.scheduled_kw[deal.agent][deal.interval] + deal.change_kw, deal.schedule_kw[0]):
+        if begun and _apart(deal.schedule_kw[0] - moved[deal.interval] + deal.change_kw, deal.schedule_kw[0]):
             yield f"{deal} does not lead from its schedule to the new one"
 
 
@@ -103,7 +110,9 @@ def _agent_faults(day: Day, name: str, agent: AgentDay, absent: list[str]) -> It
     known = ~np.isnan(agent.scheduled_kw).any(axis=0) if name in absent else np.full(form.intervals, True)
     if known.any() and _apart(-agent.scheduled_kw.T[known] @ form.shares, ledger.scheduled_kw[name][known]):
         yield f"{DEVICES}: scheduled_kw of {name} does not add up to its totals in the ledger"
-    kept = np.setdiff1d(np.arange(form.intervals), [deal.interval for deal in ledger.deals_of(name)])
+    kept = np.setdiff1d(
+        np.arange(form.intervals), [deal.interval for deal in ledger.deals_of(name) if deal.uplift is None]
+    )
     if kept.size and _apart(agent.scheduled_kw[:, kept], agent.after.p_kw[:, kept]):
         yield f"{DEVICES}: {name} left its schedule without a deal"
 
@@ -132,23 +141,35 @@ def _limit_faults(planner: Planner, dispatch: Dispatch) -> Iterator[str]:
 
 
 def _is_checkable(day: Day, deal: Deal) -> bool:
-    """An agent that was lost took with it the state that it was in."""
-    return not np.isnan(day.agents[deal.agent].scheduled_kw).any()
-
-
-def _gain(day: Day, deal: Deal) -> float | None:
-    """Bonus less the rise in risk-weighted cost. None if the change or the schedule was not feasible."""
+    """A lost agent's states are not known, nor are those beyond the look-ahead after a forward deal."""
     agent = day.agents[deal.agent]
-    form = agent.planner.form
-    preliminary = form.plan(agent.before.decisions)
-    plan = np.where(form.interval <= deal.interval, form.plan(agent.after.decisions), preliminary)
+    in_sight = deal.uplift is not None or deal.forward is None or agent.planner.sees_to_the_end(deal.interval)
+    return in_sight and not np.isnan(agent.scheduled_kw).any()
+
+
+def _gain(day: Day, deal: Deal, before_kw: Floats, moved_kw: Floats) -> float | None:
+    """Bonus less the rise in risk-weighted cost. None if the change or the schedule was not feasible."""
+    agent, now, hours = day.agents[deal.agent], deal.interval, day.scenario.horizon.hours
+    planner, form = agent.planner, agent.planner.form
+    preliminary, final = form.plan(agent.before.decisions), form.plan(agent.after.decisions)
+    earned = payments(deal, moved_kw, hours)
     try:
-        cost = agent.planner.extra_cost(
-            deal.interval, plan, preliminary, agent.scheduled_kw[:, deal.interval]
-        )
+        if deal.uplift is None:
+            forward = np.r_[np.zeros((now, 3)), 0 * moved_kw[now:] if deal.forward is None else deal.forward]
+            plan = np.where(form.interval <= now, final, preliminary)
+            return float(earned[now]) - planner.extra_cost(
+                now, plan, preliminary, agent.scheduled_kw[:, now], forward
+            )
+        own = day.ledger.deals_of(deal.agent)
+        before = preliminary if deal is own[0] else planner.cheapest_with(final, before_kw)
+        after = final if deal is own[-1] else planner.cheapest_with(final, before_kw + moved_kw)
     except SolverError:
         return None
-    return float(day.bonuses[deal.agent][deal.interval]) - cost
+    return (
+        float(earned.sum())
+        - planner.firm_cost(now, after, preliminary)
+        + planner.firm_cost(now, before, preliminary)
+    )
 
 
 def _losses(day: Day, gains: list[tuple[Deal, float | None]]) -> Iterator[str]:
@@ -164,69 +185,24 @@ def _losses(day: Day, gains: list[tuple[Deal, float | None]]) -> Iterator[str]:
 def _against_central(
     day: Day, found: Mapping[str, Any], absent: list[str]
 ) -> tuple[dict[str, Any], list[str]]:
-    """Balancing one interval at a time cannot match foresight, so the gap is reported and has no limit."""
+    """Agents weigh their risks and the planner has none, so the gap is reported and has no limit."""
     try:
         central = solve_central(day, absent)
     except SolverError as error:
         return {"central_cost": None, "gap": None}, [str(error)]
-    gap = (found["total_cost"] - central.cost) / (max(abs(central.cost), found["bonus"]) or 1.0)
+    rescheduling, unbalanced = central.cost - found["preliminary_cost"], bool(found["unbalanced_intervals"])
+    gap = (found["total_cost"] - central.cost) / max(abs(rescheduling), central.least_money)
     reference = {
+        "balance_possible": central.balanced,
         "central_cost": central.cost,
         "gap": abs(gap),
-        "central_rescheduling_cost": central.cost - found["preliminary_cost"],
+        "central_rescheduling_cost": rescheduling,
         "central_is_exclusive": central.exclusive,
     }
-    impossible = gap < -1e-3 and central.cost - found["total_cost"] > 1e-6
+    if unbalanced:
+        who = {True: "a", False: "not even a", None: "it is not known whether a"}[central.balanced]
+        return reference | {"note": f"{who} central planner could have balanced every interval"}, []
+    impossible = gap < -1e-3 and central.cost - found["total_cost"] > 1e-3 * max(
+        abs(central.cost), found["bonus"]
+    )
     return reference, ["the cost lies below the central optimum, which no feasible day can"] * impossible
-
-
-@dataclass(frozen=True)
-class Central:
-    cost: float
-    exclusive: bool
-    """Whether no store charges and discharges at once. If one does, no real schedule may reach the cost."""
-
-
-def solve_central(day: Day, absent: Collection[str] = ()) -> Central:
-    """The yardstick: one planner who owns every device, knows the whole day, and balances it at least cost.
-
-    It is convex, and so a lower bound on any run. It keeps the sign that each interval's mean had in the run,
-    may leave the remainder that the run left, and takes absent agents as they were.
-    """
-
-    requests, cost = cp.Constant(background_requests(day.scenario)), cp.Constant(0.0)
-    constraints, pairs = [], []
-    for name, agent in day.agents.items():
-        if name in absent:
-            requests, cost = requests - agent.after.phases_kva.real, cost + agent.after.cost
-            continue
-        models = [device.model for device in agent.planner.form.devices]
-        injections = cp.vstack([model.p for model in models])
-        requests -= injections.T @ agent.planner.form.shares
-        cost += sum(model.cost for model in models) + _bill(agent.planner, cp.sum(injections, axis=0))
-        constraints += [constraint for model in models for constraint in model.constraints]
-        pairs += [model.exclusive for model in models if model.exclusive]
-    power = max(float(np.abs(day.before_kw).max()), 1e-3)
-    unit = power * price_scale(day.scenario.tariff) * day.scenario.horizon.hours
-    problem = cp.Problem(cp.Minimize(cost / unit), constraints + _balanced(day, requests))
-    problem.solve(solver=cp.CLARABEL)
-    if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-        raise SolverError(f"the central problem is {problem.status}")
-    at_once = max((np.minimum(one.value, other.value).max() for one, other in pairs), default=0.0)
-    return Central(float(problem.value) * unit, bool(at_once <= 1e-4 * power))
-
-
-def _bill(planner: Planner, injection: cp.Expression) -> cp.Expression:
-    export, prices = injection - planner.setting.sold_kw, planner.forecast
-    rate = (prices.buy - prices.sell)[0] @ cp.neg(export) - prices.sell[0] @ export
-    return planner.horizon.hours * rate + planner.agent.contract.fees
-
-
-def _balanced(day: Day, requests: cp.Expression) -> list[cp.Constraint]:
-    band, means = day.band, day.after_kw.mean(axis=1)
-    by_share = band.kappa * np.abs(means) >= band.floor_kw
-    slack = band.floor_kw * ~by_share + day.remainder_kw + 3 * rounding_kw(day.scheduled_kw)
-    totals = cp.Variable(day.after_kw.shape)
-    mean = cp.sum(totals, axis=1) / 3
-    width = cp.multiply(band.kappa * np.where(means < 0, -1, 1) * by_share, mean) + slack
-    return [totals == requests, *(cp.abs(totals[:, phase] - mean) <= width for phase in range(3))]

@@ -10,10 +10,12 @@ from typing import NotRequired, TypedDict
 
 import numpy as np
 
-from peerwatt.protocol._program import Body, Floats
+from peerwatt.protocol._fields import pack_floats, read, read_floats
+from peerwatt.protocol._program import Body, Floats, Violation
 
 PHASES = ("a", "b", "c")
-LEDGER_VERSION = 1
+LEDGER_VERSION = 2
+"""Version 1 is the same, with no forward stage."""
 
 
 def bonus(signal: Floats, change_kw: Floats, hours: float) -> float:
@@ -22,8 +24,33 @@ def bonus(signal: Floats, change_kw: Floats, hours: float) -> float:
 
 
 @dataclass(frozen=True)
+class Lead:
+    """What the operator announces in a forward stage. Arrays are [remaining intervals, phases]."""
+
+    signals: Floats
+    target_kw: Floats
+    stiffness: Floats
+    """For each kW that an offer is past its target, the signal counts this much less."""
+    firm: bool
+    """Whether the offer may become part of a deal."""
+
+    def body(self) -> Body:
+        return {
+            "lead": pack_floats(np.array([self.signals, self.target_kw, self.stiffness])),
+            "firm": self.firm,
+        }
+
+    @classmethod
+    def read(cls, body: Body, intervals: int) -> "Lead":
+        signals, target_kw, stiffness = read_floats(body, "lead", 9 * intervals).reshape(3, -1, 3)
+        if (stiffness < 0).any():
+            raise Violation("shape", "a stiffness is negative")
+        return cls(signals, target_kw, stiffness, read(body, "firm", bool))
+
+
+@dataclass(frozen=True)
 class Deal:
-    """One accepted change."""
+    """One accepted change: of the present interval, or in a forward stage of all that remain."""
 
     agent: str
     interval: int
@@ -31,18 +58,28 @@ class Deal:
     change_kw: Floats
     schedule_kw: Floats
     """[intervals from this one on, phases]: the agent's schedule once the change is made."""
+    forward: Floats | None = None
+    """In the same shape: the signals at which all other changes of that schedule are paid, or charged."""
+    uplift: float | None = None
+    """Money an hour on top of that. Only a deal of a forward stage has it, and its `change_kw` is zero."""
 
     def __str__(self) -> str:
-        return f"the change of {self.agent} in interval {self.interval}"
+        which = "change of {} in" if self.uplift is None else "forward deal of {} from"
+        return f"the {which.format(self.agent)} interval {self.interval}"
 
     def as_data(self) -> Body:
-        arrays = {name: getattr(self, name).tolist() for name in ("signal", "change_kw", "schedule_kw")}
-        return {"agent": self.agent, "interval": self.interval, **arrays}
+        values = {name: value for name, value in vars(self).items() if value is not None}
+        return {
+            name: value.tolist() if isinstance(value, np.ndarray) else value for name, value in values.items()
+        }
 
     @classmethod
     def from_data(cls, data: Body) -> "Deal":
-        arrays = (np.array(data[name], dtype=float) for name in ("signal", "change_kw", "schedule_kw"))
-        return cls(data["agent"], data["interval"], *arrays)
+        signal, change, schedule = (
+            np.array(data[name], dtype=float) for name in ("signal", "change_kw", "schedule_kw")
+        )
+        forward = np.array(data["forward"], dtype=float) if "forward" in data else None
+        return cls(data["agent"], data["interval"], signal, change, schedule, forward, data.get("uplift"))
 
     @property
     def statement(self) -> bytes:
@@ -66,6 +103,13 @@ class ClosedInterval(TypedDict):
     declined: list[str]
 
 
+class ForwardStage(TypedDict):
+    interval: int
+    rounds: int
+    signals: list[list[float]]
+    declined: list[str]
+
+
 class LedgerData(TypedDict):
     """What the operator hands back. It stays plain data, since the signature is on these very values."""
 
@@ -76,4 +120,5 @@ class LedgerData(TypedDict):
     intervals: list[ClosedInterval]
     deals: list[Body]
     absent: dict[str, Absence]
+    forward: NotRequired[list[ForwardStage]]
     signature: NotRequired[str]

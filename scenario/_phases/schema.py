@@ -121,6 +121,15 @@ class Balancing(Section):
     tolerance: Annotated[float, Field(ge=1e-4, le=0.5)] = 0.02
     """The search ends when the signals are known to this share of their size."""
 
+    forward: bool | None = None
+    """Whether the day is first balanced ahead of time. By default it is, unless the rule is the paper's."""
+    forward_rounds: Annotated[int, Field(ge=10)] = 200
+    """Most announcements of signals in one forward stage."""
+
+    @property
+    def looks_ahead(self) -> bool:
+        return self.rule != "fixed_step" if self.forward is None else self.forward
+
     def _has_step(self, _: object) -> Findings:
         if self.rule == "fixed_step" and self.step is None:
             yield Finding(("step",), "is missing", "The fixed-step rule needs its step")
@@ -138,25 +147,49 @@ class Risk(Section):
     lookahead: PositiveInt = 24
     """How many later intervals an agent may reschedule to make up for a change."""
     scenarios: Annotated[int, Field(ge=1, le=1000)] = 10
-    """Number of equally likely scenarios, unless they are given."""
+    """Number of scenarios, unless they are given."""
     price_error: Share = 0.25
     """Standard deviation of a price far ahead, as a share of the tariff."""
     availability_error: Share = 0.3
     """Standard deviation of PV and wind far ahead, as a share of the forecast."""
+    demand_error: Share = 0.0
+    """Standard deviation of loads and shiftable loads far ahead, as a share of the forecast."""
     seed: NonNegativeInt = 0
     """Seed of the drawn scenarios."""
     price_scenarios: Samples | None = None
     """Given scenarios, one row each, as factors on the tariff."""
     availability_scenarios: Samples | None = None
     """Given scenarios, one row each, as factors on PV and wind."""
+    demand_scenarios: Samples | None = None
+    """Given scenarios, one row each, as factors on loads and shiftable loads."""
+    probabilities: tuple[PositiveFloat, ...] | None = None
+    """Of the given scenarios, in their order. By default all are equally likely."""
+
+    @property
+    def given(self) -> dict[str, Samples]:
+        tables = {
+            key: getattr(self, key)
+            for key in ("price_scenarios", "availability_scenarios", "demand_scenarios")
+        }
+        return {key: rows for key, rows in tables.items() if rows}
 
     def _scenarios_fit(self, _: object) -> Findings:
-        prices, availability = self.price_scenarios, self.availability_scenarios
-        if prices and availability and len(prices) != len(availability):
-            message = f"there are {len(availability)} of them and {len(prices)} price scenarios"
-            yield Finding(("availability_scenarios",), message, "Give as many of each")
-        if availability and np.min(availability) < 0:
-            yield Finding(("availability_scenarios",), "a factor is negative", "Give 0 or more")
+        counts = {key: len(rows) for key, rows in self.given.items()}
+        first = next(iter(counts), "")
+        if self.probabilities is not None:
+            if not counts:
+                yield Finding(("probabilities",), "need given scenarios", "Drawn ones are equally likely")
+                return
+            counts["probabilities"] = len(self.probabilities)
+            if abs(sum(self.probabilities) - 1) > 1e-6:
+                yield Finding(("probabilities",), f"add up to {sum(self.probabilities):g}", "Make that 1")
+        for key, count in counts.items():
+            if count != counts[first]:
+                message = f"there are {count} of them and {counts[first]} {first.replace('_', ' ')}"
+                yield Finding((key,), message, "Give as many of each")
+        for key, rows in self.given.items():
+            if key != "price_scenarios" and np.min(rows) < 0:
+                yield Finding((key,), "a factor is negative", "Give 0 or more")
 
     rules: ClassVar[Rules] = (_scenarios_fit,)
 

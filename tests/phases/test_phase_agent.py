@@ -127,7 +127,9 @@ def test_scenarios_agree_on_the_present_and_centre_on_the_forecast():
 
 
 def test_cvar_takes_a_part_of_the_scenario_at_the_edge_of_the_tail():
-    assert risk_weighted_cost(np.array([1.0, 9, 3, 5]), 1, 0.625) == pytest.approx((9 + 0.5 * 5) / 1.5)
+    assert risk_weighted_cost(np.array([1.0, 9, 3, 5]), np.full(4, 0.25), 1, 0.625) == pytest.approx(
+        (9 + 0.5 * 5) / 1.5
+    )
 
 
 @pytest.mark.parametrize("weight", [0, 0.4, 1])

@@ -157,7 +157,7 @@ def test_an_agent_that_does_not_answer_keeps_its_schedule_and_is_counted(tmp_pat
 
 
 def test_an_agent_lost_around_a_deal_is_held_to_just_what_both_signed(tmp_path):
-    data = street(2)
+    data = street(2, balancing={"kappa": 0, "forward": False})
     data["agent"][2] = {"id": "engine", "phase": "a", "shiftable_load": [{"kw": [4, 0], "max_kw": 4}]}
     deal = 1 + int(run(data, tmp_path / "clean").rows("balance.csv")[0]["rounds"])
     for number, moved in ((deal, 0), (deal + 1, 4)):

@@ -28,6 +28,7 @@ DATA = microgrid(
     ],
     2,
     risk={"scenarios": 2},
+    balancing={"forward": False},
 )
 
 

@@ -41,7 +41,10 @@ def test_a_result_opens_verifies_and_reports(stored, tmp_path):
 
 @pytest.mark.parametrize("stored", [path for path in RESULTS if path.name in ("market", "phases")], ids=name)
 def test_a_stored_scenario_still_runs(stored, tmp_path):
-    again = peerwatt.run(stored / "scenario", out=tmp_path / "again", simulate=True)
+    scenario = peerwatt.load(
+        stored / "scenario", {"balancing.forward": False} if stored.name == "phases" else {}
+    )
+    again = peerwatt.run(scenario, out=tmp_path / "again", simulate=True)
     cost = peerwatt.open_result(stored).summary["total_cost"]
     assert again.summary["total_cost"] == pytest.approx(cost, rel=2e-3)
 
