@@ -17,6 +17,7 @@ from peerwatt.scenario._cases import FEEDERS
 from peerwatt.schema._values import Horizon
 
 KW, PRICE, SAMPLES, WINDOW = 100, 0.10, 40, 10
+PEER_PRICE, BUY_PRICE = 0.15, 0.30
 PENALTIES = (0.002, 0.01, 0.05)
 METHODS = ("light", "exact", "sample_average", "worst_case")
 
@@ -32,13 +33,17 @@ def plants() -> Floats:
 def commit(samples: Floats, method: str, penalty: float) -> tuple[Floats, float]:
     """The best commitment, and the penalty that the model expects for it."""
     spec = Uncertainty.model_validate({"samples": samples.tolist(), "penalty": penalty, "method": method})
-    model = committed_renewable(spec, samples[-1], Horizon(intervals=24))
-    problem = cp.Problem(cp.Minimize(model.cost - PRICE * cp.sum(model.p)), list(model.constraints))
+    return best(spec, samples[-1], PRICE)
+
+
+def best(spec: Uncertainty, forecast: Floats, price: float) -> tuple[Floats, float]:
+    model = committed_renewable(spec, forecast, Horizon(intervals=24))
+    problem = cp.Problem(cp.Minimize(model.cost - price * cp.sum(model.p)), list(model.constraints))
     problem.solve(cp.CLARABEL)
     if problem.status != cp.OPTIMAL:
-        raise RuntimeError(f"{method} ended with {problem.status}")
+        raise RuntimeError(f"{spec.method} ended with {problem.status}")
     committed = model.decisions["output_kw"].value
-    return committed, problem.value + PRICE * committed.sum()
+    return committed, problem.value + price * committed.sum()
 
 
 def radii(output: Floats) -> None:
@@ -81,6 +86,41 @@ def held_out(output: Floats) -> None:
             )
 
 
+def bought_back(output: Floats) -> None:
+    """A committed kWh earns the peers' price, and a shortfall costs the buy price.
+
+    The data hold no forecasts, so one is made up: the day's output with a seeded error of 25 % for
+    the day and 15 % for each hour.
+    """
+    print("rule, mean cost of a held-out day, mean of the worst tenth, committed over actual energy")
+    rng = np.random.default_rng(0)
+    factors = rng.normal(1, 0.25, (*output.shape[:2], 1)) * rng.normal(1, 0.15, output.shape)
+    forecasts = np.clip(output * factors, 0, KW)
+    rules = {
+        "forecast": None,
+        "samples, squared penalty": {"penalty": PRICE / (0.5 * KW)},
+        "samples": {"shortfall_price": BUY_PRICE},
+        **{f"errors, {method}": {"shortfall_price": BUY_PRICE, "method": method} for method in METHODS[::2]},
+    }
+    for rule, keys in rules.items():
+        costs, committed = [], []
+        for plant, forecast in zip(output, forecasts, strict=True):
+            for day in range(SAMPLES, 90):
+                past, kw = slice(day - SAMPLES, day), forecast[day]
+                history = (
+                    {"errors": plant[past] - forecast[past]} if "errors" in rule else {"samples": plant[past]}
+                )
+                if keys:
+                    spec = Uncertainty.model_validate(
+                        {**history, **keys, "max_kw": KW if "errors" in rule else None}
+                    )
+                    kw = best(spec, forecast[day], PEER_PRICE)[0]
+                costs.append(BUY_PRICE * np.maximum(kw - plant[day], 0).sum() - PEER_PRICE * kw.sum())
+                committed.append(kw.sum())
+        worst, share = np.sort(costs)[-len(costs) // 10 :].mean(), sum(committed) / output[:, SAMPLES:].sum()
+        print(f"{rule:26} {np.mean(costs):8.2f} {worst:8.2f} {share:5.0%}", flush=True)
+
+
 if __name__ == "__main__":
-    for study in (radii, bounds, held_out):
+    for study in (bought_back, radii, bounds, held_out):
         study(plants())

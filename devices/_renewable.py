@@ -1,6 +1,6 @@
 """PV and wind."""
 
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 from pydantic import NonNegativeFloat
@@ -33,7 +33,7 @@ class Renewable(Device):
 
         forecast = self._forecast(horizon)
         if self.uncertainty:
-            return committed_renewable(self.uncertainty, forecast, horizon)
+            return committed_renewable(self.uncertainty, spread(self.kw, horizon.intervals), horizon)
         if not self.curtailable:
             return DeviceModel(p=forecast, q=np.zeros_like(forecast))
         output = cp.Variable(horizon.intervals)
@@ -44,6 +44,21 @@ class Renewable(Device):
             decisions={"output_kw": output},
             idle={"output_kw": forecast},
         )
+
+    def buying_at(self, price: Series) -> Self:
+        """With the price at which its owner buys a shortfall back, unless it states a cost of its own."""
+        if not self.lacks_price:
+            return self
+        assert self.uncertainty
+        prices = tuple(np.maximum(price, 0).tolist()) if isinstance(price, tuple) else max(price, 0.0)
+        return self.model_copy(
+            update={"uncertainty": self.uncertainty.model_copy(update={"shortfall_price": prices})}
+        )
+
+    @property
+    def lacks_price(self) -> bool:
+        spec = self.uncertainty
+        return spec is not None and spec.penalty is None and spec.shortfall_price is None
 
     def reach(self) -> Reach:
         return Reach(delivered=peak(self.kw))
@@ -58,9 +73,10 @@ class Renewable(Device):
         return self.kw
 
     def jumps(self) -> bool:
-        return self.curtailable and self.uncertainty is None
+        return self.uncertainty.penalty is None if self.uncertainty else self.curtailable
 
     def _forecast(self, horizon: Horizon) -> Floats:
         """Cut to the support where the plant is uncertain."""
         forecast = spread(self.kw, horizon.intervals)
-        return np.minimum(forecast, support(self.uncertainty)[1]) if self.uncertainty else forecast
+        spec = self.uncertainty
+        return np.minimum(forecast, support(spec, spec.outputs(forecast))[1]) if spec else forecast

@@ -114,6 +114,10 @@ class ScenarioBase(Section):
         """Whether the rest can finish whichever agent is lost for good."""
         return False
 
+    def completed(self) -> Self:
+        """With the defaults that follow from other sections filled in. The loader ends with this."""
+        return self
+
     def without_manager(self) -> Self:
         """What `--no-network` makes of it."""
         message = f"the {self.scheme} scheme cannot run without its operator"

@@ -127,7 +127,9 @@ class _Loading:
             self._faults.extend(broken_rules(judged, whole=scenario is not None))
         if self._faults or scenario is None:
             raise self._origins.error(self._faults)
-        return scenario.model_copy(update={"notes": tuple(dict.fromkeys([*scenario.notes, *self._notes]))})
+        return scenario.completed().model_copy(
+            update={"notes": tuple(dict.fromkeys([*scenario.notes, *self._notes]))}
+        )
 
     @contextmanager
     def _collecting(self, *loc: str | int) -> Iterator[None]:

@@ -5,7 +5,8 @@ from typing import Annotated, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
-from peerwatt.devices._kinds import Portfolio, with_devices
+from peerwatt.devices._kinds import Portfolio, device_loc, with_devices
+from peerwatt.devices._renewable import Renewable
 from peerwatt.scenario._common import FeederSection, Grid, ScenarioBase
 from peerwatt.scenario._references import AgentTable
 from peerwatt.schema._rules import KW_RANGE, Finding, Findings, Rules, duplicate_ids, unknown_bus, usable_id
@@ -69,7 +70,19 @@ class Agent(Portfolio):
         if key and getattr(self, key) is None:
             yield Finding((key,), "is missing", f"With market.partners = {show(graph)}, each agent needs one")
 
-    rules: ClassVar[Rules] = (usable_id(MANAGER_ID, SUPERVISOR_ID), _bus, _trader, _graph_needs)
+    def _shortfall_has_price(self, scenario: "MarketScenario") -> Findings:
+        for name, _, device in self.devices():
+            if isinstance(device, Renewable) and device.lacks_price and scenario.grid is None:
+                remedy = "With no retailer, say what a kWh that is not delivered costs"
+                yield Finding((*device_loc(name), "uncertainty", "shortfall_price"), "is missing", remedy)
+
+    rules: ClassVar[Rules] = (
+        usable_id(MANAGER_ID, SUPERVISOR_ID),
+        _bus,
+        _trader,
+        _graph_needs,
+        _shortfall_has_price,
+    )
 
 
 class Reputation(Section):
@@ -181,6 +194,18 @@ class MarketScenario(ScenarioBase):
     @property
     def clears_without_any_one(self) -> bool:
         return self.grid is not None
+
+    def completed(self) -> Self:
+        def priced(agent: Agent) -> Agent:
+            if not self.grid or not any(plant.lacks_price for plant in agent.devices_of(Renewable)):
+                return agent
+            price = self.grid.buy_price
+            plants = {
+                kind: tuple(one.buying_at(price) for one in getattr(agent, kind)) for kind in ("pv", "wind")
+            }
+            return agent.model_copy(update=plants)
+
+        return self.model_copy(update={"agent": tuple(map(priced, self.agent))})
 
     def without_manager(self) -> Self:
         return self.model_copy(

@@ -28,13 +28,13 @@ def miss(method, committed):
     )
 
 
-def worst_expectation(committed):
+def worst_expectation(committed, loss=np.square):
     """The primal problem: move each sample's mass over a grid, within the radius."""
     samples, count = SAMPLES[:, 0], len(SAMPLES)
     points = np.r_[np.linspace(0, 60, 31), samples]
     moved = np.abs(samples[:, None] - points).reshape(1, -1)
     masses = np.kron(np.eye(count), np.ones(len(points)))
-    gain = np.tile((committed - points) ** 2, count)
+    gain = np.tile(loss(committed - points), count)
     return -linprog(-gain, moved, wasserstein_radius(SAMPLES, 0.95), masses, np.full(count, 1 / count)).fun
 
 
@@ -90,3 +90,32 @@ def test_a_market_commits_what_is_best_at_its_price(tmp_path, method):
 def test_too_few_samples_and_samples_outside_the_support_are_named():
     assert "too few samples" in only_problem(plant, samples=[[1, 0], [2, 0]])
     assert "outside the support" in only_problem(plant, max_kw=20)
+
+
+@pytest.mark.parametrize("committed", [5.0, 30.0, 42.0, 58.0])
+def test_the_robust_shortfall_is_that_of_the_worst_distribution(committed):
+    spec = Uncertainty(samples=SAMPLES.tolist(), shortfall_price=1.0, min_kw=0.0, max_kw=60.0)
+    model = committed_renewable(spec, SAMPLES[0], Horizon(intervals=1))
+    model.p.value = np.array([committed])
+    assert model.cost.value == pytest.approx(worst_expectation(committed, lambda kw: kw.clip(0)), abs=1e-6)
+
+
+@pytest.mark.parametrize(("forecast", "committed"), [(30, 28), (12, 10)])
+def test_errors_lie_around_the_forecast_and_a_shortfall_costs_the_buy_price(tmp_path, forecast, committed):
+    # A further kW earns 0.1, and costs 0.3 on the days that fall short: that pays for one day in five.
+    errors = [[kw, 3] for kw in (-6, -2, 0, 1, 4)]
+    pv = {"kw": [forecast, 0], "uncertainty": {"errors": errors, "method": "sample_average"}}
+    result = cleared(
+        market([{"id": "park", "pv": [pv]}, {"id": "shop", "load": [{"kw": 5}]}], 2, grid=GRID), tmp_path
+    )
+    assert [row["p_kw"] for row in result.rows("schedule") if row["agent"] == "park"] == pytest.approx(
+        [committed, 0], abs=0.02
+    )
+    assert result.summary["total_cost"] == pytest.approx(
+        0.3 * 4 / 5 - 0.1 * (committed - 5) + 0.3 * 5, abs=0.01
+    )
+
+
+def test_a_shortfall_needs_a_price_where_there_is_no_retailer():
+    agents = [{"id": "park", "pv": [{"kw": 3, "uncertainty": {"errors": [[0]] * 5}}]}]
+    assert "shortfall_price: is missing" in only_problem(market, agents, 1)
