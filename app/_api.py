@@ -85,11 +85,13 @@ class Result:
         return typed_columns(read_table(self.folder / f"{name}.csv"))
 
 
-def load(case: PathLike, overrides: Mapping[str, Any] | None = None, *, day: int = 0) -> ScenarioBase:
+def load(
+    case: PathLike, overrides: Mapping[str, Any] | None = None, *, day: int | None = None
+) -> ScenarioBase:
     """Reads a built-in case, a scenario file, or a folder that holds `scenario.toml`.
 
     `overrides` does what `--set` does: `{"market.max_rounds": 50}`. None removes a key.
-    `day` moves the series tables on by that many horizons.
+    `day` moves the series tables on by that many horizons. Whole days then follow the local calendar.
     """
     settings = [f"{key}={_toml(plain(value))}" for key, value in (overrides or {}).items()]
     return load_scenario(os.fspath(case), settings, day=day)
@@ -151,7 +153,7 @@ def run(
     def scenario_of(day: int) -> ScenarioBase:
         if isinstance(scenario, ScenarioBase):
             return scenario
-        return scenario(day) if callable(scenario) else load(scenario, day=day)
+        return scenario(day) if callable(scenario) else load(scenario, day=None if days is None else day)
 
     if days is None:
         result = Result(run_scenario(scenario_of(0), options, on_event=on_event))

@@ -1,4 +1,4 @@
-"""Successive markets, each starting from the reputation that those before it left.
+"""Successive markets, each starting from the reputation and the stores that those before it left.
 
 A day counts once its own `summary.json` says that it converged. The ledger is worked out again from those
 days on every start, so wherever a run is killed, no day is lost and none is cleared twice.
@@ -13,7 +13,14 @@ from typing import Any
 from peerwatt._run import RunOptions, run_scenario
 from peerwatt.deploy._plan import cast, check_faults, with_bus
 from peerwatt.outcome._folder import LEDGER, SUMMARY, UNFINISHED, claim, holding, new_folder
-from peerwatt.outcome._market.days.ledger import Ledger, day_name, opening, recorded_runs, with_reputation
+from peerwatt.outcome._market.days.ledger import (
+    Ledger,
+    carried_over,
+    day_name,
+    opening,
+    recorded_runs,
+    with_reputation,
+)
 from peerwatt.outcome._stored import StoredResult, open_result
 from peerwatt.outcome._write import store_scenario
 from peerwatt.protocol._program import Part
@@ -61,7 +68,8 @@ def run_days(
             ledger.write(folder, about, None)
 
     def scenario(day: int) -> MarketScenario:
-        return with_reputation(_market(scenario_of, day) if day else first, ledger.standings)
+        own = carried_over(_market(scenario_of, day) if day else first, ledger.last)
+        return with_reputation(own, ledger.standings)
 
     with holding(folder):
         (folder / UNFINISHED).unlink(missing_ok=True)

@@ -1,6 +1,6 @@
 """Schedules seeded cases of microgrids on the simulator, and judges each against the central solve.
 
-    python benchmarks/ordinary_microgrids.py [--first 1000] [--count 100] [--processes 2] [--trials N]
+    python benchmarks/ordinary_microgrids.py [--first 2000] [--count 100] [--processes 2] [--trials N]
 
 Every seed counts. A case is *within* if it converges and verifies, so is at most 0.5 % from the optimum.
 """
@@ -49,7 +49,7 @@ def main(args):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--first", type=int, default=1000, help="nothing was tuned on the default")
+    parser.add_argument("--first", type=int, default=2000, help="nothing was tuned on the default")
     parser.add_argument("--count", type=int, default=100)
     parser.add_argument("--processes", type=int, default=2)
     parser.add_argument("--trials", type=int)

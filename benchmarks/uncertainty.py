@@ -7,6 +7,7 @@ each rule's cost on days that it has not seen. All are means over the four SimBe
 """
 
 import csv
+from itertools import product
 
 import cvxpy as cp
 import numpy as np
@@ -17,7 +18,7 @@ from peerwatt.scenario._cases import FEEDERS
 from peerwatt.schema._values import Horizon
 
 KW, PRICE, SAMPLES, WINDOW = 100, 0.10, 40, 10
-PEER_PRICE, BUY_PRICE = 0.15, 0.30
+PEER_PRICES, BUY_PRICE = (0.08, 0.25), 0.30
 PENALTIES = (0.002, 0.01, 0.05)
 METHODS = ("light", "exact", "sample_average", "worst_case")
 
@@ -99,10 +100,9 @@ def bought_back(output: Floats) -> None:
     rules = {
         "forecast": None,
         "samples, squared penalty": {"penalty": PRICE / (0.5 * KW)},
-        "samples": {"shortfall_price": BUY_PRICE},
         **{f"errors, {method}": {"shortfall_price": BUY_PRICE, "method": method} for method in METHODS[::2]},
     }
-    for rule, keys in rules.items():
+    for price, (rule, keys) in product(PEER_PRICES, rules.items()):
         costs, committed = [], []
         for plant, forecast in zip(output, forecasts, strict=True):
             for day in range(SAMPLES, 90):
@@ -114,11 +114,11 @@ def bought_back(output: Floats) -> None:
                     spec = Uncertainty.model_validate(
                         {**history, **keys, "max_kw": KW if "errors" in rule else None}
                     )
-                    kw = best(spec, forecast[day], PEER_PRICE)[0]
-                costs.append(BUY_PRICE * np.maximum(kw - plant[day], 0).sum() - PEER_PRICE * kw.sum())
+                    kw = best(spec, forecast[day], price)[0]
+                costs.append(BUY_PRICE * np.maximum(kw - plant[day], 0).sum() - price * kw.sum())
                 committed.append(kw.sum())
         worst, share = np.sort(costs)[-len(costs) // 10 :].mean(), sum(committed) / output[:, SAMPLES:].sum()
-        print(f"{rule:26} {np.mean(costs):8.2f} {worst:8.2f} {share:5.0%}", flush=True)
+        print(f"{price} {rule:26} {np.mean(costs):8.2f} {worst:8.2f} {share:5.0%}", flush=True)
 
 
 if __name__ == "__main__":

@@ -5,8 +5,9 @@ h is the interval's length in hours.
 """
 
 from abc import abstractmethod
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import ClassVar, Literal, NamedTuple, TypeAlias
+from typing import ClassVar, Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from peerwatt.schema._values import Horizon, Section
 
 Group: TypeAlias = Literal["load", "renewable", "generator", "storage", "flexible"]
 Power: TypeAlias = float | tuple[float, ...] | Floats
+_UNKNOWN_KW = 1e4
 
 
 class Reach(NamedTuple):
@@ -30,6 +32,8 @@ class Device(Section):
 
     cost_group: ClassVar[Group]
     """Under what its cost and power are summed up in results."""
+    interval_keys: ClassVar[tuple[str, ...]] = ()
+    """Its keys that are numbers of intervals. They keep their time when the clocks change."""
 
     @abstractmethod
     def model(self, horizon: Horizon) -> DeviceModel:
@@ -38,6 +42,15 @@ class Device(Section):
     @abstractmethod
     def reach(self) -> Reach | None:
         """None if that is not known."""
+
+    def kw_range(self, horizon: Horizon) -> tuple[Power, Power]:
+        """Bounds on its injection. The tighter they are, the sooner a market with own tariffs is proven."""
+        drawn, delivered = self.reach() or Reach(_UNKNOWN_KW, _UNKNOWN_KW)
+        return -drawn, delivered
+
+    def after(self, before: Mapping[str, float]) -> Self:
+        """Itself on the day after one that ended with these of its columns in `devices.csv`."""
+        return self
 
     def kvar_range(self) -> tuple[float, float] | None:
         """The reactive power that it can choose, if it has an inverter or a machine."""

@@ -42,6 +42,9 @@ class FlexibleLoad(Device):
             idle={"demand_kw": low},
         )
 
+    def kw_range(self, horizon: Horizon) -> tuple[Power, Power]:
+        return np.negative(self.max_kw), np.negative(self.min_kw)
+
     def reach(self) -> Reach:
         return Reach(drawn=peak(self.max_kw))
 

@@ -50,6 +50,9 @@ class Generator(Device):
             idle={"output_kw": low},
         )
 
+    def kw_range(self, horizon: Horizon) -> tuple[Power, Power]:
+        return self.min_kw, self.max_kw
+
     def reach(self) -> Reach:
         return Reach(delivered=peak(self.max_kw))
 

@@ -5,7 +5,7 @@ from typing import Annotated, ClassVar
 import numpy as np
 from pydantic import Field, NonNegativeFloat
 
-from peerwatt.devices._device import Device, Reach
+from peerwatt.devices._device import Device, Power, Reach
 from peerwatt.devices._model import DeviceModel, previous
 from peerwatt.protocol._program import Floats
 from peerwatt.schema._rules import Finding, Findings, Rules, not_negative
@@ -58,6 +58,10 @@ class HeatPump(Device):
             decisions=decisions,
             idle=dict(zip(decisions, self._thermostat(horizon), strict=True)),
         )
+
+    def kw_range(self, horizon: Horizon) -> tuple[Power, Power]:
+        heat, cop, most, _ = self._over(horizon)
+        return (-most, 0.0) if self.capacity_kwh else (-heat / cop, -heat / cop)
 
     def reach(self) -> Reach:
         return Reach(drawn=peak(self.max_kw))

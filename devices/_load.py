@@ -20,7 +20,11 @@ class Load(Device):
 
     cost_group = "load"
     rules: ClassVar[Rules] = (
-        not_negative("kw", "Give generation as pv, wind or a generator"),
+        not_negative(
+            "kw",
+            "Give generation as pv, wind or a generator. For a signed net meter, name the column twice with "
+            "at_least = 0: as a load, and as pv with scale = -1",
+        ),
         not_negative("shed_price"),
     )
 
@@ -41,6 +45,9 @@ class Load(Device):
             decisions={"shed_kw": shed},
             idle={"shed_kw": np.zeros_like(kw)},
         )
+
+    def kw_range(self, horizon: Horizon) -> tuple[Power, Power]:
+        return np.negative(self.kw), np.negative(self.kw) if self.shed_price is None else 0.0
 
     def reach(self) -> Reach:
         return Reach(drawn=peak(self.kw))

@@ -60,6 +60,11 @@ class Renewable(Device):
         spec = self.uncertainty
         return spec is not None and spec.penalty is None and spec.shortfall_price is None
 
+    def kw_range(self, horizon: Horizon) -> tuple[Power, Power]:
+        if spec := self.uncertainty:
+            return 0.0, support(spec, spec.outputs(spread(self.kw, horizon.intervals)))[1]
+        return 0.0 if self.curtailable else self.kw, self.kw
+
     def reach(self) -> Reach:
         return Reach(delivered=peak(self.kw))
 

@@ -68,6 +68,9 @@ class ShiftableLoad(Device):
             idle={name: np.zeros(intervals) for name in decisions},
         )
 
+    def kw_range(self, horizon: Horizon) -> tuple[Power, Power]:
+        return np.negative(self.max_kw), np.negative(self.min_kw)
+
     def reach(self) -> Reach:
         return Reach(drawn=peak(self.max_kw))
 

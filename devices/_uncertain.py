@@ -38,8 +38,8 @@ class Uncertainty(Section):
     """Cost an hour of each (committed kW − actual kW)²."""
     confidence: Annotated[float, Field(gt=0, lt=1)] = 0.95
     """Confidence that the true distribution lies in the Wasserstein ball."""
-    method: Literal["light", "exact", "sample_average", "worst_case"] = "light"
-    """The light or the exact distributionally robust form, or one of two simpler rules."""
+    method: Literal["light", "exact", "sample_average", "worst_case"] | None = None
+    """A robust form, or a simpler rule. By default `light` with a penalty, and else `sample_average`."""
     min_kw: Series | None = None
     """Lower end of the support. By default the least sample of each interval."""
     max_kw: Series | None = None
@@ -113,9 +113,8 @@ def committed_renewable(spec: Uncertainty, forecast: Floats, horizon: Horizon) -
 
     samples = spec.outputs(forecast)
     committed = cp.Variable(horizon.intervals)
-    hedge = _Hedge(
-        spec.method, samples, *support(spec, samples), wasserstein_radius(samples, spec.confidence)
-    )
+    method = spec.method or ("light" if spec.penalty else "sample_average")
+    hedge = _Hedge(method, samples, *support(spec, samples), wasserstein_radius(samples, spec.confidence))
     idle = np.minimum(forecast, hedge.high)
     hedge.decide("output_kw", committed, idle, hedge.high)
     cost = 0.0 if spec.penalty is None else spec.penalty * hedge.squared_miss(committed, idle)

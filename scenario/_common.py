@@ -17,11 +17,10 @@ class Grid(Section):
     buy_price: Series
     """What an agent pays the retailer for a kWh."""
     sell_price: Series
-    """What the retailer pays an agent for a kWh. At most the buy price."""
+    """What the retailer pays an agent for a kWh. Only in the market may it be above the buy price."""
 
-    rules: ClassVar[Rules] = (
-        at_most("sell_price", "buy_price", "Lower it: agents could buy and sell back without end"),
-    )
+
+NO_ARBITRAGE = at_most("sell_price", "buy_price", "Lower it: agents could buy and sell back without end")
 
 
 class LineChange(Section):

@@ -17,7 +17,7 @@ from peerwatt.scenario._faults import Faults, Origins
 from peerwatt.scenario._overrides import OPTION, Override
 from peerwatt.scenario._references import AgentTable, SeriesTable
 from peerwatt.scenario._resolver import FileResolver
-from peerwatt.scenario._series import SeriesReader, parse_start, parse_zone
+from peerwatt.scenario._series import Reading, SeriesReader, parse_start, parse_zone
 from peerwatt.scenario._text import read_text, refusal
 from peerwatt.schema._errors import InputError, Problem
 from peerwatt.schema._limits import MAX_AGENTS, MAX_SCENARIO_BYTES
@@ -28,20 +28,27 @@ from peerwatt.schema._wording import show, suggest
 FORMAT_VERSION = 1
 
 
-def load_scenario(case: str | Path, overrides: Iterable[str] = (), *, day: int = 0) -> ScenarioBase:
+def load_scenario(
+    case: str | Path,
+    overrides: Iterable[str] = (),
+    *,
+    day: int | None = None,
+    readings: list[Reading] | None = None,
+) -> ScenarioBase:
     """Reads a built-in case, a scenario file or its folder. Raises `InputError` with every fault.
 
-    `overrides` are `KEY=VALUE`, as for `--set`. `day` shifts the series tables by that many horizons.
+    `overrides` are `KEY=VALUE`, as for `--set`. `day` shifts the series tables by that many horizons, and
+    whole days then follow the local calendar. `readings` is told how each series was read.
     """
     file = find_case(case)
     notes: list[str] = []
     data = read_toml(file, notes)
     data.setdefault("name", file.resolve().parent.name if file.name == SCENARIO_FILE else file.stem)
-    return _Loading(data, file.parent, str(file), notes).run(overrides, day)
+    return _Loading(data, file.parent, str(file), notes).run(overrides, day, readings)
 
 
 def parse_scenario(
-    mapping: Mapping[str, Any], base: Path = Path(), overrides: Iterable[str] = (), *, day: int = 0
+    mapping: Mapping[str, Any], base: Path = Path(), overrides: Iterable[str] = (), *, day: int | None = None
 ) -> ScenarioBase:
     """The same for data laid out as the file is, where arrays may stand for lists. Paths start at `base`."""
     return _Loading(plain(mapping), Path(base), "", []).run(overrides, day)
@@ -110,7 +117,9 @@ class _Loading:
         self._origins = Origins(file, data)
         self._faults: list[Finding | Problem] = []
 
-    def run(self, overrides: Iterable[str], day: int) -> ScenarioBase:
+    def run(
+        self, overrides: Iterable[str], day: int | None, readings: list[Reading] | None = None
+    ) -> ScenarioBase:
         parsed = self._parse(overrides)
         self._override(each for each in parsed if each.parts[0] != "agent")
         kind = self._kind()
@@ -127,6 +136,8 @@ class _Loading:
             self._faults.extend(broken_rules(judged, whole=scenario is not None))
         if self._faults or scenario is None:
             raise self._origins.error(self._faults)
+        if readings is not None and self._resolver.reader:
+            readings.extend(self._resolver.reader.readings)
         return scenario.completed().model_copy(
             update={"notes": tuple(dict.fromkeys([*scenario.notes, *self._notes]))}
         )
@@ -190,7 +201,7 @@ class _Loading:
         if self._faults and not agents:
             self._origins.excused.add(("agent",))
 
-    def _prepare_series(self, day: int) -> None:
+    def _prepare_series(self, day: int | None) -> None:
         """The horizon and `[series]` come first, since every series depends on them."""
         given = self._data.pop("series", None)
         main = None
@@ -203,10 +214,14 @@ class _Loading:
             return
         locate = self._resolver.locate
         reader = SeriesReader(
-            horizon, main, day=day, columns=_columns(self._data), locate=locate, notes=self._notes
+            horizon, main, day=day or 0, columns=_columns(self._data), locate=locate, notes=self._notes
         )
         self._resolver.reader = reader
         with self._collecting("series"):
+            if day is not None:
+                reader.follow_calendar()
+            if reader.calendar:
+                self._data["horizon"]["intervals"] = len(reader.calendar.places)
             if start := reader.start():
                 self._data["horizon"]["start"] = start
 
@@ -242,4 +257,8 @@ def references(node: Any) -> Iterator[dict[str, Any]]:
 
 
 def _columns(data: dict[str, Any]) -> set[str]:
-    return {str(reference["series"]) for reference in references(data)}
+    names = (
+        (one["series"], *(one["where"] if isinstance(one.get("where"), dict) else ()))
+        for one in references(data)
+    )
+    return {str(name) for some in names for name in some}

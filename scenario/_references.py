@@ -1,10 +1,12 @@
 """How a scenario file points at tables. The loader replaces all of these by what they point at."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, TypeAlias
 
 from pydantic import Field, PositiveInt
 
 from peerwatt.schema._values import Section
+
+Unit: TypeAlias = Literal["W", "kW", "MW", "Wh", "kWh", "MWh", "per_kWh", "per_MWh", "cents", "cents_per_kWh"]
 
 
 class TableFormat(Section):
@@ -23,8 +25,14 @@ class TimeFormat(TableFormat):
     """The time in this table at which the horizon begins. By default `horizon.start`."""
     day_first: bool | None = None
     """Whether 01/02/2024 is in February. By default as the dates show."""
-    stamps: Literal["start", "end"] = "start"
-    """Whether a row's time is the start or the end of the period that it covers."""
+    timezone: str | None = None
+    """The zone of this table's times. By default the one that the file states, or else `horizon.timezone`."""
+    stamps: Literal["start", "end"] | None = None
+    """Whether a row's time starts or ends its period. By default as the file says, or else the start."""
+    where: dict[str, str] | None = None
+    """Which rows to take, such as `{ Register = "Offtake" }`: those whose cells have these words."""
+    fill: Literal["zero", "linear"] | None = None
+    """What stands for missing rows and cells. By default they are an error."""
     row_minutes: Annotated[float, Field(ge=0.001, le=366 * 24 * 60)] | None = None
     """The period that a row covers. By default the commonest step in time, or else one interval."""
     first_row: PositiveInt | None = None
@@ -45,8 +53,10 @@ class Reference(TimeFormat):
     """The column."""
     file: str | None = None
     """Another table than that of `[series]`, whose keys then do not apply."""
-    unit: Literal["kW", "kWh", "per_kWh", "per_MWh"] | None = None
-    """The column's unit. `kWh` is energy a row, turned into kW; `per_MWh` is a price, divided by 1000."""
+    unit: Unit | None = None
+    """The column's unit, with energy that of a row. By default as the file says, unless `scale` is set."""
+    cumulative: bool | None = None
+    """Whether the column is a meter's running total."""
     scale: float = 1.0
     """Multiplies each value, after `unit`."""
     offset: float = 0.0
@@ -54,7 +64,7 @@ class Reference(TimeFormat):
     at_least: float | None = None
     """Lower results are raised to this, such as an inverter's draw at night to 0."""
     blank: float | None = None
-    """Stands for an empty cell. By default an empty cell is an error."""
+    """Stands for a cell that is empty or says NaN. By default that is an error."""
 
 
 class SampleReference(Reference):

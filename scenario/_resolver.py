@@ -22,6 +22,7 @@ from peerwatt.scenario._feeder_edits import EDIT_KEYS, check_inline, edit_feeder
 from peerwatt.scenario._networks import read_feeder
 from peerwatt.scenario._references import Reference, SampleReference
 from peerwatt.scenario._series import SeriesReader
+from peerwatt.scenario._tables.stated import Kind
 from peerwatt.schema._errors import InputError
 from peerwatt.schema._limits import MAX_MAGNITUDE, MAX_VALUES
 from peerwatt.schema._values import Horizon, Section
@@ -46,6 +47,8 @@ class FileResolver:
         self.reader: SeriesReader | None = None
         """None until the horizon and `[series]` are known to be sound."""
         self._salvaging = False
+        self._key = ""
+        """Of the field that is being read."""
         self._values = 0
         self._networks: dict[Path, Feeder] = {}
 
@@ -76,6 +79,13 @@ class FileResolver:
         if not isinstance(data, Mapping):
             return validate(data)
         data = dict(data)
+        if self.horizon and self.reader and (calendar := self.reader.calendar):
+            own = {
+                key: data[key]
+                for key in getattr(kind, "interval_keys", ())
+                if type(data.get(key)) is int and data[key] > 0
+            }
+            data |= {key: calendar.interval(number, self.horizon.intervals) for key, number in own.items()}
         if issubclass(kind, FeederSection):
             data["network"] = _Network(data.get("network"))
         if kind.model_config.get("extra") == "allow":
@@ -90,6 +100,7 @@ class FileResolver:
     def field(self, value: Any, validate: Callable[[Any], Any], info: ValidationInfo) -> Any:
         if value is _BROKEN:
             return value
+        self._key = info.field_name or ""
         try:
             if isinstance(value, _Network):
                 return self._network(value.given, validate, info.data)
@@ -105,9 +116,9 @@ class FileResolver:
 
     def series(self, value: Any) -> float | tuple[float, ...]:
         if isinstance(value, Mapping):
-            reference = self.read(Reference, value)
+            kind, reference = kind_of(self._key), self.read(Reference, value)
             with self._reading() as reader:
-                return self._numbers(reader.series(reference))
+                return self._numbers(reader.series(reference, kind))
         if isinstance(value, list | tuple):
             return self._listed(value)
         if not _is_number(value):
@@ -117,9 +128,9 @@ class FileResolver:
 
     def samples(self, value: Any) -> tuple[tuple[float, ...], ...]:
         if isinstance(value, Mapping):
-            reference = self.read(SampleReference, value)
+            kind, reference = kind_of(self._key), self.read(SampleReference, value)
             with self._reading() as reader:
-                return tuple(map(self._numbers, reader.samples(reference)))
+                return tuple(map(self._numbers, reader.samples(reference, kind)))
         if not isinstance(value, list | tuple) or not all(isinstance(row, list | tuple) for row in value):
             remedy = 'Give one list of numbers a day, or { series = "column", days = 40 }'
             raise Fault(f"must be a list of lists, not {show(value)}", remedy)
@@ -144,7 +155,8 @@ class FileResolver:
             if not _is_number(value) or not abs(value) <= MAX_MAGNITUDE:
                 message = f"{subject}holds {show(value)} in interval {interval}"
                 raise Fault(message, f"Give a finite number, of at most {MAX_MAGNITUDE:g} in size")
-        return self._numbers(np.array(values, dtype=float))
+        calendar = self.reader and self.reader.calendar
+        return self._numbers(np.array(calendar.listed(values) if calendar else values, dtype=float))
 
     def _numbers(self, values: NDArray[np.float64]) -> tuple[float, ...]:
         _check_size(float(np.abs(values).max(initial=0)))
@@ -162,6 +174,7 @@ class FileResolver:
         for key, value in data.items():
             if key not in kind.model_fields and isinstance(value, Mapping) and "series" in value:
                 try:
+                    self._key = key
                     resolved[key] = np.asarray(self.series(value)).tolist()
                 except Faults as error:
                     raise Faults(*error.under((key,))) from None
@@ -191,6 +204,13 @@ class FileResolver:
                 ) from None
             raise Faults(*error.problems) from None
         return self._networks[path]
+
+
+def kind_of(key: str) -> Kind:
+    """Keys carry their units in their names."""
+    if key.endswith("price") or key.startswith(("cost_", "utility_")):
+        return "price"
+    return "power" if key.endswith(("kw", "kvar", "samples", "errors")) else "other"
 
 
 def locate(base: Path, path: str) -> Path:

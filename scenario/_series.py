@@ -2,20 +2,26 @@
 
 import math
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
-from datetime import datetime, timedelta, tzinfo
+from datetime import UTC, datetime, timedelta, tzinfo
 from pathlib import Path
+from typing import Any
 from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
 from numpy.typing import NDArray
 
+from peerwatt.scenario._calendar import LocalDay, local_day
+from peerwatt.scenario._column import Column
 from peerwatt.scenario._faults import Fault, Skipped
-from peerwatt.scenario._references import Reference, SampleReference, SeriesTable, TimeFormat
-from peerwatt.scenario._tables import loose, read_table
+from peerwatt.scenario._references import Reference, SampleReference, SeriesTable, TableFormat, TimeFormat
+from peerwatt.scenario._tables import Table, read_table
+from peerwatt.scenario._tables.layouts import where
 from peerwatt.scenario._tables.stamps import NO_DATE, has_open_order, parse_stamp
+from peerwatt.scenario._tables.stated import Kind
 from peerwatt.scenario._tables.timeline import DAY, HOUR, MINUTE, Timeline, Window
-from peerwatt.scenario._tables.times import TIME_NAMES, read_times
+from peerwatt.scenario._tables.times import TIME_NAMES, Clock, read_times
 from peerwatt.scenario._text import refusal
 from peerwatt.schema._errors import InputError
 from peerwatt.schema._values import Horizon
@@ -43,9 +49,23 @@ def parse_zone(name: str) -> tzinfo:
 @dataclass
 class _Source:
     timeline: Timeline
-    start: int
-    """Where the horizon begins, with the day's shift."""
-    windows: dict[int, Window] = field(default_factory=dict)
+    first: int
+    """Where the first day's horizon begins."""
+    windows: dict[tuple[int, bool], Window] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How a series was read, for `check`. The figures are those of the horizon, after any scale."""
+
+    file: str
+    column: str
+    unit: str | None
+    zone: str | None
+    stamps: str | None
+    least: float
+    most: float
+    energy_kwh: float | None
 
 
 class SeriesReader:
@@ -60,39 +80,78 @@ class SeriesReader:
         notes: list[str],
     ) -> None:
         self._intervals, self._length = horizon.intervals, round(horizon.minutes * MINUTE)
-        self._shift = day * self._intervals * self._length
+        self._day, self._shift = day, day * self._intervals * self._length
         self._zone = parse_zone(horizon.timezone) if horizon.timezone else None
         self._start = self._moment(horizon.start)
         self._main, self._columns, self._locate, self._notes = main, tuple(columns), locate, notes
-        self._sources: dict[SeriesTable, _Source | InputError] = {}
+        self._tables: dict[str, Table] = {}
+        self._sources: dict[str, _Source | InputError] = {}
+        self._first_zoned: _Source | None = None
+        self.calendar: LocalDay | None = None
+        self.readings: dict[Reading, None] = {}
+
+    def follow_calendar(self) -> None:
+        """Where the zone is known, whole days begin at the same time on the clock. It may raise."""
+        first, zone = self._first_moment(), self._zone
+        timeline = self._open(self._main).timeline if self._main else None
+        if first is None or first.tzinfo is None or not (zone or (timeline and timeline.offsets is not None)):
+            return
+
+        def offset_at(instant: int) -> int:
+            moment = (
+                datetime.fromtimestamp(instant / 1000, zone)
+                if zone or not timeline
+                else timeline.moment(instant)
+            )
+            return (moment.utcoffset() or timedelta()) // timedelta(milliseconds=1)
+
+        self.calendar = local_day(first, self._intervals, self._length, self._day, offset_at)
+        if self.calendar:
+            self._intervals, wall = len(self.calendar.places), round(first.timestamp() * 1000)
+            begin = wall + self.calendar.days * DAY
+            self._shift = (
+                begin + offset_at(wall) - offset_at(begin + offset_at(wall) - offset_at(begin)) - wall
+            )
 
     def start(self) -> str | None:
         """When the horizon begins, if that is known. It opens the table of `[series]`, and so may raise."""
-        if self._main:
-            source = self._open(self._main)
-            if source.timeline.column and not self._main.start and source.start < source.timeline.end:
-                moment = source.timeline.moment(source.start)
+        first, shift = self._first_moment(), timedelta(milliseconds=self._shift)
+        if self._main and not self._main.start and (source := self._open(self._main)).timeline.column:
+            begin = source.first + self._shift
+            if begin < source.timeline.end and not (self._zone and source.timeline.offsets is not None):
+                moment = source.timeline.moment(begin)
                 return moment.isoformat() if moment.year > NO_DATE.year + 1 else None
-        if self._start is None:
-            return None
-        shift = timedelta(milliseconds=self._shift)
-        if self._start.tzinfo:
-            return datetime.fromtimestamp(
-                self._start.timestamp() + shift.total_seconds(), self._start.tzinfo
-            ).isoformat()
-        return (self._start + shift).isoformat()
+        if first is None or first.tzinfo is None:
+            return (first + shift).isoformat() if first else None
+        return (first.astimezone(UTC) + shift).astimezone(self._zone or first.tzinfo).isoformat()
 
-    def series(self, reference: Reference) -> NDArray[np.float64]:
-        source = self._open(self._table_of(reference))
-        return self._averages(reference, source, [source.start])[0]
+    def _first_moment(self) -> datetime | None:
+        if self._main and not self._main.start and (source := self._open(self._main)).timeline.column:
+            with suppress(OverflowError):
+                if (moment := source.timeline.moment(source.first)).year > NO_DATE.year + 1:
+                    return moment
+        return self._start
 
-    def samples(self, reference: SampleReference) -> list[NDArray[np.float64]]:
+    def series(self, reference: Reference, kind: Kind) -> NDArray[np.float64]:
+        spec = self._table_of(reference)
+        source = self._open(spec)
+        column = Column(reference, source.timeline, kind, spec.fill, self._notes)
+        (values,) = column.over([self._window(source, self._begin(source, spec), spec)])
+        times = source.timeline.times
+        stamps = None if times is None or reference.cumulative else "end" if times.ends else "start"
+        energy = float(values.sum()) * self._length / HOUR if kind == "power" else None
+        about = column.file, column.name, column.unit, source.timeline.zone_name, stamps
+        self.readings[Reading(*about, float(values.min()), float(values.max()), energy)] = None
+        return values
+
+    def samples(self, reference: SampleReference, kind: Kind) -> list[NDArray[np.float64]]:
         """The same intervals of earlier days, oldest first. No two overlap, but for a clock change."""
-        source = self._open(self._table_of(reference))
-        timeline = source.timeline
+        spec = self._table_of(reference)
+        source = self._open(spec)
+        timeline, begin = source.timeline, self._begin(source, spec)
         stride = max(1, math.ceil((self._intervals * self._length - HOUR) / DAY))
-        held = max(0, (source.start - timeline.first + HOUR) // (stride * DAY))
-        if held and timeline.days_before(source.start, held * stride) < timeline.first:
+        held = max(0, (begin - timeline.first + HOUR) // (stride * DAY))
+        if held and timeline.days_after(begin, -held * stride) < timeline.first:
             held -= 1
         if held < reference.days:
             key = "horizon.start" if timeline.column else "series.first_row"
@@ -101,48 +160,27 @@ class SeriesReader:
                 f"holds {held} before the horizon",
                 f"Lower days, add earlier rows, or set a later {key}",
             )
-        starts = [timeline.days_before(source.start, back * stride) for back in range(reference.days, 0, -1)]
-        return self._averages(reference, source, starts)
+        starts = [timeline.days_after(begin, -back * stride) for back in range(reference.days, 0, -1)]
+        column = Column(reference, timeline, kind, spec.fill, self._notes)
+        return column.over([self._window(source, start, spec) for start in starts])
 
-    def _averages(
-        self, reference: Reference, source: _Source, starts: list[int]
-    ) -> list[NDArray[np.float64]]:
-        table = source.timeline.table
-        try:
-            name = table.columns[table.position(reference.series)]
-        except InputError as error:
-            problem = error.problems[0]
-            raise Fault(f"in {Path(table.file).name} {problem.message}", problem.remedy) from None
-        factor = reference.scale * self._unit_factor(reference, source.timeline)
-        for start in set(starts) - set(source.windows):
-            source.windows[start] = source.timeline.window(start, self._intervals, self._length)
-        windows = [source.windows[start] for start in starts]
-        cells = table.numbers(
-            name, blank=reference.blank, rows=[row for each in windows for row in each.rows]
-        )
-        pieces = np.split(cells, np.cumsum([len(window.rows) for window in windows]))
-        floor = -math.inf if reference.at_least is None else reference.at_least
-        with np.errstate(over="ignore", invalid="ignore"):
-            return [
-                np.maximum(window.average(piece) * factor + reference.offset, floor)
-                for window, piece in zip(windows, pieces, strict=False)
-            ]
+    def _begin(self, source: _Source, spec: SeriesTable) -> int:
+        """A table with a start of its own, or with no zone, keeps to its own clock."""
+        timeline = source.timeline
+        if self.calendar and timeline.column and (spec.start or timeline.offsets is None):
+            return timeline.days_after(source.first, self.calendar.days)
+        return source.first + self._shift
 
-    def _unit_factor(self, reference: Reference, timeline: Timeline) -> float:
-        name = loose(reference.series)
-        if reference.unit is None and reference.scale == 1:
-            if "permwh" in name or "/mwh" in name:
-                message = f"the column {show(reference.series)} is named like a price per MWh"
-                raise Fault(message, 'Add unit = "per_MWh", or unit = "per_kWh" if it is not')
-            if "kwh" in name and "perkwh" not in name and "/kwh" not in name and timeline.step != HOUR:
-                self._notes.append(
-                    f'the column {show(reference.series)} is read as kW: for energy, add unit = "kWh"'
-                )
-        return {"kWh": HOUR / timeline.step, "per_MWh": 1e-3}.get(reference.unit or "", 1.0)
+    def _window(self, source: _Source, start: int, spec: SeriesTable) -> Window:
+        key = start, spec.fill is not None
+        if key not in source.windows:
+            source.windows[key] = source.timeline.window(start, self._intervals, self._length, gaps=key[1])
+        return source.windows[key]
 
     def _table_of(self, reference: Reference) -> SeriesTable:
         own = reference.model_fields_set & {"file", *TimeFormat.model_fields}
         keys = {key: getattr(reference, key) for key in own}
+        keys |= {"stamps": "start"} if reference.cumulative else {}  # A total holds at its own time.
         if reference.file is not None:
             return SeriesTable(**keys)
         if self._main is None:
@@ -154,56 +192,66 @@ class SeriesReader:
         return moment.replace(tzinfo=self._zone) if moment and not moment.tzinfo else moment
 
     def _open(self, spec: SeriesTable) -> _Source:
-        if spec not in self._sources:
+        key = spec.model_dump_json(exclude={"fill"})
+        if key not in self._sources:
             try:
-                self._sources[spec] = self._read(spec)
+                self._sources[key] = self._read(spec)
             except InputError as error:
-                self._sources[spec] = error
-        if isinstance(source := self._sources[spec], InputError):
+                self._sources[key] = error
+        if isinstance(source := self._sources[key], InputError):
             raise InputError(source.problems)
         return source
 
-    def _read(self, spec: SeriesTable) -> _Source:
-        path = self._locate(spec.file)
-        table = read_table(
-            path,
-            hints=(*self._columns, *filter(None, [spec.time])),
-            weak_hints=TIME_NAMES,
-            sheet=spec.sheet,
-            encoding=spec.encoding,
-            decimal=spec.decimal,
+    def _table(self, spec: SeriesTable) -> Table:
+        key, path = (
+            spec.model_dump_json(include={"file", "time", *TableFormat.model_fields}),
+            self._locate(spec.file),
         )
-        self._notes.extend(table.notes)
-        if not len(table):
+        if key not in self._tables:
+            hints = (*self._columns, *filter(None, [spec.time]))
+            formats: Any = {name: getattr(spec, name) for name in TableFormat.model_fields}
+            self._tables[key] = read_table(path, hints=hints, weak_hints=TIME_NAMES, timed=True, **formats)
+            self._notes.extend(self._tables[key].notes)
+        if not len(self._tables[key]):
             raise refusal(
                 path, "has no rows of values", "It needs a row of column names, and values under it"
             )
+        return where(self._tables[key], spec.where or {})
+
+    def _read(self, spec: SeriesTable) -> _Source:
+        table, path = self._table(spec), self._locate(spec.file)
         begin = self._moment(spec.start) or self._start or self._start_of_main(spec)
-        times = read_times(
-            table,
-            column=spec.time,
-            day_first=spec.day_first,
-            zone=self._zone,
-            day=begin.date() if begin else None,
+        own_zone, ends = (
+            parse_zone(spec.timezone) if spec.timezone else None,
+            spec.stamps and spec.stamps == "end",
         )
-        step = round(spec.row_minutes * MINUTE) if spec.row_minutes else None
+        clock = Clock(spec.time, spec.day_first, ends, own_zone, self._zone, begin.date() if begin else None)
+        times, step = read_times(table, clock), round(spec.row_minutes * MINUTE) if spec.row_minutes else None
         if times is None:
             return self._counted(spec, Timeline.counted(table, step or self._length))
         if spec.first_row:
             raise refusal(path, "has a time column, so first_row does not apply", "Set horizon.start instead")
-        timeline = Timeline.timed(table, times, step=step, lone_step=self._length, ends=spec.stamps == "end")
-        return _Source(timeline, (timeline.instant(begin) if begin else timeline.first) + self._shift)
+        timeline = Timeline.timed(times, step=step, lone_step=self._length)
+        if times.ends is None and timeline.looks_like_ends:
+            message = "runs from one step after midnight up to a midnight, so its times may be ends"
+            raise refusal(path, message, 'Set stamps = "end" or "start" for the table')
+        source = _Source(timeline, timeline.instant(begin) if begin else timeline.first)
+        if begin and not begin.tzinfo and not spec.start and timeline.offsets is not None:
+            self._first_zoned = other = self._first_zoned or source
+            if other.first != source.first:
+                name = Path(other.timeline.table.file).name
+                message = f"is in another zone than {name}, and the horizon's start names none"
+                raise refusal(path, message, 'Set horizon.timezone, such as "Europe/Berlin"')
+        return source
 
     def _start_of_main(self, spec: SeriesTable) -> datetime | None:
         """With no `horizon.start`, other tables keep in step with that of `[series]`."""
-        if self._main is None or spec == self._main:
+        if self._main is None or spec.model_copy(update={"fill": self._main.fill}) == self._main:
             return None
         try:
-            main = self._open(self._main)
+            return self._first_moment()
         except InputError:
             raise Skipped from None
-        moment = main.timeline.moment(main.start - self._shift) if main.timeline.column else None
-        return moment if moment and moment.year > NO_DATE.year + 1 else None
 
     def _counted(self, spec: SeriesTable, timeline: Timeline) -> _Source:
         path = Path(timeline.table.file)
@@ -217,4 +265,4 @@ class SeriesReader:
         numbers = timeline.table.row_numbers
         if len(timeline.table.columns) == 1 and numbers[-1] - numbers[0] >= len(numbers):
             self._notes.append(f"{path.name} has no time column, so the values after an empty row move up")
-        return _Source(timeline, ((spec.first_row or 1) - 1) * timeline.step + self._shift)
+        return _Source(timeline, ((spec.first_row or 1) - 1) * int(timeline.lengths[0]))

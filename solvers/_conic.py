@@ -6,7 +6,9 @@ Everything here is in scaled units, in which variables and the cost of an interv
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
 
 import clarabel
 import cvxpy as cp
@@ -17,6 +19,8 @@ from peerwatt.protocol._program import Floats, Indices
 from peerwatt.solvers import _clarabel
 from peerwatt.solvers._compile import compile_conic
 from peerwatt.solvers._solution import Solution, SolverError
+
+_CAREFUL_UNITS = 1.0, 30.0, 1000.0
 
 
 @dataclass(frozen=True)
@@ -103,7 +107,7 @@ class ConicProgram:
                 clarabel.DefaultSolver(*problem, _settings(careful=False)), *held, roughly=False
             )
         except SolverError:
-            found = _clarabel.run(clarabel.DefaultSolver(*problem, _settings(careful=True)), *held)
+            found = _carefully(*problem)
         duals = np.zeros(len(limits))
         duals[needed] = found.duals
         if not found.feasible:
@@ -124,6 +128,24 @@ class _Reduced:
         inequalities = int(needed[program.equalities : program.linear].sum())
         self.cones = _clarabel.cones(program.equalities, inequalities, program.cone_sizes.tolist())
         self.rows = sp.csc_array(rows[needed])
+
+
+def _carefully(
+    hessian: sp.csc_array, gradient: Floats, rows: sp.csc_array, limits: Floats, cones: list[Any]
+) -> Solution:
+    """High prices and penalties can stall the solver, which the same problem in larger money does not."""
+
+    def solve(unit: float) -> Solution:
+        solver = clarabel.DefaultSolver(
+            hessian / unit, gradient / unit, rows, limits, cones, _settings(careful=True)
+        )
+        found = _clarabel.run(solver, rows, limits)
+        return replace(found, duals=found.duals * unit)
+
+    for unit in _CAREFUL_UNITS[:-1]:
+        with suppress(SolverError):
+            return solve(unit)
+    return solve(_CAREFUL_UNITS[-1])
 
 
 def _settings(*, careful: bool) -> clarabel.DefaultSettings:

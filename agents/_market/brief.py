@@ -41,8 +41,8 @@ class AgentBrief(PublicBrief):
 
     @property
     def tariff(self) -> tuple[Floats, Floats] | None:
-        """The retailer's sell and buy prices."""
-        grid, intervals = self.grid, self.horizon.intervals
+        """The retailer's sell and buy prices, where those bound every agent's."""
+        grid, intervals = None if self.terms.metered else self.grid, self.horizon.intervals
         return (spread(grid.sell_price, intervals), spread(grid.buy_price, intervals)) if grid else None
 
     @field_serializer("agent")

@@ -39,7 +39,10 @@ class DeviceProblem:
     def __init__(
         self, agent: Agent, grid: Grid | None, horizon: Horizon, terms: Terms, size_kw: float
     ) -> None:
-        self._owner = owner = owner_model(agent, grid, horizon, reactive=terms.reactive)
+        self._owner = owner = owner_model(
+            agent, grid, horizon, reactive=terms.reactive, metered=terms.metered
+        )
+        self._metered, self._peak_price, grid = terms.metered, agent.peak_price, agent.tariff(grid)
         self._hours, self._price_scale, self._size = horizon.hours, terms.price_scale, size_kw
         self._at_once_kw, self._power_scale = 1e-5 * size_kw, terms.power_scale
         self._negligible = 1e-6 * min(size_kw, terms.power_scale) * terms.price_scale * horizon.hours
@@ -59,14 +62,11 @@ class DeviceProblem:
             owner.cost,
             [*owner.constraints, *ties],
             priced,
-            [sale, *(variable for pair in owner.exclusive for variable in pair)],
+            [sale, *(variable for pair in owner.exclusive for variable in pair.sides)],
             unit=size_kw,
             cost_unit=size_kw * terms.price_scale * horizon.hours,
         )
         self._priced = qp.columns(*priced)
-        self._pairs = np.column_stack(
-            [qp.columns(*(pair[side] for pair in owner.exclusive)) for side in (0, 1)]
-        )
         self._off: Off = ()
         self._takers: dict[tuple[bool, Off], Callable[[Floats], Solution]] = {}
         self._last_alone: tuple[bytes, float | None] = b"", None
@@ -89,7 +89,7 @@ class DeviceProblem:
         The agent then keeps to those modes, so that its problem is convex again.
         """
         before = self._off
-        if not (clashing := clashes(self._x[self._pairs], self._at_once_kw)).any():
+        if not (clashing := clashes(self._powers(self._x), self._at_once_kw)).any():
             return False
         relax = self._with_depth(_STIFF)
         tree, nodes = self._tree(lambda off: relax(before + off), before), _NODES
@@ -133,6 +133,7 @@ class DeviceProblem:
         # The sale is priced between the tariffs, where the retailer has no part, and the injection makes up.
         between = (self._buy + self._sell) / 2
         price = prices.own if peers else between
+        between = price if self._metered else between
         linear, fixed = self._as_taker(between, network - np.outer(price - between, [1, 0]))
 
         def relax(off: Off) -> Solution:
@@ -143,6 +144,9 @@ class DeviceProblem:
             own = plan.cost() + hours * float((network * plan.injection).sum() - price @ p)
             # With no retailer, what is left over counts against the plan whichever way it points.
             rates = np.where(sale > p, self._buy, self._sell) - price
+            if self._metered:  # So does what the meter does not allow.
+                allowed = np.clip(sale - p, -np.maximum(p, 0), np.maximum(-p, 0))
+                return own + hours * float(rates @ allowed + np.abs(rates) @ np.abs(sale - p - allowed))
             return own + hours * float(np.abs(rates) @ np.abs(sale - p))
 
         least = any_modes = relax(modes).required().cost
@@ -180,19 +184,24 @@ class DeviceProblem:
             self._last_alone = network_price.tobytes(), found.cost + fixed if found.feasible else None
         return self._last_alone[1]
 
+    def _powers(self, x: Floats) -> Floats:
+        """[pairs, 2]"""
+        own = (pair.powers(lambda variable: x[self._qp.columns(variable)]) for pair in self._owner.exclusive)
+        return np.vstack([np.zeros((0, 2)), *own])
+
     def _tree(self, relax: Callable[[Off], Solution], before: Off) -> Branching:
         def powers(solution: Solution, off: Off) -> Floats:
-            return np.asarray(solution.x[self._pairs] * self._undecided(before + off)[:, None])
+            return np.asarray(self._powers(solution.x) * self._undecided(before + off)[:, None])
 
         return Branching(relax, powers, self._at_once_kw, lesser_first=True)
 
     def _modes_of(self, tree: Branching, before: Off, pairs: Flags) -> Off:
         """The best solution's, with a mode for each of these pairs."""
         off = before + tree.off
-        return off + lesser_sides(tree.best.x[self._pairs], pairs & self._undecided(off))
+        return off + lesser_sides(self._powers(tree.best.x), pairs & self._undecided(off))
 
     def _undecided(self, off: Off) -> Flags:
-        return ~np.isin(np.arange(len(self._pairs)), [pair for pair, _ in off])
+        return ~np.isin(np.arange(len(self._owner.exclusive) * len(self._buy)), [pair for pair, _ in off])
 
     def alone(self, network_price: Floats) -> Dispatch | None:
         network = NetworkAnswer.free(len(network_price))._replace(price=network_price)
@@ -226,9 +235,14 @@ class DeviceProblem:
         def cost() -> float:
             retail = [point[self._qp.columns(variable)] for variable in self._owner.retail or ()]
             paid = self._buy @ retail[0] - self._sell @ retail[1] if retail else 0.0
-            return self._qp.own_cost(point) - self._hours * float(paid)
+            own = self._qp.own_cost(point) - self._hours * float(paid)
+            if (peak := self._owner.peak) is not None:  # The solver holds it only roughly.
+                own += self._peak_price * float(
+                    max(-injection[:, 0].min(), 0) - point[self._qp.columns(peak)][0]
+                )
+            return own
 
-        possible = not clashes(point[self._pairs], self._at_once_kw).any()
+        possible = not clashes(self._powers(point), self._at_once_kw).any()
         marginal = (pull - solution[0]) / softness
         return Plan(marginal, injection, lambda: self._describe(point), cost, retail_kw, possible)
 

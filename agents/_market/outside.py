@@ -13,7 +13,7 @@ from peerwatt.scenario._market.schema import Agent, MarketScenario
 def outside_plan(agent: Agent, scenario: MarketScenario) -> Dispatch:
     """With a retailer it follows its idle schedule. With none it balances itself, shedding load if it may.
 
-    If it cannot, it is left idle, and the market has a hole.
+    If it cannot, it is left idle, and the market has a hole. It also steers where its meter's limits need it.
     """
     # These import cvxpy, which most runs are provisioned and put together without.
     from peerwatt.agents._market.local import local_problem
@@ -21,7 +21,7 @@ def outside_plan(agent: Agent, scenario: MarketScenario) -> Dispatch:
 
     horizon, plan = scenario.horizon, None
     if _on_its_own(agent, scenario):
-        local = local_problem(agent, None, horizon, replace(market_terms(scenario), reactive=False))
+        local = local_problem(agent, scenario.grid, horizon, replace(market_terms(scenario), reactive=False))
         plan = local.alone(np.zeros((horizon.intervals, 2)))
     return plan or idle_plan(agent, horizon, retailer=bool(scenario.grid))
 
@@ -35,4 +35,8 @@ def outside_injection(agent: Agent, scenario: MarketScenario) -> Floats:
 
 
 def _on_its_own(agent: Agent, scenario: MarketScenario) -> bool:
-    return scenario.grid is None and bool(agent.idle_injection(scenario.horizon)[:, 0].any())
+    if scenario.grid and agent.max_import_kw is None and agent.max_export_kw is None:
+        return False
+    kw = agent.idle_injection(scenario.horizon)[:, 0]
+    low, high = agent.meter_limits(len(kw)) if scenario.grid else (0, 0)
+    return bool(((kw < low) | (kw > high)).any())

@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from peerwatt.agents._market.brief import Dispatch
+from peerwatt.agents._market.connection import Exclusive, limits, meter
 from peerwatt.devices._model import DeviceModel, device_record, set_idle
 from peerwatt.protocol._program import Floats
 from peerwatt.scenario._common import Grid
@@ -25,10 +26,11 @@ class OwnerModel:
     constraints: list[cp.Constraint]
     retail: tuple[cp.Variable, cp.Variable] | None
     """What it buys from the retailer, and what it sells."""
-
-    @property
-    def exclusive(self) -> list[tuple[cp.Variable, cp.Variable]]:
-        return [device.exclusive for device in self.devices.values() if device.exclusive]
+    exclusive: list[Exclusive]
+    limits: dict[str, list[cp.Constraint]]
+    """Those of its constraints that span its devices, by name."""
+    peak: cp.Variable | None = None
+    """Its highest draw, if that has a price."""
 
 
 def _trader(spec: Trader, sells: bool, horizon: Horizon) -> DeviceModel:
@@ -54,20 +56,32 @@ def agent_devices(agent: Agent, horizon: Horizon, *, reactive: bool) -> dict[str
     return {name: device.build(horizon, reactive=reactive) for name, _, device in agent.devices()}
 
 
-def owner_model(agent: Agent, grid: Grid | None, horizon: Horizon, *, reactive: bool) -> OwnerModel:
+def owner_model(
+    agent: Agent, grid: Grid | None, horizon: Horizon, *, reactive: bool, metered: bool = False
+) -> OwnerModel:
     devices = agent_devices(agent, horizon, reactive=reactive)
     intervals = horizon.intervals
     p = _total([device.p for device in devices.values()], np.zeros(intervals))
     q = _total([device.q for device in devices.values()], np.zeros(intervals))
     cost = _total([device.cost for device in devices.values()], 0.0)
     constraints = [constraint for device in devices.values() for constraint in device.constraints]
-    if grid is None or agent.trader:
-        return OwnerModel(devices, p, q, p, cost, constraints, None)
-    bought, sold = cp.Variable(intervals), cp.Variable(intervals)
+    spanning = limits(agent, devices, p, horizon)
+    constraints += [rule for rules in spanning.values() for rule in rules]
+    exclusive = [Exclusive(one.exclusive, one.exclusive_max_kw) for one in devices.values() if one.exclusive]
+    if (grid := agent.tariff(grid)) is None or agent.trader:
+        return OwnerModel(devices, p, q, p, cost, constraints, None, exclusive, spanning)
+    retail = bought, sold = cp.Variable(intervals), cp.Variable(intervals)
     buy_price, sell_price = (horizon.hours * spread(x, intervals) for x in (grid.buy_price, grid.sell_price))
     cost = buy_price @ bought - sell_price @ sold + cost
     constraints += [bought >= 0, sold >= 0]
-    return OwnerModel(devices, p, q, bought - sold + p, cost, constraints, (bought, sold))
+    peak = None
+    if agent.peak_price:
+        peak = cp.Variable(1)
+        cost, constraints = cost + agent.peak_price * cp.sum(peak), [*constraints, peak >= 0, peak >= -p]
+    if metered:
+        sides, rules = meter(agent, devices, p, retail, sell_price <= buy_price, horizon)
+        exclusive, constraints = [*exclusive, sides], constraints + rules
+    return OwnerModel(devices, p, q, bought - sold + p, cost, constraints, retail, exclusive, spanning, peak)
 
 
 def _total(terms: list[cp.Expression | Floats | float], nothing: Floats | float) -> cp.Expression:
@@ -76,8 +90,8 @@ def _total(terms: list[cp.Expression | Floats | float], nothing: Floats | float)
     varying = [term for term in terms if isinstance(term, cp.Expression)]
     if not varying:
         return constant
-    total = sum(varying[1:], varying[0])
-    return total + constant if np.any(constant) else total
+    whole = sum(varying[1:], varying[0])
+    return whole + constant if np.any(constant) else whole
 
 
 def idle_plan(agent: Agent, horizon: Horizon, *, retailer: bool) -> Dispatch:

@@ -17,6 +17,7 @@ from typing import Self, TypeAlias
 import numpy as np
 
 from peerwatt.agents._microgrids.brief import CURRENT, V_FROM, V_TO, Brief, P, Q, TieBrief
+from peerwatt.agents._microgrids.circling import Path
 from peerwatt.agents._microgrids.penalties import Balancing, Growing, Rule, Stepping
 from peerwatt.agents._microgrids.planner import Pull
 from peerwatt.protocol._program import Floats
@@ -52,6 +53,7 @@ class Cascade:
         if settings.penalty_growth is not None:
             self._rule = Growing(self.penalty, settings.penalty_growth)
 
+        self._path: Path | None = None
         self.updates = self._stuck = 0
         self.agreed = self.target
         self.mismatch = np.full(shape, np.inf)
@@ -63,6 +65,7 @@ class Cascade:
         other._rule = copy(self._rule)
         if isinstance(other._rule, Balancing):
             other._rule.begin()
+            other._path = None
         return other
 
     def retune(self) -> None:
@@ -71,7 +74,12 @@ class Cascade:
         self._sizes = np.array([1, 1, 1, 1, max(2 * rating * rating, 1)])[:, None]
         if settings.penalty_growth is None:
             negligible = settings.tolerance * self._smallness / 2 * self._sizes
-            rule = Balancing(self._first_penalty, negligible, in_loop=self._tie.in_loop)
+            rule = Balancing(
+                self._first_penalty,
+                negligible,
+                _PRICE_TOLERANCE * settings.tolerance / 2,
+                in_loop=self._tie.in_loop,
+            )
             self._rule, self.penalty = rule, rule.start
 
     def pull(self, *, own: bool = True, lead: Floats | None = None) -> Pull:
@@ -106,6 +114,9 @@ class Cascade:
         self._stuck = self._stuck + 1 if no_nearer and runaway else 0
         self.mismatch, self.price_gap = mismatch / self._sizes, float(price_gaps.max())
         self.updates += 1
+        if isinstance(self._rule, Balancing) and self._rule.is_slow:
+            state = np.array([self.price, self.target])
+            self._path, (self.price, self.target) = (self._path or Path.at(state)).to(state, self.penalty)
         self.penalty = self._rule.next(self.penalty, np.abs(mismatch), np.abs(drift), price_gaps)
 
     @property

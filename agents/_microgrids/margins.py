@@ -9,7 +9,7 @@ from scipy.sparse.linalg import splu
 
 from peerwatt.agents._microgrids.risk import error_shares, net_errors, split_history
 from peerwatt.protocol._program import Floats
-from peerwatt.scenario._microgrids.schema import MicrogridScenario
+from peerwatt.scenario._microgrids.schema import MicrogridScenario, Unit
 from peerwatt.scenario._microgrids.ties import split_loops
 
 _LEAST_OHM = 1e-6
@@ -34,7 +34,7 @@ def voltage_margins(scenario: MicrogridScenario) -> dict[str, Floats]:
     for name, party in parties.items():
         network = party.feeder.network
         units = np.zeros(len(network.buses))
-        for unit in party.generator:
+        for unit in party.devices_of(Unit):
             units[network.index[unit.bus]] += np.max(unit.max_kw)
         responses = np.array([0 * units, units / (units.sum() or 1.0)])[:, None, None]
         error = errors.get(name, np.zeros((days, intervals)))[:days, :, None]

@@ -61,21 +61,28 @@ class Balancing:
 
     relaxation = 1.5
     _ROUNDS, _SLOWING_ROUNDS = 6, 80
-    """The penalties must come to rest, or the cascade need not converge."""
+    """The penalties must all but come to rest, or the cascade need not converge."""
     _IN_LOOP = 1e3
     """A flow moves a voltage very little, so it takes a high price to make those round a loop add up."""
 
-    def __init__(self, first: Floats, negligible: Floats, *, in_loop: bool) -> None:
+    def __init__(self, first: Floats, negligible: Floats, negligible_gap: float, *, in_loop: bool) -> None:
+        self._negligible_gap = negligible_gap
         self._range, self._negligible = (10 * _LEAST * first, _MOST * first), negligible
         self.start = first.copy()
         self.start[[V_FROM, V_TO]] *= self._IN_LOOP if in_loop else 1
         self.begin()
+
+    @property
+    def is_slow(self) -> bool:
+        return self._rounds > self._SLOWING_ROUNDS
 
     def begin(self) -> None:
         self._squares, self._rounds = np.zeros((2, *self.start.shape)), 0
 
     def next(self, penalty: Floats, mismatch: Floats, drift: Floats, price_gaps: Floats) -> Floats:
         self._rounds += 1
+        if self.is_slow:  # Under a high penalty, a drift too small to see may still keep the prices apart.
+            drift = np.maximum(drift, self._negligible * price_gaps / self._negligible_gap)
         self._squares = self._squares + np.array([mismatch * mismatch, drift * drift])
         if self._rounds % self._ROUNDS:
             return penalty
@@ -83,6 +90,6 @@ class Balancing:
         self._squares = np.zeros_like(self._squares)
         root = np.sqrt(apart / moving)
         age = self._rounds / self._SLOWING_ROUNDS
-        reach = 1 + 3 / (1 + age * age)
+        reach = 1.05 + 3 / (1 + age * age)
         factor = np.clip(root * np.sqrt(root), 1 / reach, reach)
         return np.asarray(np.clip(penalty * factor, *self._range))

@@ -156,6 +156,7 @@ class _Party:
         pulls = [self._links[tie.peer].pull() for tie in stages.brief.ties]
         yield Work(partial(stages.solve, pulls, commit=commit, near=near))
         if commit:
+            stages.on_trial = not (self._no_trials or self._search.over)
             reason = "fixed its generators' states at the prices reached"
             self._decide("commit", [self._context.id], reason, {})
 
@@ -187,6 +188,7 @@ class _Party:
                 self._to_tally.hear(trials.unready_to_tally)
                 self._search.tallies.hear(trials.tallies)
             self._no_trials |= trials is None or trials.off
+            self._stages.on_trial &= not self._no_trials
         for peer, cause in inbox.lost.items():
             yield from self._cut(peer, _LOSSES[cause], {"cause": cause}, blamed=False)
 
@@ -237,7 +239,11 @@ class _Party:
         self._context.log(
             "round",
             round=self._round,
-            stage="trial" if self._stages.on_trial else "polish" if self._stages.committed else "relax",
+            stage="trial"
+            if self._stages.on_trial and self._search.bounds
+            else "polish"
+            if self._stages.committed
+            else "relax",
             primal_kw=self._brief.base_kva
             * max((float(np.abs(c.mismatch[P]).max()) for c in cascades), default=0.0),
             mismatch_pu=max((cascade.worst for cascade in cascades), default=0.0),

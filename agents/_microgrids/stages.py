@@ -13,12 +13,12 @@ from peerwatt.agents._microgrids.model import PartyModel
 from peerwatt.agents._microgrids.planner import Planner, Pull, Stand
 from peerwatt.devices._model import value_of
 from peerwatt.protocol._program import Floats
-from peerwatt.solvers._solution import SolverError
+from peerwatt.solvers._solution import Infeasible, SolverError
 
 _LONGEST_RELAXATION = 100
 _RECOMMIT_AFTER, _RECOMMIT_AFTER_TIGHTENING = 20, 6
 _RECOMMIT_STAGGER, _TURNS = 10, 8
-_TRUST = 300
+_TRUST, _MOST_STUMBLES = 300, 3
 
 
 class Stages:
@@ -29,9 +29,10 @@ class Stages:
         """Since the stage began."""
         self.changed = True
         """Whether the last solve was of another problem than the one before."""
+        self._trust = 0
         self.on_trial = self.failed = False
         """On trial it keeps to the commitment that it was given, and fails if it cannot."""
-        self._moving, self._tightenings, self._apart = True, 0, 0
+        self._moving, self._tightenings, self._apart, self._stumbles = True, 0, 0, 0
 
     @property
     def committed(self) -> bool:
@@ -49,6 +50,7 @@ class Stages:
     def relax(self) -> None:
         self.planner.release()
         self._begin(on_trial=False)
+        self._trust = 0
 
     def try_out(self, start: Stand, commitment: Floats | None) -> None:
         self.planner.resume(start)
@@ -60,7 +62,7 @@ class Stages:
         if best:
             self.planner.resume(best)
             self._begin(on_trial=False)
-        self._apart = -_TRUST * fitted
+        self.on_trial, self._trust, self._apart = False, _TRUST * fitted, 0
 
     def _begin(self, *, on_trial: bool) -> None:
         self.solves = self._tightenings = self._apart = 0
@@ -72,16 +74,23 @@ class Stages:
             return False
         if self.committed:
             due = _RECOMMIT_AFTER + _RECOMMIT_STAGGER * (self.brief.turn % _TURNS)
-            return self._tightenings >= _RECOMMIT_AFTER_TIGHTENING or (self._apart >= due and not near)
+            return self._tightenings >= _RECOMMIT_AFTER_TIGHTENING or (
+                self._apart >= due + self._trust and not near
+            )
         return (all_near and self.solves >= self.brief.reach) or self.solves >= _LONGEST_RELAXATION
 
     def solve(self, pulls: Sequence[Pull], *, commit: bool, near: bool) -> None:
         try:
             self._solve(pulls, commit=commit, near=near and not self.failed)
-        except SolverError:
-            if not self.on_trial:
+            self._stumbles = 0
+        except SolverError as error:
+            # It offers the same again. The next prices will be others.
+            self._stumbles += 1
+            hopeless = isinstance(error, Infeasible) or not self.solves or self._stumbles > _MOST_STUMBLES
+            if hopeless and not self.on_trial:
                 raise
-            self.failed = self.changed = True
+            self.failed |= hopeless
+            self.changed = self._moving = True
         self.failed |= self.on_trial and self._tightenings >= 2 * _RECOMMIT_AFTER_TIGHTENING
 
     def _solve(self, pulls: Sequence[Pull], *, commit: bool, near: bool) -> None:

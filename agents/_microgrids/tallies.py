@@ -66,7 +66,13 @@ class Tallies:
         best = int(np.argmin(costs))
         size = max(abs(sum(one.turnover for one in trials[best])), sum(one.paid for one in trials[best]) / 2)
         to_beat = (bounds[best] if costs[best] < np.inf else np.inf) - self._worth * size
-        choices = _most_promising(tables, tried, to_beat, tried[best] if trial % 2 else None)
+        # One that had not come together, but whose prices were on their way, is taken up once more.
+        slow = [
+            costs[at] == np.inf and _cuts(tables, one).argmax() == at and tried.count(one) == 1
+            for at, one in enumerate(tried)
+        ]
+        done = [one for one, again in zip(tried, slow, strict=True) if not again]
+        choices = _most_promising(tables, done, to_beat, tried[best] if trial % 2 else None)
         outcome = best, bool(costs[best] < np.inf)
         if last or choices is None:
             return Move(None, best, *outcome)

@@ -26,6 +26,7 @@ _WORTH = 0.3
 _LONGEST = 90
 _LAST_START = 0.6
 """No trial begins after this share of the rounds."""
+_MOST_PRICED, _MOST_PARTS = 24, 4
 _UNKNOWN = -1e9
 
 
@@ -33,6 +34,7 @@ class _Trial(NamedTuple):
     round: int
     prices: list[Pull]
     stand: Stand
+    commitment: Floats | None
 
 
 class Search:
@@ -68,19 +70,20 @@ class Search:
     def tally(self, round: int, cascades: Sequence[Cascade], *, fits: bool) -> None:
         stages, planner = self._stages, self._stages.planner
         prices = [cascade.leaning(0) for cascade in cascades]
-        self._trials.append(_Trial(round, prices, planner.stand()))
-        held = planner.commitment
+        self._trials.append(_Trial(round, prices, planner.stand(), held := planner.commitment))
         ideas, turnover = [held, self.bound(round, cascades)], planner.cost_at([])
         paid = sum(float(np.abs(cascade.price[P] * cascade.agreed[P]).sum()) for cascade in cascades)
         least = self.bounds.get(round, -math.inf) / self._brief.money_unit
         regret = math.inf if held is None else self._cost_of(_key(held), prices) - least
         for stiffness in _STIFFNESSES if regret > self._worth * max(abs(turnover), paid) else ():
-            if held is None or not np.array_equal(ideas[-1], held):
+            if held is None or ideas[-1] is None or (ideas[-1] != held).any():
                 with suppress(SolverError):
                     ideas.append(planner.propose([cascade.leaning(stiffness) for cascade in cascades])[0])
         if len(self._trials) > 2:
             with suppress(SolverError):
                 ideas.append(planner.propose(self._between(self._trials[self._best].prices, cascades))[0])
+        if len(self._trials) > 1:
+            ideas += self._parts_of(ideas, self._trials[self._best])
         for idea in ideas:
             if idea is not None:
                 self._table.setdefault(_key(idea), [])
@@ -113,6 +116,21 @@ class Search:
         else:
             self._stages.end_trials(trial.stand if made > 1 else None, fitted=fitted)
         return trial.round if made > 1 else 0
+
+    def _parts_of(self, ideas: list[Floats | None], best: _Trial) -> list[Floats]:
+        """The best trial's commitment with just one stretch of an idea, since the whole may overshoot."""
+        parts, base = {}, best.commitment
+        for idea in ideas if base is not None else ():
+            assert base is not None
+            differs = np.flatnonzero(idea != base) if idea is not None else np.zeros(0, int)
+            for stretch in np.split(differs, np.flatnonzero(np.diff(differs) > 1) + 1):
+                for some in (stretch, stretch[:1], stretch[-1:]):
+                    part = base.copy()
+                    part[some] = 1 - part[some]
+                    parts[_key(part)] = part
+        new = [key for key in parts if key not in self._table][:_MOST_PRICED]
+        costs = {key: cost for key in new if (cost := self._cost_of(key, best.prices)) > _UNKNOWN}
+        return [parts[key] for key in sorted(costs, key=costs.__getitem__)[:_MOST_PARTS]]
 
     @staticmethod
     def _between(best: list[Pull], cascades: Sequence[Cascade]) -> list[Pull]:

@@ -17,7 +17,7 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
     add("--fault", action="append", default=[], metavar="KIND:KEY=VALUE,...", help="inject a fault; repeats")
 
 
-def load_case(case: str, args: argparse.Namespace, day: int = 0) -> "ScenarioBase":
+def load_case(case: str, args: argparse.Namespace, day: int | None = None) -> "ScenarioBase":
     from peerwatt.scenario._load import load_scenario
 
     scenario = load_scenario(case, args.set, day=day)

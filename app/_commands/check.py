@@ -1,17 +1,21 @@
 """Validate a scenario and report all its faults at once.
 
 It reads every table and network that the scenario names, and starts no process. A valid scenario gets a
-summary, and a note for all that had to be assumed. Whether it is feasible shows only in a run.
+summary, each series' unit, zone, range and energy, and a note for all that had to be assumed. Whether it is
+feasible shows only in a run.
 """
 
 import argparse
 from collections import Counter
+from collections.abc import Iterator
+from dataclasses import asdict
 from typing import TYPE_CHECKING
 
 from peerwatt._console import show
 
 if TYPE_CHECKING:
     from peerwatt.scenario._common import ScenarioBase
+    from peerwatt.scenario._series import Reading
 
 
 def arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,7 +28,8 @@ def arguments(parser: argparse.ArgumentParser) -> None:
 def main(args: argparse.Namespace) -> int:
     from peerwatt.scenario._load import load_scenario
 
-    scenario = load_scenario(args.case, args.set)
+    readings: list[Reading] = []
+    scenario = load_scenario(args.case, args.set, readings=readings)
     counts, notes = _survey(scenario)
     horizon = scenario.horizon
     lines = [
@@ -32,11 +37,43 @@ def main(args: argparse.Namespace) -> int:
         f"  horizon: {horizon.intervals} x {horizon.minutes:g} minutes"
         + f" from {horizon.start}" * bool(horizon.start),
         *(f"  {name}: {count}" for name, count in counts.items()),
+        *_series(readings),
         *(f"note: {note}" for note in notes),
     ]
     facts = {"name": scenario.name, "scheme": scenario.scheme, **horizon.model_dump(), **counts}
-    show(args, {"ok": True, "problems": [], "notes": notes, **facts}, lines)
+    show(
+        args,
+        {"ok": True, "problems": [], "notes": notes, **facts, "series": list(map(asdict, readings))},
+        lines,
+    )
     return 0
+
+
+def _series(readings: "list[Reading]") -> Iterator[str]:
+    """So that a misread is plain to see."""
+    if not readings:
+        return
+    rows: list[tuple[str, ...]] = [("file", "column", "unit", "zone", "stamps", "least", "most", "kWh")]
+    for one in readings:
+        figures = (
+            f"{figure:,.4g}"
+            if figure is not None and abs(figure) < 1e4
+            else ""
+            if figure is None
+            else f"{figure:,.0f}"
+            for figure in (one.least, one.most, one.energy_kwh)
+        )
+        rows.append(
+            (one.file, one.column, one.unit or "none", one.zone or "none", one.stamps or "", *figures)
+        )
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    yield "  series, over the horizon and after any scale:"
+    for row in rows:
+        cells = (
+            cell.ljust(width) if at < 5 else cell.rjust(width)
+            for at, (cell, width) in enumerate(zip(row, widths, strict=True))
+        )
+        yield f"    {'  '.join(cells).rstrip()}"
 
 
 def _survey(scenario: "ScenarioBase") -> tuple[dict[str, int], list[str]]:

@@ -1,7 +1,8 @@
 """Write a commented scenario to edit.
 
 With --from it is a copy of a case. With --feeder it is a market on your own network, with an agent at each
-load. The folder holds all the data that the scenario needs.
+load. With --meters it is a market of real households, one for each export, with or without a feeder. The
+folder holds all the data that the scenario needs.
 """
 
 import argparse
@@ -18,10 +19,11 @@ _INVENTED: dict[str, Any] = {"pv_share": 0.4, "battery_share": 0.2, "seed": 0}
 
 def arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", metavar="DIR", type=Path, help="where to write it")
-    source = parser.add_mutually_exclusive_group(required=True)
-    source.add_argument("--from", dest="case", metavar="CASE", help="a built-in case, or a scenario, to copy")
-    source.add_argument("--feeder", metavar="PATH", type=Path, help="a network in any format of `feeder`")
     add = parser.add_argument
+    add("--from", dest="case", metavar="CASE", help="a built-in case, or a scenario, to copy")
+    add("--feeder", metavar="PATH", type=Path, help="a network in any format of `feeder`")
+    add("--meters", metavar="FOLDER", type=Path, help="a folder with one meter export a household")
+    add("--timezone", metavar="ZONE", help="with --meters, the households' zone, such as Europe/Berlin")
     add("--pv-share", metavar="SHARE", type=_share, help="share of the loads that get PV (default 0.4)")
     add("--battery-share", metavar="SHARE", type=_share, help="share that get a battery (default 0.2)")
     add("--seed", metavar="N", type=int, help="decides who gets what (default 0)")
@@ -39,12 +41,24 @@ def main(args: argparse.Namespace) -> int:
     from peerwatt._init import drafting
 
     given = {key: getattr(args, key) for key in _INVENTED if getattr(args, key) is not None}
-    if given and args.feeder is None:
+    if (args.case is None) == (args.feeder is None and args.meters is None):
+        raise InputError(
+            Problem("", "init", "needs one source", "Give --from, or --feeder or --meters or both")
+        )
+    if args.timezone and args.meters is None:
+        raise InputError(Problem("", "--timezone", "applies only with --meters", "Leave it out"))
+    if given and (args.feeder is None or args.meters):
         option = "--" + next(iter(given)).replace("_", "-")
-        raise InputError(Problem("", option, "applies only with --feeder", "Leave it out"))
+        raise InputError(Problem("", option, "applies only with --feeder alone", "Leave it out"))
     notes: list[str] = []
     with drafting(args.folder, force=args.force) as draft:
-        if args.feeder is None:
+        if args.meters:
+            from peerwatt._init import from_meters
+
+            notes = from_meters.write_market(
+                args.meters, draft, target=args.folder, network=args.feeder, timezone=args.timezone
+            )
+        elif args.feeder is None:
             from peerwatt._init.from_case import copy_case
 
             copy_case(args.case, draft)

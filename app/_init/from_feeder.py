@@ -2,14 +2,12 @@
 
 import random
 import shutil
-import textwrap
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-import tomlkit
-
 from peerwatt._init.limits import Limits, choose_limits
+from peerwatt._init.spelling import comments, quoted
 from peerwatt.netmanager._powerflow import PowerFlowError
 from peerwatt.scenario._cases import NOTICE, PROFILES, SCENARIO_FILE
 from peerwatt.scenario._feeder import Bus, Feeder
@@ -60,6 +58,7 @@ sell_price = 0.05
 
 [market]
 trade_fee = 0.002  # per kWh, paid by each side of a trade
+carry_over = true  # with `run --days`, batteries and cars begin each day as the last one left them
 """
 _AGENTS = """
 # One agent at each load, named after its bus. A load's scale makes it peak on this day at the feeder's
@@ -129,7 +128,7 @@ def write_market(
     write_feeder(feeder, folder / copy)
     shutil.copyfile(_SHAPES, folder / "profiles.csv")
     shutil.copyfile(NOTICE, folder / NOTICE.name)
-    source = _quoted(path.resolve().name)
+    source = quoted(path.resolve().name)
     opening = _OPENING.format(
         source=source, pv_share=pv_share, battery_share=battery_share, seed=seed, day=_DAY
     )
@@ -137,17 +136,17 @@ def write_market(
     agents = [line for site in sites for line in _agent(site, peaks)]
 
     def write(limits: Limits) -> None:
-        lines = [opening + _graph(len(sites)), *_feeder(feeder, copy, limits), _AGENTS, *agents, ""]
+        lines = [opening + graph_lines(len(sites)), *feeder_lines(feeder, copy, limits), _AGENTS, *agents, ""]
         (folder / SCENARIO_FILE).write_text("\n".join(lines), encoding="utf-8")
 
     write(Limits())
-    limits = _limits(path, folder)
+    limits = limits_of(path, folder)
     write(limits)
     crowd = f"{len(sites)} agents are as many processes: `run --simulate` needs only one."
     return [*feeder.notes, *limits.remarks, *[crowd] * (len(sites) > _MANY_PROCESSES)]
 
 
-def _limits(path: Path, folder: Path) -> Limits:
+def limits_of(path: Path, folder: Path) -> Limits:
     scenario = load_scenario(folder)
     assert isinstance(scenario, MarketScenario)
     try:
@@ -164,26 +163,26 @@ def _peaks() -> dict[str, float]:
     return {shape: float(table.numbers(shape, rows=rows).max()) for shape in HOUSEHOLDS + BUSINESSES}
 
 
-def _graph(agents: int) -> str:
+def graph_lines(agents: int) -> str:
     if agents <= _FULL_MESH_AGENTS:
         return 'partners = "all"  # or "nearest", "communities", "producers_consumers", "listed"\n'
     return 'partners = "nearest"  # "all" would need a link for each pair\nnearest = 8\n'
 
 
-def _feeder(feeder: Feeder, path: str, limits: Limits) -> Iterator[str]:
-    yield from ("[feeder]", f'path = "{path}"', *_comments([*feeder.notes, *limits.remarks]))
+def feeder_lines(feeder: Feeder, path: str, limits: Limits) -> Iterator[str]:
+    yield from ("[feeder]", f'path = "{path}"', *comments([*feeder.notes, *limits.remarks]))
     yield from (f"v_min_pu = {limits.v_min_pu}", f"v_max_pu = {limits.v_max_pu}")
     if any(bus.gen_kw or bus.gen_kvar for bus in feeder.buses):
         yield "background_generation = 1.0  # the feeder's own generation runs all day, outside the market"
     if any(line.rating_a is None for line in feeder.closed_lines):
         yield "# rating_a = 300  # for the lines that state no rating, which now have no limit"
     for (one, other), rating in limits.ratings_a.items():
-        yield f"\n[[feeder.line]]\nfrom_bus = {_quoted(one)}\nto_bus = {_quoted(other)}\nrating_a = {rating}"
+        yield f"\n[[feeder.line]]\nfrom_bus = {quoted(one)}\nto_bus = {quoted(other)}\nrating_a = {rating}"
 
 
 def _agent(site: Site, peaks: dict[str, float]) -> Iterator[str]:
     bus, peak = site.bus, peaks[site.load_shape]
-    yield f"\n[[agent]]\nid = {_quoted(site.id)}\nbus = {_quoted(bus.id)}"
+    yield f"\n[[agent]]\nid = {quoted(site.id)}\nbus = {quoted(bus.id)}"
     if bus.p_kw < 0:
         yield "[[agent.generator]]  # the feeder has a negative load here"
         yield from (f"{key} = {_number(-bus.p_kw)}" for key in ("min_kw", "max_kw"))
@@ -207,13 +206,3 @@ def _series(shape: str, scale: float, digits: int = 4) -> str:
 
 def _number(value: float, digits: int = 4) -> str:
     return repr(float(f"{value:.{digits}g}") + 0.0).removesuffix(".0")
-
-
-def _quoted(text: str) -> str:
-    return tomlkit.string(text).as_string()
-
-
-def _comments(remarks: Iterable[str]) -> Iterator[str]:
-    for remark in remarks:
-        text = "".join(character if character.isprintable() else " " for character in remark)
-        yield from textwrap.wrap(text, 108, initial_indent="# ", subsequent_indent="#   ")

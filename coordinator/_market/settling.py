@@ -79,6 +79,7 @@ def market_terms(scenario: MarketScenario) -> Terms:
         max_rounds=market.max_rounds,
         manager=MANAGER_ID if feeder else None,
         reactive=bool(feeder and feeder.reactive_support),
+        metered=scenario.metered,
         change_tolerance=market.change_tolerance if market.stopping == "change" else None,
     )
 

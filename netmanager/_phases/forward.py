@@ -112,7 +112,7 @@ class Forward:
         changes = np.clip(changes, *(1e3 * np.abs(self._requests_kw).max() * np.array([-1, 1])))
         if offers is not None:
             offers.add(changes, signals - stiffness * (changes - self._target))
-        return changes
+        return np.asarray(changes)
 
     def _step(self, changes: Floats, *, frozen: bool) -> None:
         # An agent that has never offered anything on a phase is not counted on to.
@@ -126,7 +126,7 @@ class Forward:
         last, self._signals = self._signals, self._capped(signals)
         self._target = (wanted + softness * self._signals) * moves.any(axis=1, keepdims=True)
         apart = np.sqrt(np.mean((changes - self._target).sum(axis=0) ** 2)) / self._kw
-        unsure = np.sqrt(np.mean((self._signals - last) ** 2) / max(np.mean(self._signals**2), 1e-300))
+        unsure = np.sqrt(np.mean((self._signals - last) ** 2) / max(float(np.mean(self._signals**2)), 1e-300))
         self._miss = max(apart, unsure)
         self.excess_kw = max(map(self._band.excess, self._requests_kw + changes.sum(axis=0)))
         self._steps += 1

@@ -221,7 +221,7 @@ class _Operator:
         if not self._forward or number not in self._ahead:
             return None
         stage = self._forward[-1]
-        return np.r_[np.zeros((1, 3)), np.array(stage["signals"])[self._interval - stage["interval"] + 1 :]]
+        return np.array([[0.0] * 3, *stage["signals"][self._interval - stage["interval"] + 1 :]])
 
     def _make_up_terms(self) -> dict[int, Body]:
         signals = {number: self._make_up_signals(number) for number in self._ahead}

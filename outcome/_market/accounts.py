@@ -72,14 +72,16 @@ class Account:
 
     @property
     def retail_cost(self) -> float:
-        grid = self._scenario.grid
+        grid = self.agent.tariff(self._scenario.grid)
         if grid is None or self.agent.trader:
             return 0.0
         bought = self.peer_kw - self.injection[:, 0]
         price = np.where(
             bought > 0, spread(grid.buy_price, len(bought)), spread(grid.sell_price, len(bought))
         )
-        return self._hours * float(price @ bought)
+        return self._hours * float(price @ bought) + self.agent.peak_price * max(
+            -float(self.injection[:, 0].min()), 0.0
+        )
 
     @property
     def social_cost(self) -> float:

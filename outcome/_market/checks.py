@@ -6,9 +6,11 @@ No derived figure is trusted. Each check yields what it finds wrong.
 from collections.abc import Iterator
 from typing import TypeAlias
 
+import cvxpy as cp
 import numpy as np
 
 from peerwatt.agents._market.brief import Dispatch
+from peerwatt.agents._market.connection import limits
 from peerwatt.agents._market.local import local_problem
 from peerwatt.agents._market.owner import agent_devices
 from peerwatt.coordinator._market.settling import market_terms
@@ -121,6 +123,19 @@ def devices(id: str, models: Models, size_kw: float) -> Iterator[str]:
             yield f"{where} is {worst:.3g} past one of its limits"
         if model.exclusive and (both := np.minimum(*(v.value for v in model.exclusive))).max() > tolerance:
             yield f"{where} charges and discharges in interval {both.argmax()}"
+
+
+def connection(
+    account: Account, models: Models, scenario: MarketScenario, allowed_kw: float
+) -> Iterator[str]:
+    agent, kw = account.agent, account.injection[:, 0]
+    for name, rules in limits(agent, models, cp.Constant(kw), scenario.horizon).items():
+        if (worst := max(float(np.max(rule.violation())) for rule in rules)) > 1e-4 * agent.size_kw():
+            yield f"agent {agent.id} is {worst:.3g} kW past its {name}"
+    passed_on = np.maximum(account.grid_kw - np.maximum(-kw, 0), -account.grid_kw - np.maximum(kw, 0))
+    if passed_on.max() > allowed_kw:
+        where = f"in interval {passed_on.argmax()}"
+        yield f"agent {agent.id} passes on {passed_on.max():.3g} kW of its retailer's {where}"
 
 
 def balance(account: Account, allowed_kw: float) -> Iterator[str]:

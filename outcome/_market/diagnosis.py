@@ -34,6 +34,11 @@ def _own_limits(market: CentralMarket) -> str:
                     minimise(cp.Constant(0), list(device.constraints), market.kw)
             except Infeasible:
                 return f"agent {agent.id} cannot meet the limits of its own {name}"
+        try:
+            if owner.limits:
+                minimise(cp.Constant(0), owner.constraints, market.kw)
+        except Infeasible:
+            return f"the devices of agent {agent.id} cannot keep to its {' and '.join(owner.limits)}"
     return ""
 
 

@@ -63,7 +63,7 @@ class Proof(Record):
             return [f"The cost is not proven to be near the optimum, as {why}. {_ASK_VERIFY}"]
         if gap <= MAX_GAP:
             return []
-        why = ", as stores cannot charge and discharge at once" if total.modes > total.gap else ""
+        why = ", as stores and meters cannot go both ways at once" if total.modes > total.gap else ""
         proven = f"The cost is only proven to be within {gap_percent(gap)} of the optimum{why}."
         return [f"{proven} {_ASK_VERIFY}"]
 

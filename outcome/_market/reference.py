@@ -2,7 +2,7 @@
 
 It shares the devices' models with the agents, and nothing else: no ADMM, no OSQP, no tie-break. Three
 things are generated as they are needed, until none is missing: trades whose reduced cost is negative,
-feeder limits that an AC power flow finds broken, and the stores' exclusive modes.
+feeder limits that an AC power flow finds broken, and the exclusive modes of stores and meters.
 """
 
 from collections.abc import Callable, Collection, Sequence
@@ -13,9 +13,10 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from peerwatt.agents._market.connection import Exclusive
 from peerwatt.agents._market.outside import outside_plan
 from peerwatt.agents._market.owner import idle_plan, owner_model
-from peerwatt.devices._model import DeviceModel, value_of
+from peerwatt.devices._model import value_of
 from peerwatt.outcome._market.accounts import Account
 from peerwatt.outcome._market.central_limits import CentralLimits, CentralLosses
 from peerwatt.protocol._program import Flags, Floats
@@ -104,9 +105,8 @@ class CentralTrades:
 class CentralModes:
     """Binary variables enter only for the intervals in which the relaxed optimum does both at once."""
 
-    def __init__(self, stores: Sequence[DeviceModel], kw: float) -> None:
-        self._stores = [store for store in stores if store.exclusive]
-        self._pairs = [store.exclusive for store in stores if store.exclusive]
+    def __init__(self, stores: Sequence[Exclusive], kw: float) -> None:
+        self._stores, self._pairs = stores, [store.sides for store in stores]
         self._tolerance = 1e-4 * kw
         self.fixed: list[cp.Constraint] = []
 
@@ -154,12 +154,12 @@ class CentralModes:
         ):
             if where.any():
                 first = cp.Variable(where.sum(), boolean=True)
-                constraints.append(pair[0][where] <= store.exclusive_max_kw[0] * first)
-                constraints.append(pair[1][where] <= store.exclusive_max_kw[1] * (1 - first))
+                constraints.append(pair[0][where] <= store.most_kw[0] * first)
+                constraints.append(pair[1][where] <= store.most_kw[1] * (1 - first))
         return constraints
 
     def _powers(self) -> Floats:
-        return np.vstack([np.column_stack([side.value for side in pair]) for pair in self._pairs])
+        return np.vstack([store.powers(value_of) for store in self._stores])
 
 
 @dataclass(frozen=True)
@@ -192,11 +192,10 @@ class CentralMarket:
         self.money = self.kw * price_scale(scenario) * horizon.hours
         self.agents = [agent for agent in scenario.agent if agent.id not in outside]
         reactive = bool(feeder and feeder.reactive_support)
-        self.owners = [owner_model(agent, scenario.grid, horizon, reactive=reactive) for agent in self.agents]
+        model = partial(owner_model, reactive=reactive, metered=scenario.metered)
+        self.owners = [model(agent, scenario.grid, horizon) for agent in self.agents]
         self.trades = CentralTrades(scenario, self.agents, cut)
-        self.modes = CentralModes(
-            [model for owner in self.owners for model in owner.devices.values()], self.kw
-        )
+        self.modes = CentralModes([pair for owner in self.owners for pair in owner.exclusive], self.kw)
 
         idle = [
             Account(

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from functools import cached_property
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -14,8 +14,9 @@ from peerwatt.outcome._report.feeder import feeder_blocks, read_flows
 from peerwatt.outcome._report.numbers import amount, cell, counted, is_number, percent
 from peerwatt.outcome._report.scheme import SchemeReport, Topics, bills, most_varied, stacked_by_kind
 from peerwatt.outcome._report.tables import Timed, number, stored_rows, timed
+from peerwatt.scenario._market.contract import Contracted
 from peerwatt.scenario._market.schema import MarketScenario
-from peerwatt.schema._values import spread
+from peerwatt.schema._values import Series, spread
 from peerwatt.schema._wording import listing
 
 K = TypeVar("K")
@@ -117,6 +118,21 @@ class MarketReport(SchemeReport):
             "Who traded with whom", [trace], layout, note, wide=True, height=charts.rows_height(len(sellers))
         )
 
+    def _contracts(self) -> Iterator[Block]:
+        keys, rows = list(Contracted.model_fields), []
+        for agent in self.scenario.agent:
+            own = [getattr(agent, key) for key in keys]
+            if agent.id in (schedules := self.schedule.by("agent")) and own != [None, None, 0, None, None]:
+                kw = schedules[agent.id].total("p_kw")
+                rows.append(
+                    (agent.id, *map(_span, own), *(cell(max(most, 0.0)) for most in (-kw.min(), kw.max())))
+                )
+        if rows:
+            prices = (f"{name} ({self.per_kwh})" for name in ("Buys at", "Sells at"))
+            limits = ("Import limit (kW)", "Export limit (kW)", "Most drawn (kW)", "Most fed in (kW)")
+            note = "Only what an agent has of its own is shown. The peak charge is part of its grid bill."
+            yield Listing("Own contracts", ("Agent", *prices, "Peak price", *limits), rows, note)
+
     def _volumes(self) -> Chart:
         grid = np.array([rows.total("grid_kw") for rows in self.schedule.by("agent").values()])
         traces = [charts.bars("between peers", self.trades.total("kw"), BLUE, showlegend=True)]
@@ -129,9 +145,16 @@ class MarketReport(SchemeReport):
         count, traces = self.horizon.intervals, []
         if self.trades:
             traces += charts.band("range", self.trades.least("price"), self.trades.most("price"), BLUE)
-        if grid := self.scenario.grid:
-            traces.append(charts.line("retailer sells at", spread(grid.buy_price, count), RED, dash="dash"))
-            traces.append(charts.line("retailer buys at", spread(grid.sell_price, count), GREEN, dash="dot"))
+        tariffs = list(filter(None, (agent.tariff(self.scenario.grid) for agent in self.scenario.agent)))
+        for key, verb, colour, dash in (
+            ("buy_price", "sells", RED, "dash"),
+            ("sell_price", "buys", GREEN, "dot"),
+        ):
+            prices = np.unique([spread(getattr(tariff, key), count) for tariff in tariffs], axis=0)
+            if len(prices) > 1:
+                traces += charts.band(f"a retailer {verb} at", prices.min(axis=0), prices.max(axis=0), colour)
+            elif tariffs:
+                traces.append(charts.line(f"retailer {verb} at", prices[0], colour, dash=dash))
         if self.trades:
             volume = self.trades.total("kw")
             mean = self.trades.total("price", weight="kw") / np.where(volume > 0, volume, np.nan)
@@ -165,6 +188,7 @@ class MarketReport(SchemeReport):
                 note = "Its bill with the retailer only, at the same network prices, less its bill here."
                 yield Chart("What each agent saved", [trace], layout, note, wide=len(rows) > 12, height=260)
             yield bills(rows, self.currency)
+        yield from self._contracts()
 
     def _injections(self, agents: dict[str, Timed]) -> Chart:
         z = [rows.total("p_kw") for rows in agents.values()]
@@ -202,6 +226,13 @@ class MarketReport(SchemeReport):
 
 def _largest(values: dict[K, float], count: int) -> dict[K, float]:
     return dict(sorted(values.items(), key=lambda item: -item[1])[:count])
+
+
+def _span(series: Series | None) -> Any:
+    if series is None:
+        return ""
+    low, high = float(np.min(series)), float(np.max(series))
+    return cell(low) if low == high else f"{low:.3g} to {high:.3g}"
 
 
 REPORT = MarketReport

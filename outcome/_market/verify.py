@@ -61,6 +61,9 @@ class _Audit:
             if not (outside and agent.trader):
                 size = agent.size_kw() or self._terms.power_scale
                 yield from checks.devices(agent.id, self._models[agent.id], size)
+            if not outside:
+                most = allowed[agent.id] if self._terms.metered else np.inf
+                yield from checks.connection(account, self._models[agent.id], self._scenario, most)
             rides_free = outside and self._before_proofs and not account.has_retailer
             yield from checks.balance(account, np.inf if rides_free else allowed[agent.id])
 

@@ -69,7 +69,7 @@ def describe(
     network = JoinedNetwork(schedule)
     files = tables(schedule, network, network.solve(network.scheduled_kva))
     gap = None if bound is None else schedule.gap(bound)
-    details = {
+    details: dict[str, object] = {
         "bound": bound,
         "proven_gap": gap,
         "base_kva": schedule.scenario.base_kva,

@@ -16,6 +16,7 @@ from peerwatt.outcome._stored import StoredResult
 from peerwatt.protocol._phases.messages import PHASES
 from peerwatt.scenario._common import FeederSection, ScenarioBase
 from peerwatt.scenario._load import parse_scenario, plain
+from peerwatt.scenario._market.contract import Contracted, HomeBattery
 from peerwatt.scenario._market.schema import Agent, MarketScenario
 from peerwatt.scenario._phases.schema import PhaseScenario
 from peerwatt.schema._errors import InputError, Problem
@@ -68,7 +69,15 @@ def _fitting_market(scenario: ScenarioBase, result: StoredResult) -> MarketScena
     if scenario.currency != market.currency:
         message = f"the scenario is in {scenario.currency}, and the market in {market.currency}"
         raise refusal(message, "Give both the same currency")
+    if own := [agent.id for agent in market.agent if _has_own_contract(agent)]:
+        message = f"phase balancing has one tariff and no limits at the meters, unlike {listing(own, 5)}"
+        raise refusal(message, "Clear the market without their own contracts")
     return market
+
+
+def _has_own_contract(agent: Agent) -> bool:
+    keys = any(getattr(agent, key) != spec.default for key, spec in Contracted.model_fields.items())
+    return keys or not all(one.grid_charge and one.grid_discharge for one in agent.devices_of(HomeBattery))
 
 
 class _Cleared:
@@ -120,6 +129,8 @@ def _take_over(agent: Agent, entry: _Data, cleared: _Cleared) -> list[str]:
         own = list(entry.setdefault(kind, []))
         for number, spec in enumerate(getattr(agent, kind)):
             name, theirs = f"{kind}_{number}", plain(spec)
+            if isinstance(spec, HomeBattery):
+                del theirs["grid_charge"], theirs["grid_discharge"]
             kw, kvar = cleared.power[agent.id, name]
             ours = own[number] if number < len(own) else next(shiftable, None) if kind == "load" else None
             if ours is None:

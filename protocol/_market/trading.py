@@ -40,6 +40,8 @@ class Terms:
     change_tolerance: float | None = None
     """If given, agents settle by how little their variables change, and not by their residuals."""
     proof: ProofTerms | None = None
+    metered: bool = False
+    """Whether an agent may deal with its retailer only for what passes its own meter."""
 
     @property
     def closes_on_proof(self) -> bool:

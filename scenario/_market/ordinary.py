@@ -149,6 +149,39 @@ def _weak_cable(street: _Street) -> None:
     street.wire(np.full(len(street.agents), 0.04 * 1000 * _KV**2 / carried_kw))
 
 
+def _own_tariffs(street: _Street) -> None:
+    """Each home is on the street's tariff, a flat one, or one with cheap nights."""
+    night = np.where(street.hour < 7, -0.06, 0.02)
+    for home in street.agents:
+        buy = (street.buy, np.full(street.intervals, street.buy.mean()), street.buy + night)
+        home["buy_price"], home["sell_price"] = (
+            buy[street.rng.integers(3)],
+            street.rng.choice([0.04, 0.08, 0.12]),
+        )
+
+
+def _export_above_import(street: _Street) -> None:
+    street.buy, street.sell = np.where(street.hour < 5, 0.07, street.buy), np.full(street.intervals, 0.15)
+
+
+def _connections(street: _Street) -> None:
+    """Limits at the meters, peak charges, and batteries with rules of their own."""
+    rng = street.rng
+    for home in street.agents:
+        home["peak_price"] = rng.choice([0, 0.15])
+        home["max_import_kw"] = float(home["load"][0]["kw"].max()) + 3.7
+        home["max_export_kw"] = rng.choice([2.0, 3.68, 10])
+        for battery in home.get("battery", ()):
+            keys = ({"grid_charge": False}, {"grid_discharge": False}, {"soc_end": 0.8}, {"soc_start": 0.05})
+            battery |= keys[rng.integers(4)]
+
+
+CONTRACTS: dict[str, Callable[[_Street], None]] = {
+    "own-tariffs": _own_tariffs,
+    "export-above-import": _export_above_import,
+    "connections": _connections,
+}
+"""Further families, which are drawn by name."""
 FAMILIES: dict[str, Callable[[_Street], None]] = {
     "street": lambda street: None,
     "identical": _identical,
@@ -170,10 +203,10 @@ def family_of(seed: int) -> str:
     return list(FAMILIES)[seed % len(FAMILIES)]
 
 
-def ordinary_market(seed: int) -> MarketScenario:
-    rng, family = np.random.default_rng([15, seed]), family_of(seed)
+def ordinary_market(seed: int, family: str | None = None) -> MarketScenario:
+    rng, family = np.random.default_rng([15, seed]), family or family_of(seed)
     street = _Street(rng, 96 if family == "quarter-hours" else int(rng.choice([12, 24])))
-    FAMILIES[family](street)
+    (FAMILIES | CONTRACTS)[family](street)
     horizon = {"intervals": street.intervals, "minutes": 24 * 60 / street.intervals}
     grid = {"buy_price": street.buy, "sell_price": street.sell} if street.retailer else None
     about = {"format_version": 1, "name": f"{family}-{seed}", "horizon": horizon}

@@ -5,12 +5,22 @@ from typing import Annotated, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
-from peerwatt.devices._kinds import Portfolio, device_loc, with_devices
+from peerwatt.devices._kinds import device_loc, with_devices
 from peerwatt.devices._renewable import Renewable
 from peerwatt.scenario._common import FeederSection, Grid, ScenarioBase
+from peerwatt.scenario._market.contract import Contracted, in_market
 from peerwatt.scenario._references import AgentTable
-from peerwatt.schema._rules import KW_RANGE, Finding, Findings, Rules, duplicate_ids, unknown_bus, usable_id
-from peerwatt.schema._values import Section, Series, peak
+from peerwatt.schema._rules import (
+    KW_RANGE,
+    Finding,
+    Findings,
+    Rules,
+    duplicate_ids,
+    first_excess,
+    unknown_bus,
+    usable_id,
+)
+from peerwatt.schema._values import Section, Series, peak, spread
 from peerwatt.schema._wording import listing, show, suggest
 
 MANAGER_ID = "network-manager"
@@ -34,10 +44,13 @@ class Trader(Section):
     rules: ClassVar[Rules] = KW_RANGE
 
 
-@with_devices(lambda kind: kind)
-class Agent(Portfolio):
+class _Named(Section):
     id: str
     """A unique name."""
+
+
+@with_devices(in_market)
+class Agent(Contracted, _Named):
     bus: str | None = None
     """Where it is wired. Needed with a feeder."""
     partners: tuple[str, ...] | None = None
@@ -70,9 +83,19 @@ class Agent(Portfolio):
         if key and getattr(self, key) is None:
             yield Finding((key,), "is missing", f"With market.partners = {show(graph)}, each agent needs one")
 
+    def _has_retailer(self, scenario: "MarketScenario") -> Findings:
+        for key in Contracted.model_fields:
+            if getattr(self, key) == Contracted.model_fields[key].default:
+                continue
+            if self.trader:
+                yield Finding((key,), "is given for a trader, which has no meter", "Remove it")
+            elif key.endswith("price") and not scenario.has_retailer:
+                remedy = "Add [grid] for the other agents, or give them all a buy_price and a sell_price"
+                yield Finding((key,), "is given, but there is no retailer", remedy)
+
     def _shortfall_has_price(self, scenario: "MarketScenario") -> Findings:
         for name, _, device in self.devices():
-            if isinstance(device, Renewable) and device.lacks_price and scenario.grid is None:
+            if isinstance(device, Renewable) and device.lacks_price and not scenario.has_retailer:
                 remedy = "With no retailer, say what a kWh that is not delivered costs"
                 yield Finding((*device_loc(name), "uncertainty", "shortfall_price"), "is missing", remedy)
 
@@ -81,6 +104,7 @@ class Agent(Portfolio):
         _bus,
         _trader,
         _graph_needs,
+        _has_retailer,
         _shortfall_has_price,
     )
 
@@ -106,6 +130,8 @@ class Market(Section):
     reputation_step: NonNegativeFloat = 0.1
     """How fast the reputation index grows with trade (φ)."""
     reputation: tuple[Reputation, ...] = ()
+    carry_over: bool = False
+    """With `run --days`, whether batteries and vehicles begin each day as the one before left them."""
     partners: Literal["all", "nearest", "producers_consumers", "communities", "listed"] = "all"
     """Which links exist. Agents' own `partners` lists narrow it further."""
     nearest: PositiveInt = 8
@@ -195,17 +221,40 @@ class MarketScenario(ScenarioBase):
     def clears_without_any_one(self) -> bool:
         return self.grid is not None
 
-    def completed(self) -> Self:
-        def priced(agent: Agent) -> Agent:
-            if not self.grid or not any(plant.lacks_price for plant in agent.devices_of(Renewable)):
-                return agent
-            price = self.grid.buy_price
-            plants = {
-                kind: tuple(one.buying_at(price) for one in getattr(agent, kind)) for kind in ("pv", "wind")
-            }
-            return agent.model_copy(update=plants)
+    @property
+    def has_retailer(self) -> bool:
+        tariffs = [(one.buy_price, one.sell_price) for one in self.agent if not self.grid and not one.trader]
+        return self.grid is not None or (bool(tariffs) and all(None not in prices for prices in tariffs))
 
-        return self.model_copy(update={"agent": tuple(map(priced, self.agent))})
+    @property
+    def metered(self) -> bool:
+        """Whether anybody could profit by passing a tariff on, so that the meters must rule that out."""
+        if self.grid is None:
+            return False
+        own = any(agent.buy_price is not None or agent.sell_price is not None for agent in self.agent)
+        return own or first_excess(self.grid.sell_price, self.grid.buy_price) is not None
+
+    def completed(self) -> Self:
+        """Where every agent has a tariff of its own, their mean stands for the retailer's."""
+        grid = self.grid
+        if grid is None and self.has_retailer:
+            owners, count = [agent for agent in self.agent if not agent.trader], self.horizon.intervals
+            means = {
+                key: np.mean([spread(getattr(one, key), count) for one in owners], axis=0)
+                for key in Grid.model_fields
+            }
+            grid = Grid.model_validate(means)
+
+        def priced(agent: Agent) -> Agent:
+            tariff = agent.tariff(grid)
+            if not tariff or not any(plant.lacks_price for plant in agent.devices_of(Renewable)):
+                return agent
+            kinds = ("pv", "wind")
+            return agent.model_copy(
+                update={k: tuple(one.buying_at(tariff.buy_price) for one in getattr(agent, k)) for k in kinds}
+            )
+
+        return self.model_copy(update={"grid": grid, "agent": tuple(map(priced, self.agent))})
 
     def without_manager(self) -> Self:
         return self.model_copy(
@@ -244,10 +293,10 @@ class MarketScenario(ScenarioBase):
         if not feeder.network.is_radial:
             message = '"conic" cannot serve this scenario: the branch-flow model needs a feeder without loops'
             yield Finding(("feeder", "model"), message, 'Use "linear", or open a line in each loop')
-        if self.loss_price is None:
+        if self.loss_price is None and not self.has_retailer:
             remedy = "With the conic model and no retailer, say what a lost kWh costs"
             yield Finding(("feeder", "loss_price"), "is missing", remedy)
-        elif (least := np.min(self.loss_price)) <= 0:
+        elif self.loss_price is not None and (least := np.min(self.loss_price)) <= 0:
             message = (
                 f'"conic" cannot serve this scenario: a lost kWh would cost {least:g}, so waste would pay'
             )

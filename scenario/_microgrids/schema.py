@@ -14,7 +14,7 @@ from peerwatt.devices._kinds import Portfolio, device_loc, extended, with_device
 from peerwatt.devices._renewable import Renewable
 from peerwatt.devices._storage import Battery
 from peerwatt.protocol._microgrids.messages import MOST_TRIALS
-from peerwatt.scenario._common import FeederSection, Grid, Runtime, ScenarioBase
+from peerwatt.scenario._common import NO_ARBITRAGE, FeederSection, Grid, Runtime, ScenarioBase
 from peerwatt.scenario._microgrids.ties import Tie, depths, split_loops
 from peerwatt.schema._rules import (
     Finding,
@@ -173,13 +173,13 @@ class Wholesale(Grid):
     max_export_kw: Series | None = None
     """Most power fed back at the substation."""
 
-    rules: ClassVar[Rules] = (not_negative("max_import_kw"), not_negative("max_export_kw"))
+    rules: ClassVar[Rules] = (NO_ARBITRAGE, not_negative("max_import_kw"), not_negative("max_export_kw"))
 
 
 class Cascade(Section):
     algorithm: Literal["parallel", "hierarchical"] = "parallel"
     """All parties solve at once, or each waits for those nearer the operator."""
-    max_rounds: PositiveInt = 2000
+    max_rounds: PositiveInt = 3000
     """The run fails if the parties have not agreed by then."""
     tolerance: Annotated[float, Field(ge=1e-5, le=0.1)] = 2e-4
     """Largest mismatch of a tie-line value, per unit, at which its ends agree."""
@@ -189,7 +189,7 @@ class Cascade(Section):
     """The starting penalties, as a multiple of those that follow from the ratings and the buy price."""
     penalty_growth: Annotated[float, Field(ge=1, le=2)] | None = None
     """The paper's γ: each weight ω grows by this factor a round. By default penalties adapt instead."""
-    trials: Annotated[int, Field(ge=1, le=MOST_TRIALS)] = 16
+    trials: Annotated[int, Field(ge=1, le=MOST_TRIALS)] = 24
     """Most sets of commitments that are tried. With 1, the first is kept."""
     commit_gap: Annotated[float, Field(gt=0, lt=1)] = 1e-4
     """Relative gap at which a party's mixed-integer solve stops."""

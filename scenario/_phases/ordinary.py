@@ -3,6 +3,7 @@
 They have few devices without state, so not every one can be balanced.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -33,7 +34,7 @@ def ordinary_village(seed: int, *, exact: bool = True) -> PhaseScenario:
     def shiftable() -> dict[str, Any]:
         return {"kw": (kw := rng.uniform(0.5, 2)), "max_kw": 3 * kw, "shift_cost": rng.uniform(0.005, 0.04)}
 
-    kinds = {
+    kinds: dict[str, tuple[float, Callable[[], dict[str, Any]]]] = {
         "pv": (0.45, lambda: {"kw": (rng.uniform(4, 14) * sun).tolist()}),
         "battery": (0.4, battery),
         "vehicle": (0.35, car),

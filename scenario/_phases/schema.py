@@ -9,7 +9,7 @@ from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, Pos
 from peerwatt.devices._device import Device
 from peerwatt.devices._kinds import Portfolio, extended, with_devices
 from peerwatt.devices._renewable import Renewable
-from peerwatt.scenario._common import FeederSection, Grid, ScenarioBase
+from peerwatt.scenario._common import NO_ARBITRAGE, FeederSection, Grid, ScenarioBase
 from peerwatt.schema._rules import (
     Finding,
     Findings,
@@ -235,7 +235,11 @@ class PhaseScenario(ScenarioBase):
     def _unique_ids(self, _: object) -> Findings:
         return duplicate_ids({("agent", at): agent for at, agent in enumerate(self.agent)}, "agents")
 
-    rules: ClassVar[Rules] = (_has_agents, _unique_ids)
+    def _no_arbitrage(self, _: object) -> Findings:
+        for finding in NO_ARBITRAGE(self.grid, self) if self.grid else ():
+            yield finding._replace(loc=("grid", *finding.loc))
+
+    rules: ClassVar[Rules] = (_has_agents, _unique_ids, _no_arbitrage)
 
 
 def price_scale(grid: Grid) -> float:

@@ -12,7 +12,9 @@ from itertools import chain, islice, zip_longest
 from pathlib import Path
 from typing import TypeAlias
 
+from peerwatt.scenario._tables.nem12 import is_nem12, read_nem12
 from peerwatt.scenario._tables.numbers import Mark
+from peerwatt.scenario._tables.stamps import clock_columns, parse_stamp
 from peerwatt.scenario._tables.table import EXACT, SEPARATOR, Table, loose
 from peerwatt.scenario._text import decode, read_bytes, refusal
 from peerwatt.schema._errors import InputError, Problem
@@ -34,6 +36,7 @@ class _Reading:
     header: Row
     rest: Iterator[Row]
     matches: float
+    above: list[list[str]]
 
     @property
     def width(self) -> int:
@@ -49,10 +52,12 @@ def read_table(
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: Mark | None = None,
+    timed: bool = False,
 ) -> Table:
     """`expect` names the columns that must be there, and `hints` others that mark the header.
 
-    `weak_hints` only break ties, since title rows hold them too.
+    `weak_hints` only break ties, since title rows hold them too. A `timed` table may be a meter's export in
+    NEM12, and a row of it with too many cells is a fault only if it is used.
     """
     data = read_bytes(path)
     names = dict.fromkeys(map(loose, weak_hints), 0.01) | dict.fromkeys(map(loose, (*expect, *hints)), 1.0)
@@ -60,11 +65,18 @@ def read_table(
     if is_sheet := data.startswith(_WORKBOOK_MARKS):
         reading = _best_sheet(data, path, sheet, names)
     else:
-        reading = _best_delimiter(decode(data, path, encoding=encoding, notes=notes), path, names)
+        text = decode(data, path, encoding=encoding, notes=notes)
+        if timed and is_nem12(text):
+            return read_nem12(text, path)
+        reading = _best_delimiter(text, path, names)
+        del text
     del data
     if reading is None:
         raise refusal(path, "is empty", "It needs a row of column names, and rows of values under it")
-    packed, row_numbers = _pack(reading, path)
+    torn: dict[int, Problem] = {}
+    packed, row_numbers = _pack(reading, path, torn)
+    if torn and (not timed or len(torn) > len(row_numbers) / 2):
+        raise InputError(next(iter(torn.values())))
     table = Table(
         file=f"{path} (sheet {show(reading.way)})" if is_sheet else str(path),
         columns=tuple(name.removesuffix(EXACT) for name in reading.header[1]),
@@ -74,6 +86,8 @@ def read_table(
         decimal=decimal,
         is_sheet=is_sheet,
         notes=notes,
+        above=reading.above,
+        torn=torn,
     )
     if missing := [show(name) for name in expect if not table.has(name)]:
         found = listing([show(column) for column in table.columns if column])
@@ -138,12 +152,42 @@ def _find_header(way: str, rows: Iterator[Row], names: dict[str, float]) -> _Rea
     if not head:
         return None
     matches = [sum(names.get(key, 0) for key in set(map(loose, cells))) if names else 0 for _, cells in head]
+    if names:  # The header of one row a day may hold nothing but times.
+        matches = [
+            match + 0.5 * bool(clock_columns(cells)) for match, (_, cells) in zip(matches, head, strict=True)
+        ]
     filled = [sum(map(bool, cells)) for _, cells in head]
     if any(matches):
         at = max(range(len(head)), key=lambda row: (matches[row], filled[row] > 1))
+        at = at if matches[at] >= 0.5 else _over_the_data(head, at)
     else:
         at = max(range(len(head)), key=lambda row: _words(head[row][1]))
-    return _Reading(way, head[at], chain(head[at + 1 :], rest), matches[at])
+        at = _over_the_data(head, at) if names else at
+    return _Reading(
+        way, head[at], chain(head[at + 1 :], rest), matches[at], [cells for _, cells in head[:at]]
+    )
+
+
+def _over_the_data(head: list[Row], otherwise: int) -> int:
+    """With no name to go by: the row of words just over the first two rows that are alike and hold dates."""
+    for at in range(1, len(head) - 1):
+        over, first, second = (cells for _, cells in head[at - 1 : at + 2])
+        if (
+            len(over) >= len(first) == len(second) > 1
+            and not _is_dated(over)
+            and _is_dated(first)
+            and _is_dated(second)
+        ):
+            is_units = at > 1 and len(head[at - 2][1]) == len(over) and at - 2 == otherwise
+            return otherwise if is_units else at - 1
+    return otherwise
+
+
+def _is_dated(cells: list[str]) -> bool:
+    return any(
+        not cell.isdigit() and (parse_stamp(cell) or parse_stamp(cell, day_first=False))
+        for cell in cells[:10]
+    )
 
 
 def _words(cells: list[str]) -> int:
@@ -155,10 +199,10 @@ def _failing(error: InputError) -> Iterator[Row]:
     yield
 
 
-def _pack(reading: _Reading, path: Path) -> tuple[list[str], list[int]]:
+def _pack(reading: _Reading, path: Path, torn: dict[int, Problem]) -> tuple[list[str], list[int]]:
     chunks: list[list[str]] = [[] for _ in range(reading.width)]
     row_numbers: list[int] = []
-    rows = _data(reading, path)
+    rows = _data(reading, path, torn)
     while chunk := list(islice(rows, _CHUNK_ROWS)):
         row_numbers.extend(number for number, _ in chunk)
         columns = zip_longest(*(cells for _, cells in chunk), fillvalue="")
@@ -167,7 +211,7 @@ def _pack(reading: _Reading, path: Path) -> tuple[list[str], list[int]]:
     return [SEPARATOR.join(chunks.pop(0)) for _ in range(reading.width)], row_numbers
 
 
-def _data(reading: _Reading, path: Path) -> Iterator[Row]:
+def _data(reading: _Reading, path: Path, torn: dict[int, Problem]) -> Iterator[Row]:
     """The rows under the header, less comments and the header's repeats in files that were joined."""
     for number, cells in reading.rest:
         if cells == reading.header[1] or cells[0].startswith(("# ", "```")):
@@ -175,5 +219,5 @@ def _data(reading: _Reading, path: Path) -> Iterator[Row]:
         if any(cells[reading.width :]):
             message = f"has {len(cells)} cells, but the header in row {reading.header[0]} has {reading.width}"
             remedy = f"Name every column, and put quotes round a cell that holds {show(reading.way)}"
-            raise InputError(Problem(str(path), f"row {number}", message, remedy))
+            torn[number] = Problem(str(path), f"row {number}", message, remedy)
         yield number, cells

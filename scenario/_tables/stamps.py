@@ -1,6 +1,7 @@
 """Dates and times as people spell them. Whether the day or the month comes first is the caller's choice."""
 
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from datetime import UTC, date, datetime, timedelta, timezone
 from functools import lru_cache
@@ -21,7 +22,14 @@ _CLOCK = re.compile(
     r"(?:(?P<sign>[+-])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?\)?$",
     re.IGNORECASE,
 )
-_RANGE = re.compile(r"(?<=[\dmM]) [-–] .*\d:\d\d.*")
+_RANGE = re.compile(r"(?<=[\dmMT)]) [-–] .*\d[AB]?:\d\d.*")
+_HOURS = re.compile(r"\d\d?:\d\d[-–]\d\d?:\d\d")
+COMPACT = re.compile(r"((?:19|20)\d{6}):(\d\d)\d\d")
+"""PVGIS's stamps. They are in UTC, and each stands for the hour that it lies in."""
+_NUMBERED = re.compile(
+    r"(?:h|he|hr|hour|hora|ora|stunde|p|q|period|interval|value)?[ _]?(\d{1,3})", re.IGNORECASE
+)
+_LEAST_COLUMNS = 23
 _SHEET_EPOCH = datetime(1899, 12, 30)
 NO_DATE = date(1904, 1, 1)
 """Stands in for the date of a bare time of day."""
@@ -32,7 +40,18 @@ def parse_stamp(text: str, *, day_first: bool = True) -> datetime | None:
     if text[4:5] == "-" or text[8:9] == "T":
         with suppress(ValueError):
             return datetime.fromisoformat(text)
-    text = " ".join(text.split())
+    if compact := COMPACT.fullmatch(text):
+        with suppress(ValueError):
+            return datetime.strptime("".join(compact.groups()), "%Y%m%d%H").replace(tzinfo=UTC)
+    text = re.sub(r"(?<=\d)[AB]:(?=\d\d)", ":", " ".join(text.split()))  # the two hours when clocks go back
+    if hours := _HOURS.search(text):
+        begin, end = (part.split(":") for part in re.split("[-–]", hours[0]))
+        # Unlike an offset from UTC, the end of a range follows its start closely.
+        if (
+            0 < (60 * (int(end[0]) - int(begin[0])) + int(end[1]) - int(begin[1])) % 1440 <= 60
+            and text[hours.start() - 1 : hours.start()] != ":"
+        ):
+            text = text[: hours.start()] + ":".join(begin)
     if ":" in text.partition(" - ")[0]:
         text = _RANGE.sub("", text)
     clock = _CLOCK.search(text)
@@ -58,6 +77,24 @@ def parse_serial(text: str) -> datetime | None:
         if 5e8 < number / unit < 2.5e9:
             return datetime.fromtimestamp(number / unit, UTC)
     return None
+
+
+def clock_columns(header: Sequence[str]) -> dict[int, timedelta | int]:
+    """In a table of one row a day: the columns of values, each with its time of day or else its number."""
+    if len(header) < _LEAST_COLUMNS:
+        return {}
+    stamps = {at: parse_stamp(cell) for at, cell in enumerate(header) if ":" in cell and len(cell) < 30}
+    midnight = datetime.combine(NO_DATE, datetime.min.time())
+    times: dict[int, timedelta | int] = {
+        at: stamp.replace(tzinfo=None) - midnight
+        for at, stamp in stamps.items()
+        if stamp and stamp.year == NO_DATE.year
+    }
+    if len(times) >= _LEAST_COLUMNS:
+        return times
+    times = {at: int(match[1]) for at, cell in enumerate(header) if (match := _NUMBERED.fullmatch(cell))}
+    counted = list(times.values()) in ([*range(len(times))], [*range(1, len(times) + 1)])
+    return times if counted and len(times) in (24, 25, 48, 50, 96, 100, 288) else {}
 
 
 def has_open_order(text: str) -> bool:

@@ -2,10 +2,11 @@
 
 import math
 import re
+import sys
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,9 +19,11 @@ from peerwatt.schema._wording import show, suggest
 SEPARATOR = "\0"
 EXACT = "\ufdd0"
 """Ends a sheet's true number with three decimals, so that 1.234 is not taken for thousands."""
+FILL = 'Fill it in, or set fill = "zero" or "linear"'
 _REPORTED = 10
 _WITNESSES = 200
 _PLAIN = {".": re.compile(r"[0-9.eE+\-\0]*"), ",": re.compile(r"[0-9,eE+\-\0]*")}
+_MISSING = frozenset(("", "nan", "n/a", "na", "#n/a", "#nv", "null", "none", "n/e", "-", "--", "–", "?"))
 _FLAGS = dict.fromkeys(("true", "yes", "y", "t", "1", "1.0", "on", "wahr", "vrai", "verdadero", "vero"), True)
 _FLAGS |= dict.fromkeys(("false", "no", "n", "f", "0", "0.0", "off", "falsch", "faux", "falso"), False)
 
@@ -47,6 +50,10 @@ class Table:
     is_sheet: bool = False
     notes: list[str] = field(default_factory=list)
     """What the reader had to assume."""
+    above: Sequence[Sequence[str]] = ()
+    """The rows over the header."""
+    torn: Mapping[int, Problem] = field(default_factory=dict)
+    """By number in the file, the rows with too many cells. They are a fault only where they are read."""
 
     def __len__(self) -> int:
         return len(self.row_numbers)
@@ -99,21 +106,74 @@ class Table:
         return [bool(value) for value in values]
 
     def numbers(
-        self, name: str, *, blank: float | None = None, rows: Sequence[int] | None = None
+        self,
+        name: str,
+        *,
+        blank: float | None = None,
+        rows: Sequence[int] | None = None,
+        gaps: bool = False,
+        lenient: bool = False,
     ) -> NDArray[np.float64]:
-        """A column's values, or those of some `rows`. An empty cell is a fault unless `blank` is given."""
+        """A column's values, or those of some `rows`. An empty cell is a fault unless `blank` is given.
+
+        With `gaps`, words such as NaN count as empty. If `lenient`, every fault is NaN.
+        """
         rows = range(len(self)) if rows is None else rows
         if blank is not None and not self.has(name):
             return np.full(len(rows), blank)
         column = self._unpack(self.position(name), None, "0")
-        cells = [column[row] for row in rows]
+        cells = column[rows.start : rows.stop] if isinstance(rows, range) else [column[row] for row in rows]
+        if self.torn and (
+            torn := [self.torn[n] for n in map(self.row_numbers.__getitem__, rows) if n in self.torn]
+        ):
+            if not lenient:
+                raise InputError(torn[:_REPORTED])
+            cells = ["" if self.row_numbers[row] in self.torn else column[row] for row in rows]
         mark = self._mark(column)
         if mark and (plain := _plain(cells, mark)) is not None:
             return plain
-        values = [self._number(cell, mark) if cell else blank for cell in cells]
-        bad = [row for row, value in zip(rows, values, strict=True) if value is None]
-        self.refuse(name, [(row, *_diagnose(column[row], mark)) for row in bad])
+        absent = _MISSING if gaps else ("",)
+        values = [blank if cell.casefold() in absent else self._number(cell, mark) for cell in cells]
+        bad = [row for row, value in zip(rows, values, strict=True) if value is None and not lenient]
+        self.refuse(name, [(row, *_diagnose(column[row], mark, gaps)) for row in bad])
         return np.array(values, dtype=float)
+
+    def distinct(self, position: int, most: int) -> list[str] | None:
+        """A column's different cells, unless there are more than so many."""
+        if len(set(self.cells(position, 20 * most))) > most:
+            return None
+        found = list(dict.fromkeys(self.cells(position)))
+        return found if len(found) <= most else None
+
+    @cached_property
+    def worded(self) -> dict[int, list[str]]:
+        """The columns that hold a few different words, such as units or registers, each with its words."""
+        probed = (
+            at
+            for at in range(min(len(self.columns), _WITNESSES))
+            if all(re.search(r"[^\W\d]", cell) for cell in self.cells(at, 3)[1:] or self.cells(at, 1))
+        )
+        return {at: cells for at in probed if (cells := self.distinct(at, _REPORTED))}
+
+    def part(self, rows: Sequence[int]) -> "Table":
+        packed = [SEPARATOR.join([cells[row] for row in rows]) for cells in self._split]
+        return replace(self, packed=packed, row_numbers=[self.row_numbers[row] for row in rows])
+
+    @cached_property
+    def _split(self) -> list[list[str]]:
+        """Only a table that is taken apart, meter by meter, holds a string a cell."""
+        return [list(map(sys.intern, column.split(SEPARATOR))) for column in self.packed]
+
+    def rows_by_cell(self, position: int) -> dict[str, list[int]]:
+        if position not in self._groups:
+            groups = self._groups[position] = {}
+            for row, cell in enumerate(self.cells(position)):
+                groups.setdefault(cell, []).append(row)
+        return self._groups[position]
+
+    @cached_property
+    def _groups(self) -> dict[int, dict[str, list[int]]]:
+        return {}
 
     def _unpack(self, position: int, first: int | None, exact: str) -> list[str]:
         cells = self.packed[position].replace(EXACT, exact).split(SEPARATOR, first or -1)
@@ -172,7 +232,9 @@ def _not_a(cell: str, kind: str) -> str:
     return f"{show(cell)} is not a {kind}" if cell else "the cell is empty"
 
 
-def _diagnose(cell: str, mark: Mark | None) -> tuple[str, str]:
+def _diagnose(cell: str, mark: Mark | None, gaps: bool) -> tuple[str, str]:
+    if gaps and cell.casefold() in _MISSING:
+        return _not_a(cell, "number"), FILL
     if is_ambiguous(cell):
         readings = f"{parse_number(cell, '.'):g} or {parse_number(cell, ','):g}"
         return f"{show(cell)} could mean {readings}", (

@@ -1,7 +1,7 @@
 """A table's rows laid out in time, and their averages over the intervals of a horizon.
 
-A row's value holds for one step from its time. Instants are whole milliseconds: since 1970 in UTC where the
-zone is known, else by the table's own clock.
+A row's value holds for one step from its time, and the step may change midway. Instants are whole
+milliseconds: since 1970 in UTC where the zone is known, else by the table's own clock.
 """
 
 from dataclasses import dataclass
@@ -12,8 +12,9 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from peerwatt.scenario._tables.layouts import telling_apart
 from peerwatt.scenario._tables.table import Table
-from peerwatt.scenario._tables.times import Times
+from peerwatt.scenario._tables.times import NO_TIME, Times
 from peerwatt.schema._errors import InputError, Problem
 
 MINUTE = 60_000
@@ -21,21 +22,25 @@ HOUR = 60 * MINUTE
 DAY = 24 * HOUR
 
 Integers: TypeAlias = NDArray[np.int64]
+_LEAST_RUN, _MOST_FAULTS = 3, 1000
 _EPOCH = datetime(1970, 1, 1)
 _CLOCK_CHANGE = 'If the clocks changed then, set horizon.timezone, such as "Europe/Berlin"'
 
 
 @dataclass(frozen=True)
 class Window:
-    """The rows under a horizon, cut into pieces that each lie in one row and one interval."""
+    """The periods under a horizon, cut into pieces that each lie in one period and one interval."""
 
-    rows: list[int]
+    places: Integers
+    """Each period's place in the timeline, or −1 where it has no row."""
+    begins: Integers
+    lengths: Integers
     piece_rows: Integers
     piece_intervals: Integers
     piece_shares: NDArray[np.float64]
 
     def average(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
-        """From one value for each of `rows` to one an interval."""
+        """From one value for each period to one an interval."""
         return np.bincount(self.piece_intervals, values[self.piece_rows] * self.piece_shares).astype(float)
 
 
@@ -48,25 +53,50 @@ class Timeline:
     instants: Integers
     offsets: Integers | None
     """Each row's offset from UTC, if known."""
-    step: int
+    lengths: Integers
+    times: Times | None = None
 
     @classmethod
     def counted(cls, table: Table, step: int) -> "Timeline":
         rows = np.arange(len(table))
-        return cls(table, None, rows, rows * step, None, step)
+        return cls(table, None, rows, rows * step, None, np.full(len(rows), step))
 
     @classmethod
-    def timed(cls, table: Table, times: Times, *, step: int | None, lone_step: int, ends: bool) -> "Timeline":
-        """`step` is by default the commonest one. With `ends`, a row's time is the end of its step."""
+    def timed(cls, times: Times, *, step: int | None, lone_step: int) -> "Timeline":
+        """Without a `step`, the rows show their own."""
         offsets = np.array([_offset(stamp) for stamp in times.stamps])
         instants = np.array([_wall(stamp) for stamp in times.stamps]) - offsets
-        order = np.argsort(instants, kind="stable")
-        steps = np.diff(instants[order])
-        lengths, counts = np.unique(steps[steps > 0], return_counts=True)
-        step = step or (int(lengths[counts.argmax()]) if len(lengths) else lone_step)
+        order, ends = np.argsort(instants, kind="stable"), bool(times.ends)
+        instants = instants[order]
+        lengths = np.full(len(order), step) if step else _lengths(instants, lone_step, ends=ends)
         zoned = offsets[order] if times.stamps[0].tzinfo else None
         return cls(
-            table, times.column, np.array(times.rows)[order], instants[order] - ends * step, zoned, step
+            times.table,
+            times.column,
+            np.array(times.rows)[order],
+            instants - ends * lengths,
+            zoned,
+            lengths,
+            times,
+        )
+
+    @property
+    def looks_like_ends(self) -> bool:
+        """Whole days, but for the first step, and with the midnight after them."""
+        first, last = (int(self._walls[at]) % DAY for at in (0, -1))
+        return bool(first == self.lengths[0] < DAY / 8 and last == 0 and len(self.rows) >= 8)
+
+    @property
+    def zone_name(self) -> str | None:
+        if self.offsets is None:
+            return None
+        zone = self.times and self.times.zone
+        return (
+            str(zone)
+            if zone
+            else " and ".join(
+                str(timezone(timedelta(milliseconds=int(ms)))) for ms in np.unique(self.offsets)[:2]
+            )
         )
 
     @property
@@ -75,7 +105,7 @@ class Timeline:
 
     @property
     def end(self) -> int:
-        return int(self.instants[-1]) + self.step
+        return int(self.instants[-1] + self.lengths[-1])
 
     def instant(self, moment: datetime) -> int:
         """Where either side states no zone, the two are matched by the clock on the wall."""
@@ -88,27 +118,39 @@ class Timeline:
         zone = None if self.offsets is None else timezone(timedelta(milliseconds=offset))
         return (_EPOCH + timedelta(milliseconds=instant + offset)).replace(tzinfo=zone)
 
-    def days_before(self, instant: int, days: int) -> int:
+    def days_after(self, instant: int, days: int) -> int:
         """The same time on the clock."""
-        return self._at_wall(instant + self._offset_at(instant) - days * DAY)
+        return self._at_wall(instant + self._offset_at(instant) + days * DAY)
 
-    def window(self, start: int, intervals: int, length: int) -> Window:
-        """Raises if the rows there have a gap or a repeat, or do not reach."""
-        end = start + intervals * length
-        if start < self.first or end > self.end:
+    def window(self, start: int, intervals: int, length: int, *, gaps: bool) -> Window:
+        """Raises if the rows there have a repeat or do not reach, or have `gaps` that are not allowed."""
+        end, spare = start + intervals * length, DAY * (gaps and self.column is not None)
+        if start < self.first - spare or end > self.end + spare or end <= self.first or start >= self.end:
             raise InputError(self._out_of_reach(start, end))
-        low = int(np.searchsorted(self.instants, start, side="right")) - 1
+        low = max(int(np.searchsorted(self.instants, start, side="right")) - 1, 0)
         low = int(np.searchsorted(self.instants, self.instants[low]))
         high = int(np.searchsorted(self.instants, end))
-        self._check_steps(low, high, end)
-        begins = self.instants[low:high]
+        self._check_steps(low, high, end, gaps=gaps)
+        places, begins, lengths = np.arange(low, high), self.instants[low:high], self.lengths[low:high]
+        if gaps:
+            opens, closes = (
+                np.r_[min(start, begins[0]), begins + lengths],
+                np.r_[begins, max(end, begins[-1] + lengths[-1])],
+            )
+            steps = np.r_[lengths[0], lengths]
+            missing = [
+                np.arange(opens[at], min(closes[at], end), steps[at]) for at in np.flatnonzero(opens < closes)
+            ]
+            order = np.argsort(begins := np.concatenate([begins, *missing]), kind="stable")
+            places, begins = np.r_[places, np.full(len(begins) - len(places), -1)][order], begins[order]
+            lengths = np.where(
+                places < 0, np.diff(begins, append=max(end, begins[-1] + 1)), self.lengths[places]
+            )
+            used = begins + lengths > start
+            places, begins, lengths = places[used], begins[used], lengths[used]
         cuts = np.union1d(np.arange(start, end + 1, length), begins[begins > start])
-        return Window(
-            rows=self.rows[low:high].tolist(),
-            piece_rows=np.searchsorted(begins, cuts[:-1], side="right") - 1,
-            piece_intervals=(cuts[:-1] - start) // length,
-            piece_shares=np.diff(cuts) / length,
-        )
+        pieces = np.searchsorted(begins, cuts[:-1], side="right") - 1, (cuts[:-1] - start) // length
+        return Window(places, begins, lengths, *pieces, np.diff(cuts) / length)
 
     @cached_property
     def _walls(self) -> Integers:
@@ -126,34 +168,43 @@ class Timeline:
         row = max(int(np.searchsorted(self.instants, instant, side="right")) - 1, 0)
         return 0 if self.offsets is None else int(self.offsets[row])
 
-    def _check_steps(self, low: int, high: int, end: int) -> None:
-        reaches = self.instants[high - 1] + self.step >= end
+    def _check_steps(self, low: int, high: int, end: int, *, gaps: bool) -> None:
+        reaches = self.instants[high - 1] + self.lengths[high - 1] >= end
         steps = np.diff(self.instants[low : high + (not reaches)])
-        faults = [self._step_fault(low + int(at) + 1) for at in np.flatnonzero(steps != self.step)]
-        self.table.refuse(self.column or "", faults)
+        lengths = self.lengths[low : low + len(steps)]
+        wrong = np.flatnonzero(steps < lengths if gaps else steps != lengths)
+        faults = [self._step_fault(low + int(at) + 1) for at in wrong[:_MOST_FAULTS]]
+        self.table.refuse(self.column or "", faults[:1] if faults and "where" in faults[0][2] else faults)
 
     def _step_fault(self, at: int) -> tuple[int, str, str]:
-        before, here = int(self.instants[at - 1]), int(self.instants[at])
-        other = f"row {self.table.row_numbers[self.rows[at - 1]]}"
+        before, here, step = int(self.instants[at - 1]), int(self.instants[at]), int(self.lengths[at - 1])
+        one, other_row = int(self.rows[at - 1]), int(self.rows[at])
+        unread = self.times.unread if self.times else {}
+        if here - before > step and (
+            between := [row for row in unread if min(one, other_row) < row < max(one, other_row)]
+        ):
+            return between[0], unread[between[0]], NO_TIME
+        other = f"row {self.table.row_numbers[one]}"
         if here == before:
-            message, remedy = f"the time {self._spell(here)} repeats that of {other}", "Remove one of the two"
-        elif here - before > self.step:
-            message = (
-                f"a gap: there is no row from {self._spell(before + self.step)} until {self._spell(here)}"
-            )
-            remedy = "Add the missing rows"
+            message = f"the time {self._spell(here)} repeats that of {other}"
+            remedy = telling_apart(self.table, one, other_row, self.column or "") or "Remove one of the two"
+        elif here - before > step:
+            message = f"a gap: there is no row from {self._spell(before + step)} until {self._spell(here)}"
+            remedy = 'Add the missing rows, or set fill = "zero" or "linear"'
         else:
-            message = f"comes {_span(here - before)} after {other}, but a row lasts {_span(self.step)}"
+            message = f"comes {_span(here - before)} after {other}, but a row lasts {_span(step)}"
             remedy = "Space the rows evenly"
         moment = self.moment(here)
-        if self.offsets is None and moment.hour <= 4 and here - before in (0, self.step + HOUR):
+        if self.offsets is None and moment.hour <= 4 and here - before in (0, step + HOUR):
             remedy += f". {_CLOCK_CHANGE}"
         return int(self.rows[at]), message, remedy
 
     def _out_of_reach(self, start: int, end: int) -> Problem:
         row = int(self.rows[0 if start < self.first else -1])
         if self.column is None:
-            message = f"the table ends after {len(self.rows)} rows, but {-(-end // self.step)} are needed"
+            message = (
+                f"the table ends after {len(self.rows)} rows, but {-(-end // self.lengths[0])} are needed"
+            )
             place = f"row {self.table.row_numbers[row]}"
             return Problem(self.table.file, place, message, "Add rows, or shorten the horizon")
         message = (
@@ -169,6 +220,26 @@ class Timeline:
         except OverflowError:
             return "beyond the calendar"
         return moment.isoformat(" ", "seconds" if moment.second else "minutes")
+
+
+def _lengths(instants: Integers, lone_step: int, *, ends: bool) -> Integers:
+    """Each row's step: the commonest, or another that lasts for a day or up to the table's start or end."""
+    distinct, inverse = np.unique(instants, return_inverse=True)
+    if len(distinct) == 1:
+        return np.full(len(instants), lone_step)
+    steps = np.diff(distinct)
+    sizes, counts = np.unique(steps, return_counts=True)
+    first = np.flatnonzero(np.diff(steps, prepend=0))
+    runs, size = np.diff(first, append=len(steps)), steps[first]
+    lasting = (runs * size >= DAY) | (first == 0) | (first + runs == len(steps))
+    sound = np.repeat(
+        (size == sizes[counts.argmax()]) | ((runs >= _LEAST_RUN) & (size <= HOUR) & lasting), runs
+    )
+    # Beside a gap, a row lasts as long as its neighbour on the other side.
+    steps, sound = (steps[::-1], sound[::-1]) if ends else (steps, sound)
+    lengths = steps[np.maximum.accumulate(np.where(sound, np.arange(len(steps)), sound.argmax()))]
+    lengths = np.r_[lengths, lengths[-1]]
+    return np.asarray((lengths[::-1] if ends else lengths)[inverse])
 
 
 def _wall(moment: datetime) -> int:

@@ -94,7 +94,7 @@ def test_too_few_samples_and_samples_outside_the_support_are_named():
 
 @pytest.mark.parametrize("committed", [5.0, 30.0, 42.0, 58.0])
 def test_the_robust_shortfall_is_that_of_the_worst_distribution(committed):
-    spec = Uncertainty(samples=SAMPLES.tolist(), shortfall_price=1.0, min_kw=0.0, max_kw=60.0)
+    spec = Uncertainty(samples=SAMPLES.tolist(), shortfall_price=1.0, method="exact", min_kw=0.0, max_kw=60.0)
     model = committed_renewable(spec, SAMPLES[0], Horizon(intervals=1))
     model.p.value = np.array([committed])
     assert model.cost.value == pytest.approx(worst_expectation(committed, lambda kw: kw.clip(0)), abs=1e-6)
@@ -104,7 +104,7 @@ def test_the_robust_shortfall_is_that_of_the_worst_distribution(committed):
 def test_errors_lie_around_the_forecast_and_a_shortfall_costs_the_buy_price(tmp_path, forecast, committed):
     # A further kW earns 0.1, and costs 0.3 on the days that fall short: that pays for one day in five.
     errors = [[kw, 3] for kw in (-6, -2, 0, 1, 4)]
-    pv = {"kw": [forecast, 0], "uncertainty": {"errors": errors, "method": "sample_average"}}
+    pv = {"kw": [forecast, 0], "uncertainty": {"errors": errors}}
     result = cleared(
         market([{"id": "park", "pv": [pv]}, {"id": "shop", "load": [{"kw": 5}]}], 2, grid=GRID), tmp_path
     )

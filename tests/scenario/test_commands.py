@@ -33,7 +33,7 @@ def test_cases_lists_all_schemes(command):
 def test_check_counts_or_lists_the_faults(command):
     answer = command("check", "ieee37")
     assert (answer["agents"], answer["links"], answer["buses"]) == (37, 666, 37)
-    answer = command("check", "ieee37", "--set", "agent.7.bus=7", "--set", "grid.sell_price=9", status=2)
+    answer = command("check", "ieee37", "--set", "agent.7.bus=7", "--set", "grid.sell_price=[9]", status=2)
     assert {problem["key"] for problem in answer["problems"]} == {"agent.7.bus", "grid.sell_price"}
 
 

@@ -175,7 +175,7 @@ def test_prices_per_mwh_from_a_table_of_another_year(tmp_path):
 
     assert grid(unit="per_MWh").buy_price == pytest.approx((0.18, 0.08))
     assert grid(unit="per_MWh").sell_price == pytest.approx((0.08, -0.02))
-    assert 'unit = "per_MWh"' in problems_of(grid)[0].remedy
+    assert grid() == grid(unit="per_MWh")
 
 
 @needs_shared

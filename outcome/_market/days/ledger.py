@@ -1,4 +1,4 @@
-"""The reputation that days carry forward, and the files at the top of their folder.
+"""The reputation and the stores that days carry forward, and the files at the top of their folder.
 
 All of it follows from the days' own results. The mutual index is Ullah and Park's (8), in which a pair's
 trades of one day are one transaction:
@@ -52,6 +52,24 @@ def with_reputation(scenario: MarketScenario, standings: Standings) -> MarketSce
         if ids.issuperset(ends)
     )
     return scenario.model_copy(update={"market": scenario.market.model_copy(update={"reputation": listed})})
+
+
+def carried_over(scenario: MarketScenario, before: StoredResult | None) -> MarketScenario:
+    """With each store beginning as the day before left it, if the market asks for that."""
+    if before is None or not scenario.market.carry_over:
+        return scenario
+    rows = sorted(before.rows("devices.csv"), key=lambda row: int(row["interval"]))
+    ends = {(row["agent"], row["device"]): row for row in rows if row.get("soc")}
+    agents = []
+    for agent in scenario.agent:
+        devices = defaultdict(list)
+        for name, kind, device in agent.devices():
+            row = ends.get((agent.id, name))
+            devices[kind].append(
+                device.after({key: float(row[key]) for key in ("interval", "soc")}) if row else device
+            )
+        agents.append(agent.model_copy(update={kind: tuple(own) for kind, own in devices.items()}))
+    return scenario.model_copy(update={"agent": tuple(agents)})
 
 
 def after(standings: Standings, day: StoredResult) -> Standings:
@@ -112,10 +130,11 @@ class Ledger:
     standings: Standings
     cleared: list[Mapping[str, Any]] = field(default_factory=list)
     """The summary of each day so far."""
+    last: StoredResult | None = None
     _starts: list[str | None] = field(default_factory=list)
 
     def enter(self, day: StoredResult) -> None:
-        self.standings = after(self.standings, day)
+        self.standings, self.last = after(self.standings, day), day
         self.cleared.append(day.summary)
         self._starts.append(day.scenario.horizon.start)
 

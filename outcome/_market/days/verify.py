@@ -4,7 +4,14 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from peerwatt.outcome._folder import LEDGER
-from peerwatt.outcome._market.days.ledger import Ledger, day_name, opening, recorded_runs, with_reputation
+from peerwatt.outcome._market.days.ledger import (
+    Ledger,
+    carried_over,
+    day_name,
+    opening,
+    recorded_runs,
+    with_reputation,
+)
 from peerwatt.outcome._scheme import Verdict
 from peerwatt.outcome._stored import StoredResult, open_result
 from peerwatt.scenario._market.schema import MarketScenario
@@ -35,6 +42,8 @@ def verify_days(result: StoredResult, judge: Callable[[StoredResult], Verdict]) 
         if len(ledger.cleared) == day:  # What follows a faulty day cannot be recomputed.
             if own.scenario.market != with_reputation(own.scenario, ledger.standings).market:
                 failures.append(f"day {day}: its reputation indices do not follow from the days before")
+            if own.scenario.agent != carried_over(own.scenario, ledger.last).agent:
+                failures.append(f"day {day}: its stores do not begin as the day before left them")
             ledger.enter(own)
     if summary["status"] != "converged" or len(runs) != summary["days"]:
         failures.append(f"{len(runs)} of {summary['days']} days have cleared ({summary.get('reason')})")
