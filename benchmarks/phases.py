@@ -21,6 +21,7 @@ import peerwatt
 
 Row = dict[str, Any]
 _FIGURES = ("status", "rounds_per_interval", "unbalanced_intervals", "mean_signal", "max_signal", "bonus")
+_AS_IN_THE_PAPER = {"balancing.forward": False}
 
 
 def simulated(case: str, overrides: Row) -> Row:
@@ -48,12 +49,12 @@ def day(case: str, overrides: Row, values: Sequence[float]) -> Iterator[Row]:
 
 def risk(case: str, overrides: Row, values: Sequence[float]) -> Iterator[Row]:
     for weight in values or (0, 0.2, 0.4, 0.6, 0.8, 1):
-        summary = simulated(case, overrides | {"risk.weight": weight})
+        summary = simulated(case, _AS_IN_THE_PAPER | overrides | {"risk.weight": weight})
         yield {"beta": weight} | told(summary, "flexibility_kwh", "flexibility_shares", "bonus_shares")
 
 
 def step(case: str, overrides: Row, values: Sequence[float]) -> Iterator[Row]:
-    yield {"step": None} | told(simulated(case, overrides))
+    yield {"step": None} | told(simulated(case, _AS_IN_THE_PAPER | overrides))
     for size in values or (1e-4, 1e-3, 1e-2, 1e-1):
         summary = simulated(case, overrides | {"balancing.rule": "fixed_step", "balancing.step": size})
         yield {"step": size} | told(summary)
