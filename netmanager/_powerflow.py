@@ -52,6 +52,8 @@ class Flow:
     """[intervals, closed lines]: current over rating, NaN where a line is unrated."""
     loss_kw: Floats
     """[intervals]"""
+    unbalance: Floats | None = None
+    """[intervals, buses]: negative over positive sequence, from a flow that has phases."""
 
 
 class PowerFlow:
@@ -61,19 +63,27 @@ class PowerFlow:
         from power_grid_model import PowerGridModel
 
         self.branches = Branches(feeder, BASE_KVA)
+        self.limited: Flags = np.arange(len(feeder.buses)) != self.branches.slack
+        """Where the voltage has limits."""
         self._model = PowerGridModel(_components(self.branches, feeder.slack_pu))
 
     def solve(self, p_kw: ArrayLike, q_kvar: ArrayLike) -> Flow:
         """Net injections [intervals, buses], generation positive. The feeder's own loads are not added."""
-        branches = self.branches
         p, q = np.broadcast_arrays(np.atleast_2d(p_kw), np.atleast_2d(q_kvar))
-        if p.shape[1:] != (branches.bus_count,):
-            raise ValueError(f"expected injections [intervals, {branches.bus_count}], got {p.shape}")
+        if p.shape[1:] != self.limited.shape:
+            raise ValueError(f"expected injections [intervals, {len(self.limited)}], got {p.shape}")
         # The solver would read a NaN as "leave as it was".
         broken = np.flatnonzero(~np.isfinite(p + q).all(axis=1))
         if broken.size:
             raise PowerFlowError(tuple(broken.tolist()), "an injection is not a finite number")
-        voltage = self._voltage(p, q)
+        return self._flow(p, q)
+
+    def bounded(self, flow: Flow) -> Complexes:
+        """[intervals, limits]: what may be at most 1 in size. Here, each line's current over its rating."""
+        return self.branches.current(flow.voltage) * np.nan_to_num(1 / self.branches.rating)
+
+    def _flow(self, p_kw: Floats, q_kvar: Floats) -> Flow:
+        branches, voltage = self.branches, self._voltage(p_kw, q_kvar)
         current = branches.current(voltage)
         size = np.abs(current)
         loss_kw = branches.loss(voltage, current) * BASE_KVA
@@ -97,7 +107,7 @@ class PowerFlow:
         """[intervals, buses over + buses under + lines]: how far each limit is passed, in loading."""
         magnitude = np.abs(flow.voltage)
         over, under = magnitude - section.v_max_pu, section.v_min_pu - magnitude
-        over[:, self.branches.slack] = under[:, self.branches.slack] = -1
+        over[:, ~self.limited] = under[:, ~self.limited] = -1
         return np.hstack([VOLTAGE_WEIGHT * over, VOLTAGE_WEIGHT * under, np.nan_to_num(flow.loading) - 1])
 
     def _voltage(self, p_kw: Floats, q_kvar: Floats) -> Complexes:

@@ -1,8 +1,11 @@
-"""A balanced network, as every reader delivers it."""
+"""A network as every reader delivers it: its balanced equivalent, and what tells its phases apart."""
 
 from functools import cached_property
+from typing import Literal
 
 from pydantic import BaseModel, ConfigDict
+
+PHASES = ("a", "b", "c")
 
 
 class _Frozen(BaseModel):
@@ -20,6 +23,21 @@ class Bus(_Frozen):
     gen_kvar: float = 0.0
     shunt_kw: float = 0.0
     shunt_kvar: float = 0.0
+    load_share_a: float | None = None
+    """With the next two, the proportions of its load on the phases. With none given, they are equal."""
+    load_share_b: float | None = None
+    load_share_c: float | None = None
+    gen_share_a: float | None = None
+    gen_share_b: float | None = None
+    gen_share_c: float | None = None
+    g0_us: float | None = None
+    """With the next, an admittance to earth for the zero sequence alone."""
+    b0_us: float | None = None
+
+    def shares(self, of: Literal["load", "gen"]) -> tuple[float, ...] | None:
+        """On the phases a, b and c. None if it gives none."""
+        given = [getattr(self, f"{of}_share_{phase}") or 0.0 for phase in PHASES]
+        return tuple(share / sum(given) for share in given) if sum(given) else None
 
 
 class Line(_Frozen):
@@ -42,6 +60,13 @@ class Line(_Frozen):
     closed: bool = True
     failures_per_year: float | None = None
     repair_hours: float | None = None
+    r0_ohm: float | None = None
+    """With the next, the zero-sequence impedance."""
+    x0_ohm: float | None = None
+    vector_group: str | None = None
+    """A transformer's windings, such as Dyn11, with those at the from end first."""
+    on_phases: str | None = None
+    """The phases of a line that has fewer than three, such as `b` or `ac`."""
 
 
 class Feeder(_Frozen):

@@ -2,6 +2,7 @@
 
 import random
 import shutil
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,13 +11,14 @@ from peerwatt._init.limits import Limits, choose_limits
 from peerwatt._init.spelling import comments, quoted
 from peerwatt.netmanager._powerflow import PowerFlowError
 from peerwatt.scenario._cases import NOTICE, PROFILES, SCENARIO_FILE
-from peerwatt.scenario._feeder import Bus, Feeder
+from peerwatt.scenario._feeder import PHASES, Bus, Feeder
 from peerwatt.scenario._load import load_scenario
 from peerwatt.scenario._market.schema import MANAGER_ID, SUPERVISOR_ID, MarketScenario
 from peerwatt.scenario._networks import read_feeder
 from peerwatt.scenario._networks.pair import write_feeder
 from peerwatt.scenario._tables import read_table
 from peerwatt.scenario._text import refusal
+from peerwatt.scenario._wiring import Wiring
 from peerwatt.schema._limits import MAX_AGENTS, MAX_ID_CHARS
 
 HOUSEHOLDS = ("household_a", "household_b", "household_c")
@@ -75,36 +77,49 @@ class Site:
     pv_shape: str
     pv_kw: float
     battery_kw: float
+    phase: str | None = None
 
 
 def invent_sites(feeder: Feeder, *, pv_share: float, battery_share: float, seed: int) -> list[Site]:
     """With one seed, a larger share only adds devices. Batteries go first to those who have PV."""
     draw = random.Random(seed)
-    buses = [bus for bus in feeder.buses if bus.p_kw or bus.q_kvar]
-    queue = [bus.id for bus in buses if bus.p_kw > 0]
+    loads = list(_loads(feeder))
+    queue = [at for at, (bus, _) in enumerate(loads) if bus.p_kw > 0]
     draw.shuffle(queue)
     solar, storage = (set(queue[: _count(share, len(queue))]) for share in (pv_share, battery_share))
+    several = Counter(bus.id for bus, _ in loads)
     return [
         Site(
-            id=_name(bus, number, feeder),
+            id=_name(f"{bus.id}.{phase}" if several[bus.id] > 1 else bus.id, at + 1, feeder),
             bus=bus,
             load_shape=draw.choice(HOUSEHOLDS + BUSINESSES * (bus.p_kw > _LARGEST_HOUSEHOLD_KW)),
             pv_shape=draw.choice(SOLAR),
-            pv_kw=draw.uniform(1.0, 2.5) * bus.p_kw * (bus.id in solar),
-            battery_kw=draw.uniform(0.3, 0.7) * bus.p_kw * (bus.id in storage),
+            pv_kw=draw.uniform(1.0, 2.5) * bus.p_kw * (at in solar),
+            battery_kw=draw.uniform(0.3, 0.7) * bus.p_kw * (at in storage),
+            phase=phase,
         )
-        for number, bus in enumerate(buses, 1)
+        for at, (bus, phase) in enumerate(loads)
     ]
+
+
+def _loads(feeder: Feeder) -> Iterator[tuple[Bus, str | None]]:
+    """Each loaded bus, or each of its loaded phases where they differ and limits can be held on them."""
+    by_phase = not any(Wiring(feeder).obstacles())
+    for bus in feeder.buses:
+        shares = bus.shares("load") if by_phase else None
+        for phase, share in zip(PHASES, shares, strict=True) if shares else [(None, 1.0)]:
+            if share and (bus.p_kw or bus.q_kvar):
+                yield bus.model_copy(update={"p_kw": share * bus.p_kw, "q_kvar": share * bus.q_kvar}), phase
 
 
 def _count(share: float, total: int) -> int:
     return max(round(share * total), share > 0)
 
 
-def _name(bus: Bus, number: int, feeder: Feeder) -> str:
+def _name(own: str, number: int, feeder: Feeder) -> str:
     """The bus's own name, wherever that is a legal id."""
-    if len(bus.id) <= MAX_ID_CHARS and bus.id not in (MANAGER_ID, SUPERVISOR_ID):
-        return bus.id
+    if len(own) <= MAX_ID_CHARS and own not in (MANAGER_ID, SUPERVISOR_ID):
+        return own
     name = f"load {number}"
     while name in feeder.index:
         name += "+"
@@ -183,6 +198,8 @@ def feeder_lines(feeder: Feeder, path: str, limits: Limits) -> Iterator[str]:
 def _agent(site: Site, peaks: dict[str, float]) -> Iterator[str]:
     bus, peak = site.bus, peaks[site.load_shape]
     yield f"\n[[agent]]\nid = {quoted(site.id)}\nbus = {quoted(bus.id)}"
+    if site.phase:
+        yield f"phase = {quoted(site.phase)}"
     if bus.p_kw < 0:
         yield "[[agent.generator]]  # the feeder has a negative load here"
         yield from (f"{key} = {_number(-bus.p_kw)}" for key in ("min_kw", "max_kw"))

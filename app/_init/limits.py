@@ -7,7 +7,8 @@ import numpy as np
 
 from peerwatt.devices._generator import Generator
 from peerwatt.devices._load import Load
-from peerwatt.netmanager._powerflow import Flow, PowerFlow, PowerFlowError, background, nominal
+from peerwatt.netmanager._market.physics import Physics
+from peerwatt.netmanager._powerflow import Flow, PowerFlow, PowerFlowError, nominal
 from peerwatt.scenario._feeder import Feeder
 from peerwatt.scenario._market.schema import MarketScenario
 from peerwatt.schema._values import spread
@@ -31,9 +32,9 @@ def choose_limits(scenario: MarketScenario) -> Limits:
     """The usual limits, widened only where they are broken. Raises `PowerFlowError`."""
     assert scenario.feeder is not None
     feeder = scenario.feeder.network
-    solver = PowerFlow(feeder)
-    flow = solver.solve(*_without_trading(scenario))
-    low, high = _voltage_range(feeder, flow)
+    physics = Physics(scenario.feeder, scenario.horizon.intervals)
+    flow = physics.judge.solve(*_without_trading(scenario, physics))
+    low, high = _voltage_range(physics.judge, flow)
     v_min, v_max = USUAL_BAND
     remarks = []
     if low < v_min:
@@ -41,7 +42,7 @@ def choose_limits(scenario: MarketScenario) -> Limits:
         remarks.append(
             _broken(f"the voltage falls to {low:.4f} pu, below {USUAL_BAND[0]}", f"v_min_pu is {v_min}")
         )
-    elif (at_nominal := _lowest_at_nominal(feeder, solver)) < v_min:
+    elif (at_nominal := _lowest_at_nominal(feeder)) < v_min:
         remarks.append(
             f"At nominal load the feeder already breaks its limit of {v_min} pu, with {at_nominal:.4f} pu. "
             "This day's loads do not all peak at once and stay within it, so the limit is kept."
@@ -62,12 +63,12 @@ def _broken(fault: str, cure: str) -> str:
     return f"The feeder already breaks its limits with no trading: {fault}. So {cure}."
 
 
-def _without_trading(scenario: MarketScenario) -> tuple[np.ndarray, np.ndarray]:
+def _without_trading(scenario: MarketScenario, physics: Physics) -> tuple[np.ndarray, np.ndarray]:
     assert scenario.feeder is not None
     intervals = scenario.horizon.intervals
-    p_kw, q_kvar = background(scenario.feeder, intervals)
+    p_kw, q_kvar = physics.background.copy()
     for agent in scenario.agent:
-        at = scenario.feeder.network.index[agent.bus or ""]
+        at = scenario.feeder.point(agent.bus, agent.phase)
         for load in agent.devices_of(Load):
             p_kw[:, at] -= spread(load.kw, intervals)
             q_kvar[:, at] -= spread(load.kvar, intervals)
@@ -77,14 +78,15 @@ def _without_trading(scenario: MarketScenario) -> tuple[np.ndarray, np.ndarray]:
     return p_kw, q_kvar
 
 
-def _voltage_range(feeder: Feeder, flow: Flow) -> tuple[float, float]:
-    voltage = np.delete(np.abs(flow.voltage), feeder.index[feeder.slack], axis=1)
+def _voltage_range(solver: PowerFlow, flow: Flow) -> tuple[float, float]:
+    voltage = np.abs(flow.voltage[:, solver.limited])
     return float(voltage.min(initial=1)), float(voltage.max(initial=1))
 
 
-def _lowest_at_nominal(feeder: Feeder, solver: PowerFlow) -> float:
+def _lowest_at_nominal(feeder: Feeder) -> float:
+    solver = PowerFlow(feeder)
     try:
-        return _voltage_range(feeder, solver.solve(*nominal(feeder)))[0]
+        return _voltage_range(solver, solver.solve(*nominal(feeder)))[0]
     except PowerFlowError:
         return math.inf
 
@@ -93,7 +95,9 @@ def _raised_ratings(feeder: Feeder, flow: Flow) -> dict[tuple[str, str], float]:
     """A change sets the rating of parallel lines alike, so it is the most that any of them needs."""
     needed: dict[frozenset[str], float] = {}
     overloaded = {}
-    for line, current in zip(feeder.closed_lines, flow.current_a.max(axis=0).tolist(), strict=True):
+    wires = flow.current_a.max(axis=0).reshape(len(feeder.closed_lines), -1 if flow.current_a.size else 1)
+    for line, currents in zip(feeder.closed_lines, wires.tolist(), strict=True):
+        current = max(currents) * len(line.on_phases or currents) / 3 if len(currents) > 1 else currents[0]
         ends = frozenset((line.from_bus, line.to_bus))
         needed[ends] = max(needed.get(ends, 0), math.ceil(current * _RATING_ROOM))
         if line.rating_a and current > line.rating_a:

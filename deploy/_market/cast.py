@@ -57,6 +57,7 @@ def cast(scenario: MarketScenario) -> list[Part]:
             Connection(
                 id=agent.id,
                 bus=str(agent.bus),
+                phase=agent.phase,
                 idle=outside_injection(agent, scenario).tolist(),
                 partners=list(graph[agent.id]),
             )

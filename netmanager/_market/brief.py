@@ -14,6 +14,7 @@ class Connection(Record):
 
     id: str
     bus: str
+    phase: str | None = None
     idle: list[list[float]]
     """What it injects when nobody steers its devices."""
     partners: list[str] | int | None = None

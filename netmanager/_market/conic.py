@@ -20,7 +20,7 @@ from peerwatt.netmanager._powerflow import PowerFlow, PowerFlowError, background
 from peerwatt.netmanager._sensitivity import Sensitivity
 from peerwatt.protocol._market.trading import Terms
 from peerwatt.protocol._program import Flags, Floats
-from peerwatt.scenario._common import FeederSection
+from peerwatt.scenario._market.schema import MarketFeeder
 from peerwatt.solvers import _clarabel
 from peerwatt.solvers._compile import compile_conic
 from peerwatt.solvers._solution import SolverError
@@ -49,7 +49,7 @@ class _Programme:
     The injections are wanted − √softness · y at a cost of ‖y‖² / 2, which also serves where softness is 0.
     """
 
-    def __init__(self, section: FeederSection, base_kva: float) -> None:
+    def __init__(self, section: MarketFeeder, base_kva: float) -> None:
         buses = len(section.network.buses)
         x = cp.Variable((1, 2 * buses))
         self.model = model = BranchFlow(
@@ -117,7 +117,7 @@ class _Programme:
 class ConicProjection:
     """Arrays of injections are [intervals, 2, buses]: the agents' kW, then their kvar."""
 
-    def __init__(self, section: FeederSection, loss_price: Floats, terms: Terms, agents: int) -> None:
+    def __init__(self, section: MarketFeeder, loss_price: Floats, terms: Terms, agents: int) -> None:
         network, intervals = section.network, terms.intervals
         self._background = np.stack(background(section, intervals), axis=1)
         self._kva = max(terms.power_scale * agents**0.5, float(np.abs(self._background).sum(axis=2).max()))

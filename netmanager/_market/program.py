@@ -50,7 +50,7 @@ class Pricing(Protocol):
 
 def pricing(brief: ManagerBrief) -> Pricing:
     terms, feeder = brief.terms, brief.feeder
-    bus = np.array([feeder.network.index[agent.bus] for agent in brief.agents])
+    bus = np.array([feeder.point(agent.bus, agent.phase) for agent in brief.agents])
     if feeder.model == "dual_ascent":
         from peerwatt.netmanager._market.dual_ascent import DualAscent
 
@@ -64,7 +64,7 @@ def pricing(brief: ManagerBrief) -> Pricing:
         )
     else:
         projection = LinearProjection(feeder, terms.intervals)
-    block = AdmmBlock(projection, terms, bus, len(feeder.network.buses))
+    block = AdmmBlock(projection, terms, bus, len(feeder.points))
     if terms.warm:
         agents, free = brief.agents, np.zeros((terms.intervals, 2))
         targets = np.array([agent.target or agent.idle for agent in agents])

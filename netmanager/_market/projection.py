@@ -2,7 +2,8 @@
 
 Each limit near the present point is one *cut*: a bound on a voltage, or on a line's current along one
 direction of the complex plane. Cuts are linearised around an AC power flow of the last answer, so at a
-fixed point the limits hold in AC. Only intervals with cuts cost anything.
+fixed point the limits hold in AC. Where they hold on each phase, the buses here are the feeder's points, and
+the lines are all that its power flow bounds. Only intervals with cuts cost anything.
 """
 
 from dataclasses import dataclass, field
@@ -12,10 +13,10 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtrs
 from scipy.optimize import nnls
 
-from peerwatt.netmanager._powerflow import VOLTAGE_WEIGHT, PowerFlow, background
-from peerwatt.netmanager._sensitivity import Sensitivity
+from peerwatt.netmanager._market.physics import Physics
+from peerwatt.netmanager._powerflow import VOLTAGE_WEIGHT
 from peerwatt.protocol._program import Complexes, Floats
-from peerwatt.scenario._common import FeederSection
+from peerwatt.scenario._market.schema import MarketFeeder
 
 _NEW_CUT = 2e-5
 _REDO = 0.02
@@ -69,10 +70,10 @@ class _Interval:
 class LinearProjection:
     """Arrays of injections are [intervals, 2, buses]: the agents' kW, then their kvar."""
 
-    def __init__(self, section: FeederSection, intervals: int) -> None:
-        self._section = section
-        self._power_flow, self._sensitivity = PowerFlow(section.network), Sensitivity(section.network)
-        self._background = np.stack(background(section, intervals), axis=1)
+    def __init__(self, section: MarketFeeder, intervals: int) -> None:
+        self._section, physics = section, Physics(section, intervals)
+        self._judge, (self._power_flow, self._sensitivity) = physics.judge, physics.steering()
+        self._background = np.stack(tuple(physics.background), axis=1)
         self._intervals = [_Interval() for _ in range(intervals)]
         self._rounds = 0
         self._move_to(np.zeros_like(self._background))
@@ -92,8 +93,8 @@ class LinearProjection:
 
     def excess(self, injections: Floats) -> float:
         """How far these injections go past the worst limit in AC, in loading."""
-        flow, solved = self._power_flow.nearest(injections.copy(), self._background)
-        return float(self._power_flow.excess(flow, self._section).max()) if solved else np.inf
+        flow, solved = self._judge.nearest(injections.copy(), self._background)
+        return float(self._judge.excess(flow, self._section).max()) if solved else np.inf
 
     def loss_cost(self, injections: Floats) -> float:
         return 0.0
@@ -102,9 +103,9 @@ class LinearProjection:
         return []
 
     def _move_to(self, point: Floats) -> None:
-        self._flow, branches = self._power_flow.nearest(point, self._background)[0], self._power_flow.branches
+        self._flow = self._power_flow.nearest(point, self._background)[0]
         self._point, self._magnitude = point, np.abs(self._flow.voltage)
-        self._current = branches.current(self._flow.voltage) * np.nan_to_num(1 / branches.rating)
+        self._current = self._power_flow.bounded(self._flow)
 
     def _add_cuts(self) -> float:
         """Cuts off the worst broken limits. Returns the largest excess."""
@@ -129,7 +130,7 @@ class LinearProjection:
         now = np.array([self._cut_excess(interval, cut) for cut in state.cuts])
         excess = now + slopes @ (wanted - self._point[interval]).ravel()
         duals = nearest_duals((slopes * softness.ravel()) @ slopes.T, excess)
-        is_line = np.array([cut.is_line for cut in state.cuts])
+        is_line = np.array([cut.is_line and cut.index < self._flow.loading.shape[1] for cut in state.cuts])
         prices.congestion[interval] = ((duals * is_line) @ slopes).reshape(2, -1)
         prices.voltage[interval] = ((duals * ~is_line) @ slopes).reshape(2, -1)
         for cut, dual in zip(state.cuts, duals, strict=True):

@@ -110,7 +110,9 @@ def enter(
             by_id[end].add(trade)
     if scenario.feeder and bus_prices is not None:
         for account in by_id.values():
-            account.network_price = bus_prices[:, scenario.feeder.network.index[str(account.agent.bus)], :2]
+            account.network_price = bus_prices[
+                :, scenario.feeder.point(account.agent.bus, account.agent.phase), :2
+            ]
 
 
 def largest_imbalance(accounts: Iterable[Account], outside: Collection[str]) -> float:

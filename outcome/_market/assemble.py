@@ -80,7 +80,7 @@ def _bus_prices(outputs: Outputs) -> Floats | None:
     feeder, intervals = outputs.scenario.feeder, outputs.scenario.horizon.intervals
     if outputs.manager and (prices := outputs.manager.prices):
         return BusPrices(**{name: np.array(part) for name, part in prices.items()}).columns
-    return BusPrices.zeros((intervals, 2, len(feeder.network.buses))).columns if feeder else None
+    return BusPrices.zeros((intervals, 2, len(feeder.points))).columns if feeder else None
 
 
 def _lost_trades(output: AgentOutput, roll: Roll) -> list[str]:

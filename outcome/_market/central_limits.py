@@ -10,11 +10,12 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from peerwatt.netmanager._powerflow import Flow, PowerFlow, PowerFlowError
+from peerwatt.netmanager._market.physics import Physics
+from peerwatt.netmanager._powerflow import Flow, PowerFlowError
 from peerwatt.netmanager._sensitivity import Sensitivity
 from peerwatt.outcome._market.accounts import Account
-from peerwatt.outcome._market.physics import bus_injections, line_name, loss_cost
-from peerwatt.protocol._program import Floats
+from peerwatt.outcome._market.physics import loss_cost, point_name, wire_name, with_accounts
+from peerwatt.protocol._program import Flags, Floats
 from peerwatt.scenario._branches import Branches
 from peerwatt.scenario._market.scales import power_scale
 from peerwatt.scenario._market.schema import Agent, MarketFeeder, MarketScenario
@@ -30,12 +31,12 @@ class CentralLimits:
         self, scenario: MarketScenario, feeder: MarketFeeder, agents: Sequence[Agent], idle: Sequence[Account]
     ) -> None:
         self._feeder, self._kw = feeder, power_scale(scenario)
-        network, intervals = feeder.network, scenario.horizon.intervals
-        self._power_flow, self._sensitivity = PowerFlow(network), Sensitivity(network)
-        self._bus = np.array([network.index[str(agent.bus)] for agent in agents])
-        self._others = bus_injections(feeder, intervals, idle)
-        self._buses = np.zeros((intervals, len(network.buses)), dtype=bool)
-        self._lines = np.zeros((intervals, len(network.closed_lines)), dtype=bool)
+        physics = Physics(feeder, intervals := scenario.horizon.intervals)
+        self._power_flow, self._sensitivity = physics.judge, physics.steering()[1]
+        self._bus = np.array([feeder.point(agent.bus, agent.phase) for agent in agents])
+        self._others = with_accounts(physics.background, feeder, idle)
+        self._buses = np.zeros((intervals, len(feeder.points)), dtype=bool)
+        self._lines: Flags = np.zeros((intervals, 0), dtype=bool)
         self._steadiness = 1e-4
 
     @property
@@ -52,9 +53,10 @@ class CentralLimits:
         """Moves the linearisation to these injections [agents, intervals]. True if they hold in AC."""
         self._point = np.stack([p_kw, q_kvar])
         self._flow, solved = self._nearest_flow()
-        voltage, loading = np.abs(self._flow.voltage), np.nan_to_num(self._flow.loading)
+        voltage, loading = np.abs(self._flow.voltage), np.abs(self._power_flow.bounded(self._flow))
+        self._lines = self._lines if self._lines.size else np.zeros(loading.shape, dtype=bool)
         beyond = np.maximum(voltage - self._feeder.v_max_pu, self._feeder.v_min_pu - voltage)
-        beyond[:, self._power_flow.branches.slack] = -1
+        beyond[:, ~self._power_flow.limited] = -1
         holds = solved and beyond.max() <= _VOLTAGE_SLACK and loading.max(initial=0) <= 1 + _LOADING_SLACK
         if not holds:
             _mark_worst(self._buses, beyond, 0.003)
@@ -96,10 +98,13 @@ class CentralLimits:
         return self._steadiness / kw**2 * sum(map(cp.sum_squares, moves)), constraints
 
     def names(self) -> list[str]:
-        network = self._feeder.network
-        buses = [f"the voltage limit at bus {network.buses[k].id}" for k in np.nonzero(self._buses)[1]]
+        feeder, wires = self._feeder, self._flow.loading.shape[1]
+        buses = [f"the voltage limit at {point_name(feeder, k)}" for k in np.nonzero(self._buses)[1].tolist()]
         lines = [
-            f"the rating of line {line_name(network.closed_lines[k])}" for k in np.nonzero(self._lines)[1]
+            f"the rating of {wire_name(feeder, k)}"
+            if k < wires
+            else f"the limit on unbalance at bus {feeder.network.buses[k - wires].id}"
+            for k in np.nonzero(self._lines)[1].tolist()
         ]
         intervals = np.r_[np.nonzero(self._buses)[0], np.nonzero(self._lines)[0]]
         return [f"{name} in interval {t}" for name, t in zip(buses + lines, intervals, strict=True)]

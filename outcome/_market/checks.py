@@ -83,11 +83,12 @@ def _decided(model: DeviceModel, rows: Track) -> DeviceRecord:
 def _bus_prices(result: StoredResult, scenario: MarketScenario) -> Floats | None:
     if scenario.feeder is None:
         return None
-    buses = scenario.feeder.network.index
-    prices = np.zeros((scenario.horizon.intervals, len(buses), len(BUS_PRICES)))
+    feeder = scenario.feeder
+    prices = np.zeros((scenario.horizon.intervals, len(feeder.points), len(BUS_PRICES)))
     for row in result.rows("network.csv") if scenario.feeder.manager else ():
         if row["element"] == "bus":
-            prices[int(row["interval"]), buses[row["id"]]] = [float(row[name]) for name in BUS_PRICES]
+            at = feeder.point(row["id"], row.get("phase"))
+            prices[int(row["interval"]), at] = [float(row[name]) for name in BUS_PRICES]
     return prices
 
 

@@ -14,7 +14,7 @@ from peerwatt.coordinator._market.proof import floors
 from peerwatt.netmanager._powerflow import PowerFlowError
 from peerwatt.outcome._market import tables
 from peerwatt.outcome._market.accounts import Account, Trade, largest_imbalance
-from peerwatt.outcome._market.physics import FeederState, feeder_state, loss_cost
+from peerwatt.outcome._market.physics import FeederState, feeder_state, loss_cost, phase_warnings
 from peerwatt.outcome._scheme import Table
 from peerwatt.protocol._program import Floats
 from peerwatt.scenario._market.schema import MarketScenario
@@ -34,7 +34,7 @@ class Clearing:
     alone: Mapping[str, float]
     """Each agent's bill with no peers at the same network prices, where it could do without them."""
     bus_prices: Floats | None
-    """[intervals, buses, `BUS_PRICES`], if there is a feeder."""
+    """[intervals, points, `BUS_PRICES`], if there is a feeder."""
 
     @cached_property
     def state(self) -> FeederState | None:
@@ -116,9 +116,10 @@ class Clearing:
 
     def warnings(self) -> list[str]:
         if self.scenario.feeder is None or self.scenario.feeder.manager:
-            return []
+            return phase_warnings(self.scenario)
         breaches = self.state.breaches() if self.state else ["the feeder cannot carry this schedule at all"]
-        return [f"No network manager held the limits: {breach}." for breach in breaches]
+        unheld = [f"No network manager held the limits: {breach}." for breach in breaches]
+        return [*unheld, *phase_warnings(self.scenario)]
 
     def headlines(self, proven_gap: float | None) -> list[str]:
         proven = ", not proven to be near the optimum"
@@ -131,10 +132,12 @@ class Clearing:
             f"Traded between peers: {_figure(self.traded_kwh)} kWh",
         ]
         if self.state:
-            low, high, loading = self.state.figures.values()
+            low, high, loading, *unbalance = self.state.figures.values()
             load = f", highest loading {loading:.1%}" if loading else ""
             held = "PAST" if self.state.breaches() else "within"
-            lines.append(f"Voltages {low:.4f} to {high:.4f} pu{load}: {held} the limits")
+            load += "".join(f", unbalance up to {most:.2%}" for most in unbalance)
+            name = "Phase voltages" if unbalance else "Voltages"
+            lines.append(f"{name} {low:.4f} to {high:.4f} pu{load}: {held} the limits")
         return lines
 
     def _what_members_pay(self) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 from peerwatt.outcome._report import answer, charts
 from peerwatt.outcome._report.blocks import Block, Card, Chart, Json, Listing, Remark, Views
 from peerwatt.outcome._report.charts import BLUE, GREEN, GREY, INK, ORANGE, PINK, RED
-from peerwatt.outcome._report.feeder import feeder_blocks, read_flows
+from peerwatt.outcome._report.feeder import feeder_blocks, phase_blocks, read_flows
 from peerwatt.outcome._report.numbers import amount, cell, counted, is_number, percent
 from peerwatt.outcome._report.scheme import SchemeReport, Topics, bills, most_varied, stacked_by_kind
 from peerwatt.outcome._report.tables import Timed, number, stored_rows, timed
@@ -68,8 +68,10 @@ class MarketReport(SchemeReport):
         }
 
     def _feeder(self) -> Iterator[Block]:
-        if self.scenario.feeder and (network := timed(self.result, "network.csv")):
-            yield from feeder_blocks(read_flows(network), self.scenario.feeder, self.horizon)
+        if (feeder := self.scenario.feeder) and (network := timed(self.result, "network.csv")):
+            yield from feeder_blocks(read_flows(network, feeder), feeder, self.horizon)
+            if feeder.by_phase:
+                yield from phase_blocks(network, feeder, feeder.max_unbalance, self.horizon)
 
     def _trades(self) -> Iterator[Block]:
         energy: defaultdict[tuple[str, str], float] = defaultdict(float)

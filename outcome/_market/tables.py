@@ -9,6 +9,8 @@ from peerwatt.outcome._market.accounts import BILL_ITEMS, Account, Trade
 from peerwatt.outcome._market.physics import FeederState, line_name
 from peerwatt.outcome._scheme import Table
 from peerwatt.protocol._program import Floats
+from peerwatt.scenario._feeder import PHASES
+from peerwatt.scenario._wiring import Wiring
 
 BUS_PRICES = ("price", "price_q", "voltage_price", "congestion_price", "loss_price")
 """In the order of `BusPrices.columns`."""
@@ -61,20 +63,32 @@ def bills_table(accounts: Sequence[Account], alone: Mapping[str, float], rebate:
 
 
 def network_table(state: FeederState, prices: Floats) -> Table:
-    """`prices` is [intervals, buses, `BUS_PRICES`]."""
+    """`prices` is [intervals, points, `BUS_PRICES`]."""
     columns = ("interval", "element", "id", "from_bus", "to_bus", "voltage_pu", "loading", *BUS_PRICES)
-    return Table(columns, list(_network_rows(state, prices)))
+    return Table(
+        (*columns, *("phase", "unbalance") * bool(state.feeder.by_phase)), list(_network_rows(state, prices))
+    )
 
 
 def _network_rows(state: FeederState, prices: Floats) -> Iterator[Sequence[Any]]:
-    network = state.feeder.network
-    for t, (voltages, loadings) in enumerate(
-        zip(np.abs(state.flow.voltage), state.flow.loading, strict=True)
-    ):
-        for bus, voltage, price in zip(network.buses, voltages.tolist(), prices[t].tolist(), strict=True):
-            yield t, "bus", bus.id, None, None, voltage, None, *price
-        for line, loading in zip(network.closed_lines, loadings.tolist(), strict=True):
-            yield t, "line", line_name(line), line.from_bus, line.to_bus, None, loading, *[None] * 5
+    """A phase that does not reach a bus has no voltage, and one that a line lacks has no row."""
+    feeder, flow, points = state.feeder, state.flow, state.feeder.points
+    reaching = Wiring(feeder.network).phases if feeder.by_phase else {}
+    wires = [
+        (line, phase) for line in feeder.network.closed_lines for phase in (PHASES if reaching else [""])
+    ]
+    for t, (voltages, loadings) in enumerate(zip(np.abs(flow.voltage), flow.loading, strict=True)):
+        for (bus, phase), voltage, price in zip(points, voltages.tolist(), prices[t].tolist(), strict=True):
+            more: tuple[Any, ...] = ()
+            if phase and flow.unbalance is not None:
+                whole = phase == reaching[bus] == "abc"
+                more = phase, float(flow.unbalance[t, feeder.network.index[bus]]) if whole else None
+            live = not phase or phase in reaching[bus]
+            yield t, "bus", bus, None, None, voltage if live else None, None, *price, *more
+        for (line, phase), loading in zip(wires, loadings.tolist(), strict=True):
+            if phase in (line.on_phases or phase):
+                row = t, "line", line_name(line), line.from_bus, line.to_bus, None, loading, *[None] * 5
+                yield (*row, phase, None) if phase else row
 
 
 def _by_interval(rows: Sequence[Sequence[Any]]) -> list[Sequence[Any]]:

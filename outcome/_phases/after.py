@@ -99,7 +99,8 @@ class _Cleared:
 
 def _matched(market: MarketScenario, data: _Data) -> list[tuple[Agent, _Data]]:
     """Each of the market's agents with its entry in the scenario, which is added if `unlisted` allows."""
-    entries = {entry["id"]: entry for entry in data["agent"]}
+    entries = {agent.id: {"id": agent.id, "phase": agent.phase} for agent in market.agent if agent.phase}
+    entries |= {entry["id"]: entry for entry in data["agent"]}
     missing = [a.id for a in market.agent if a.id not in entries and (a.trader or any(a.devices()))]
     unlisted = data.pop("unlisted", None)
     if missing and unlisted is None:

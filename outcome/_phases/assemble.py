@@ -13,6 +13,7 @@ from peerwatt.outcome._phases.tables import figures, tables
 from peerwatt.outcome._scheme import Outcome, outputs_as
 from peerwatt.protocol._record import RunRecord
 from peerwatt.scenario._phases.schema import OPERATOR_ID, PhaseScenario
+from peerwatt.scenario._wiring import Wiring
 from peerwatt.schema._wording import listing
 
 
@@ -96,6 +97,8 @@ def _warnings(day: Day, found: Mapping[str, Any], record: RunRecord) -> Iterator
     if not isinstance(day.flows, tuple):
         yield f"no three-phase figures: {day.flows}"
     elif feeder := day.scenario.feeder:
+        if obstacles := list(Wiring(feeder.network).obstacles()):
+            yield f"the phase voltages are rough, since the model cannot represent {listing(obstacles, 3)}"
         low, high, loading = found["min_voltage_pu"], found["max_voltage_pu"], found["max_loading"] or 0
         if low < feeder.v_min_pu or high > feeder.v_max_pu:
             yield f"phase voltages run from {low:.3f} to {high:.3f} pu, outside the feeder's limits"

@@ -17,6 +17,7 @@ from peerwatt.netmanager._phases.flow import (
     background_injections,
     background_requests,
     feeder_of,
+    with_stars_only,
 )
 from peerwatt.netmanager._powerflow import PowerFlowError
 from peerwatt.protocol._keys import verify_signature
@@ -171,7 +172,9 @@ class Day:
         coupling, before = self.scenario.coupling, self._injections(before=True)
         peak_kva = 3 * float(np.abs(before.sum(axis=1)).max()) or 1.0
         strength = coupling.short_circuit_kva or _SHORT_CIRCUIT_RATIO * peak_kva
-        flow = ThreePhaseFlow(feeder_of(self.scenario), coupling, strength)
+        feeder = feeder_of(self.scenario)
+        feeder = with_stars_only(feeder, coupling) if self.ledger.data["format_version"] == 1 else feeder
+        flow = ThreePhaseFlow(feeder, coupling, strength)
         try:
             return flow.solve(before), flow.solve(self._injections(before=False))
         except PowerFlowError as error:

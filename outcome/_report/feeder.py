@@ -14,6 +14,7 @@ from peerwatt.outcome._report.numbers import amount, percent
 from peerwatt.outcome._report.tables import Timed
 from peerwatt.protocol._program import Floats
 from peerwatt.scenario._common import FeederSection
+from peerwatt.scenario._feeder import PHASES
 from peerwatt.schema._values import Horizon
 
 LOADING_LIMIT = 1 + LOADING_TOLERANCE
@@ -35,6 +36,8 @@ class Flows:
     voltage: Floats
     lines: list[tuple[str, str]]
     loading: Floats
+    by_phase: bool = False
+    """If so, each figure is that of the phase nearest to a limit."""
 
     def outside(self, section: FeederSection) -> Floats:
         """How far each voltage is past its limits. The slack has none."""
@@ -43,20 +46,52 @@ class Flows:
         return excess
 
 
-def read_flows(network: Timed) -> Flows:
+def read_flows(network: Timed, section: FeederSection) -> Flows:
     buses = network.where("element", "bus").by("id")
     lines = network.where("element", "line").by("id").values()
+    low, high = np.array(
+        [[own.least("voltage_pu"), own.most("voltage_pu")] for own in buses.values()]
+    ).swapaxes(0, 1)
     return Flows(
         list(buses),
-        np.array([rows.most("voltage_pu") for rows in buses.values()]),
+        np.asarray(np.where(low - section.v_min_pu < section.v_max_pu - high, low, high), float),
         [(line.rows[0]["from_bus"], line.rows[0]["to_bus"]) for line in lines],
         np.array([line.most("loading") for line in lines]).reshape(len(lines), network.intervals),
+        "phase" in network.rows[0],
     )
+
+
+def phase_blocks(
+    network: Timed, section: FeederSection, most_unbalance: float | None, horizon: Horizon
+) -> Iterator[Block]:
+    buses, traces = network.where("element", "bus"), []
+    for phase, colour in zip(PHASES, charts.PALETTE, strict=False):
+        own, group = buses.where("phase", phase), {"legendgroup": phase}
+        traces.append(charts.line(f"phase {phase}", own.most("voltage_pu"), colour) | group)
+        traces.append(
+            charts.line(f"phase {phase}", own.least("voltage_pu"), colour) | group | {"showlegend": False}
+        )
+    layout = charts.by_interval(horizon, "Voltage (pu)")
+    yield Chart(
+        "Phase voltages", traces + _band(section, horizon), layout, "The highest and the lowest of all buses."
+    )
+    traces = [charts.line("highest", 100 * buses.most("unbalance"), BLUE)]
+    traces += [charts.limit("limit", 100 * most_unbalance, horizon.intervals)] if most_unbalance else []
+    layout = charts.by_interval(horizon, charts.axis("Unbalance (%)", rangemode="tozero"))
+    yield Chart("Voltage unbalance", traces, layout, "The negative over the positive sequence.")
+
+
+def _band(section: FeederSection, horizon: Horizon) -> list[Json]:
+    return [
+        charts.limit("limits", section.v_min_pu, horizon.intervals, legendgroup="limit"),
+        charts.limit("limits", section.v_max_pu, horizon.intervals, legendgroup="limit", showlegend=False),
+    ]
 
 
 def feeder_blocks(flows: Flows, section: FeederSection, horizon: Horizon) -> Iterator[Block]:
     yield diagram(flows, section, "The feeder")
-    yield _voltages(flows, section, horizon)
+    if not flows.by_phase:
+        yield _voltages(flows, section, horizon)
     if np.isfinite(flows.loading).any():
         yield _loadings(flows, horizon)
 
@@ -71,8 +106,7 @@ def _voltages(flows: Flows, section: FeederSection, horizon: Horizon) -> Chart:
     traces = [
         charts.line("highest", np.fmax.reduce(voltage), BLUE),
         charts.line("lowest", np.fmin.reduce(voltage), ORANGE),
-        charts.limit("limits", section.v_min_pu, horizon.intervals, legendgroup="limit"),
-        charts.limit("limits", section.v_max_pu, horizon.intervals, legendgroup="limit", showlegend=False),
+        *_band(section, horizon),
     ]
     return Chart(
         "Voltages", traces, charts.by_interval(horizon, "Voltage (pu)"), "Over all buses but the root."
@@ -112,6 +146,7 @@ class _Diagram:
             slider=True,
         )
         note = "From an AC power flow; not to scale. It opens on the most strained interval."
+        note += " Each bus and line shows the phase that is nearest to a limit." * self.flows.by_phase
         if len(shown) < len(worst_first):
             note += f" Only the {len(shown)} most strained intervals are drawn."
         rows = 1 + max(row for _, row in self.at.values())

@@ -8,8 +8,10 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 from peerwatt.devices._kinds import device_loc, with_devices
 from peerwatt.devices._renewable import Renewable
 from peerwatt.scenario._common import FeederSection, Grid, ScenarioBase
+from peerwatt.scenario._feeder import PHASES
 from peerwatt.scenario._market.contract import Contracted, in_market
 from peerwatt.scenario._references import AgentTable
+from peerwatt.scenario._wiring import ZERO_SEQUENCE_RATIO, Wiring
 from peerwatt.schema._rules import (
     KW_RANGE,
     Finding,
@@ -25,6 +27,7 @@ from peerwatt.schema._wording import listing, show, suggest
 
 MANAGER_ID = "network-manager"
 SUPERVISOR_ID = "supervisor"
+_POINTS = (*PHASES, "abc")
 
 
 class Trader(Section):
@@ -53,6 +56,8 @@ class _Named(Section):
 class Agent(Contracted, _Named):
     bus: str | None = None
     """Where it is wired. Needed with a feeder."""
+    phase: Literal["a", "b", "c", "abc"] | None = None
+    """The phase that it is on, or `abc`. If any agent has one, the limits hold on each phase."""
     partners: tuple[str, ...] | None = None
     """Whom it will trade with. By default everyone. A link needs both ends to allow it."""
     role: Literal["producer", "consumer"] | None = None
@@ -194,6 +199,22 @@ class MarketFeeder(FeederSection):
     """Value of a kWh lost, for the conic model. By default the retailer's buy price."""
     reactive_support: bool = True
     """Whether generators and inverters vary their reactive power to help the feeder."""
+    by_phase: bool | None = None
+    """Whether the limits hold on each phase. By default if an agent has a phase, or unbalance a limit."""
+    max_unbalance: Annotated[float, Field(gt=0, lt=1)] | None = None
+    """Most negative-sequence voltage at a bus, as a share of the positive sequence. 0.02 is usual."""
+    line_zero_sequence_ratio: PositiveFloat = ZERO_SEQUENCE_RATIO
+    """Zero-sequence over positive-sequence impedance of a line that states none."""
+
+    @property
+    def points(self) -> list[tuple[str, str | None]]:
+        """The places that have a price: each bus, or each phase of each bus."""
+        phases = _POINTS if self.by_phase else (None,)
+        return [(bus, phase) for bus in self.network.index for phase in phases]
+
+    def point(self, bus: str | None, phase: str | None) -> int:
+        at = self.network.index[str(bus)]
+        return len(_POINTS) * at + _POINTS.index(phase or "abc") if self.by_phase else at
 
 
 class MarketScenario(ScenarioBase):
@@ -234,8 +255,20 @@ class MarketScenario(ScenarioBase):
         own = any(agent.buy_price is not None or agent.sell_price is not None for agent in self.agent)
         return own or first_excess(self.grid.sell_price, self.grid.buy_price) is not None
 
+    @property
+    def wants_phases(self) -> bool:
+        feeder = self.feeder
+        return bool(feeder and (feeder.by_phase or feeder.max_unbalance or any(a.phase for a in self.agent)))
+
+    def phase_obstacles(self) -> list[str]:
+        single = {str(agent.bus): agent for agent in self.agent if agent.phase in PHASES}
+        return list(Wiring(self.feeder.network).obstacles(single)) if self.feeder else []
+
     def completed(self) -> Self:
         """Where every agent has a tariff of its own, their mean stands for the retailer's."""
+        feeder = self.feeder
+        if feeder and feeder.by_phase is None and self.wants_phases and not self.phase_obstacles():
+            feeder = feeder.model_copy(update={"by_phase": True})
         grid = self.grid
         if grid is None and self.has_retailer:
             owners, count = [agent for agent in self.agent if not agent.trader], self.horizon.intervals
@@ -254,7 +287,9 @@ class MarketScenario(ScenarioBase):
                 update={k: tuple(one.buying_at(tariff.buy_price) for one in getattr(agent, k)) for k in kinds}
             )
 
-        return self.model_copy(update={"grid": grid, "agent": tuple(map(priced, self.agent))})
+        return self.model_copy(
+            update={"grid": grid, "feeder": feeder, "agent": tuple(map(priced, self.agent))}
+        )
 
     def without_manager(self) -> Self:
         return self.model_copy(
@@ -321,6 +356,28 @@ class MarketScenario(ScenarioBase):
                 ("feeder", "model"), message, 'Use "linear", or quadratic costs and reactive_support = false'
             )
 
+    def _phases_can_be_held(self, _: object) -> Findings:
+        feeder = self.feeder
+        if feeder is None or not self.wants_phases:
+            return
+        if feeder.by_phase is False:
+            if feeder.max_unbalance:
+                yield Finding(("feeder", "max_unbalance"), "is given, but by_phase is false", "Remove one")
+            return
+        obstacles = self.phase_obstacles()
+        if obstacles and (feeder.by_phase or feeder.max_unbalance):
+            key = "by_phase" if feeder.by_phase else "max_unbalance"
+            message = f"needs the three-phase model, which cannot represent {listing(obstacles, 3)}"
+            yield Finding(("feeder", key), message, "Remove the key, to use the balanced equivalent")
+        if feeder.manager and feeder.model != "linear" and not obstacles:
+            message = f"{show(feeder.model)} cannot hold limits on each phase"
+            yield Finding(("feeder", "model"), message, 'Use "linear", or set by_phase = false')
+        reaching = Wiring(feeder.network).phases
+        for at, agent in enumerate(self.agent):
+            if agent.phase in PHASES and agent.phase not in (own := reaching.get(str(agent.bus), "abc")):
+                message = f"phase {agent.phase} does not reach bus {show(agent.bus)}"
+                yield Finding(("agent", at, "phase"), message, f"It has {listing(list(own)) or 'none'}")
+
     def _reputations_are_of_pairs(self, _: object) -> Findings:
         ids, seen = dict.fromkeys(agent.id for agent in self.agent), set()
         for at, pair in enumerate(self.market.reputation):
@@ -340,6 +397,7 @@ class MarketScenario(ScenarioBase):
         _graph_is_possible,
         _conic_can_serve,
         _dual_ascent_can_serve,
+        _phases_can_be_held,
         _reputations_are_of_pairs,
     )
 

@@ -6,6 +6,8 @@ from typing import Literal, NamedTuple
 
 from peerwatt.scenario._feeder import Bus, Line
 
+_SHARES = [name for name in Bus.model_fields if "_share_" in name]
+
 
 class Flaw(NamedTuple):
     table: Literal["buses", "lines"]
@@ -25,6 +27,9 @@ def flaws(buses: Sequence[Bus], lines: Sequence[Line], slack: str | None) -> Ite
             yield Flaw("buses", row, "bus", f"bus {bus.id} is listed twice", "Keep one row a bus")
         if bus.kv <= 0:
             yield Flaw("buses", row, "kv", f"the nominal voltage of bus {bus.id} must be above 0")
+        for column in _SHARES:
+            if (getattr(bus, column) or 0) < 0:
+                yield Flaw("buses", row, column, f"{column} of bus {bus.id} is negative")
         known.add(bus.id)
     for row, line in enumerate(lines):
         yield from _line_flaws(row, line, known)
@@ -44,6 +49,10 @@ def _line_flaws(row: int, line: Line, known: set[str]) -> Iterator[Flaw]:
     if line.rating_a is not None and line.rating_a <= 0:
         yield Flaw(
             "lines", row, "rating_a", f"the rating of {name} must be above 0", "Leave it blank for none"
+        )
+    if line.on_phases not in (None, "a", "b", "c", "ab", "ac", "bc", "abc"):
+        yield Flaw(
+            "lines", row, "on_phases", f"{name} cannot be on '{line.on_phases}'", "Write such as b, or ac"
         )
     for column in ("length_km", "failures_per_year", "repair_hours"):
         if (getattr(line, column) or 0) < 0:

@@ -3,14 +3,14 @@
 import cmath
 import math
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from pydantic import ValidationError
 
-from peerwatt.scenario._feeder import Bus, Feeder, Line
+from peerwatt.scenario._feeder import PHASES, Bus, Feeder, Line
 from peerwatt.scenario._networks.checks import adjacency, flaws, listed, reach
 from peerwatt.scenario._text import decode, read_bytes, refusal
 from peerwatt.schema._errors import InputError, Problem
@@ -32,6 +32,9 @@ class Draft:
     load: defaultdict[str, complex] = field(default_factory=_powers)
     generation: defaultdict[str, complex] = field(default_factory=_powers)
     shunt: defaultdict[str, complex] = field(default_factory=_powers)
+    zero_siemens: defaultdict[str, complex] = field(default_factory=_powers)
+    phase_kva: dict[tuple[str, str], list[float]] = field(default_factory=dict)
+    """By bus and "load" or "gen": how much of that is on each phase, where the file tells."""
     lines: list[Line] = field(default_factory=list)
     sources: dict[str, complex] = field(default_factory=dict)
     """The buses held at a voltage, per unit. The first becomes the slack."""
@@ -42,6 +45,10 @@ class Draft:
         if len(names):
             text = template.format(listed(noun, list(map(str, names))))
             self.notes.append(text[0].upper() + text[1:])
+
+    def add_phases(self, bus: str, of: str, kva: Iterable[float]) -> None:
+        before = self.phase_kva.get((bus, of), [0.0] * 3)
+        self.phase_kva[bus, of] = [old + new for old, new in zip(before, kva, strict=True)]
 
     def add_line(self, start: str, end: str, ohm: complex = 0, siemens: complex = 0, **more: Any) -> None:
         series = {"r_ohm": ohm.real, "x_ohm": ohm.imag}
@@ -97,9 +104,21 @@ class Draft:
                 gen_kvar=_tidy(generation.imag),
                 shunt_kw=_tidy(shunt.real),
                 shunt_kvar=_tidy(shunt.imag),
+                **self._of_phases(name),
             )
         except ValidationError as error:
             raise self._not_finite(f"bus {name}", error) from None
+
+    def _of_phases(self, name: str) -> dict[str, float]:
+        zero = 1e6 * self.zero_siemens.get(name, 0j)
+        keys = {"g0_us": zero.real, "b0_us": zero.imag}
+        for of in ("load", "gen"):
+            kva = self.phase_kva.get((name, of), [0.0])
+            if max(kva) - min(kva) > 1e-3 * max(kva):
+                keys |= {
+                    f"{of}_share_{p}": round(own / sum(kva), 6) for p, own in zip(PHASES, kva, strict=True)
+                }
+        return {key: value for key, value in keys.items() if value}
 
     def _not_finite(self, what: str, error: ValidationError) -> InputError:
         return refusal(self.path, f"{error.errors()[0]['loc'][0]} of {what} is not a finite number")
@@ -138,7 +157,10 @@ def _parallel(group: list[Line]) -> Line:
     limits = [line.rating_a / s for line, s in zip(group, shares, strict=True) if line.rating_a and s]
     charging = {name: sum(getattr(line, name) for line in group) for name in ("g_us", "b_us")}
     series = {"r_ohm": float(ohm.real), "x_ohm": float(ohm.imag), "rating_a": min(limits, default=None)}
-    return group[0].model_copy(update=series | charging)
+    zeros = [complex(line.r0_ohm or 0, line.x0_ohm or 0) for line in group]
+    zero = 1 / (sum(1 / z for z in zeros) or 1e-12) if all(zeros) else 0j
+    phases = {"r0_ohm": zero.real or None, "x0_ohm": zero.imag or None}
+    return group[0].model_copy(update=series | charging | phases)
 
 
 def _tidy(value: float) -> float:

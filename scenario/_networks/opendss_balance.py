@@ -92,16 +92,22 @@ def branch(
     return Branch(np.abs(gain), 3 * ports.conj().T @ z @ ports, complex(np.vdot(source, drawn)) / 3)
 
 
+def admittance(elements: Sequence[Passive], nodes: Sequence[Node]) -> _Complexes:
+    """In siemens, with all other nodes earthed."""
+    y = np.zeros((len(nodes), len(nodes)), dtype=complex)
+    for element in elements:
+        incidence = np.array([[own == node for node in nodes] for own in element.nodes], dtype=float)
+        y += incidence.T @ element.siemens @ incidence
+    return y
+
+
 def _assembled(
     elements: Sequence[Passive], patterns: Mapping[str, Pattern], kv: Mapping[str, float]
 ) -> tuple[list[Node], _Complexes]:
     """The live nodes that the elements touch, and their admittance matrix in per unit."""
     touched = (node for element in elements for node in element.nodes)
     nodes = [(bus, node) for bus, node in dict.fromkeys(touched) if node in patterns.get(bus, ())]
-    y = np.zeros((len(nodes), len(nodes)), dtype=complex)
-    for element in elements:
-        incidence = np.array([[own == node for node in nodes] for own in element.nodes], dtype=float)
-        y += incidence.T @ element.siemens @ incidence
+    y = admittance(elements, nodes)
     used = np.flatnonzero(np.abs(np.diagonal(y)) > _CONNECTED_SIEMENS)
     base = np.array([kv[nodes[place][0]] for place in used])
     return [nodes[place] for place in used], y[np.ix_(used, used)] * np.outer(base, base)

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -33,10 +33,12 @@ class Passive:
     siemens: NDArray[np.complex128]
     closed: bool
     amps: float | None = None
-    """A line's rating, summed over its phases."""
+    """A line's or a reactor's rating, summed over its phases."""
     winding_kva: dict[str, float] | None = None
     """A transformer's rating at each of its buses."""
     km: float | None = None
+    kva: dict[Node, complex] = field(default_factory=dict)
+    """What flows into it at each node, in the solution."""
 
     @property
     def buses(self) -> list[str]:
@@ -52,6 +54,7 @@ class Active:
     bus: str
     solved: complex
     nominal: complex
+    nodes: list[int]
 
 
 class Circuit:
@@ -70,6 +73,7 @@ class Circuit:
             raise refusal(path, "OpenDSS's own power flow of this circuit does not converge")
         # A model of the positive sequence alone has one phase of three.
         self._phases_each = 3 if circuit.Settings.CktModel else 1
+        self.has_phases = self._phases_each == 1
         self.loss_kw: float = circuit.Losses[0] / 1000
         self.kv: dict[str, float] = {}
         self.voltage: dict[str, dict[int, complex]] = {}
@@ -155,7 +159,12 @@ class Circuit:
         nodes = [(buses[place // each], int(node)) for place, node in enumerate(element.NodeOrder)]
         siemens = self._phases_each * _complex(element.Yprim).reshape(len(nodes), -1).T
         found = Passive(kind, name, nodes, siemens, closed)
-        if kind == "line":
+        if closed:
+            for node, kva in zip(nodes, _complex(element.Powers).tolist(), strict=False):
+                found.kva[node] = found.kva.get(node, 0) + kva
+        if kind == "reactor" and self._states("normamps") and element.NormalAmps > 0:
+            found.amps = element.NormalAmps * min(element.NumPhases, 3) * self._phases_each
+        elif kind == "line":
             lines = self._engine.Lines
             lines.Name = name
             stated = any(amps.split(".")[0] == str(_DEFAULT_AMPS) for amps in self._script.stated_amps)
@@ -166,10 +175,18 @@ class Circuit:
         elif kind in ("transformer", "autotrans"):
             found.winding_kva = defaultdict(float)
             ratings = element.Properties("kVAs").Val.strip("[] ").replace(",", " ").split()
-            for bus, kva in zip(buses, ratings, strict=False):
+            normal = float(element.Properties("normhkva").Val) if self._states("normhkva") else 0
+            allowed = min(normal / float(ratings[0]), 1) if normal > 0 else 1
+            for bus, rating in zip(buses, ratings, strict=False):
                 # Each half of a centre-tapped winding states the whole transformer's rating.
-                found.winding_kva[bus] = max(found.winding_kva[bus], float(kva) * self._phases_each)
+                found.winding_kva[bus] = max(
+                    found.winding_kva[bus], allowed * float(rating) * self._phases_each
+                )
         return found
+
+    def _states(self, name: str) -> bool:
+        """Whether the script gives the active element this property, and does not leave it to a default."""
+        return f'"{name}"' in self._engine.ActiveDSSElement.ToJSON().lower()
 
     def _active(self, kind: str, name: str) -> Active:
         element = self._engine.ActiveCktElement
@@ -179,8 +196,12 @@ class Circuit:
             loads = self._engine.Loads
             loads.Name = name
             share = self._engine.Solution.LoadMult if loads.Status == 0 else 1
-            nominal = complex(loads.kW, loads.kvar) * share * self._phases_each
-        return Active(kind, name, bus, solved, nominal)
+            solution = self._engine.Solution
+            growth = (1 + solution.pctGrowth / 100) ** (solution.Year - 1) if solution.Year else 1
+            if not (solution.Year and loads.Growth):  # A growth curve of its own shows in its solved power.
+                nominal = complex(loads.kW, loads.kvar) * share * growth * self._phases_each
+        nodes = [1, 2, 3] if self._phases_each > 1 else list(map(int, element.NodeOrder))
+        return Active(kind, name, bus, solved, nominal, nodes)
 
 
 def _complex(pairs: Any) -> NDArray[np.complex128]:

@@ -14,6 +14,7 @@ from peerwatt.scenario._networks.checks import adjacency, reach
 from peerwatt.scenario._networks.draft import Draft
 from peerwatt.scenario._networks.nominal import compared, solve
 from peerwatt.scenario._networks.opendss_circuit import Circuit, Passive
+from peerwatt.scenario._networks.opendss_phases import Phases, shares
 from peerwatt.scenario._networks.opendss_script import Script, complaint
 from peerwatt.scenario._networks.reading import Reading, Reference
 from peerwatt.scenario._text import refusal
@@ -45,7 +46,7 @@ def equivalent(path: Path) -> Reading:
 
 class _Equivalent:
     def __init__(self, path: Path, circuit: Circuit) -> None:
-        self._circuit = circuit
+        self._circuit, self._phases = circuit, Phases(circuit)
         self.draft = Draft(path, kv=dict(circuit.kv))
         live = {b: v for b, v in circuit.voltage.items() if max(map(abs, v.values()), default=0) > _DEAD_PU}
         self._patterns = {bus: balance.pattern(voltage) for bus, voltage in live.items()}
@@ -55,6 +56,9 @@ class _Equivalent:
         for unit in circuit.active:
             if unit.kind not in ("load", "vsource"):
                 self.draft.generation[unit.bus] -= unit.solved
+            if unit.kind != "vsource":
+                of = "load" if unit.kind == "load" else "gen"
+                self.draft.add_phases(unit.bus, of, (abs(unit.nominal) * share for share in shares(unit)))
         self._add_notes()
 
     def _add_sources(self) -> None:
@@ -102,9 +106,10 @@ class _Equivalent:
             km = None
         more = {"tap": round(tap, 9), "length_km": km, "closed": elements[0].closed}
         siemens = 2 * y * tap**2 / (1 + 1 / rise) / kv**2
-        self.draft.add_line(
-            start, end, z * rise * kv**2, siemens, rating_a=_rating(elements, end, kv), **more
-        )
+        if rating := _rating(elements, end, kv):
+            rating *= self._phases.usable_share(elements, start)
+        more |= self._phases.keys(elements, start, end)
+        self.draft.add_line(start, end, z * rise * kv**2, siemens, rating_a=rating, **more)
 
     def _add_star(self, buses: list[str], elements: list[Passive], found: balance.Branch) -> None:
         """Three windings meet at a star point on the upstream bus's voltage."""
@@ -113,7 +118,12 @@ class _Equivalent:
         draft.kv[star] = kv
         shared = found.impedance[0, 1] / found.gain.prod()
         draft.add_line(
-            start, star, shared * kv**2, found.admittance / kv**2, rating_a=_rating(elements, start, kv)
+            start,
+            star,
+            shared * kv**2,
+            found.admittance / kv**2,
+            rating_a=_rating(elements, start, kv),
+            vector_group="three windings",
         )
         for end, gain, z in zip(ends, found.gain, found.impedance.diagonal(), strict=True):
             ohm = (z - shared * gain**2) * draft.kv[end] ** 2
@@ -169,6 +179,7 @@ class _Equivalent:
             if distance < _TOLERANCE_PU / 2:
                 break
         _, feeder, solution = min(tries, key=lambda attempt: attempt[0])
+        feeder = feeder.model_copy(update={"notes": (*feeder.notes, *self._phases.compared(feeder))})
         return compared(self.draft.path, feeder, reference, solution)
 
     def _with_loads(self, *, nominal: bool) -> Draft:

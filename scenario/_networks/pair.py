@@ -21,6 +21,8 @@ _NOTES_TITLE = "What peerwatt dropped or approximated when it read this network:
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
 
 _REQUIRED = {"buses": ("bus", "kv", "is_slack"), "lines": ("from_bus", "to_bus", "r_ohm", "x_ohm")}
+_OF_PHASES = re.compile(r"\w+_share_|[rxgb]0_|vector_group|on_phases")
+_TEXTS = ("vector_group", "on_phases")
 _ALWAYS_WRITTEN = {"p_kw", "q_kvar", "rating_a", "length_km", "closed"}
 # Each column, and what a blank cell stands for.
 _DEFAULTS: dict[str, dict[str, Any]] = {
@@ -89,7 +91,7 @@ def _open(files: dict[str, Path], *, sheets: bool) -> dict[str, Table]:
 
 def _strange_columns(table: Table, kind: str, file: Path, notes: list[str]) -> Iterator[Problem]:
     """A near miss of an absent column would be read as zeros, so it is an error. Others are only noted."""
-    absent = [name for name in _DEFAULTS[kind] if not table.has(name)]
+    absent = [name for name in _DEFAULTS[kind] if not table.has(name) and not _OF_PHASES.match(name)]
     ignored = []
     for column in table.unknown_columns(list(_DEFAULTS[kind])):
         if near := difflib.get_close_matches(column.lower(), absent, n=1, cutoff=0.7):
@@ -123,6 +125,8 @@ def _column(table: Table, name: str, default: Any, *, required: bool) -> list[An
         return table.texts(name)
     if not table.has(name):
         return [default] * len(table)
+    if name in _TEXTS:
+        return [cell or None for cell in table.texts(name)]
     if isinstance(default, bool):
         return table.flags(name, blank=default)
     numbers = table.numbers(name, blank=None if required else math.nan)

@@ -7,12 +7,14 @@ import cmath
 import logging
 import math
 import warnings
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+from peerwatt.scenario._feeder import PHASES
 from peerwatt.scenario._networks.checks import listed
 from peerwatt.scenario._networks.draft import Draft, missing_extra
 from peerwatt.scenario._networks.nominal import compared, solve
@@ -26,6 +28,7 @@ _GENERATORS = {"sgen": 1, "asymmetric_sgen": 1, "gen": 1, "storage": -1, "svc": 
 _FROZEN = ("gen", "storage", "ward", "xward", "svc", "ssc", "dcline")
 _BRANCHES = ("line", "trafo", "trafo3w", "impedance", "switch")
 _REFUSED = ("tcsc", "vsc", "vsc_stacked", "vsc_bipolar", "b2b_vsc", "line_dc")
+_SWITCH_PU = 1e-6
 _BUS_COLUMNS = ("bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus")
 
 
@@ -41,6 +44,7 @@ def read(path: Path) -> Reading:
     draft = Draft(path)
     topology = Topology(net, draft)
     _add_powers(net, draft)
+    _add_phases(net, draft)
     _add_notes(net, draft, skipped)
     feeder = draft.finish()
 
@@ -79,6 +83,7 @@ def _solve(path: Path, net: Any) -> None:
         problems += [Problem(str(path), key, message) for key, message in _unfit(net)]
         if problems:
             raise InputError(problems)
+        _keep_rated_switches(net)
         pandapower.runpp(net, numba=False, max_iteration=50)
     except InputError:
         raise
@@ -89,6 +94,14 @@ def _solve(path: Path, net: Any) -> None:
     except Exception as error:
         message = f"pandapower cannot solve this network ({type(error).__name__}: {error})"
         raise refusal(path, message, "Check that pandapower.runpp solves it") from None
+
+
+def _keep_rated_switches(net: Any) -> None:
+    """pandapower fuses the buses of a switch with no impedance, which would lose its current."""
+    switch = net.switch
+    if "in_ka" in switch:
+        rated = (switch.et == "b") & switch.closed.astype(bool) & (switch.in_ka > 0) & ~(switch.z_ohm > 0)
+        switch.loc[rated, "z_ohm"] = _SWITCH_PU * net.bus.vn_kv[switch.bus[rated]].to_numpy() ** 2
 
 
 def _in_service(net: Any, kind: str) -> Any:
@@ -141,6 +154,26 @@ def _add_powers(net: Any, draft: Draft) -> None:
     for bus, power in _results(net, "shunt"):
         if cmath.isfinite(shunt := power / net.res_bus.vm_pu[int(bus)] ** 2):
             draft.shunt[bus] += shunt
+
+
+def _add_phases(net: Any, draft: Draft) -> None:
+    """What else is at the bus of an asymmetric element is equal on its phases."""
+    for of, kind, totals in (
+        ("load", "asymmetric_load", draft.load),
+        ("gen", "asymmetric_sgen", draft.generation),
+    ):
+        uneven: defaultdict[str, complex] = defaultdict(complex)
+        for unit in _in_service(net, kind).itertuples():
+            kva = [
+                1000 * unit.scaling * complex(getattr(unit, f"p_{x}_mw"), getattr(unit, f"q_{x}_mvar"))
+                for x in PHASES
+            ]
+            uneven[str(unit.bus)] += sum(kva)
+            # Each of a delta's powers is between a phase and the next.
+            sizes = [(abs(kva[at]) + abs(kva[at - (unit.type == "delta")])) / 2 for at in range(3)]
+            draft.add_phases(str(unit.bus), of, sizes)
+        for bus, total in uneven.items():
+            draft.add_phases(bus, of, [abs(totals[bus] - total) / 3] * 3)
 
 
 def _add_loads(net: Any, draft: Draft) -> None:

@@ -2,13 +2,16 @@
 
 import cmath
 import math
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from itertools import repeat
 from typing import Any
 
 from pandapower.pypower import idx_brch as column
 from pandapower.pypower.idx_bus import BASE_KV, BUS_TYPE, NONE, REF, VA, VM
 
 from peerwatt.scenario._networks.draft import Draft
+from peerwatt.scenario._networks.pandapower_phases import line_zero_sequence, transformer_windings
 from peerwatt.scenario._text import refusal
 
 # pandapower's converters write 99999 kA and the like for "no rating".
@@ -30,6 +33,10 @@ class Topology:
         self.voltage: dict[str, complex] = {}
         """pandapower's solution at each of the draft's buses."""
         self.switch_loss_kw = 0.0
+        self._switches: defaultdict[tuple[str, int], list[tuple[int, float]]] = defaultdict(list)
+        for switch in net.switch.itertuples():
+            if getattr(switch, "in_ka", 0) > 0:
+                self._switches[switch.et, switch.element].append((switch.bus, switch.in_ka))
         self._add_buses()
         self._add_lines()
         self._add_transformers()
@@ -71,7 +78,8 @@ class Topology:
         hanging = []
         for line, row in self._elements("line"):
             ends = [self._name.get(int(row[end])) for end in (column.F_BUS, column.T_BUS)]
-            more = {"rating_a": 1000 * line.max_i_ka * line.df * line.parallel, "length_km": line.length_km}
+            rating = self._derated("line", line, 1000 * line.max_i_ka * line.df * line.parallel)
+            more = {"rating_a": rating, "length_km": line.length_km, **line_zero_sequence(line)}
             if None not in ends and line.in_service:
                 self._add(row, ends[0], ends[1], **more)
                 continue
@@ -84,12 +92,15 @@ class Topology:
 
     def _add_transformers(self) -> None:
         for unit, row in self._elements("trafo"):
-            rating = _amperes(unit.sn_mva * unit.parallel * unit.df, unit.vn_lv_kv)
+            rating = self._derated(
+                "trafo", unit, _amperes(unit.sn_mva * unit.parallel * unit.df, unit.vn_lv_kv)
+            )
+            wound = transformer_windings(unit, self._draft)
             if unit.in_service:
                 name = f"trafo {unit.Index} open end"
-                self._add_with_ends(row, name, name, rating)
+                self._add_with_ends(row, name, name, rating, **wound)
             else:
-                self._add(row, str(unit.hv_bus), str(unit.lv_bus), rating_a=rating, closed=False)
+                self._add(row, str(unit.hv_bus), str(unit.lv_bus), rating_a=rating, closed=False, **wound)
         units, rows = self._net.trafo3w, self._rows("trafo3w")
         for position, unit in enumerate(units.itertuples()):
             for side, row in zip(("hv", "mv", "lv"), rows[position :: len(units)], strict=True):
@@ -97,25 +108,40 @@ class Topology:
                 names = [f"trafo3w {unit.Index} star", f"trafo3w {unit.Index} {side} open end"]
                 if unit.in_service:
                     start, end = names[::-1] if side == "hv" else names
-                    self._add_with_ends(row, start, end, rating)
+                    self._add_with_ends(
+                        row, start, end, rating * _allowed(unit), vector_group="three windings"
+                    )
         added = [name for name in self._draft.kv if name.startswith("trafo")]
         self._draft.note("Added {} inside transformers.", "bus", added)
 
-    def _add_with_ends(self, row: Any, start: str, end: str, rating: float) -> None:
+    def _add_with_ends(self, row: Any, start: str, end: str, rating: float, **more: Any) -> None:
         """The names are for nodes of pandapower's own: star points, and the ends behind open switches."""
         nodes = int(row[column.F_BUS]), int(row[column.T_BUS])
         if all(self._nodes[node, BUS_TYPE] != NONE for node in nodes):
             first = self._name.get(nodes[0]) or self._add_bus(start, nodes[0])
             second = self._name.get(nodes[1]) or self._add_bus(end, nodes[1])
-            self._add(row, first, second, rating)
+            self._add(row, first, second, rating, **more)
 
     def _add_other_branches(self) -> None:
         for kind in ("impedance", "switch"):
-            for row in self._rows(kind):
+            for row, rating in zip(self._rows(kind), self._switch_ratings(kind), strict=False):
                 start, end = (self._name.get(int(row[end])) for end in (column.F_BUS, column.T_BUS))
-                self._add(row, start, end, closed=bool(row[column.BR_STATUS]))
+                self._add(row, start, end, rating, closed=bool(row[column.BR_STATUS]))
                 if kind == "switch":
                     self.switch_loss_kw += 1000 * (row[column.PF] + row[column.PT])
+
+    def _switch_ratings(self, kind: str) -> Iterable[float]:
+        if kind != "switch" or "in_ka" not in self._net.switch:
+            return repeat(0.0)
+        return list(1000 * self._net.switch.in_ka[self._net._impedance_bb_switches])
+
+    def _derated(self, kind: str, unit: Any, amperes: float) -> float:
+        """A branch carries no more than it is allowed, nor than its switches do."""
+        amperes = amperes * _allowed(unit) if amperes < _UNRATED_A else math.inf
+        for bus, in_ka in self._switches.get((kind[0], unit.Index), ()):
+            at_hv = kind == "trafo" and bus == unit.hv_bus
+            amperes = min(amperes, 1000 * in_ka * (unit.vn_hv_kv / unit.vn_lv_kv if at_hv else 1))
+        return amperes
 
     def _add(self, row: Any, start: str | None, end: str | None, rating_a: float = 0, **more: Any) -> None:
         draft = self._draft
@@ -146,6 +172,11 @@ def _series(row: Any) -> complex:
 
 def _charging(row: Any) -> complex:
     return complex(row[column.BR_G], row[column.BR_B])
+
+
+def _allowed(unit: Any) -> float:
+    percent = getattr(unit, "max_loading_percent", None)
+    return percent / 100 if isinstance(percent, int | float) and 0 < percent < 100 else 1.0
 
 
 def _amperes(mva: float, kv: float) -> float:

@@ -146,7 +146,7 @@ def test_a_store_chooses_its_modes_again(tmp_path):
     """It sells 5 kWh in the first hour, and takes 5 / 0.81 kWh of the other's 12 in the next three."""
     result = cleared(REGRESSIONS / "battery-mode-gap", tmp_path / "out")
     assert result.summary["total_cost"] == pytest.approx(0.05 * (12 + 5 - 5 / 0.81), abs=1e-5)
-    assert "charge and discharge at once" in result.summary["warnings"][0]
+    assert "cannot go both ways at once" in result.summary["warnings"][0]
 
 
 def test_a_cost_near_zero_does_not_blow_up_the_gap(tmp_path):

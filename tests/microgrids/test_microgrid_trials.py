@@ -40,8 +40,11 @@ def test_the_cheapest_schedule_is_found_and_the_run_warns_unless_it_proves_that(
 
 
 def test_with_one_trial_the_first_commitments_are_kept(tmp_path):
-    result = run(case("mg-unit-left-off", "cascade.trials=1"), tmp_path)
-    assert {event["stage"] for event in result.events() if event["event"] == "round"} == {"relax", "polish"}
+    result = run(case("mg-unit-left-off", "cascade.trials=1"), tmp_path / "one")
+    assert (
+        result.summary["total_cost"]
+        > 1.005 * run(case("mg-unit-left-off"), tmp_path / "all").summary["total_cost"]
+    )
     assert "proven only to within" in result.summary["warnings"][0]
 
 

@@ -10,7 +10,7 @@ import peerwatt
 
 SIGNATURES = {
     "build": "data, base='.'",
-    "load": "case, overrides=None, *, day=0",
+    "load": "case, overrides=None, *, day=None",
     "open_result": "folder",
     "report": "result, other=None, *, out=None",
     "run": "scenario, *, out=None, force=False, seed=0, faults=(), simulate=False, after=None, warm=None, "
