@@ -2,7 +2,8 @@
 
     python benchmarks/european_lv.py [--simulate] [--seed 0] [--out DIR]
 
-Its 55 homes are each on one phase, and half have PV. pandapower's three-phase flow then judges the schedule.
+Its 55 homes keep their phases. Each peaks at 3 kW, and half have PV, so that the upper voltage limit binds.
+pandapower's three-phase flow then judges the schedule.
 """
 
 import argparse
@@ -19,6 +20,8 @@ import pandapower.networks
 
 import peerwatt
 
+_HOME_MW = 0.003
+
 
 def timed(*arguments):
     started = time.monotonic()
@@ -29,10 +32,10 @@ def timed(*arguments):
 def in_pandapower(net, result, scenario):
     """[intervals, buses, phases], and the highest loading."""
     phases, voltages, loading = {agent.id: agent.phase for agent in scenario.agent}, [], 0
-    loads = net.asymmetric_load
+    loads, schedule = net.asymmetric_load, result.rows("schedule")
     for interval in range(scenario.horizon.intervals):
         loads[loads.filter(regex="^[pq]_._").columns] = 0.0
-        for row in result.rows("schedule"):
+        for row in schedule:
             if row["interval"] == interval:
                 columns = [f"p_{phases[row['agent']]}_mw", f"q_{phases[row['agent']]}_mvar"]
                 loads.loc[loads.bus == int(row["bus"]), columns] = -row["p_kw"] / 1e3, -row["q_kvar"] / 1e3
@@ -46,6 +49,9 @@ def in_pandapower(net, result, scenario):
 
 def measure(folder, args):
     net = pandapower.networks.ieee_european_lv_asymmetric("on_peak_566")
+    loads = net.asymmetric_load
+    for column in ("p_a_mw", "p_b_mw", "p_c_mw"):
+        loads[column] = _HOME_MW * (loads[column] > 0)
     pandapower.to_json(net, str(folder / "net.json"))
     case, out = folder / "case", folder / "result"
     times = {

@@ -49,6 +49,8 @@ def write_table(path: Path, table: Table) -> None:
 
 
 def _cell(value: Any) -> Any:
+    if value is None or type(value) is int:
+        return value
     if isinstance(value, float):
         return repr(float(value) + 0.0) if math.isfinite(value) else ""  # adding 0.0 turns -0.0 into 0.0
     if isinstance(value, str):

@@ -27,7 +27,8 @@ SOLAR = ("pv_1", "pv_3", "pv_5", "pv_8")
 _LARGEST_HOUSEHOLD_KW = 15
 _SHAPES = PROFILES / "hourly_90d.csv"
 _DAY = "2016-07-26"
-_FULL_MESH_AGENTS = 40
+_FULL_MESH_AGENTS = 60
+"""Up to about here, the rounds that a full mesh saves outweigh its links."""
 _MANY_PROCESSES = 200
 
 _OPENING = """\

@@ -201,7 +201,9 @@ def _add_notes(net: Any, draft: Draft, skipped: list[str]) -> None:
         frozen = frozen[~frozen.slack.astype(bool)] if kind == "gen" else frozen
         draft.note("Fixed {} at the power of pandapower's solution.", kind, frozen.index)
     for kind in ("asymmetric_load", "asymmetric_sgen"):
-        template = "The model is unbalanced. Its balanced equivalent sums the phases of {}."
+        template = (
+            "The model is unbalanced. Where no agent has a phase, its equivalent sums the phases of {}."
+        )
         draft.note(template, kind, _in_service(net, kind).index)
     loads = _in_service(net, "load")
     varying = loads.index[loads.filter(regex="^const_").fillna(0).any(axis=1)]
