@@ -32,7 +32,7 @@ class PhaseBranches:
         """[buses, phases]. The others are modelled, but carry nothing."""
 
         # The balanced equivalent of n wires has 3/n times a wire's impedance, and n/3 times its rating.
-        wires = np.array([len(line.on_phases or PHASES) for line in lines], dtype=int)
+        wires = np.array(wiring.wires, dtype=int)
         own, self.rating = balanced.impedance * wires / 3, balanced.rating * 3 / wires
         siemens = 1 / np.array([bus.kv for bus in feeder.buses]) ** 2 * balanced.base_kva / 1000
         stated = np.array([complex(line.r0_ohm or 0, line.x0_ohm or 0) for line in lines], dtype=complex)
@@ -91,14 +91,15 @@ class PhaseBranches:
     @cached_property
     def no_load(self) -> Complexes:
         voltage = np.tile(self.feeder.slack_pu * SEQUENCES[1], self.balanced.bus_count) * ~self.free
-        voltage[self.free] = -self.factors.solve((self.admittance @ voltage)[self.free])
+        if self.free.any():
+            voltage[self.free] = -self.factors.solve((self.admittance @ voltage)[self.free])
         return np.asarray(voltage)
 
     def voltage(self, kva: Complexes, start: Complexes | None = None) -> Complexes:
         """For injections [intervals, nodes], by iteration on one factorisation. NaN where that fails."""
         voltage = np.array(np.broadcast_to(self.no_load if start is None else start, kva.shape))
         power, now = 3 * kva[:, self.free] / self.balanced.base_kva, voltage[:, self.free]
-        moving = np.arange(len(kva))
+        moving = np.arange(len(kva) if now.size else 0)
         with np.errstate(all="ignore"):
             for _ in range(_MOST_STEPS if now.size else 0):
                 last = now[moving]
@@ -118,7 +119,7 @@ class PhaseBranches:
     @cached_property
     def even(self) -> Floats:
         """[buses, phases]: equal shares on those that reach each bus."""
-        return np.asarray(self.live / np.maximum(self.live.sum(axis=1, keepdims=True), 1))
+        return np.asarray(self.live / self.live.sum(axis=1, keepdims=True))
 
     def nominal(self, load: Floats, generation: Floats) -> Complexes:
         """[intervals, buses, phases]: injections from these shares, one an interval, of the feeder's own."""

@@ -1,7 +1,7 @@
 """What a feeder's phases are like: which reach each bus, how transformers are wound, and what is earthed."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from peerwatt.scenario._feeder import PHASES, Feeder, Line
 from peerwatt.scenario._networks.checks import adjacency, listed, reach
 
 ZERO_SEQUENCE_RATIO = 3.0
-"""Of a line that states none: about that of a cable whose neutral is two thirds of a phase."""
+"""Of a line that states none."""
 PHASE_DOUBT = "On single phases, the three-phase model is"
 """How a reader's note begins if the source tool disagrees."""
 _GROUP = re.compile(r"([DYZ])(N?)([DYZ])(N?)(\d\d?)?", re.IGNORECASE)
@@ -60,7 +60,19 @@ class Wiring:
 
     @cached_property
     def phases(self) -> dict[str, str]:
-        """Those that reach each bus."""
+        """Those that reach each bus. Where none does, the model has all three, as the equivalent does."""
+        return {bus: own or "abc" for bus, own in self._reaching.items()}
+
+    @cached_property
+    def wires(self) -> list[int]:
+        """The number of each closed line's phases in the model."""
+        reached = [self._reaching[line.from_bus] and self._reaching[line.to_bus] for line in self._lines]
+        return [
+            len((own and line.on_phases) or PHASES) for line, own in zip(self._lines, reached, strict=True)
+        ]
+
+    @cached_property
+    def _reaching(self) -> dict[str, str]:
         found = dict.fromkeys(self._feeder.index, "")
         for phase in PHASES:
             edges = [(one.from_bus, one.to_bus) for one in self._lines if phase in (one.on_phases or phase)]
@@ -79,7 +91,7 @@ class Wiring:
                 earths += [line.from_bus] * wound.earths_from + [line.to_bus] * wound.earths_to
         return self._feeder.index.keys() - set(reach(adjacency(edges), earths))
 
-    def obstacles(self, single_phase: Mapping[str, object] | None = None) -> Iterator[str]:
+    def obstacles(self, single_phase: Iterable[str] = ()) -> Iterator[str]:
         """What the three-phase model cannot represent, with something on one phase at those buses."""
         for line, group in zip(self._lines, self.groups, strict=True):
             name = f"{line.from_bus}-{line.to_bus}"
@@ -87,8 +99,10 @@ class Wiring:
                 yield f"branch {name} ({group})"
             elif abs((line.shift_deg + 15) % 30 - 15) > 1e-3:
                 yield f"the phase shift of {line.shift_deg:.3g}° in branch {name}"
+        if buses := [bus for bus, own in self._reaching.items() if not own]:
+            yield f"{listed('bus', buses)}, which no phase of the slack reaches"
         uneven = {bus.id for bus in self._feeder.buses if bus.shares("load") or bus.shares("gen")}
-        if buses := sorted(self.unearthed & {*uneven, *(single_phase or ())}):
+        if buses := sorted(self.unearthed & {*uneven, *single_phase}):
             yield f"single phases at {listed('bus', buses)}, with no earthed winding to give a neutral"
 
     def assumptions(self, ratio: float) -> Iterator[str]:

@@ -13,13 +13,14 @@ from peerwatt._init.limits import Limits
 from peerwatt._init.spelling import comments, inline, quoted
 from peerwatt.scenario._cases import SCENARIO_FILE
 from peerwatt.scenario._faults import Faults
-from peerwatt.scenario._feeder import Feeder
+from peerwatt.scenario._feeder import PHASES, Feeder
 from peerwatt.scenario._load import load_scenario
 from peerwatt.scenario._networks import read_feeder
 from peerwatt.scenario._networks.pair import write_feeder
 from peerwatt.scenario._series import parse_zone
 from peerwatt.scenario._tables.timeline import MINUTE
 from peerwatt.scenario._text import refusal
+from peerwatt.scenario._wiring import Wiring
 from peerwatt.schema._errors import InputError, Problem
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".ods", ".nem12", ".dat")
@@ -74,8 +75,11 @@ def write_market(
         if timezone
         else '# timezone = "Europe/Berlin"  # needed if the clocks change'
     )
+    phases = _phases(feeder) if feeder else {}
     agents = [
-        line for export, bus in zip(exports, buses, strict=True) for line in _agent(export, exports, bus)
+        line
+        for export, bus in zip(exports, buses, strict=True)
+        for line in _agent(export, exports, bus, phases.get(bus))
     ]
 
     def write(horizon: dict[str, Any], limits: Limits) -> None:
@@ -165,10 +169,17 @@ def _buses(exports: Sequence[Export], feeder: Feeder | None) -> list[str | None]
     return [export.path.stem if export.path.stem in feeder.index else next(free) for export in exports]
 
 
-def _agent(export: Export, exports: Sequence[Export], bus: str | None) -> Iterator[str]:
+def _phases(feeder: Feeder) -> dict[str | None, str]:
+    """Of the buses whose load is all on one phase."""
+    shares = {} if any(Wiring(feeder).obstacles()) else {bus.id: bus.shares("load") for bus in feeder.buses}
+    return {bus: PHASES[own.index(1)] for bus, own in shares.items() if own and 1 in own}
+
+
+def _agent(export: Export, exports: Sequence[Export], bus: str | None, phase: str | None) -> Iterator[str]:
     shared = sum(other.path.stem == export.path.stem for other in exports) > 1
     yield f"\n[[agent]]\nid = {quoted(export.path.name if shared else export.path.stem)}"
     yield from [f"bus = {quoted(bus)}"] if bus else ()
+    yield from [f"phase = {quoted(phase)}"] if phase else ()
     yield from comments(export.notes)
     for kind, own in (("load", export.loads), ("pv", export.plants)):
         for series in own:

@@ -261,7 +261,7 @@ class MarketScenario(ScenarioBase):
         return bool(feeder and (feeder.by_phase or feeder.max_unbalance or any(a.phase for a in self.agent)))
 
     def phase_obstacles(self) -> list[str]:
-        single = {str(agent.bus): agent for agent in self.agent if agent.phase in PHASES}
+        single = [str(agent.bus) for agent in self.agent if agent.phase in PHASES]
         return list(Wiring(self.feeder.network).obstacles(single)) if self.feeder else []
 
     def completed(self) -> Self:
@@ -372,11 +372,11 @@ class MarketScenario(ScenarioBase):
         if feeder.manager and feeder.model != "linear" and not obstacles:
             message = f"{show(feeder.model)} cannot hold limits on each phase"
             yield Finding(("feeder", "model"), message, 'Use "linear", or set by_phase = false')
-        reaching = Wiring(feeder.network).phases
+        reaching = {} if obstacles else Wiring(feeder.network).phases
         for at, agent in enumerate(self.agent):
             if agent.phase in PHASES and agent.phase not in (own := reaching.get(str(agent.bus), "abc")):
                 message = f"phase {agent.phase} does not reach bus {show(agent.bus)}"
-                yield Finding(("agent", at, "phase"), message, f"It has {listing(list(own)) or 'none'}")
+                yield Finding(("agent", at, "phase"), message, f"It has {listing(list(own))}")
 
     def _reputations_are_of_pairs(self, _: object) -> Findings:
         ids, seen = dict.fromkeys(agent.id for agent in self.agent), set()

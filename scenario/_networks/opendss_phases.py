@@ -119,12 +119,10 @@ def _line(elements: Sequence[Passive], start: str, end: str) -> dict[str, Any]:
     if not phases or phases != [node for node in far if node in _NODES]:
         return {"vector_group": "phases that change places"}
     count, keys = len(phases), {"on_phases": "".join(PHASES[node - 1] for node in phases)}
+    # Lines that each hold some of the phases are in parallel only with those of the same phases.
+    each = sum(len({node for _, node in one.nodes} & set(_NODES)) for one in elements) / len(elements)
     try:
-        loops = (
-            1 / sum(1 / _zero_sequence(one) for one in elements)
-            if count > 1 and len(elements[0].nodes) > 2
-            else 0j
-        )
+        loops = count / each / sum(1 / _zero_sequence(one) for one in elements) if count > 1 else 0j
     except (np.linalg.LinAlgError, ZeroDivisionError):
         loops = 0j
     stated = {"r0_ohm": loops.real, "x0_ohm": loops.imag} if loops else {}

@@ -107,3 +107,8 @@ def test_init_gives_each_load_its_phase(tmp_path):
     scenario = peerwatt.load(tmp_path / "new")
     assert [(agent.id, agent.phase) for agent in scenario.agent] == [("end.a", "a"), ("end.b", "b")]
     assert scenario.feeder.by_phase
+
+
+def test_a_feeder_of_one_bus_has_phases_too(tmp_path):
+    result = cleared(market([roof("a", bus="0")], grid=GRID, feeder={"network": chain(1)}), tmp_path)
+    assert injected(result)["roof a"] == approx(20, abs=0.01)

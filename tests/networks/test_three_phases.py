@@ -37,6 +37,8 @@ LATERALS = """new line.two x.1.3 y.1.3 phases=2 r1=.4 x1=.1 r0=1.5 x0=.4 length=
 new line.one y.3 z.3 phases=1 r1=.9 x1=.1 r0=.9 x0=.1 length=.1 normamps=40
 new load.y bus1=y.1 phases=1 kv=.231 kw=2 pf=1 vminpu=.5 vmaxpu=2
 new load.z bus1=z.3 phases=1 kv=.231 kw=6 pf=1 vminpu=.5 vmaxpu=2"""
+SINGLES = "".join(f"new line.w{n} x.{n} y.{n} phases=1 r1=.1 x1=.01 r0=.1 x0=.01\n" for n in (1, 2, 3))
+SINGLES += "new load.y bus1=y.2 phases=1 kv=.231 kw=9 pf=1 vminpu=.5 vmaxpu=2"
 NEUTRAL = """new line.four x.1.2.3.0 y.1.2.3.4 phases=4 length=.1 units=km cmatrix=[0|0 0|0 0 0|0 0 0 0]
 ~ rmatrix=[.5|.05 .5|.05 .05 .5|.05 .05 .05 .7] xmatrix=[.8|.7 .8|.7 .7 .8|.7 .7 .7 .8]
 new load.y bus1=y.3.4 phases=1 kv=.231 kw=9 pf=1 vminpu=.5 vmaxpu=2"""
@@ -69,7 +71,7 @@ def opendss(path):
 @pytest.mark.parametrize(
     ("windings", "more", "group"),
     [
-        ("conns=[delta wye]", "", "Dyn1"),
+        ("conns=[delta wye]", SINGLES, "Dyn1"),
         ("conns=[delta wye] leadlag=euro taps=[1.025 1]", LATERALS, "Dyn11"),
         ("conns=[wye wye]", LATERALS, "YNyn0"),
         ("conns=[wye wye] taps=[1 1.05]", NEUTRAL, "YNyn0"),
