@@ -126,7 +126,7 @@ def _column(table: Table, name: str, default: Any, *, required: bool) -> list[An
     if not table.has(name):
         return [default] * len(table)
     if name in _TEXTS:
-        return [cell or None for cell in table.texts(name)]
+        return [(cell.lower() if name == "on_phases" else cell) or None for cell in table.texts(name)]
     if isinstance(default, bool):
         return table.flags(name, blank=default)
     numbers = table.numbers(name, blank=None if required else math.nan)

@@ -68,6 +68,9 @@ def by_day(
     columns = clock_columns(table.columns)
     if not columns or any(day.hour or day.minute for day in days):
         return None
+    order = [label if isinstance(label, int) else label.total_seconds() for label in columns.values()]
+    if order == sorted(order, reverse=True):
+        columns = dict(reversed(columns.items()))
     labels = list(columns.values())
     if isinstance(labels[0], timedelta):
         times = [label for label in labels if isinstance(label, timedelta)]

@@ -13,19 +13,21 @@ from peerwatt.scenario._tables.table import SEPARATOR, Table
 from peerwatt.schema._errors import InputError, Problem
 
 _MARKET_TIME = timezone(timedelta(hours=10))
+_OPENING = re.compile(
+    r'^\W*(?:100"?[,;\t][ "]*NEM12|200"?[,;\t].*[a-z].*\n"?300"?[,;\t][ "]*\d{8}\b)',
+    re.IGNORECASE | re.MULTILINE,
+)
 
 
 def is_nem12(text: str) -> bool:
-    return bool(
-        re.match(r'\s*("?100"?[,;\t]"?NEM12|"?200"?[,;\t].*\n"?300"?[,;\t])', text[:2000], re.IGNORECASE)
-    )
+    return bool(_OPENING.search(text[:2000]))
 
 
 def read_nem12(text: str, path: Path) -> Table:
     units: dict[str, str] = {}
     rows: dict[tuple[str, datetime], tuple[int, dict[str, str]]] = {}
     meter, channel, minutes = "", "", 0
-    delimiter = next(mark for mark in text if mark in ",;\t")
+    delimiter = max(",;\t", key=lambda mark: len(re.findall(rf'(?m)^"?[123]00"?{mark}', text[:2000])))
     for number, raw in enumerate(csv.reader(text.split("\n"), delimiter=delimiter), 1):
         cells = [cell.strip() for cell in raw] or [""]
         try:

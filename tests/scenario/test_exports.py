@@ -329,3 +329,15 @@ def test_init_names_every_export_that_it_cannot_read(tmp_path, capsys):
         (tmp_path / f"{name}.csv").write_text(half_hours("time,one,two", cells=",1"))
     assert main(["init", str(tmp_path / "case"), "--meters", str(tmp_path)]) == 2
     assert capsys.readouterr().err.count("which column") == 2 and not (tmp_path / "case").exists()
+
+
+@pytest.mark.parametrize("text", [NEM12.replace(",", ", "), f"sep=,\n{NEM12}"], ids=["spaces", "hint"])
+def test_nem12_as_an_editor_leaves_it(tmp_path, text):
+    keys = {"horizon": {"start": "2024-03-04 23:00+10:00"}, "reference": {"series": "E1"}}
+    assert series_from(tmp_path, text, **keys) == pytest.approx([0.45, 0.55])
+
+
+def test_one_row_a_day_with_its_columns_backwards(tmp_path):
+    hours = range(24, 0, -1)
+    text = f"Date,{','.join(map('{:02}:00'.format, hours))}\n2024-03-04,{','.join(map(str, hours))}"
+    assert series_from(tmp_path, text, reference={"series": "value"}) == [1, 2]
