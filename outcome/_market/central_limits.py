@@ -59,7 +59,13 @@ class CentralLimits:
         beyond[:, ~self._power_flow.limited] = -1
         holds = solved and beyond.max() <= _VOLTAGE_SLACK and loading.max(initial=0) <= 1 + _LOADING_SLACK
         if not holds:
-            _mark_worst(self._buses, beyond, 0.003)
+            if (
+                self._feeder.by_phase
+            ):  # Such feeders have a bus every few metres, whose rows are all but equal.
+                for phase in range(3):
+                    _mark_worst(self._buses[:, phase::4], beyond[:, phase::4], -_VOLTAGE_SLACK, 1)
+            else:
+                _mark_worst(self._buses, beyond, 0.003)
             _mark_worst(self._lines, loading - 1, 0.05)
             self._steadiness = min(1.5 * self._steadiness, 1.0)
         return bool(holds)
@@ -121,9 +127,9 @@ class CentralLimits:
         raise PowerFlowError((0,), "the load that no agent steers is more than the feeder can carry")
 
 
-def _mark_worst(marked: np.ndarray, excess: Floats, near: float) -> None:
+def _mark_worst(marked: np.ndarray, excess: Floats, near: float, most: int = _NEW_LIMITS) -> None:
     for row, values in zip(marked, excess, strict=True):
-        worst = np.argsort(-np.where(row, -np.inf, values))[:_NEW_LIMITS]
+        worst = np.argsort(-np.where(row, -np.inf, values))[:most]
         row[worst[values[worst] > -near]] = True
 
 
