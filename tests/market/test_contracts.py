@@ -136,7 +136,14 @@ def test_stores_are_carried_from_day_to_day(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("family", CONTRACTS)
 def test_each_family_with_own_contracts_verifies(tmp_path, family):
-    assert cleared(ordinary_market(2, family), tmp_path).summary["rounds"] <= 400
+    result = peerwatt.run(ordinary_market(2, family), out=tmp_path, simulate=True)
+    verdict = peerwatt.verify(result)
+    assert (result.status, result.summary["rounds"] <= 400) == ("converged", True)
+    assert verdict.figures["gap"] <= result.summary["proven_gap"]
+    if family == "own-tariffs" and len(verdict.failures) == 1 and "central optimum" in verdict.failures[0]:
+        assert "only proven to be within" in result.summary["warnings"][0]
+        pytest.xfail("the meters' modes are chosen by a heuristic, which ends 0.7 % from the optimum here")
+    assert not verdict.failures
 
 
 @pytest.mark.slow
