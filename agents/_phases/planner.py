@@ -78,10 +78,10 @@ class Planner:
         if problems:
             raise InputError(problems)
 
-    def cheapest_with(self, plan: Floats, requests_kw: Floats) -> Floats:
-        """The cheapest plan that draws exactly this from each phase in each interval."""
-        window = Window(self.setting, plan, range(self.form.intervals), self.forecast)
-        change = requests_kw - self.form.requests(plan)
+    def cheapest_with(self, plan: Floats, requests_kw: Floats, now: int = 0) -> Floats:
+        """The cheapest plan that draws exactly this from each phase, and is as `plan` before `now`."""
+        window = Window(self.setting, plan, range(now, self.form.intervals), self.forecast)
+        change = (requests_kw - self.form.requests(plan))[now:]
         window.lp.set_bounds(window.change, change, change)
         _be_reluctant(window)
         return window.plan(window.lp.solve())

@@ -161,8 +161,8 @@ def _gain(day: Day, deal: Deal, before_kw: Floats, moved_kw: Floats) -> float | 
                 now, plan, preliminary, agent.scheduled_kw[:, now], forward
             )
         own = day.ledger.deals_of(deal.agent)
-        before = preliminary if deal is own[0] else planner.cheapest_with(final, before_kw)
-        after = final if deal is own[-1] else planner.cheapest_with(final, before_kw + moved_kw)
+        before = preliminary if deal is own[0] else planner.cheapest_with(final, before_kw, now)
+        after = final if deal is own[-1] else planner.cheapest_with(final, before_kw + moved_kw, now)
     except SolverError:
         return None
     return (

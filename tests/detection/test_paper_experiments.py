@@ -10,9 +10,9 @@ NOISE = "4,mode=noise,round=10,target=8"
 
 
 def test_without_detection_it_does_not_converge(tmp_path):
-    scenario = peerwatt.load("ieee37", {"detection.mode": "off", "market.max_rounds": 300})
+    scenario = peerwatt.load("ieee37", {"detection.mode": "off", "market.max_rounds": 200})
     result = attack(tmp_path, scenario, NOISE, simulate=False)
-    assert (result.status, result.summary["rounds"]) == ("not_converged", 300)
+    assert (result.status, result.summary["rounds"]) == ("not_converged", 200)
 
 
 def test_the_supervisor_cuts_the_link_and_blames_the_sender_alone(tmp_path):

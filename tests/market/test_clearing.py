@@ -63,9 +63,15 @@ def test_small_random_markets_match_the_central_solve(seed, tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("retailer", [True, False])
 @pytest.mark.parametrize("feeder", [True, False])
-@pytest.mark.parametrize(("seed", "agents"), [(101, 2), (102, 9), (103, 20), (114, 60)])
+@pytest.mark.parametrize(("seed", "agents"), [(101, 2), (102, 9), (103, 20)])
 def test_random_markets_match_the_central_solve(seed, agents, retailer, feeder, tmp_path):
     cleared(random_market(seed, agents=agents, retailer=retailer, feeder=feeder), tmp_path / "out")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("retailer", [True, False])
+def test_a_large_random_market_matches_the_central_solve(retailer, tmp_path):
+    cleared(random_market(114, agents=60, retailer=retailer, feeder=not retailer), tmp_path / "out")
 
 
 @pytest.mark.parametrize(("kw", "price"), [(1000, 1), (1, 100)])

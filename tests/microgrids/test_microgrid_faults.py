@@ -85,7 +85,7 @@ def test_a_noisy_operator_loses_only_its_target(tmp_path):
 @pytest.mark.parametrize("algorithm", ["parallel", "hierarchical"])
 def test_a_crash_even_while_the_others_sign_leaves_them_a_schedule(tmp_path, algorithm):
     case = scenario([microgrid("a"), microgrid("b", 30)], price=(0.2,), cascade={"algorithm": algorithm})
-    last = run(case, tmp_path).summary["rounds"]
+    last = max(event["round"] for event in run(case, tmp_path).events() if event["event"] == "finished")
     for round in (1, last - 2, last - 1, last):
         result = run(case, tmp_path / str(round), f"crash:agent=b,round={round}")
         assert (result.summary["status"], result.summary["absent"]) == ("converged", ["b"])

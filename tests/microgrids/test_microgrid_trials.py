@@ -34,7 +34,7 @@ def case(name, *settings):
 def test_the_cheapest_schedule_is_found_and_the_run_warns_unless_it_proves_that(tmp_path, name, cost, rounds):
     result = run(case(name), tmp_path)
     summary = result.summary
-    assert summary["total_cost"] == approx(cost, abs=0.03) and summary["rounds"] <= rounds
+    assert summary["total_cost"] == approx(cost, rel=1e-4, abs=0.02) and summary["rounds"] <= rounds
     assert summary["bound"] <= verified(result)["central_cost"] + 1e-3
     assert bool(summary["warnings"]) == (summary["proven_gap"] > 0.005) == ("loop" not in name)
 

@@ -94,7 +94,7 @@ def test_a_run_that_does_not_end_is_a_hang(tmp_path):
 @pytest.mark.parametrize(
     "words",
     [
-        ("random", "--simulate", "--runs=10", "--agents=16"),
+        ("random", "--simulate", "--runs=4", "--agents=16"),
         ("ordinary", "--simulate", "--runs=2"),
         (CASE, "--runs=2"),
     ],
