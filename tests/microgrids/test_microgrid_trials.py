@@ -40,11 +40,8 @@ def test_the_cheapest_schedule_is_found_and_the_run_warns_unless_it_proves_that(
 
 
 def test_with_one_trial_the_first_commitments_are_kept(tmp_path):
-    result = run(case("mg-unit-left-off", "cascade.trials=1"), tmp_path / "one")
-    assert (
-        result.summary["total_cost"]
-        > 1.005 * run(case("mg-unit-left-off"), tmp_path / "all").summary["total_cost"]
-    )
+    result = run(case("mg-three-units", "cascade.trials=1"), tmp_path)
+    assert result.summary["total_cost"] > 1.005 * 677.53
     assert "proven only to within" in result.summary["warnings"][0]
 
 
