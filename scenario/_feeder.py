@@ -1,11 +1,12 @@
 """A network as every reader delivers it: its balanced equivalent, and what tells its phases apart."""
 
 from functools import cached_property
-from typing import Literal
+from typing import Literal, TypeAlias
 
 from pydantic import BaseModel, ConfigDict
 
 PHASES = ("a", "b", "c")
+Phase: TypeAlias = Literal["a", "b", "c", "abc"]
 
 
 class _Frozen(BaseModel):

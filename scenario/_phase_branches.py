@@ -12,8 +12,10 @@ from scipy.sparse.linalg import splu
 
 from peerwatt.protocol._program import Complexes, Flags, Floats
 from peerwatt.scenario._branches import Branches
+from peerwatt.scenario._common import FeederSection
 from peerwatt.scenario._feeder import PHASES, Feeder
 from peerwatt.scenario._wiring import ZERO_SEQUENCE_RATIO, Windings, Wiring
+from peerwatt.schema._values import spread
 
 SEQUENCES = np.exp(-2j * np.pi / 3) ** np.outer(np.arange(3), np.arange(3))
 """The phasors of the zero, the positive and the negative sequence."""
@@ -120,6 +122,11 @@ class PhaseBranches:
     def even(self) -> Floats:
         """[buses, phases]: equal shares on those that reach each bus."""
         return np.asarray(self.live / self.live.sum(axis=1, keepdims=True))
+
+    def background(self, section: FeederSection, intervals: int) -> Complexes:
+        """[intervals, buses, phases]: the injections that are on the feeder besides the agents'."""
+        load = spread(section.background_load, intervals)
+        return self.nominal(load, spread(section.background_generation, intervals))
 
     def nominal(self, load: Floats, generation: Floats) -> Complexes:
         """[intervals, buses, phases]: injections from these shares, one an interval, of the feeder's own."""

@@ -5,7 +5,9 @@ its own is wired. That one's voltage is the positive sequence. The quantities wh
 line's three currents and then, if there is a limit on it, each bus's negative over its positive sequence.
 """
 
+from copy import copy
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,7 +18,6 @@ from peerwatt.netmanager._three_phase import ThreePhaseModel
 from peerwatt.protocol._program import Complexes, Floats
 from peerwatt.scenario._market.schema import MarketFeeder
 from peerwatt.scenario._phase_branches import SEQUENCES, PhaseBranches
-from peerwatt.schema._values import spread
 
 _LAST_STEP, _MOST_STEPS = 1e-6, 60
 
@@ -24,19 +25,23 @@ _LAST_STEP, _MOST_STEPS = 1e-6, 60
 class PhasePowerFlow(PowerFlow):
     """Arrays have points in place of buses, and wires in place of lines.
 
-    power-grid-model is the judge. With `quick`, the same equations are solved from the last solution instead.
+    power-grid-model is the judge. A `quick` copy solves the same equations from its last solution instead.
     """
 
-    def __init__(self, section: MarketFeeder, *, quick: bool = False) -> None:
-        self._section, self._quick = section, quick
+    def __init__(self, section: MarketFeeder) -> None:
+        self._section, self._quick = section, False
         self._phases = phases = PhaseBranches(section.network, section.line_zero_sequence_ratio)
         self.branches, self._rating = phases.balanced, np.repeat(phases.rating, 3)
         self.limited = _points(phases.live & phases.free.reshape(-1, 3), False)
         self._last: Complexes | None = None
 
+    def quick(self) -> Self:
+        other = copy(self)
+        other._quick = True
+        return other
+
     def background(self, intervals: int) -> Floats:
-        shares = (self._section.background_load, self._section.background_generation)
-        kva = _points(self._phases.nominal(*(spread(share, intervals) for share in shares)), 0)
+        kva = _points(self._phases.background(self._section, intervals), 0)
         return np.stack([kva.real, kva.imag])
 
     def bounded(self, flow: Flow) -> Complexes:

@@ -26,7 +26,7 @@ class Physics:
 
     def steering(self) -> tuple[PowerFlow, Sensitivity | PhasePowerFlow]:
         """A power flow to solve in every round, and its derivatives."""
-        if self._section.by_phase:
-            quick = PhasePowerFlow(self._section, quick=True)
+        if isinstance(self.judge, PhasePowerFlow):
+            quick = self.judge.quick()
             return quick, quick
         return self.judge, Sensitivity(self._section.network)

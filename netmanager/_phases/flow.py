@@ -13,7 +13,6 @@ from peerwatt.protocol._program import Complexes, Floats
 from peerwatt.scenario._feeder import Bus, Feeder
 from peerwatt.scenario._phase_branches import PhaseBranches
 from peerwatt.scenario._phases.schema import Coupling, PhaseScenario
-from peerwatt.schema._values import spread
 
 _REGULATOR_STEPS = 6
 _ROTATION = np.exp(2j * np.pi / 3) ** np.arange(3)
@@ -44,9 +43,7 @@ def background_injections(scenario: PhaseScenario) -> Complexes:
     """[intervals, buses, phases] in kVA: the feeder's own loads and generation."""
     if scenario.feeder is None:
         return np.zeros((scenario.horizon.intervals, 1, 3), dtype=complex)
-    section, intervals = scenario.feeder, scenario.horizon.intervals
-    shares = (spread(share, intervals) for share in (section.background_load, section.background_generation))
-    return PhaseBranches(section.network).nominal(*shares)
+    return PhaseBranches(scenario.feeder.network).background(scenario.feeder, scenario.horizon.intervals)
 
 
 def background_requests(scenario: PhaseScenario) -> Floats:

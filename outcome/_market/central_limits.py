@@ -59,9 +59,8 @@ class CentralLimits:
         beyond[:, ~self._power_flow.limited] = -1
         holds = solved and beyond.max() <= _VOLTAGE_SLACK and loading.max(initial=0) <= 1 + _LOADING_SLACK
         if not holds:
-            if (
-                self._feeder.by_phase
-            ):  # Such feeders have a bus every few metres, whose rows are all but equal.
+            if self._feeder.by_phase:
+                # Such feeders have a bus every few metres, whose rows are all but equal.
                 for phase in range(3):
                     _mark_worst(self._buses[:, phase::4], beyond[:, phase::4], -_VOLTAGE_SLACK, 1)
             else:

@@ -121,10 +121,10 @@ class MarketReport(SchemeReport):
         )
 
     def _contracts(self) -> Iterator[Block]:
-        keys, rows = list(Contracted.model_fields), []
+        schedules, rows = self.schedule.by("agent"), []
         for agent in self.scenario.agent:
-            own = [getattr(agent, key) for key in keys]
-            if agent.id in (schedules := self.schedule.by("agent")) and own != [None, None, 0, None, None]:
+            if agent.has_own_terms and agent.id in schedules:
+                own = [getattr(agent, key) for key in Contracted.model_fields]
                 kw = schedules[agent.id].total("p_kw")
                 rows.append(
                     (agent.id, *map(_span, own), *(cell(max(most, 0.0)) for most in (-kw.min(), kw.max())))

@@ -13,10 +13,10 @@ import numpy as np
 from peerwatt.devices._kinds import KINDS
 from peerwatt.devices._shiftable_load import ShiftableLoad
 from peerwatt.outcome._stored import StoredResult
-from peerwatt.protocol._phases.messages import PHASES
 from peerwatt.scenario._common import FeederSection, ScenarioBase
+from peerwatt.scenario._feeder import PHASES
 from peerwatt.scenario._load import parse_scenario, plain
-from peerwatt.scenario._market.contract import Contracted, HomeBattery
+from peerwatt.scenario._market.contract import HomeBattery
 from peerwatt.scenario._market.schema import Agent, MarketScenario
 from peerwatt.scenario._phases.schema import PhaseScenario
 from peerwatt.schema._errors import InputError, Problem
@@ -76,8 +76,8 @@ def _fitting_market(scenario: ScenarioBase, result: StoredResult) -> MarketScena
 
 
 def _has_own_contract(agent: Agent) -> bool:
-    keys = any(getattr(agent, key) != spec.default for key, spec in Contracted.model_fields.items())
-    return keys or not all(one.grid_charge and one.grid_discharge for one in agent.devices_of(HomeBattery))
+    free = all(one.grid_charge and one.grid_discharge for one in agent.devices_of(HomeBattery))
+    return agent.has_own_terms or not free
 
 
 class _Cleared:

@@ -13,7 +13,6 @@ import numpy as np
 from peerwatt.protocol._fields import pack_floats, read, read_floats
 from peerwatt.protocol._program import Body, Floats, Violation
 
-PHASES = ("a", "b", "c")
 LEDGER_VERSION = 2
 """Version 1 is the same, with no forward stage."""
 

@@ -37,6 +37,10 @@ class Contracted(Portfolio):
     max_export_kw: Series | None = None
     """Most power fed in at its meter."""
 
+    @property
+    def has_own_terms(self) -> bool:
+        return any(getattr(self, key) != spec.default for key, spec in Contracted.model_fields.items())
+
     def tariff(self, grid: Grid | None) -> Grid | None:
         own = {key: price for key in ("buy_price", "sell_price") if (price := getattr(self, key)) is not None}
         return grid.model_copy(update=own) if grid and own else grid

@@ -8,7 +8,7 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 from peerwatt.devices._kinds import device_loc, with_devices
 from peerwatt.devices._renewable import Renewable
 from peerwatt.scenario._common import FeederSection, Grid, ScenarioBase
-from peerwatt.scenario._feeder import PHASES
+from peerwatt.scenario._feeder import PHASES, Phase
 from peerwatt.scenario._market.contract import Contracted, in_market
 from peerwatt.scenario._references import AgentTable
 from peerwatt.scenario._wiring import ZERO_SEQUENCE_RATIO, Wiring
@@ -56,7 +56,7 @@ class _Named(Section):
 class Agent(Contracted, _Named):
     bus: str | None = None
     """Where it is wired. Needed with a feeder."""
-    phase: Literal["a", "b", "c", "abc"] | None = None
+    phase: Phase | None = None
     """The phase that it is on, or `abc`. If any agent has one, the limits hold on each phase."""
     partners: tuple[str, ...] | None = None
     """Whom it will trade with. By default everyone. A link needs both ends to allow it."""

@@ -10,6 +10,7 @@ from peerwatt.devices._device import Device
 from peerwatt.devices._kinds import Portfolio, extended, with_devices
 from peerwatt.devices._renewable import Renewable
 from peerwatt.scenario._common import NO_ARBITRAGE, FeederSection, Grid, ScenarioBase
+from peerwatt.scenario._feeder import Phase
 from peerwatt.schema._rules import (
     Finding,
     Findings,
@@ -24,7 +25,6 @@ from peerwatt.schema._wording import show, suggest
 
 OPERATOR_ID = "operator"
 
-Phase: TypeAlias = Literal["a", "b", "c", "abc"]
 Confidence: TypeAlias = Annotated[float, Field(ge=0, lt=1)]
 
 

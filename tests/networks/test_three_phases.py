@@ -51,7 +51,7 @@ def street(tmp_path, windings="conns=[delta wye]", more=""):
 
 def in_phases(feeder, **keys):
     section = MarketFeeder(network=feeder, by_phase=True, background_load=1, background_generation=1, **keys)
-    return PhasePowerFlow(section), PhasePowerFlow(section, quick=True)
+    return (judge := PhasePowerFlow(section)), judge.quick()
 
 
 def phase_voltages(feeder):
