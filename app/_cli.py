@@ -6,6 +6,7 @@ JSON object whatever happens, and all else that anything prints goes to stderr.
 
 import argparse
 import importlib
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -27,6 +28,10 @@ COMMANDS = {
     "node": "Run one participant from its own files",
     "keygen": "Make your own key pair",
     "merge": "Merge the participants' own outputs into one result",
+    "split": "Turn a scenario into a community's public file, host and owners",
+    "host": "Host one market of a community",
+    "join": "Take part in a community's market as one owner",
+    "settle": "Bill what the meters show was really delivered",
     "soak": "Repeat a run under faults, and check each one",
     "report": "Write a run's report, or set two runs side by side",
     "watch": "Follow a run in the browser",
@@ -45,6 +50,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     # Set before numpy is imported, and inherited by every participant.
     os.environ.update(ONE_THREAD)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # A name may have letters that the locale lacks.
+            stream.reconfigure(errors="backslashreplace")
     try:
         if "--json" not in words:
             status = _attempt(words, None)[0]

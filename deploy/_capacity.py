@@ -13,7 +13,7 @@ from peerwatt.schema._errors import InputError, Problem
 
 _MB = 1 << 20
 _SHARED_BYTES = 300 * _MB
-_PROCESS_BYTES = 25 * _MB
+_PROCESS_BYTES = 18 * _MB
 _PEER_BYTES = _MB // 8
 _BASE_FILES = 32
 _FILES_A_PEER = 3

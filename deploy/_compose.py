@@ -8,8 +8,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from peerwatt import __version__
-from peerwatt.deploy._events import safe_name
 from peerwatt.deploy._files import DATA, NODE, ROSTER, SECRET
+from peerwatt.outcome._text import safe_name
 from peerwatt.protocol._program import Part
 from peerwatt.protocol._record import BUS
 
@@ -33,6 +33,8 @@ class Source:
     """A built-in case, or None for the folder `scenario` beside the file."""
     written_by: str
     tag: str = __version__
+    base: str = "python:3.11-slim"
+    """Its Python must be able to install the versions that the context pins."""
 
     @property
     def image(self) -> str:
@@ -88,7 +90,7 @@ def _mounts(services: Mapping[str, str], mode: str) -> str:
 _COMPOSE = """\
 # Written by `{source.written_by}`. `docker-compose up` clears the market and leaves a folder in results/.
 #   PEERWATT_OPTIONS  faults, seed and settings, as in "--fault loss:rate=0.2 --seed 3"
-#   PEERWATT_BASE     the base image, where python:3.11-slim cannot be pulled
+#   PEERWATT_BASE     the base image, where {source.base} cannot be pulled
 # `docker-compose --profile watch up` also serves a live view on http://127.0.0.1:8765.
 
 x-confined: &confined
@@ -122,7 +124,7 @@ services:
       context: {source.context}
       dockerfile: {source.dockerfile}
       args:
-        BASE: ${{PEERWATT_BASE:-python:3.11-slim}}
+        BASE: ${{PEERWATT_BASE:-{source.base}}}
     user: "0"
     cap_add: [CHOWN, DAC_OVERRIDE, FOWNER, FSETID]
     network_mode: none

@@ -22,7 +22,7 @@ from peerwatt.deploy._compose import (
 from peerwatt.deploy._events import PARTICIPANTS, is_live, participant_folder
 from peerwatt.deploy._files import DATA, NODE, ROSTER, Stored, write_participants, write_stored, write_whole
 from peerwatt.deploy._hosts import Hosts, listening_address
-from peerwatt.deploy._image import write_context
+from peerwatt.deploy._image import base_image, write_context
 from peerwatt.deploy._plan import plan, with_bus
 from peerwatt.outcome._folder import SCENARIO, new_folder
 from peerwatt.outcome._write import store_scenario
@@ -95,7 +95,7 @@ def provision(
     _make_room(folder, force)
     (folder / PARTICIPANTS).mkdir(mode=0o700)
     write_run(folder, order, setups, addresses, own_keys)
-    source = replace(PROVISIONED, tag=write_context(folder / PROVISIONED.context))
+    source = replace(PROVISIONED, tag=write_context(folder / PROVISIONED.context), base=base_image())
     write_whole(
         folder / COMPOSE, compose_file(order.processes(BUS), source, seed=order.seed, faults=order.faults)
     )

@@ -1,34 +1,20 @@
 """Each participant's folder and its `events.jsonl`: naming them, writing events, and following them."""
 
 import fcntl
-import hashlib
 import json
-import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
 
 from peerwatt.outcome._events import EVENTS
+from peerwatt.outcome._text import safe_name
 from peerwatt.protocol._codec import plain
 from peerwatt.protocol._record import Event
 
-_PLAIN = re.compile(r"[a-z0-9]+(-[a-z0-9]+)*")
-_LONGEST = 24
 PARTICIPANTS = "participants"
 
 _encode = json.JSONEncoder(default=plain).encode
-
-
-def safe_name(id: str) -> str:
-    """An id is any text, and never reaches a folder, service or host as it is.
-
-    The name has lower-case letters, digits and hyphens. Distinct ids get distinct names, on any file system.
-    """
-    if len(id) <= _LONGEST and _PLAIN.fullmatch(id):
-        return id
-    stem = "-".join(re.findall(r"[a-z0-9]+", id.lower()))[:_LONGEST].strip("-") or "id"
-    return f"{stem}--{hashlib.sha256(id.encode(errors='replace')).hexdigest()[:10]}"
 
 
 def participant_folder(folder: Path, id: str) -> Path:

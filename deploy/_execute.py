@@ -1,6 +1,7 @@
 """Runs a cast on this machine, as real processes or on the simulator."""
 
 import json
+import os
 import time
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -20,6 +21,7 @@ from peerwatt.scenario._common import Runtime
 
 _START_S = 2.0
 _START_S_EACH = 0.2
+_PROCESSES_A_CORE = 50
 _FLUSH_S = 0.5
 
 
@@ -40,6 +42,7 @@ def execute(
     event in the calling thread. Bad faults raise `InputError` before anything starts.
     """
     parts = with_bus(parts, transport)
+    runtime = runtime if simulate else _for_a_crowd(runtime, len(parts))
     start_s = runtime.patience_s + _START_S + _START_S_EACH * len(parts)
     setups = plan(parts, runtime, seed=seed, faults=faults, start_s=start_s)
     folder = Path(folder).absolute()
@@ -49,6 +52,13 @@ def execute(
         if simulate:
             return _simulate(setups, folder, seed, on_event)
         return launch(setups, folder, on_event)
+
+
+def _for_a_crowd(runtime: Runtime, processes: int) -> Runtime:
+    """Where many processes share a core, each waits long for its turn, and asking after it only adds work."""
+    crowding = max(processes / (_PROCESSES_A_CORE * (os.cpu_count() or 1)), 1.0)
+    longer = {key: crowding * getattr(runtime, key) for key in ("patience_s", "round_limit_s")}
+    return runtime.model_copy(update=longer)
 
 
 class _EventFiles:

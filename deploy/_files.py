@@ -189,26 +189,8 @@ def write_participants(
         bus = Bus.model_construct(id=hub, address=addresses[hub], public_key=keys[hub])
         addresses, listen = {}, {hub: listen[hub]}
     for id, setup in zip(ids, setups, strict=True):
-        part, patience, home = setup.part, setup.patience, participant_folder(folder, id)
-        node = NodeFile.model_construct(
-            format_version=2 if bus else 1,
-            run_id=setup.run_id,
-            id=id,
-            role=part.role,
-            program=part.program,
-            seed=setup.seed,
-            patience_s=patience.silence_s,
-            start_patience_s=patience.start_s,
-            round_limit_s=patience.round_s,
-            faults=setup.fault_texts,
-            public_key=keys[id],
-            listen=listen.get(id),
-            bus=None if id == hub else bus,
-            peers={p: Peer.model_construct(address=addresses.get(p), public_key=keys[p]) for p in part.peers},
-        )
-        home.mkdir(parents=True, exist_ok=True)
-        write_whole(home / NODE, json.dumps(node.model_dump(exclude_none=True), indent=2) + "\n")
-        write_stored(home / DATA, DataFile.model_construct(data=dict(part.data)), mode=0o600)
+        home = participant_folder(folder, id)
+        write_node(home, setup, keys, None if id == hub else bus, listen.get(id), addresses)
         if id in identities:
             write_identity(home / SECRET, identities[id])
         try:
@@ -216,6 +198,37 @@ def write_participants(
         except OSError:
             shutil.copyfile(folder / ROSTER, home / ROSTER)
     return keys
+
+
+def write_node(
+    home: Path,
+    setup: Setup,
+    keys: Mapping[str, str],
+    bus: Bus | None,
+    listen: str | None = None,
+    addresses: Mapping[str, str] | None = None,
+) -> None:
+    """One participant's own two files."""
+    part, patience, addresses = setup.part, setup.patience, addresses or {}
+    node = NodeFile.model_construct(
+        format_version=2 if bus or part.role == BUS else 1,
+        run_id=setup.run_id,
+        id=part.id,
+        role=part.role,
+        program=part.program,
+        seed=setup.seed,
+        patience_s=patience.silence_s,
+        start_patience_s=patience.start_s,
+        round_limit_s=patience.round_s,
+        faults=setup.fault_texts,
+        public_key=keys[part.id],
+        listen=listen,
+        bus=bus,
+        peers={p: Peer.model_construct(address=addresses.get(p), public_key=keys[p]) for p in part.peers},
+    )
+    home.mkdir(parents=True, exist_ok=True)
+    write_stored(home / DATA, DataFile.model_construct(data=dict(part.data)), mode=0o600)
+    write_whole(home / NODE, json.dumps(node.model_dump(exclude_none=True), indent=2) + "\n")
 
 
 @dataclass(frozen=True)

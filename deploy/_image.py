@@ -5,6 +5,7 @@ import importlib.metadata
 import importlib.util
 import re
 import shutil
+import sys
 from contextlib import suppress
 from pathlib import Path
 
@@ -26,12 +27,18 @@ _SUBPACKAGES = (
 )
 
 
+def base_image() -> str:
+    """The context pins the versions that are installed here, and an older Python may not have those."""
+    return f"python:{sys.version_info[0]}.{sys.version_info[1]}-slim"
+
+
 def write_context(folder: Path) -> str:
     """Returns a tag that changes with the code, so that no image of other code is taken for this one."""
     _copy("peerwatt", folder, skip=_SUBPACKAGES)
     for name in _SUBPACKAGES:
         _copy(f"peerwatt.{name}", folder)
-    shutil.copyfile(folder / "peerwatt/deploy/Dockerfile", folder / "Dockerfile")
+    recipe = (folder / "peerwatt/deploy/Dockerfile").read_text()
+    (folder / "Dockerfile").write_text(re.sub(r"(?m)^ARG BASE=.*", f"ARG BASE={base_image()}", recipe))
     needs = [need for need in importlib.metadata.requires("peerwatt") or () if "extra ==" not in need]
     project = {
         "build-system": {"requires": ["setuptools>=77"], "build-backend": "setuptools.build_meta"},

@@ -37,19 +37,24 @@ def plan(
 ) -> list[Setup]:
     """The setups of one run, under a fresh run id. `start_s` is the default start patience."""
     _check_links([part for part in parts if part.role != BUS])
-    parsed = check_faults(faults, parts)
-    patience = Patience(runtime.patience_s, runtime.start_patience_s or start_s, runtime.round_limit_s)
-    run_id = secrets.token_hex(8)
-    return [
-        Setup(
-            run_id,
-            replace(part, peers=tuple(part.peers), data=as_json(dict(part.data))),
-            derive_seed(seed, part.id),
-            patience,
-            tuple(text for text, fault in parsed if part.id in (actors(fault) or (part.id,))),
-        )
-        for part in parts
-    ]
+    parsed, run_id = check_faults(faults, parts), secrets.token_hex(8)
+    return [set_up(part, run_id, patience_of(runtime, start_s), seed, parsed) for part in parts]
+
+
+def patience_of(runtime: Runtime, start_s: float) -> Patience:
+    return Patience(runtime.patience_s, runtime.start_patience_s or start_s, runtime.round_limit_s)
+
+
+def set_up(
+    part: Part, run_id: str, patience: Patience, seed: int, faults: Sequence[tuple[str, Fault]]
+) -> Setup:
+    return Setup(
+        run_id,
+        replace(part, peers=tuple(part.peers), data=as_json(dict(part.data))),
+        derive_seed(seed, part.id),
+        patience,
+        tuple(text for text, fault in faults if part.id in (actors(fault) or (part.id,))),
+    )
 
 
 def check_faults(texts: Sequence[str], parts: Sequence[Part]) -> list[tuple[str, Fault]]:

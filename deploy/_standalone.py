@@ -17,8 +17,8 @@ from peerwatt.protocol._schemes import program_path
 from peerwatt.protocol._setup import load_program
 from peerwatt.schema._errors import InputError, Problem
 
-_WARNINGS = ("lost", "rejected", "fault", "decision")
-_ALWAYS = (*_WARNINGS, "started", "finished", "key_mismatch")
+_WARNINGS = ("lost", "rejected", "fault", "decision", "differs")
+_ALWAYS = (*_WARNINGS, "started", "finished", "key_mismatch", "joined")
 _ROUTINE_S = 10.0
 """Any other kind of event is shown at most this often."""
 _TICK_S = 0.05

@@ -10,6 +10,7 @@ import itertools
 import os
 import re
 import shutil
+import sys
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
@@ -34,6 +35,7 @@ _SET_ASIDE = ".replaced"
 
 def new_folder(name: str, parent: Path = Path("results")) -> Path:
     """Makes `results/<name>-<time>`, with a number after it if another run was there first."""
+    name = name.encode(sys.getfilesystemencoding(), "replace").decode(sys.getfilesystemencoding())
     stem = re.sub(r"[^\w.-]+", "_", name).strip("._-")[:60] or "run"
     stem += time.strftime("-%Y%m%d-%H%M%S")
     for number in itertools.count(1):

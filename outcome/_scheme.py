@@ -53,6 +53,8 @@ class Verdict:
 
     figures: Mapping[str, Any]
     failures: Sequence[str]
+    unchecked: Sequence[str] = ()
+    """The checks that this folder does not hold enough to make."""
 
     @property
     def ok(self) -> bool:

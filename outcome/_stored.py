@@ -60,6 +60,11 @@ class StoredResult:
         """Whether it holds successive markets, each in a folder of its own."""
         return "days_cleared" in self.summary
 
+    @property
+    def side(self) -> str | None:
+        """In a community, whose result it is: the `host`'s or a `member`'s."""
+        return self.summary.get("side")
+
     def has(self, name: str) -> bool:
         return (self.folder / name).is_file()
 

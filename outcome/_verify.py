@@ -24,7 +24,7 @@ def verify_result(result: StoredResult) -> Verdict:
         verdict = _judge(result)  # How far off it stopped is worth knowing.
     except InputError:
         return Verdict(_NO_FIGURES, [failure])
-    return Verdict(verdict.figures, [failure, *verdict.failures])
+    return Verdict(verdict.figures, [failure, *verdict.failures], verdict.unchecked)
 
 
 def _judge(result: StoredResult) -> Verdict:
@@ -32,6 +32,8 @@ def _judge(result: StoredResult) -> Verdict:
     if result.summary["scheme"] != scheme:
         return Verdict(_NO_FIGURES, [f"the summary's scheme is not the scenario's, which is {scheme}"])
     verify = scheme_module(scheme, "outcome", "verify").verify
+    if result.side:
+        from peerwatt.outcome._community.verify import verify
     try:
         verdict: Verdict = verify(result)
     except (LookupError, ValueError, TypeError) as error:

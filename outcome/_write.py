@@ -31,6 +31,8 @@ class Conditions:
     simulated: bool = False
     warm: bool = False
     transport: str = DIRECT
+    side: str | None = None
+    """In a community, whose result it is: the `host`'s or a `member`'s."""
 
 
 @contextmanager
@@ -48,11 +50,16 @@ def claim_for(
 
 
 def write_result(
-    folder: Path, scenario: ScenarioBase, record: RunRecord, conditions: Conditions, wall_s: float
+    folder: Path,
+    scenario: ScenarioBase,
+    record: RunRecord,
+    conditions: Conditions,
+    wall_s: float,
+    outcome: Outcome | None = None,
 ) -> dict[str, Any]:
     """Writes every file into a folder that was claimed, and returns the summary."""
     merge_events(folder)
-    outcome = _assemble(scenario, record)
+    outcome = outcome or _assemble(scenario, record)
     if outcome.status != "converged" and not outcome.rounds:
         # Nobody finished, but the log knows how far it got.
         outcome = replace(outcome, rounds=last_round(folder))
@@ -91,6 +98,7 @@ def _summarise(
     answer = {
         "format_version": FORMAT_VERSION,
         "scheme": scenario.scheme,
+        **({"side": conditions.side} if conditions.side else {}),
         "case": scenario.name,
         "status": outcome.status,
         "reason": outcome.reason,

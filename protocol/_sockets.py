@@ -135,6 +135,8 @@ class Line:
     def __init__(self, sockets: Sockets, kind: int, name: str, contact: Contact, patience_s: float) -> None:
         self.trouble = ""
         """What to tell, if no handshake has succeeded since one failed over keys."""
+        self.refused = False
+        """Whether the contact has ever turned our key away."""
         self._sockets, self._kind, self._name, self._contact = sockets, kind, name, contact
         self._retry_ms = max(int(100 * patience_s), 1000)
         self._hang_ups, self._connected_at = 0, 0.0
@@ -153,11 +155,11 @@ class Line:
             else:
                 self._sockets.report.counters["dropped"] += 1
 
-    def close(self) -> None:
+    def close(self, *, linger: bool = True) -> None:
         if self._lookup:
             self._lookup.stop()
         self._sockets.watch(self.socket, None)
-        self.socket.close(_LINGER_MS)
+        self.socket.close(_LINGER_MS * linger)
 
     def _dial(self) -> None:
         sockets = self._sockets
@@ -211,6 +213,7 @@ class Line:
         if event == _SUCCEEDED:
             self.trouble = ""
         elif event == _REFUSED:
+            self.refused = True
             self._doubt(f"{name!r} refuses our key: its files hold a stale public key for us")
         elif event == _GARBLED or self._hang_ups >= _HANG_UPS:
             self._doubt(f"{name!r} fails the handshake: our files may hold a stale public key for it")

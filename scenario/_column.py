@@ -27,6 +27,8 @@ _FACTORS = {
     "cents": 1e-2,
     "cents_per_kWh": 1e-2,
 }
+LEAVE = "leave"
+"""In place of a way to fill: what is missing stays NaN."""
 _ENERGIES = ("Wh", "kWh", "MWh")
 
 
@@ -143,7 +145,7 @@ class Column:
             values[present & np.isnan(values)] = blank
         is_energy = self.unit in _ENERGIES
         values *= HOUR / lengths if is_energy else 1
-        if (gaps := np.isnan(values)).any():
+        if self._fill != LEAVE and (gaps := np.isnan(values)).any():
             values[gaps] = (
                 0.0 if self._fill == "zero" else self._between(begins[gaps] + lengths[gaps] / 2, is_energy)
             )
@@ -165,13 +167,15 @@ class Column:
         times, needed = timeline.instants[known], np.union1d(begins, begins + lengths)
         missing = needed[~np.isin(needed, times)]
         beyond = missing[(missing < times[0]) | (missing > times[-1])] if len(times) else missing
-        if len(lacking := beyond if self._fill else missing):
+        if self._fill != LEAVE and len(lacking := beyond if self._fill else missing):
             self._cells(np.flatnonzero(np.isin(timeline.instants, lacking)))
             when = timeline.moment(int(lacking[0])).isoformat(" ", "minutes")
             raise Fault(
                 f"{self._subject} has no reading at {when}",
                 "A running total needs one at each end of the horizon" if len(beyond) else FILL,
             )
+        if not len(times):
+            return np.full(len(begins), np.nan)
         used = (times[1:] > needed[0]) & (times[:-1] < needed[-1])
         falls = timeline.rows[known[1:][used & (np.diff(totals) < 0)]]
         self._table.refuse(
@@ -182,12 +186,12 @@ class Column:
             ],
         )
         self._note_filled(len(missing), len(needed))
-        return np.asarray(
-            (np.interp(begins + lengths, times, totals) - np.interp(begins, times, totals)) * HOUR / lengths
-        )
+        kwh = np.interp(begins + lengths, times, totals) - np.interp(begins, times, totals)
+        unread = (self._fill == LEAVE) & (np.isin(begins, missing) | np.isin(begins + lengths, missing))
+        return np.where(unread, np.nan, kwh * HOUR / lengths)
 
     def _note_filled(self, missing: int, of: int) -> None:
-        if missing:
+        if missing and self._fill != LEAVE:
             blank, fill = self._reference.blank, self._fill
             how = (
                 "evenly"

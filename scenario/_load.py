@@ -43,7 +43,21 @@ def load_scenario(
     file = find_case(case)
     notes: list[str] = []
     data = read_toml(file, notes)
-    data.setdefault("name", file.resolve().parent.name if file.name == SCENARIO_FILE else file.stem)
+    if "community" not in data:  # Every copy of a market file has the same name, wherever it lies.
+        data.setdefault("name", file.resolve().parent.name if file.name == SCENARIO_FILE else file.stem)
+    return load_data(data, file, notes, overrides, day=day, readings=readings)
+
+
+def load_data(
+    data: dict[str, Any],
+    file: Path,
+    notes: list[str],
+    overrides: Iterable[str] = (),
+    *,
+    day: int | None = None,
+    readings: list[Reading] | None = None,
+) -> ScenarioBase:
+    """Data whose faults are laid at this file's door, and whose paths start beside it."""
     return _Loading(data, file.parent, str(file), notes).run(overrides, day, readings)
 
 
@@ -174,6 +188,10 @@ class _Loading:
         scheme = self._data.get("scheme", DEFAULT_SCHEME)
         if not isinstance(scheme, str) or scheme not in SCHEMES:
             raise self._stop(("scheme",), f"there is no scheme {show(scheme)}", suggest(str(scheme), SCHEMES))
+        if "community" in self._data:
+            from peerwatt.scenario._community.market import PublicMarket
+
+            return PublicMarket
         return scheme_class(scheme)
 
     def _limit_agents(self) -> None:

@@ -47,7 +47,7 @@ class SeriesTable(TimeFormat):
 
 
 class Reference(TimeFormat):
-    """A value that varies in time, taken from a table. It may also hold any key of `[series]`."""
+    """Written as `{ series = "column" }`. It may also hold any key of `[series]`."""
 
     series: str
     """The column."""

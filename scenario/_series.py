@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from peerwatt.scenario._calendar import LocalDay, local_day
-from peerwatt.scenario._column import Column
+from peerwatt.scenario._column import LEAVE, Column
 from peerwatt.scenario._faults import Fault, Skipped
 from peerwatt.scenario._references import Reference, SampleReference, SeriesTable, TableFormat, TimeFormat
 from peerwatt.scenario._tables import Table, read_table
@@ -142,6 +142,24 @@ class SeriesReader:
         energy = float(values.sum()) * self._length / HOUR if kind == "power" else None
         about = column.file, column.name, column.unit, source.timeline.zone_name, stamps
         self.readings[Reading(*about, float(values.min()), float(values.max()), energy)] = None
+        return values
+
+    def measured(self, reference: Reference) -> NDArray[np.float64]:
+        """Power from a meter. An interval of which any part has no reading is NaN, whatever `fill` says."""
+        spec = self._table_of(reference).model_copy(update={"fill": LEAVE})
+        source = self._open(spec)
+        timeline, begin = source.timeline, self._begin(source, spec)
+        column = Column(reference.model_copy(update={"blank": None}), timeline, "power", LEAVE, self._notes)
+        if column.unit is None and reference.scale in (1, -1):
+            self._notes.append(f"{column.file} states no unit, so it is taken to be in kW")
+        values = np.full(self._intervals, np.nan)
+        first = max((timeline.first - begin) // self._length, 0)
+        last = min(-((begin - timeline.end) // self._length), self._intervals)
+        if timeline.column is None:
+            last = min((timeline.end - begin) // self._length, self._intervals)
+        if first < last:
+            window = timeline.window(begin + first * self._length, last - first, self._length, gaps=True)
+            (values[first:last],) = column.over([window])
         return values
 
     def samples(self, reference: SampleReference, kind: Kind) -> list[NDArray[np.float64]]:

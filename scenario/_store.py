@@ -20,13 +20,17 @@ _NUMBER_LIST = re.compile(r"\[\n((?: +-?\d[\d.e+-]*,\n)+) *\]")
 
 def save_scenario(scenario: ScenarioBase, folder: Path) -> Path:
     """Returns the file. It appears whole or not at all."""
-    text = tomli_w.dumps(_table(scenario))
-    text = _NUMBER_LIST.sub(lambda match: f"[{' '.join(match[1].split())[:-1]}]", text)
+    text = toml_text(_table(scenario))
     folder = Path(folder)
     folder.mkdir(parents=True, exist_ok=True)
     partial = folder / f".{SCENARIO_FILE}.partial"
     partial.write_text(_HEADING + text, encoding="utf-8")
     return partial.replace(folder / SCENARIO_FILE)
+
+
+def toml_text(data: dict[str, Any]) -> str:
+    """With each list of numbers on one line."""
+    return _NUMBER_LIST.sub(lambda match: f"[{' '.join(match[1].split())[:-1]}]", tomli_w.dumps(data))
 
 
 def _table(model: BaseModel) -> dict[str, Any]:

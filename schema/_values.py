@@ -166,4 +166,5 @@ class Horizon(Section):
 class HasHorizon(Protocol):
     """All that a device's rules may ask of the scenario."""
 
-    horizon: Horizon
+    @property
+    def horizon(self) -> Horizon: ...

@@ -6,6 +6,7 @@ import numpy as np
 
 from peerwatt.agents._market.brief import Dispatch
 from peerwatt.coordinator._market.settling import market_terms
+from peerwatt.devices._model import DeviceRecord
 from peerwatt.protocol._program import Floats
 from peerwatt.scenario._market.schema import Agent, MarketScenario
 
@@ -15,6 +16,9 @@ def outside_plan(agent: Agent, scenario: MarketScenario) -> Dispatch:
 
     If it cannot, it is left idle, and the market has a hole. It also steers where its meter's limits need it.
     """
+    if not scenario.sees_devices:
+        injection = agent.idle_injection(scenario.horizon)
+        return at_the_meter(injection, -injection[:, 0] * bool(scenario.grid and not agent.trader))
     # These import cvxpy, which most runs are provisioned and put together without.
     from peerwatt.agents._market.local import local_problem
     from peerwatt.agents._market.owner import idle_plan
@@ -26,9 +30,15 @@ def outside_plan(agent: Agent, scenario: MarketScenario) -> Dispatch:
     return plan or idle_plan(agent, horizon, retailer=bool(scenario.grid))
 
 
+def at_the_meter(injection: Floats, grid_kw: Floats) -> Dispatch:
+    """The plan of an agent whose devices are not known. `injection` is [intervals, 2]."""
+    columns = dict(zip(("p_kw", "q_kvar"), injection.T.tolist(), strict=True))
+    return Dispatch(devices={"meter_0": DeviceRecord(cost=0.0, columns=columns)}, grid_kw=grid_kw.tolist())
+
+
 def outside_injection(agent: Agent, scenario: MarketScenario) -> Floats:
     """[intervals, 2]: that plan's kW and kvar."""
-    if not _on_its_own(agent, scenario):
+    if not scenario.sees_devices or not _on_its_own(agent, scenario):
         return agent.idle_injection(scenario.horizon)
     devices = outside_plan(agent, scenario).devices.values()
     return np.asarray(np.sum([[one.columns["p_kw"], one.columns["q_kvar"]] for one in devices], axis=0).T)

@@ -2,13 +2,14 @@
 
 It reads every table and network that the scenario names, and starts no process. A valid scenario gets a
 summary, each series' unit, zone, range and energy, and a note for all that had to be assumed. Whether it is
-feasible shows only in a run.
+feasible shows only in a run. It also takes a community's market.toml, its host's folder or an owner's.
 """
 
 import argparse
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import asdict
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from peerwatt._console import show
@@ -23,17 +24,52 @@ def arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--set", action="append", default=[], metavar="KEY=VALUE", help="change a key; repeats"
     )
+    parser.add_argument(
+        "--day", metavar="DAY", help="in a community, the day to check, as for `peerwatt host`"
+    )
+
+
+def _load(args: argparse.Namespace, readings: "list[Reading]") -> "tuple[ScenarioBase, str]":
+    """Also says what kind of file it is."""
+    from peerwatt.scenario._community import sides
+    from peerwatt.scenario._community.market import PublicMarket
+    from peerwatt.scenario._load import load_scenario
+
+    if (file := sides.side_file(Path(args.case))) is None:
+        day = sides.day_number(Path(args.case).parent, args.day)
+        scenario = load_scenario(args.case, args.set, day=day, readings=readings)
+        return scenario, "market file" if isinstance(
+            scenario, PublicMarket
+        ) else f"{scenario.scheme} scenario"
+    from peerwatt.deploy._community.premises import own_identity
+
+    folder, day = file.parent, sides.day_number(file.parent, args.day)
+    market = sides.load_market(folder, day)
+    if file.name == sides.HOST_FILE:
+        scenario, holder, key = (
+            sides.load_host(folder, day, args.set, readings),
+            "the host",
+            market.community.host_key,
+        )
+    else:
+        member = sides.member_of(folder, market)
+        scenario, holder, key = (
+            sides.load_owner(folder, day, args.set, readings),
+            member.id,
+            member.public_key,
+        )
+    if (folder / "secret.key").exists():
+        own_identity(folder, None, key, holder)
+    return scenario, f"file of {holder}"
 
 
 def main(args: argparse.Namespace) -> int:
-    from peerwatt.scenario._load import load_scenario
-
     readings: list[Reading] = []
-    scenario = load_scenario(args.case, args.set, readings=readings)
+    scenario, kind = _load(args, readings)
     counts, notes = _survey(scenario)
     horizon = scenario.horizon
     lines = [
-        f"{scenario.name}: a valid {scenario.scheme} scenario",
+        f"{scenario.name}: a valid {kind}",
         f"  horizon: {horizon.intervals} x {horizon.minutes:g} minutes"
         + f" from {horizon.start}" * bool(horizon.start),
         *(f"  {name}: {count}" for name, count in counts.items()),

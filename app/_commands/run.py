@@ -19,6 +19,7 @@ from peerwatt.schema._wording import listing
 
 if TYPE_CHECKING:
     from peerwatt._run import RunOptions
+    from peerwatt.outcome._stored import StoredResult
 
 _TOLD = ("sent", "dropped", "resent", "rejected")
 _ENDINGS = {
@@ -67,8 +68,12 @@ def main(args: argparse.Namespace) -> int:
         )
     if args.after:
         say(*(f"note: {note}" for note in result.scenario.notes if note not in scenario.notes))
+    return conclude(args, result, report=args.report)
+
+
+def conclude(args: argparse.Namespace, result: "StoredResult", *, report: bool) -> int:
     lines = [*closing_lines(result.summary), f"Files: {result.folder}"]
-    if args.report:
+    if report:
         from peerwatt.outcome._report import write_report
 
         lines.append(f"Report: {write_report(result)}")

@@ -1,6 +1,7 @@
 """Judge a result from its files alone: central optimum, balances, device limits, AC power flow.
 
-Exits 0 if it passes, 1 if it does not, and 2 if the folder cannot be read.
+The folder of a community's host or member holds only a part of the market, so the checks that could not be
+made are listed. Exits 0 if it passes, 1 if it does not, and 2 if the folder cannot be read.
 """
 
 import argparse
@@ -21,10 +22,12 @@ def main(args: argparse.Namespace) -> int:
     verdict = verify_result(open_result(args.folder))
     lines = [
         *_figures(verdict.figures),
+        *(f"Not checked: {check}" for check in verdict.unchecked),
         *(f"FAILED: {failure}" for failure in verdict.failures),
         f"{args.folder} passes." if verdict.ok else f"{args.folder} does not pass.",
     ]
-    show(args, {"ok": verdict.ok, **verdict.figures, "failures": list(verdict.failures)}, lines)
+    found = {"failures": list(verdict.failures), "unchecked": list(verdict.unchecked)}
+    show(args, {"ok": verdict.ok, **verdict.figures, **found}, lines)
     return 0 if verdict.ok else 1
 
 

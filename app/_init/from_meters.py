@@ -7,11 +7,11 @@ from itertools import cycle
 from pathlib import Path
 from typing import Any
 
-from peerwatt._init.exports import Export, read_export
 from peerwatt._init.from_feeder import feeder_lines, graph_lines, limits_of
 from peerwatt._init.limits import Limits
 from peerwatt._init.spelling import comments, inline, quoted
 from peerwatt.scenario._cases import SCENARIO_FILE
+from peerwatt.scenario._exports import Export, read_export
 from peerwatt.scenario._faults import Faults
 from peerwatt.scenario._feeder import PHASES, Feeder
 from peerwatt.scenario._load import load_scenario

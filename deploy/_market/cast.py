@@ -12,9 +12,18 @@ from peerwatt.netmanager._market.brief import Connection, ManagerBrief
 from peerwatt.protocol._program import Part
 from peerwatt.scenario._market.schema import MANAGER_ID, SUPERVISOR_ID, MarketScenario
 from peerwatt.scenario._market.size import refuse_oversized
+from peerwatt.schema._errors import InputError, Problem
 
 
 def cast(scenario: MarketScenario) -> list[Part]:
+    if not scenario.sees_devices:
+        remedy = "Run it with `peerwatt host`, and with `peerwatt join` for each owner"
+        raise InputError(Problem("", "", "this is a community's market, which holds no devices", remedy))
+    return briefed(scenario)
+
+
+def briefed(scenario: MarketScenario) -> list[Part]:
+    """In a community's market, each owner then puts its own agent into its brief."""
     refuse_oversized(scenario)
     terms, links, feeder = market_terms(scenario), link_briefs(scenario), scenario.managed_feeder
     rules = None if scenario.detection.mode == "off" else market_rules(scenario, terms)

@@ -27,6 +27,8 @@ class Connection(Record):
 class ManagerBrief(PublicBrief):
     feeder: MarketFeeder
     agents: list[Connection]
+    absent: list[str] | None = None
+    """In a community, the members who did not join."""
 
     @field_serializer("feeder")
     def _short(self, feeder: MarketFeeder) -> Any:
@@ -40,3 +42,5 @@ class ManagerOutput(Closing):
     """Each part of the price, [intervals, 2, buses]."""
     inexact: list[int] = Field(default_factory=list)
     """The intervals in which a relaxation had to be tightened."""
+    injections: dict[str, list[list[float]]] | None = None
+    """In a community, what each member said that it would inject in the round that the market closed on."""

@@ -7,6 +7,7 @@ from peerwatt.netmanager._market.brief import ManagerBrief
 from peerwatt.netmanager._market.projection import BusPrices
 from peerwatt.protocol._market.proof import Share
 from peerwatt.protocol._market.trading import Injection
+from peerwatt.protocol._program import Floats
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,7 @@ class Stand:
     prices: BusPrices
     share: Share | None
     inexact: list[int]
+    injections: Floats
 
     @property
     def due(self) -> int:

@@ -106,11 +106,16 @@ class NetworkManager:
             output = ManagerOutput(
                 status=status, rounds=self._round, out=self._out, prices=prices, inexact=stand.inexact
             )
+            if self._brief.absent is not None:
+                output = output.changed(
+                    injections=dict(zip(self._row, stand.injections.tolist(), strict=True))
+                )
             output = output.signed(self._context.notary, stand.share, stand.prices.columns)
         return self._witness.testify(output).plain()
 
     def _serve(self) -> Generator[Step, Inbox, str]:
-        inbox = yield Exchange(0, expect=dict.fromkeys(self._row, dict))
+        self._count_out(dict.fromkeys(self._brief.absent or (), "absent"))
+        inbox = yield Exchange(0, expect=dict.fromkeys(self._present(), dict))
         self._count_out(inbox.lost)
         yield self._answer(inbox.lost)
         reader = partial(Injection.read, intervals=self._terms.intervals)
@@ -150,7 +155,10 @@ class NetworkManager:
         return self._proposed is not None and self._proposed.due == self._round
 
     def _stand(self) -> Stand:
-        return Stand(self._round - 1, self._block.bus_prices, self._share(), self._block.inexact())
+        block = self._block
+        return Stand(
+            self._round - 1, block.bus_prices, self._share(), block.inexact(), self._injections.copy()
+        )
 
     def _may_stop(self, bodies: Mapping[str, Injection], *, disturbed: bool, wary: bool) -> bool:
         """Whether to close on the round before, which these bodies tell of."""

@@ -8,7 +8,7 @@ import numpy as np
 from peerwatt.agents._market.brief import Dispatch
 from peerwatt.protocol._program import Floats
 from peerwatt.scenario._market.partners import LinkCost
-from peerwatt.scenario._market.schema import Agent, MarketScenario
+from peerwatt.scenario._market.schema import Agent, MarketScenario, Trader
 from peerwatt.schema._values import spread
 
 BILL_ITEMS = ("p2p", "grid", "network", "fees", "own_cost", "total")
@@ -48,7 +48,7 @@ class Account:
         self._payments -= self._hours * float(sold @ trade.price)
         self._fees += trade.link.fee * kwh
         self._link_cost += trade.link.own[side] * kwh
-        if self.agent.trader:
+        if isinstance(self.agent.trader, Trader):
             self._link_cost += self._hours * self.agent.trader.cost_quadratic * float(sold @ sold)
 
     def cover(self) -> None:

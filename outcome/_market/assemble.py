@@ -1,5 +1,6 @@
 """A market's result, from its participants' outputs: whether it cleared and, if not, why."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -24,13 +25,19 @@ _NAMED = 5
 
 
 def assemble(scenario: MarketScenario, record: RunRecord) -> Outcome:
-    outputs = Outputs(scenario, record)
     if record.interrupted:
-        return Outcome("interrupted", outputs.rounds, "the run was stopped")
+        return Outcome("interrupted", Outputs(scenario, record).rounds, "the run was stopped")
+    return clear(scenario, record)[0]
+
+
+def clear(
+    scenario: MarketScenario, record: RunRecord, books: Callable[..., Clearing] = Clearing
+) -> tuple[Outcome, Clearing]:
+    outputs = Outputs(scenario, record)
     roll = roll_call(outputs)
     inside = {id: output for id, output in outputs.agents.items() if id not in roll.outside}
     signed = [pair for pair in signed_trades(outputs) if roll.outside.isdisjoint(pair[0].link.ends)]
-    clearing = _clearing(outputs, inside, [trade for trade, _ in signed], roll)
+    clearing = _clearing(outputs, inside, [trade for trade, _ in signed], roll, books)
     undone = [id for id, output in inside.items() if _lost_trades(output, roll)]
     status, reason = judge_run(outputs, roll, clearing, undone)
     for account in clearing.accounts:
@@ -61,19 +68,25 @@ def assemble(scenario: MarketScenario, record: RunRecord) -> Outcome:
             total_cost=clearing.cost,
             details={**outcome.details, "proven_gap": proof.gap, **clearing.money()},
             headlines=clearing.headlines(proof.gap),
-            warnings=[*outcome.warnings, *proof.warnings()],
+            warnings=[*outcome.warnings, *proof.warnings(scenario)],
             documents={**outcome.documents, PROOF: proof.model_dump()},
         )
-    return with_decisions(outcome, outputs)
+    return with_decisions(outcome, outputs), clearing
 
 
-def _clearing(outputs: Outputs, inside: dict[str, AgentOutput], trades: list[Trade], roll: Roll) -> Clearing:
+def _clearing(
+    outputs: Outputs,
+    inside: dict[str, AgentOutput],
+    trades: list[Trade],
+    roll: Roll,
+    books: Callable[..., Clearing],
+) -> Clearing:
     scenario, prices = outputs.scenario, _bus_prices(outputs)
     accounts = [open_account(agent, scenario, inside.get(agent.id)) for agent in scenario.agent]
     enter(scenario, accounts, trades, prices)
     marginals = {id: output.marginal_price for id, output in inside.items() if output.marginal_price}
     alone = _alone(scenario, inside, accounts, roll)
-    return Clearing(scenario, accounts, trades, roll.outside, marginals, alone, prices)
+    return books(scenario, accounts, trades, roll.outside, marginals, alone, prices)
 
 
 def _bus_prices(outputs: Outputs) -> Floats | None:
@@ -138,6 +151,10 @@ def judge_run(outputs: Outputs, roll: Roll, clearing: Clearing, undone: list[str
         return "not_converged", "no agent is left in the market"
     statuses = {output.status for output in agents.values()}
     statuses |= {outputs.manager.status} if outputs.manager else set()
+    if statuses != {"closed"} and not scenario.sees_devices:
+        if stuck := [id for id, output in agents.items() if output.status == "infeasible"]:
+            return "infeasible", f"no schedule suits {listing(stuck, _NAMED)}, whatever the price"
+        return "not_converged", _why_not(scenario, agents)
     if statuses != {"closed"}:
         # Only a failed run pays for the import of the solvers.
         from peerwatt.outcome._market.diagnosis import diagnose

@@ -51,9 +51,24 @@ def read_trades(result: StoredResult, scenario: MarketScenario) -> dict[frozense
 
 def read_clearing(result: StoredResult, scenario: MarketScenario) -> tuple[Clearing, dict[str, Models]]:
     """Also gives each agent's devices' models, set to the decisions on file."""
+    accounts, models, marginals = read_accounts(result, scenario, reactive=market_terms(scenario).reactive)
+    trades, prices = list(read_trades(result, scenario).values()), _bus_prices(result, scenario)
+    enter(scenario, accounts, trades, prices)
+    outside = {*result.summary["absent"], *result.summary["expelled"]}
+    return Clearing(scenario, accounts, trades, outside, marginals, read_alone(result), prices), models
+
+
+def read_alone(result: StoredResult) -> dict[str, float]:
+    return {row["agent"]: float(cell) for row in result.rows("bills.csv") if (cell := row["retailer_only"])}
+
+
+def read_accounts(
+    result: StoredResult, scenario: MarketScenario, *, reactive: bool
+) -> tuple[list[Account], dict[str, Models], dict[str, list[float]]]:
+    """The accounts before any trade is booked, the devices' models, and the marginal prices."""
     schedule = read_tracks(result, "schedule.csv", "agent")
     devices = read_tracks(result, "devices.csv", "agent", "device")
-    accounts, models, marginals, reactive = [], {}, {}, market_terms(scenario).reactive
+    accounts, models, marginals = [], {}, {}
     for agent in scenario.agent:
         rows = schedule.pop((agent.id,))
         models[agent.id] = own = agent_devices(agent, scenario.horizon, reactive=reactive)
@@ -63,11 +78,7 @@ def read_clearing(result: StoredResult, scenario: MarketScenario) -> tuple[Clear
             marginals[agent.id] = rows["marginal_price"].tolist()
     if strangers := [*schedule, *devices]:
         raise ValueError(f"{' '.join(strangers[0])} is not in the scenario")
-    trades, prices = list(read_trades(result, scenario).values()), _bus_prices(result, scenario)
-    enter(scenario, accounts, trades, prices)
-    alone = {row["agent"]: float(cell) for row in result.rows("bills.csv") if (cell := row["retailer_only"])}
-    outside = {*result.summary["absent"], *result.summary["expelled"]}
-    return Clearing(scenario, accounts, trades, outside, marginals, alone, prices), models
+    return accounts, models, marginals
 
 
 def _decided(model: DeviceModel, rows: Track) -> DeviceRecord:

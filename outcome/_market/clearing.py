@@ -77,14 +77,20 @@ class Clearing:
         losses = {id: self.bills[id]["total"] - alone for id, alone in self.alone.items()}
         return {id: loss for id, loss in losses.items() if least[id] and loss > _NOTICEABLE * least[id]}
 
-    def tables(self) -> dict[str, Table]:
+    @property
+    def rebate(self) -> float:
         """Everybody gets an equal share of the network charges, so nobody's share depends on what it does."""
-        rebate = self._sum("network") / len(self.accounts)
+        return self._sum("network") / len(self.accounts)
+
+    def to_pay(self, id: str) -> float:
+        return self.bills[id]["total"] - self.bills[id]["own_cost"] - self.rebate
+
+    def tables(self) -> dict[str, Table]:
         files = {
             "trades.csv": tables.trades_table(self.trades),
             "schedule.csv": tables.schedule_table(self.accounts, self.marginals),
             "devices.csv": tables.devices_table(self.accounts),
-            "bills.csv": tables.bills_table(self.accounts, self.alone, rebate),
+            "bills.csv": tables.bills_table(self.accounts, self.alone, self.rebate),
         }
         if self.state and self.bus_prices is not None:
             files["network.csv"] = tables.network_table(self.state, self.bus_prices)
@@ -122,15 +128,15 @@ class Clearing:
         return [*unheld, *phase_warnings(self.scenario)]
 
     def headlines(self, proven_gap: float | None) -> list[str]:
-        proven = ", not proven to be near the optimum"
-        if proven_gap is not None and proven_gap < 1:
-            proven = f", proven within {gap_percent(proven_gap)} of the optimum"
-        lines = [
+        return [
             self._what_members_pay(),
             *([self._who_loses()] if self.alone else []),
-            f"Total cost {self._amount(self.cost)}{proven}",
-            f"Traded between peers: {_figure(self.traded_kwh)} kWh",
+            f"Total cost {self._amount(self.cost)}{proven_words(proven_gap)}",
+            *self._on_the_feeder(),
         ]
+
+    def _on_the_feeder(self) -> list[str]:
+        lines = [f"Traded between peers: {_figure(self.traded_kwh)} kWh"]
         if self.state:
             low, high, loading, *unbalance = self.state.figures.values()
             load = f", highest loading {loading:.1%}" if loading else ""
@@ -161,6 +167,12 @@ class Clearing:
 
     def _amount(self, value: float) -> str:
         return f"{_figure(value)} {self.scenario.currency}"
+
+
+def proven_words(gap: float | None) -> str:
+    if gap is None or gap >= 1:
+        return ", not proven to be near the optimum"
+    return f", proven within {gap_percent(gap)} of the optimum"
 
 
 def _figure(value: float) -> str:

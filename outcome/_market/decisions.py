@@ -117,6 +117,17 @@ class Outputs:
             )
 
 
+def is_well_formed(testimony: Testimony, participants: Collection[str]) -> bool:
+    """Whether its decisions and losses are of known kinds, and about participants."""
+    rulings, losses = testimony.decisions, testimony.losses
+    named = {*(id for one in rulings for id in one.parties), *(one.peer for one in losses)}
+    return (
+        named.issubset(participants)
+        and all(one.action in _DONE and len(one.parties) >= 1 + (one.action == "cut") for one in rulings)
+        and all(one.cause in _BREACHES for one in losses)
+    )
+
+
 def shut_out(outputs: Outputs) -> dict[str, str]:
     """The agents that a verdict has really put out of the market, each "expelled" or "excluded"."""
     if outputs.scenario.detection.mode != "act":

@@ -9,12 +9,13 @@ from peerwatt.outcome._stored import StoredResult
 from peerwatt.protocol._keys import verify_signature
 from peerwatt.protocol._market.proof import Share, closing_statement
 from peerwatt.protocol._program import Floats
+from peerwatt.scenario._market.schema import MarketScenario
 from peerwatt.schema._values import Record
 from peerwatt.schema._wording import gap_percent, listing
 
 PROOF = "proof.json"
 _DOUBT = 1.5
-_ASK_VERIFY = "`peerwatt verify` compares it with a central solve."
+_ASK_VERIFY = " `peerwatt verify` compares it with a central solve."
 
 
 class SignedShare(Record):
@@ -35,7 +36,7 @@ class Proof(Record):
 
     def against(self, clearing: Clearing) -> Self:
         total, floor = self.total, sum(floors(clearing.scenario).values())
-        if total is None:
+        if total is None or not clearing.scenario.sees_devices:
             return self
         shown = clearing.paid if clearing.saving is None else max(clearing.saving, 0.0)
         return (
@@ -51,8 +52,8 @@ class Proof(Record):
     def gap(self) -> float | None:
         return proven_gap(self.total) if self.total and not self.overstated else None
 
-    def warnings(self) -> list[str]:
-        total, gap = self.total, self.gap
+    def warnings(self, scenario: MarketScenario) -> list[str]:
+        total, gap, advice = self.total, self.gap, _ASK_VERIFY * scenario.sees_devices
         if total is None or gap is None:
             silent = [id for id, one in self.shares.items() if not one.share]
             why = (
@@ -60,12 +61,12 @@ class Proof(Record):
             )
             why = f"{listing(self.undone, 4)} lost a trade at the close" if self.undone else why
             why = "the shares claim more gain than the bills show" if self.overstated else why
-            return [f"The cost is not proven to be near the optimum, as {why}. {_ASK_VERIFY}"]
+            return [f"The cost is not proven to be near the optimum, as {why}.{advice}"]
         if gap <= MAX_GAP:
             return []
         why = ", as stores and meters cannot go both ways at once" if total.modes > total.gap else ""
         proven = f"The cost is only proven to be within {gap_percent(gap)} of the optimum{why}."
-        return [f"{proven} {_ASK_VERIFY}"]
+        return [proven + advice]
 
     def forgeries(self, result: StoredResult, prices: Mapping[str, Floats]) -> Iterator[str]:
         """`prices` has what each participant that closed is said to have signed with its share."""

@@ -194,7 +194,7 @@ class MarketReport(SchemeReport):
 
     def _injections(self, agents: dict[str, Timed]) -> Chart:
         z = [rows.total("p_kw") for rows in agents.values()]
-        trace = charts.heatmap(z, "kW", "%{y}, interval %{x}", signed=True, y=charts.labels(agents))
+        trace = charts.heatmap(z, "kW", "%{y}, at %{x}", signed=True, y=charts.labels(agents))
         layout = {
             "xaxis": charts.interval_axis(self.horizon),
             "yaxis": charts.names_axis("Agent", autorange="reversed"),

@@ -107,7 +107,9 @@ class _Audit:
         last = max(one.rounds for one in proof.shares.values())
         if result.summary["rounds"] < last or (result.summary["rounds"] > last and not clearing.outside):
             yield "summary.json: rounds is not what the participants signed"
-        for warning in {*proof.warnings(), *clearing.warnings()}.difference(result.summary["warnings"]):
+        for warning in {*proof.warnings(scenario), *clearing.warnings()}.difference(
+            result.summary["warnings"]
+        ):
             yield f"summary.json lacks the warning: {warning}"
         for account in clearing.accounts:
             signed = proof.shares.get(account.agent.id)

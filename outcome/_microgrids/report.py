@@ -113,7 +113,7 @@ class MicrogridReport(SchemeReport):
         }
         if units:
             trace = charts.heatmap(
-                list(units.values()), "kW", "%{y}, interval %{x}", y=charts.labels(units), xgap=1, ygap=1
+                list(units.values()), "kW", "%{y}, at %{x}", y=charts.labels(units), xgap=1, ygap=1
             )
             layout = {
                 "xaxis": charts.interval_axis(self.horizon),
@@ -151,7 +151,7 @@ class MicrogridReport(SchemeReport):
 
     def _feeders(self) -> Iterator[Block]:
         for name, flows in self.flows.items():
-            yield diagram(flows, self.scenario.parties[name].feeder, f"The feeder of {name}")
+            yield diagram(flows, self.scenario.parties[name].feeder, self.horizon, f"The feeder of {name}")
 
     def _bills(self) -> Iterator[Block]:
         if rows := stored_rows(self.result, "bills.csv"):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from peerwatt.outcome._clock import clock
 from peerwatt.outcome._report.blocks import Json
 from peerwatt.outcome._text import json_data, printable
 from peerwatt.schema._values import Horizon
@@ -103,16 +104,25 @@ def log_axis(title: str) -> Json:
     return axis(title, type="log", tickformat=",~g", hoverformat=",.4~g", nticks=5)
 
 
+def when(horizon: Horizon, interval: int) -> str:
+    """Its time on the clock if the horizon has a start, with the date where that is needed."""
+    if horizon.start is None:
+        return f"interval {interval}"
+    return clock(horizon, interval)[11 if horizon.intervals * horizon.hours <= 25 else 5 : 16]
+
+
 def interval_axis(horizon: Horizon) -> Json:
-    count = horizon.intervals
-    step = next((step for step in (1, 2, 4, 8, 12, 24) if count <= 13 * step), None)
-    ticks = {"dtick": step} if step else {}
+    """Traces are drawn over the intervals' numbers. With a start, ticks and hovers show the clock instead."""
+    count, most = horizon.intervals, 13 if horizon.start is None else 8
+    steps = (1, 2, 4, 8, 12, 24) if horizon.start is None else (1, 2, 4, 8, 12, 16, 24, 48, 96, 192, 672)
+    step = next((step for step in steps if count <= most * step), None)
+    style: Json = {"range": [-0.5, count - 0.5], "showgrid": False, "zeroline": False}
+    style |= {"dtick": step} if step else {}
+    if horizon.start is None:
+        return axis(f"Interval ({horizon.minutes:g} min each)", **style)
+    aliases = {str(at): when(horizon, at) for at in range(count)}
     return axis(
-        f"Interval ({horizon.minutes:g} min each)",
-        range=[-0.5, count - 0.5],
-        showgrid=False,
-        zeroline=False,
-        **ticks,
+        f"Time, from {clock(horizon, 0)[:10]}", labelalias=aliases, tickformat="d", hoverformat="d", **style
     )
 
 

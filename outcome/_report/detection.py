@@ -8,10 +8,10 @@ import numpy as np
 
 from peerwatt.outcome._report import charts
 from peerwatt.outcome._report.blocks import Block, Chart, Folded, Listing
-from peerwatt.outcome._report.numbers import amount, cell, is_number, naturally
+from peerwatt.outcome._report.evidence import brief, sentences
+from peerwatt.outcome._report.numbers import cell, is_number, naturally
 from peerwatt.outcome._report.rounds import History
 from peerwatt.protocol._record import Event
-from peerwatt.schema._wording import listing
 
 _MOST_CELLS = 60_000
 _MOST_EVIDENCE = 40
@@ -66,13 +66,13 @@ def _distribution(events: Sequence[Event], shapes: list[Any]) -> Chart:
 
 
 def _decision(decision: Mapping[str, Any]) -> tuple[Any, ...]:
-    evidence = list(_lines(decision.get("evidence")))
+    evidence = list(sentences(decision.get("evidence")))
     if len(evidence) > _MOST_EVIDENCE:
         evidence[_MOST_EVIDENCE:] = ["… the rest is in the result's files"]
     action = str(decision.get("action", "")).replace("_", " ")
     if decision.get("applied") is False and action != "alarm":
         action = f"would {action}"
-    parties = _brief(decision.get("parties", ""))
+    parties = brief(decision.get("parties", ""))
     return (
         cell(decision.get("round")),
         action,
@@ -80,23 +80,3 @@ def _decision(decision: Mapping[str, Any]) -> tuple[Any, ...]:
         str(decision.get("reason", "")),
         Folded(str(decision.get("test", "evidence")).replace("_", " "), evidence),
     )
-
-
-def _lines(evidence: Any) -> Iterator[str]:
-    """A line for each entry, and for each record of a list of records."""
-    for key, value in evidence.items() if isinstance(evidence, dict) else [("", evidence)]:
-        if isinstance(value, list) and any(isinstance(item, dict) for item in value):
-            yield from map(_brief, value)
-        elif value is not None:
-            yield _brief({key: value} if key else value)
-
-
-def _brief(value: Any) -> str:
-    if isinstance(value, dict):
-        return "; ".join(f"{str(key).replace('_', ' ')}: {_brief(item)}" for key, item in value.items())
-    if isinstance(value, list):
-        return listing([_brief(item) for item in value], 8)
-    if is_number(value):
-        return amount(value)
-    text = str(value)
-    return f"{text[:24]}…" if len(text) > 60 and " " not in text else text  # a signature or a frame

@@ -89,15 +89,15 @@ def _band(section: FeederSection, horizon: Horizon) -> list[Json]:
 
 
 def feeder_blocks(flows: Flows, section: FeederSection, horizon: Horizon) -> Iterator[Block]:
-    yield diagram(flows, section, "The feeder")
+    yield diagram(flows, section, horizon, "The feeder")
     if not flows.by_phase:
         yield _voltages(flows, section, horizon)
     if np.isfinite(flows.loading).any():
         yield _loadings(flows, horizon)
 
 
-def diagram(flows: Flows, section: FeederSection, title: str) -> Chart:
-    return _Diagram(flows, section).chart(title)
+def diagram(flows: Flows, section: FeederSection, horizon: Horizon, title: str) -> Chart:
+    return _Diagram(flows, section, horizon).chart(title)
 
 
 def _voltages(flows: Flows, section: FeederSection, horizon: Horizon) -> Chart:
@@ -126,8 +126,8 @@ def _loadings(flows: Flows, horizon: Horizon) -> Chart:
 
 
 class _Diagram:
-    def __init__(self, flows: Flows, section: FeederSection) -> None:
-        self.flows, self.section = flows, section
+    def __init__(self, flows: Flows, section: FeederSection, horizon: Horizon) -> None:
+        self.flows, self.section, self.horizon = flows, section, horizon
         self.at = positions(section.network.slack, flows.buses, flows.lines)
         self.rated = bool(np.isfinite(flows.loading).any())
         self.outside = flows.outside(section)
@@ -139,7 +139,7 @@ class _Diagram:
         worst_first = np.argsort(-np.nan_to_num(stress), kind="stable").tolist()
         shown = sorted(worst_first[: max(4, _MOST_POINTS // len(self.flows.buses))])
         views = Views(
-            "Interval",
+            "Time" if self.horizon.start else "Interval",
             [self._caption(interval) for interval in shown],
             [self._view(interval) for interval in shown],
             start=shown.index(worst_first[0]),
@@ -161,7 +161,8 @@ class _Diagram:
 
     def _caption(self, interval: int) -> str:
         voltage = self.flows.voltage[:, interval]
-        text = f"{interval}: {amount(np.fmin.reduce(voltage), 3)} to {amount(np.fmax.reduce(voltage), 3)} pu"
+        span = f"{amount(np.fmin.reduce(voltage), 3)} to {amount(np.fmax.reduce(voltage), 3)} pu"
+        text = f"{charts.when(self.horizon, interval).removeprefix('interval ')}: {span}"
         if self.rated:
             text += f", loadings up to {percent(np.fmax.reduce(self.flows.loading[:, interval]), 0)}"
         return text

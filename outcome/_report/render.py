@@ -18,10 +18,10 @@ _ASSETS = files("peerwatt.outcome._report") / "assets"
 
 def render(page: Page, *, live: bool = False) -> str:
     """The whole document. A live one keeps asking its server for `content`."""
-    scripts = _scripts()
+    state = content(page)
+    scripts = _scripts()[not (live or state["charts"]) :]  # A page without charts is spared plotly.
     hashes = " ".join(f"'sha256-{_digest(script)}'" for script in scripts)
     policy = f"default-src 'none'; script-src {hashes}; style-src 'unsafe-inline'; img-src data: blob:"
-    state = content(page)
     return _template("page.html.j2").render(
         title=page.title,
         policy=policy + ("; connect-src 'self'" if live else ""),

@@ -54,7 +54,7 @@ class SchemeReport(ABC):
 def bills(rows: Sequence[Row], currency: str, party: str = "Agent", note: str = "") -> Listing:
     """Every column of `bills.csv`, whichever the scheme has."""
     who, *items = [name for name in rows[0] if any(row[name] for row in rows)]
-    decimals = decimals_for(max(abs(number(row, "total")) for row in rows))
+    decimals = decimals_for(max(abs(number(row, "total" if "total" in row else "to_pay")) for row in rows))
     columns = (party, *(_HEADINGS.get(item, item.replace("_", " ").capitalize()) for item in items))
     cells: list[list[Cell]] = [
         [row[who], *(cell(number(row, item), decimals) for item in items)] for row in rows

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterable
 from itertools import chain
 
+from peerwatt.outcome._community.papers import HOST, MEMBER
+from peerwatt.outcome._community.report import HostReport, member_page
 from peerwatt.outcome._market.days.report import days_page
 from peerwatt.outcome._report import answer, rounds
 from peerwatt.outcome._report.blocks import Answer, Block, Card, Page, Remark, Section
@@ -17,6 +19,8 @@ from peerwatt.schema._errors import InputError
 def result_page(result: StoredResult) -> Page:
     if result.of_days:
         return days_page(result)
+    if result.side == MEMBER:
+        return member_page(result)
     scenario, summary = result.scenario, result.summary
     report = _scheme_report(result)
     history = History(result.events())
@@ -43,12 +47,16 @@ def result_page(result: StoredResult) -> Page:
 
 
 def _scheme_report(result: StoredResult) -> SchemeReport:
+    if result.side == HOST:
+        return HostReport(result)
     report: SchemeReport = scheme_module(result.scenario.scheme, "outcome", "report").REPORT(result)
     return report
 
 
 def result_answer(result: StoredResult) -> Answer:
-    return days_page(result).answers[0] if result.of_days else _answer(_scheme_report(result))
+    if result.of_days or result.side == MEMBER:
+        return result_page(result).answers[0]
+    return _answer(_scheme_report(result))
 
 
 def _answer(report: SchemeReport) -> Answer:

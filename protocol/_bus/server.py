@@ -32,15 +32,22 @@ class BusServer:
         senders, started = sockets.listen(self._router, listen, keys, lambda key: None), loop.time()
         sockets.wake = stirred.set
         sockets.watch(self._router, stirred.set)
-        while loop.time() < self.switch.ends_at(started):
+        while loop.time() < self._look_again_by(started):
             self._read(senders)
             if not goes_on():
                 return
-            due = min(self.switch.deliver(loop.time()), self.switch.ends_at(started))
+            due = min(self.switch.deliver(loop.time()), self._look_again_by(started))
             stirred.clear()
             alarm = loop.call_at(-math.inf if readable(self._router) else due, stirred.set)
             await stirred.wait()
             alarm.cancel()
+
+    def _look_again_by(self, started: float) -> float:
+        """It ends once this time has passed."""
+        return self.switch.ends_at(started)
+
+    def _take(self, sender: str, route: bytes, message: bytes) -> None:
+        self.switch.take(sender, route, message, self._sockets.loop.time())
 
     def _read(self, senders: Mapping[str, str]) -> None:
         router, report = self._router, self._sockets.report
@@ -52,7 +59,7 @@ class BusServer:
             while more:
                 more = router.recv(NOW, False).more
             try:
-                self.switch.take(sender, route, message.bytes, self._sockets.loop.time())
+                self._take(sender, route, message.bytes)
             except Violation as violation:
                 report.reject(violation.cause, sender, str(violation))
 

@@ -1,4 +1,4 @@
-"""Signed offers, reports and verdicts. docs/detection.md specifies them."""
+"""Signed offers, reports and verdicts. docs/protocol.md specifies them."""
 
 import struct
 from collections.abc import Collection, Mapping

@@ -8,8 +8,10 @@ from peerwatt.schema._wording import listing
 
 def survey(scenario: MarketScenario) -> tuple[dict[str, int], list[str]]:
     refuse_oversized(scenario)
+    if scenario.market.partners == "nearest" and scenario.feeder is None:  # Only the host knows the links.
+        return {"agents": len(scenario.agent)}, idle_settings(scenario)
     graph = links(scenario)
-    alone = [name for name, partners in graph.items() if not partners]
+    alone = [name for name, partners in graph.items() if not partners and len(graph) > 1]
     notes = [f"these agents have nobody to trade with: {listing(alone)}"] if alone else []
     return {"agents": len(graph), "links": sum(map(len, graph.values())) // 2}, notes + idle_settings(
         scenario

@@ -17,6 +17,7 @@ from peerwatt.schema._rules import (
     Finding,
     Findings,
     Rules,
+    at_most,
     duplicate_ids,
     first_excess,
     unknown_bus,
@@ -66,10 +67,30 @@ class Agent(Contracted, _Named):
     """Its group, for `market.partners = "communities"`."""
     reliability_weight: Annotated[float, Field(ge=0, le=10)] = 1.0
     """Its own weight on the reliability cost."""
+    connection_kw: PositiveFloat | None = None
+    """The most that it can draw or feed in. It then stands for the agent's size in all tolerances."""
     trader: Trader | None = None
 
     def size_kw(self) -> float:
-        return peak(self.trader.max_kw) if self.trader else super().size_kw()
+        return self.connection_kw or (peak(self.trader.max_kw) if self.trader else super().size_kw())
+
+    def within_connection(self) -> Self:
+        """With limits at its meter, if its devices could overload its connection."""
+        most = self.connection_kw
+        if most is None or super().size_kw() <= most:
+            return self
+        own = {key: getattr(self, key) for key in ("max_import_kw", "max_export_kw")}
+        least = {key: np.minimum(most if kw is None else kw, most).tolist() for key, kw in own.items()}
+        return self.model_copy(update={k: tuple(kw) if type(kw) is list else kw for k, kw in least.items()})
+
+    def _connection_suffices(self, scenario: "MarketScenario") -> Findings:
+        if self.connection_kw is None:
+            return
+        if isinstance(self.trader, Trader) and peak(self.trader.max_kw) > self.connection_kw:
+            yield Finding(("connection_kw",), "is below the trader's max_kw", "Raise it")
+        if not any(self._meter_suffices(scenario)):
+            for fault in self.within_connection()._meter_suffices(scenario):
+                yield fault._replace(loc=("connection_kw",))
 
     def _bus(self, scenario: "MarketScenario") -> Findings:
         if scenario.feeder:
@@ -110,6 +131,7 @@ class Agent(Contracted, _Named):
         _trader,
         _graph_needs,
         _has_retailer,
+        _connection_suffices,
         _shortfall_has_price,
     )
 
@@ -190,6 +212,17 @@ class Detection(Section):
     """The rounds in a row for which an agent must be named before an alarm."""
 
 
+class Imbalance(Section):
+    """What `peerwatt settle` bills for the difference between a meter and the schedule."""
+
+    shortfall_price: Series | None = None
+    """Paid for a kWh that is drawn beyond the schedule, or not delivered. By default `grid.buy_price`."""
+    surplus_price: Series | None = None
+    """Earned for a kWh that is fed in beyond the schedule, or not drawn. By default `grid.sell_price`."""
+
+    rules: ClassVar[Rules] = (at_most("surplus_price", "shortfall_price"),)
+
+
 class MarketFeeder(FeederSection):
     manager: bool = True
     """Whether a network manager holds the limits. `--no-network` turns it off."""
@@ -223,8 +256,12 @@ class MarketScenario(ScenarioBase):
     feeder: MarketFeeder | None = None
     market: Market = Market()
     detection: Detection = Detection()
+    imbalance: Imbalance | None = None
     agent_table: AgentTable | None = None
     agent: Annotated[tuple[Agent, ...], Field(min_length=1)]
+
+    sees_devices: ClassVar[bool] = True
+    """False for a community's market, whose members keep their devices, and whose host its feeder."""
 
     @property
     def managed_feeder(self) -> MarketFeeder | None:
@@ -287,9 +324,8 @@ class MarketScenario(ScenarioBase):
                 update={k: tuple(one.buying_at(tariff.buy_price) for one in getattr(agent, k)) for k in kinds}
             )
 
-        return self.model_copy(
-            update={"grid": grid, "feeder": feeder, "agent": tuple(map(priced, self.agent))}
-        )
+        agents = tuple(priced(agent).within_connection() for agent in self.agent)
+        return self.model_copy(update={"grid": grid, "feeder": feeder, "agent": agents})
 
     def without_manager(self) -> Self:
         return self.model_copy(
@@ -312,7 +348,7 @@ class MarketScenario(ScenarioBase):
                     )
 
     def _graph_is_possible(self, _: object) -> Findings:
-        if self.market.partners == "nearest" and self.feeder is None:
+        if self.market.partners == "nearest" and self.feeder is None and self.sees_devices:
             yield Finding(
                 ("market", "partners"), '"nearest" needs a feeder', "Add [feeder], or choose another graph"
             )

@@ -16,10 +16,11 @@ from toy_programs import cast, chain
 
 from peerwatt.deploy import _repository_compose
 from peerwatt.deploy._compose import PROVISIONED, compose_file, service_name, stack_file
-from peerwatt.deploy._events import participant_folder, safe_name
+from peerwatt.deploy._events import participant_folder
 from peerwatt.deploy._files import write_participants, write_record
 from peerwatt.deploy._plan import plan, with_bus
 from peerwatt.deploy._standalone import EventLog
+from peerwatt.outcome._text import safe_name
 from peerwatt.protocol._program import Part
 from peerwatt.protocol._record import NodeRecord
 from peerwatt.scenario._common import Runtime

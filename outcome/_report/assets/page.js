@@ -33,8 +33,16 @@ const CONFIG = {
 const all = (selector, root = document) => [...root.querySelectorAll(selector)];
 const pause = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
 
+// A figure's note wraps with its width, and so moves the plot away from the title.
+const placeToolbar = new ResizeObserver((changes) => {
+  for (const { target } of changes) {
+    target.style.setProperty("--above", `${(target.querySelector(".plot")?.offsetTop ?? 0) - 10}px`);
+  }
+});
+
 function draw(plot, chart) {
   let traces = chart.traces;
+  placeToolbar.observe(plot.parentNode);
   if (chart.views) {
     const control = plot.parentNode.querySelector("input, select");
     const output = plot.parentNode.querySelector("output");

@@ -66,7 +66,7 @@ def read_export(path: Path, zone: tzinfo | None) -> Export:
         for name in names:
             # Beside running totals, a figure that never changes is a register that stands still.
             if not rising or np.ptp(_as_energy(name, timeline).known()[1]):
-                _add(export, name, timeline, keys, (side or _side(name)) == "fed")
+                _add(export, name, timeline, keys, (side or side_of(name)) == "fed")
     return export
 
 
@@ -74,7 +74,7 @@ def _as_energy(name: str, timeline: Timeline) -> Column:
     return Column(Reference(series=name, unit="kWh"), timeline, "power", None, [])
 
 
-def _side(words: str) -> str | None:
+def side_of(words: str) -> str | None:
     return (
         None
         if _NEITHER.search(words)
@@ -89,7 +89,7 @@ def _side(words: str) -> str | None:
 def _registers(table: Table) -> Iterator[tuple[dict[str, str], str | None]]:
     """In a long table, the rows of each direction. Day and night registers share the word for theirs."""
     for at, cells in table.worded.items():
-        sides = {side: [cell for cell in cells if _side(cell) == side] for side in ("drawn", "fed")}
+        sides = {side: [cell for cell in cells if side_of(cell) == side] for side in ("drawn", "fed")}
         if sides["drawn"] and len(cells) > 1:
             for side, own in sides.items():
                 words = (
@@ -115,11 +115,11 @@ def _value_columns(timeline: Timeline) -> list[str]:
         and (np.abs(table.numbers(name, blank=np.nan, rows=rows, gaps=True, lenient=True)) < _LEAST_ID).any()
     ]
     named = (
-        [name for name in numeric if _side(name)]
+        [name for name in numeric if side_of(name)]
         or [name for name in numeric if re.search("(?i)wh|kw|val|vol|wert", name)]
         or numeric
     )
-    if len(named) != 1 and not any(map(_side, named)):
+    if len(named) != 1 and not any(map(side_of, named)):
         found = f"it could be {listing(list(map(show, named)))}" if named else "none holds numbers"
         message = f"it is not clear which column is the household's use: {found}"
         raise refusal(Path(table.file), message, 'Name that column like "import kWh"')

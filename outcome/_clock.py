@@ -1,0 +1,18 @@
+"""A horizon's intervals as times on the clock."""
+
+from datetime import UTC, timedelta
+
+from peerwatt.scenario._series import parse_start, parse_zone
+from peerwatt.schema._values import Horizon
+
+
+def clock(horizon: Horizon, interval: int) -> str:
+    """When an interval begins, like `2025-06-30 14:00+02:00`. Empty if the horizon has no start."""
+    if horizon.start is None:
+        return ""
+    start, zone = parse_start(horizon.start), parse_zone(horizon.timezone) if horizon.timezone else None
+    start, later = start.replace(tzinfo=start.tzinfo or zone), timedelta(minutes=interval * horizon.minutes)
+    moment = (
+        (start.astimezone(UTC) + later).astimezone(zone or start.tzinfo) if start.tzinfo else start + later
+    )
+    return moment.isoformat(" ", "minutes")

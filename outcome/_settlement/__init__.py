@@ -1,0 +1,1 @@
+"""Bills what the meters show was really delivered, against the signed schedule."""

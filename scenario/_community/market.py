@@ -1,0 +1,158 @@
+"""The market file that a community's host publishes.
+
+It is a scenario whose agents have no devices. So the scales, the links and every participant's brief follow
+from it just as they do from a whole scenario. The host adds the feeder, and each owner its own devices.
+"""
+
+import hashlib
+import json
+import re
+from collections.abc import Collection, Iterator
+from typing import Annotated, Any, ClassVar, Self
+
+import numpy as np
+from pydantic import Field, PositiveFloat
+
+from peerwatt.devices._kinds import KINDS
+from peerwatt.protocol._codec import as_json
+from peerwatt.protocol._keys import curve_public
+from peerwatt.protocol._program import Floats
+from peerwatt.scenario._market.contract import Contracted
+from peerwatt.scenario._market.schema import Agent, MarketScenario
+from peerwatt.schema._rules import Finding, Findings, Rules
+from peerwatt.schema._values import Horizon, Section, Series, peak, spread
+from peerwatt.schema._wording import key_part, show
+
+MARKET_FILE = "market.toml"
+PRIVATE_KEYS = (*Contracted.model_fields, *KINDS)
+PUBLIC_KEYS = ("bus", "phase", "partners", "role", "community", "reliability_weight", "connection_kw")
+"""With `id` and `trader`, these two lists hold every key of an agent."""
+_ADDRESS = re.compile(r"(\[[0-9a-fA-F:.]+\]|[\w.-]+):(\d{1,5})")
+_CLOCK = re.compile(r"([01]?\d|2[0-3]):[0-5]\d(:[0-5]\d)?")
+
+
+def is_address(text: str) -> bool:
+    return bool((found := _ADDRESS.fullmatch(text)) and 0 < int(found[2]) < 2**16)
+
+
+def _key_faults(key: str, text: str) -> Findings:
+    try:
+        curve_public(text)
+    except ValueError as error:
+        yield Finding((key,), f"is {error}", "Give what `peerwatt keygen` printed")
+
+
+class Community(Section):
+    address: str
+    """Where the members reach the host's bus, as `HOST:PORT`."""
+    host_key: str
+    """The host's public key."""
+    closes_at: str | None = None
+    """The time on the clock, such as `"12:00"`, by which members must have joined. In `horizon.timezone`."""
+    closes_after_s: PositiveFloat = 600
+    """Without `closes_at`, how long after its start the host waits for the members."""
+    own_tariffs: bool = True
+    """Whether owners may have a `buy_price` and a `sell_price` of their own. That needs `[grid]`."""
+
+    def _well_formed(self, _: object) -> Findings:
+        if not is_address(self.address):
+            yield Finding(("address",), f"{show(self.address)} is no address", "Write HOST:PORT")
+        if self.closes_at is not None and not _CLOCK.fullmatch(self.closes_at):
+            yield Finding(
+                ("closes_at",), f"{show(self.closes_at)} is no time of day", 'Write it like "12:00"'
+            )
+        yield from _key_faults("host_key", self.host_key)
+
+    rules: ClassVar[Rules] = (_well_formed,)
+
+
+class Member(Agent):
+    connection_kw: PositiveFloat
+    """The most that it can draw or feed in."""
+    public_key: str
+    """What the owner's `peerwatt keygen` printed."""
+    absent_kw: Series = 0.0
+    """What it is taken to draw while it is absent or expelled. Feeding in is negative."""
+    trader: bool = False  # type: ignore[assignment]
+    """Whether the owner's file makes it a trader."""
+
+    def idle_injection(self, horizon: Horizon) -> Floats:
+        return np.column_stack([0.0 - spread(self.absent_kw, horizon.intervals), np.zeros(horizon.intervals)])
+
+    def _only_public(self, _: object) -> Findings:
+        for key in PRIVATE_KEYS:
+            if getattr(self, key) != Agent.model_fields[key].default:
+                yield Finding((key,), "is private, and this file is public", "Move it to the owner's file")
+        if peak(self.absent_kw) > self.connection_kw:
+            yield Finding(("absent_kw",), "is more than connection_kw", "Lower it")
+        yield from _key_faults("public_key", self.public_key)
+
+    rules: ClassVar[Rules] = (_only_public,)
+
+
+class PublicMarket(MarketScenario):
+    name: str = "community"
+    community: Community
+    agent: Annotated[tuple[Member, ...], Field(min_length=1)]
+
+    sees_devices: ClassVar[bool] = False
+
+    @property
+    def metered(self) -> bool:
+        return self.grid is not None and (self.community.own_tariffs or super().metered)
+
+    @property
+    def keys(self) -> dict[str, str]:
+        return {member.id: member.public_key.lower() for member in self.agent}
+
+    def view(self) -> dict[str, Any]:
+        """What all copies must agree on. How a copy is laid out or commented plays no part."""
+        view: dict[str, Any] = as_json(self.model_dump(exclude_defaults=True, exclude={"feeder", "notes"}))
+        return view
+
+    def without(self, absent: Collection[str]) -> Self:
+        """Those members stay on the feeder, but have no links."""
+        members = (one.model_copy(update={"partners": ()}) if one.id in absent else one for one in self.agent)
+        return self.model_copy(update={"agent": tuple(members)})
+
+    def _keys_differ(self, _: object) -> Findings:
+        holders = {self.community.host_key.lower(): "the host"}
+        for at, member in enumerate(self.agent):
+            if (holder := holders.setdefault(member.public_key.lower(), show(member.id))) != show(member.id):
+                yield Finding(
+                    ("agent", at, "public_key"), f"is the key of {holder} too", "Each needs its own"
+                )
+
+    def _has_price_scale(self, _: object) -> Findings:
+        priced = self.grid and (peak(self.grid.buy_price) or peak(self.grid.sell_price))
+        if not priced and self.market.price_scale is None:
+            remedy = "With no tariff in [grid], give a typical price of a kWh"
+            yield Finding(("market", "price_scale"), "is missing", remedy)
+
+    rules: ClassVar[Rules] = (_keys_differ, _has_price_scale)
+
+
+def digest(value: Any) -> str:
+    return hashlib.sha256(canonical(value)).hexdigest()
+
+
+def canonical(value: Any) -> bytes:
+    return json.dumps(value, sort_keys=True, separators=(",", ":"), allow_nan=False).encode()
+
+
+def differing_keys(one: Any, other: Any, path: str = "") -> Iterator[str]:
+    """Where two views differ, spelt as for `--set`."""
+    if path == "agent" and isinstance(one, list) and isinstance(other, list) and one != other:
+        one, other = ({str(member.get("id")): member for member in side} for side in (one, other))
+        if one == other:
+            yield "the order of the agents"
+    if isinstance(one or other, dict) and isinstance(other or one, dict):
+        one, other = one or {}, other or {}
+        for key in {**one, **other}:
+            inner = f"{path}.{key_part(key)}".lstrip(".")
+            if path == "agent" and (key not in one or key not in other):
+                yield inner
+            else:
+                yield from differing_keys(one.get(key), other.get(key), inner)
+    elif one != other:
+        yield path
