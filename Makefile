@@ -3,7 +3,7 @@ BIN := .venv/bin
 READY := .venv/.ready
 DEV_READY := .venv/.dev-ready
 
-.PHONY: offline compose run test test-slow test-system test-wheel lint imports types docs bench
+.PHONY: offline compose run test test-slow test-system test-lowest test-newest lint imports types docs site pictures bench
 
 run: $(READY)
 	$(BIN)/peerwatt run ieee37
@@ -17,13 +17,9 @@ test-slow: $(DEV_READY)
 test-system: $(DEV_READY)
 	$(BIN)/pytest -m system
 
-# The built wheel, in an environment of its own and run from another folder.
-test-wheel: $(DEV_READY)
-	rm -rf build/lib dist
-	$(BIN)/python -m build --wheel --outdir dist . >/dev/null
-	scratch=$$(mktemp -d) && trap 'rm -rf "$$scratch"' EXIT && $(PYTHON) -m venv "$$scratch/env" \
-		&& "$$scratch/env/bin/pip" install --quiet --constraint constraints.txt dist/*.whl && cd "$$scratch" \
-		&& env/bin/peerwatt run ullah15 --out result --report --quiet && env/bin/peerwatt verify result
+# The built wheel runs each scheme, on the lowest versions that pyproject.toml allows or on the newest.
+test-lowest test-newest: $(DEV_READY)
+	$(BIN)/python tests/installed_wheel.py $(@:test-%=%)
 
 # disropt is under the GPL, so it gets an environment of its own.
 bench: $(READY) build/disropt/bin/mpiexec
@@ -40,6 +36,9 @@ lint: $(DEV_READY) imports types
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 
+types: $(DEV_READY)
+	$(BIN)/mypy
+
 # The base image and the wheels that the Dockerfile needs where no image can be pulled.
 offline: $(READY)
 	PYTHON=$(BIN)/python deploy/offline.sh
@@ -48,17 +47,30 @@ compose: $(READY)
 	$(BIN)/python -m peerwatt.deploy._repository_compose > docker-compose.yml
 
 docs: $(READY)
-	$(BIN)/python docs/make_scenario_reference.py
-	$(BIN)/python docs/make_command_reference.py
+	$(BIN)/python docs/tools/scenario_reference.py
+	$(BIN)/python docs/tools/command_reference.py
+	$(BIN)/python docs/tools/diagrams.py
 
-types: $(DEV_READY)
-	$(BIN)/mypy
+pictures: $(DEV_READY)
+	$(BIN)/python docs/tools/pictures.py
+
+site: $(DEV_READY)
+	$(BIN)/mkdocs build --strict --site-dir build/site
 
 $(READY): pyproject.toml constraints.txt
-	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable .
-	touch $@
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null || { \
+		echo "peerwatt needs Python 3.11 or later, and $(PYTHON) is older or missing."; \
+		echo "Install a newer one, and name it like this: make run PYTHON=python3.12"; exit 1; } >&2
+	@$(PYTHON) -c 'import ensurepip, venv' 2>/dev/null || { \
+		echo "$(PYTHON) cannot make a virtual environment, since its venv module is not installed."; \
+		echo "On Debian or Ubuntu: sudo apt install python3-venv"; exit 1; } >&2
+	@echo "Installing peerwatt and its solvers into .venv. This happens once, and takes about a minute."
+	@$(PYTHON) -m venv .venv
+	@$(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable .
+	@echo "Installed. For the peerwatt command, type: source $(BIN)/activate"
+	@touch $@
 
 $(DEV_READY): $(READY)
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev]"
-	touch $@
+	@echo "Installing the tools for tests and docs into .venv. This happens once, and takes about a minute."
+	@$(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable ".[dev]"
+	@touch $@

@@ -64,7 +64,8 @@ class Master:
 
         self._highs = highs = highspy.Highs()  # type: ignore[no-untyped-call]
         for name, value in (_OPTIONS | {"mip_abs_gap": gap / 2}).items():
-            highs.setOptionValue(name, value)
+            if highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
+                raise SolverError(f"this version of highspy rejects the option {name}. Upgrade it")
         cost = np.r_[objective.gradient * self._kept, np.ones(len(self._squared) + self._intervals)]
         high = np.where(np.r_[~hidden, np.ones(len(self._squared), bool), self._priced], np.inf, 0.0)
         low = -high

@@ -1,7 +1,7 @@
 """Reads the blocks of a manual page and runs them: `python doc_pages.py PAGE`, in an empty folder.
 
-`sh` and `python` blocks run in the page's order, and the Python blocks share their variables. A comment on
-the line above a block changes that: `<!-- not run: why -->`, or `<!-- file: PATH -->` to write it to a file.
+`sh` and `python` blocks run in the page's order, and the Python blocks share their variables. A block under
+the comment `<!-- not run: why -->` is left out. One under a line with just a `PATH` and a colon goes there.
 A command that should fail ends with `# exits 1`, or with whichever status it should give.
 """
 
@@ -13,11 +13,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 SHELLS = ("sh", "bash", "shell")
 
 _BLOCK = re.compile(
-    r"^(?: *<!-- *(?P<marker>[^\n]*?) *--> *\n\n?)? *```(?P<language>\w*)[^\n]*\n(?P<code>.*?)^ *``` *$",
+    r"^(?: *<!-- *(?P<marker>[^\n]*?) *--> *\n\n?|`(?P<file>[^`\s]+)`:\n\n)?"
+    r" *```(?P<language>\w*)[^\n]*\n(?P<code>.*?)^ *``` *$",
     re.MULTILINE | re.DOTALL,
 )
 _EXITS = re.compile(r"^(.*?\S)\s+#.*?\bexits (\d)\b.*$", re.MULTILINE)
@@ -43,7 +44,8 @@ def blocks(page):
     text = page.read_text(encoding="utf-8")
     for found in _BLOCK.finditer(text):
         line = text.count("\n", 0, found.start("code"))
-        yield Block(line, found["language"], found["marker"] or "", textwrap.dedent(found["code"]))
+        marker = f"file: {found['file']}" if found["file"] else found["marker"] or ""
+        yield Block(line, found["language"], marker, textwrap.dedent(found["code"]))
 
 
 def prose(page):

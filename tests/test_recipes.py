@@ -1,4 +1,4 @@
-"""Follows the recipes of docs/architecture.md on a copy of the source, up to the report."""
+"""Follows the recipes of docs/extending.md on a copy of the source, up to the report."""
 
 import csv
 import json
@@ -13,7 +13,7 @@ import tomli_w
 from device_samples import in_scheme
 from doc_pages import ROOT, blocks, prose
 
-PAGE = ROOT / "docs/architecture.md"
+PAGE = ROOT / "docs/extending.md"
 TOY_SCHEME = ROOT / "tests/recipes/scheme"
 
 

@@ -1,4 +1,4 @@
-"""Attacks markets in every rogue mode, runs honest ones, and prints the tables of docs/detection.md.
+"""Attacks markets in every rogue mode, runs honest ones, and prints the tables of docs/benchmarks.md.
 
     python benchmarks/detection [--first 2000] [--seeds 6] [--honest 400] [--processes 2] [--docs]
 
@@ -26,7 +26,7 @@ Run = dict[str, Any]
 SOON = 30
 OTHER_JUDGES = 3
 """They meet the attacks of every third seed."""
-PAGE, MARK = Path(__file__).parents[2] / "docs" / "detection.md", "<!-- benchmark -->"
+PAGE, MARK = Path(__file__).parents[2] / "docs" / "benchmarks.md", "<!-- benchmark -->"
 
 
 def jobs(first: int, seeds: int, honest: int) -> Iterator[Run]:
@@ -94,7 +94,7 @@ def main() -> None:
     parser.add_argument("--honest", type=int, default=400)
     parser.add_argument("--processes", type=int, default=1)
     parser.add_argument("--log", type=Path, default=Path("results/detection.jsonl"))
-    parser.add_argument("--docs", action="store_true", help="also write the table into docs/detection.md")
+    parser.add_argument("--docs", action="store_true", help="also write the table into docs/benchmarks.md")
     args = parser.parse_args()
     args.log.parent.mkdir(parents=True, exist_ok=True)
     args.log.touch()

@@ -1,4 +1,4 @@
-"""Remakes docs/commands.md from the commands' own help: `python docs/make_command_reference.py`."""
+"""Remakes docs/commands.md from the commands' own help. `make docs` runs it."""
 
 import argparse
 import textwrap
@@ -7,13 +7,14 @@ from pathlib import Path
 
 from peerwatt._cli import COMMANDS, command_parser
 
-PAGE = Path(__file__).with_name("commands.md")
+PAGE = Path(__file__).parents[1] / "commands.md"
 
 INTRODUCTION = """\
 # Commands
 
-<!-- Made by docs/make_command_reference.py from the commands' help. Edit those, and run it. -->
+<!-- Generated from the commands' help by `make docs`. Edit the help, not this page. -->
 
+This page lists every command and its options.
 `python -m peerwatt` is the same as `peerwatt`, and `peerwatt --version` prints the version. `CASE` is a
 built-in case's name, a scenario file, or a folder that holds `scenario.toml`.
 
@@ -45,7 +46,8 @@ def reference() -> str:
 
 def _section(name: str) -> Iterator[str]:
     parser = command_parser(name)
-    actions = [action for action in parser._actions if action.dest not in ("help", "json")]
+    listed = (action for action in parser._actions if action.help != argparse.SUPPRESS)
+    actions = [action for action in listed if action.dest not in ("help", "json")]
     operands = [_operand(action) for action in actions if not action.option_strings]
     yield from ("", f"## {name}", "", f"`{' '.join(['peerwatt', name, *operands])}`", "")
     yield from _description(parser.description or "")

@@ -3,6 +3,7 @@
 import ast
 import inspect
 import json
+import re
 from collections.abc import Iterator
 from functools import cache
 from itertools import pairwise
@@ -16,18 +17,21 @@ from pydantic.fields import FieldInfo
 from peerwatt.devices._kinds import KINDS, Portfolio
 from peerwatt.protocol._schemes import SCHEMES
 from peerwatt.scenario._common import FeederSection, ScenarioBase
+from peerwatt.scenario._community.market import PUBLIC_KEYS, Community, Member
 from peerwatt.scenario._faults import model_in
 from peerwatt.scenario._load import scheme_class
+from peerwatt.scenario._meters import MeterFile
 from peerwatt.scenario._references import Reference, SampleReference, TimeFormat
 from peerwatt.schema._values import Samples, Section, Series
 
-PAGE = Path(__file__).with_name("scenario.md")
+PAGE = Path(__file__).parents[1] / "scenario.md"
 
 _OPENING = """\
 # Scenario reference
 
 <!-- Generated from the schema by `make docs`. Edit the fields' docstrings, not this page. -->
 
+This page lists every key of a scenario, and of the files that a community and its meters add.
 A scenario is a TOML file. Paths in it are relative to the file, and prices are per kWh in its `currency`.
 Intervals count from 0. `peerwatt init` writes one to edit, and `peerwatt check` reports all its faults at
 once, each with its file, key and remedy. [Tables](tables.md) covers the files that it can point at.
@@ -67,6 +71,18 @@ The value `null` removes a key or a table, as in `--set grid=null`.
 _DEVICES = """\
 Every kind of device works in every scheme. The headings name them as an agent's. In the microgrid scheme they
 belong to a party instead, as in `[[microgrid.battery]]`."""
+_COMMUNITY = """\
+[A real community](community.md) shows these files at work. Each begins with `format_version = 1`.
+
+| file | holds |
+| --- | --- |
+| `market.toml` | A market's scenario with `[community]`, and with no `[feeder]` or `[series]` |
+| `host.toml` | `[feeder]`, and a `[series]` for it |
+| `agent.toml` | One `[[agent]]` with its `id`, contract and devices or `trader`, and a `[series]` for it |
+
+Without a tariff in `[grid]`, the market file needs `market.price_scale`."""
+_MEMBER = f"Besides these keys, it takes only `id`, {', '.join(f'`{key}`' for key in PUBLIC_KEYS[:-1])}."
+_HEAD = ("| key | type | unit | default | meaning |", "| --- | --- | --- | --- | --- |")
 _UNITS = (
     ("_per_km_year", "1/(km·year)"),
     ("_per_year", "1/year"),
@@ -94,12 +110,13 @@ _BOUNDS = {"gt": ">", "ge": "≥", "lt": "<", "le": "≤"}
 def render() -> str:
     page = _Page()
     page.chapter("All schemes", ScenarioBase, ())
-    page.table("`{ series = … }`", Reference, (), skip=TimeFormat)
-    page.table("`samples = { series = … }`", SampleReference, ())
-    page.chapter("Feeders", FeederSection, ("feeder",))
+    page.table("A series from a table", Reference, (), skip=TimeFormat)
+    page.table("Samples from a table", SampleReference, ())
+    page.chapter("Every feeder", FeederSection, ("feeder",))
     page.devices()
     for scheme in SCHEMES:
         page.chapter(f'`scheme = "{scheme}"`', scheme_class(scheme), ())
+    page.community()
     return "\n".join([_OPENING, *page.lines])
 
 
@@ -120,6 +137,14 @@ class _Page:
             keys = [key for key in KINDS if KINDS[key] is kind]
             self.table(" and ".join(f"`[[agent.{key}]]`" for key in keys), kind, ("agent", keys[0]))
 
+    def community(self) -> None:
+        self.lines += ["## A community's files", "", _COMMUNITY, ""]
+        self.table("`[community]`", Community, ("community",))
+        self.lines += ["### `[[agent]]` in the market file", "", _MEMBER, "", *_HEAD]
+        own = {key: Member.model_fields[key] for key in Member.__annotations__ if key != "rules"}
+        self.lines += [*(self._row(Member, key, spec, ("agent",)) for key, spec in own.items()), ""]
+        self.table("A file of meters", MeterFile, (), level="##")
+
     def table(
         self,
         title: str,
@@ -136,7 +161,8 @@ class _Page:
         if issubclass(model, Portfolio) and not any(issubclass(base, Portfolio) for base in bases):
             words.append("It may own any of the [devices](#devices).")
         if bases:
-            words.append(f"It also takes the keys under {' and '.join(map(self._titles.get, bases))}.")
+            shared = " and ".join(map(self._link, bases))
+            words.append(f"The keys that are listed above, in {shared}, apply here too.")
         self.lines += [f"{level} {title}", "", *([" ".join(words).strip(), ""] if any(words) else [])]
         owner = issubclass(model, Portfolio)
         fields = {
@@ -146,12 +172,7 @@ class _Page:
         }
         rows = [self._row(model, key, spec, path) for key, spec in fields.items()]
         if rows:
-            self.lines += [
-                "| key | type | unit | default | meaning |",
-                "| --- | --- | --- | --- | --- |",
-                *rows,
-                "",
-            ]
+            self.lines += [*_HEAD, *rows, ""]
         for key, spec in fields.items():
             inner = model_in(spec.annotation)
             if inner and issubclass(inner, Section) and inner not in self._titles:
@@ -161,6 +182,13 @@ class _Page:
 
     def _unique(self, title: str) -> str:
         return f"{title} in `{self._scheme}`" if title in self._titles.values() else title
+
+    def _link(self, model: type[BaseModel]) -> str:
+        title = self._titles[model]
+        shown = "the section on that device in general" if title.startswith("`[[agent.") else title
+        shown = "the section on that table in general" if title in ("`[runtime]`", "`[grid]`") else shown
+        anchor = re.sub(r"[^\w\- ]", "", title).lower().replace(" ", "-")
+        return f"[{shown}](#{anchor})"
 
     def _variants(self, owner: type[BaseModel], path: tuple[str, ...]) -> None:
         """The keys that a scheme adds to all devices, and then those that it adds to one kind."""

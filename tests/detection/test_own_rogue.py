@@ -1,20 +1,30 @@
-"""A rogue from another package: the very class that docs/detection.md shows."""
+"""A rogue from another package."""
 
 import sys
 
 import pytest
 from detection_samples import attack, cleared, market
-from doc_pages import ROOT, blocks
 
 import peerwatt
+
+SAWS = """
+import peerwatt
+
+
+class Sawtooth(peerwatt.Rogue):
+    defaults = {"size": 0.5}
+
+    def offer(self, turn, price):
+        kw = self.options["size"] * turn.typical_kw * (turn.age % 3 - 1)
+        return price + kw * turn.price_per_kw
+"""
 
 
 @pytest.fixture
 def package(tmp_path, monkeypatch):
     info = tmp_path / "site" / "saws-1.0.dist-info"
     info.mkdir(parents=True)
-    (code,) = [block.code for block in blocks(ROOT / "docs" / "detection.md") if "Sawtooth" in block.code]
-    (info.parent / "saws.py").write_text(code)
+    (info.parent / "saws.py").write_text(SAWS)
     (info / "entry_points.txt").write_text(
         "[peerwatt.rogues]\nsawtooth = saws:Sawtooth\nodd = saws:peerwatt\n"
     )

@@ -51,7 +51,7 @@ def test_what_a_page_shows_runs(page, tmp_path):
         ("```sh\nfalse  # exits 1\n```\n", True),
         ("```sh\ntrue  # exits 1\ntrue\n```\n", False),
         ("<!-- not run: it fails -->\n```sh\nfalse\n```\n", True),
-        ("<!-- file: a/b.txt -->\n```text\nx\n```\n```sh\ngrep x \\\n a/b.txt\n```\n", True),
+        ("`a/b.txt`:\n\n```text\nx\n```\n```sh\ngrep x \\\n a/b.txt\n```\n", True),
         ("```python\nx = 1\n```\n\n```python\nassert x == 1\n```\n", True),
         ("```python\nx = 1\n```\n\n```python\nassert x == 2\n```\n", False),
     ],
@@ -83,7 +83,20 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_command_reference_is_up_to_date():
-    made = runpy.run_path(str(ROOT / "docs" / "make_command_reference.py"))
-    assert made["PAGE"].read_text(encoding="utf-8") == made["reference"](), (
-        "run docs/make_command_reference.py"
-    )
+    made = runpy.run_path(str(ROOT / "docs/tools/command_reference.py"))
+    assert made["PAGE"].read_text(encoding="utf-8") == made["reference"](), "run `make docs`"
+    assert "SUPPRESS" not in made["reference"]()
+
+
+def test_the_diagrams_are_up_to_date_and_show_the_layers_that_are_enforced():
+    made = runpy.run_path(str(ROOT / "docs/tools/diagrams.py"))
+    assert all(path.read_text() == drawing for path, drawing in made["drawings"]().items()), "run `make docs`"
+    enforced = runpy.run_path(str(ROOT / "tests/test_layout.py"))["LAYERS"]
+    assert list(map(tuple, made["LAYERS"])) == [*enforced, ("app",)]
+
+
+def test_the_index_lists_every_page():
+    index = (ROOT / "docs/index.md").read_text()
+    assert [page.name for page in (ROOT / "docs").glob("*.md") if f"({page.name})" not in index] == [
+        "index.md"
+    ]

@@ -14,8 +14,10 @@ import pytest
 from result_samples import AWKWARD_IDS, CONGESTED, answer, market
 
 import peerwatt
+from peerwatt.outcome._report.charts import interval_axis
 from peerwatt.outcome._report.compare import comparison_page
 from peerwatt.outcome._report.detection import detection
+from peerwatt.outcome._report.evidence import sentences
 from peerwatt.outcome._report.feeder import positions
 from peerwatt.outcome._report.numbers import amount
 from peerwatt.outcome._report.rounds import History
@@ -177,7 +179,7 @@ def test_detection_shows_the_widest_spread_of_each_round_and_each_decision_once(
     history = History(events)
     listing, spread, distribution = detection(history, history.decisions)
     [row] = listing.rows
-    assert (row[1:4], row[4].lines) == (("cut", "4, 8", "why"), ["kw: 1.500"])
+    assert (row[1:4], row[4].lines) == (("cut", "4, 8", "why"), ["The kw was 1.500."])
     assert series(spread) == {"spread": [0, 0.4], "threshold": [0.1, 0.1]}
     assert distribution.traces[0]["z"] == [[50, 90], [50, 10]]
 
@@ -197,3 +199,24 @@ def test_numbers_read_well():
     values = [1234567.8, -0.012345, 3e-7, 0.0, 12, None, float("nan")]
     assert list(map(amount, values)) == ["1,234,568", "−0.01235", "3.0e−07", "0", "12", "–", "–"]
     assert amount(-0.001, 2) == "0.00"
+
+
+@pytest.mark.parametrize(
+    ("evidence", "said"),
+    [
+        (
+            {"rounds": [{"round": 10, "offers": 2, "odd_ones_to": ["8"]}]},
+            "In round 10, it made 2 different offers, and the odd one went to 8.",
+        ),
+        ({"seen_by": {"ann": {"round": 3, "kw": None}}}, "In round 3, ann saw it."),
+        ({"cause": "silent"}, "The link was lost as silent."),
+    ],
+)
+def test_evidence_is_told_in_sentences(evidence, said):
+    assert list(sentences(evidence)) == [said]
+
+
+def test_with_a_start_the_time_axis_shows_the_local_clock():
+    night = peerwatt.Horizon(intervals=4, start="2024-03-31 00:00", timezone="Europe/Berlin")
+    assert list(interval_axis(night)["labelalias"].values()) == ["00:00", "01:00", "03:00", "04:00"]
+    assert "labelalias" not in interval_axis(peerwatt.Horizon(intervals=4))

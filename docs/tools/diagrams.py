@@ -1,0 +1,120 @@
+"""Draws the manual's three diagrams as SVG. `make docs` runs it."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+PICTURES = Path(__file__).parents[1] / "pictures"
+INK, SOFT, AGENT, OPTIONAL, PLAIN = "#1c2733", "#56626f", "#dcebf6", "#fdeebc", "#e5eaef"
+LAYERS = (
+    {
+        "protocol": "Messages, keys, rounds, the bus, the simulator",
+        "schema": "Sections, series, rules and errors",
+    },
+    {"solvers": "Wrappers of OSQP, Clarabel and HiGHS", "devices": "The kinds of device, one to a file"},
+    {"scenario": "Each scheme's scenario, the file readers and the built-in cases"},
+    {"coordinator": "The rule for closing, the proof's sums, the judge and the supervisor"},
+    {
+        "netmanager": "Feeder physics, prices, the phase operator",
+        "agents": "Local problems, trading and rogues",
+    },
+    {"outcome": "Result files, bills, settlement, verification and the report"},
+    {"deploy": "Provisioning, the launcher, containers, hosts and soak runs"},
+    {"app": "The Python API and the command line"},
+)
+
+
+def text(x: float, y: float, words: str, *, bold: bool = False, anchor: str = "middle") -> str:
+    style = f'font-weight="bold" fill="{INK}"' if bold else f'font-size="13" fill="{SOFT}"'
+    return f'<text x="{x:g}" y="{y:g}" text-anchor="{anchor}" {style}>{words}</text>'
+
+
+def box(x: float, y: float, width: float, title: str, detail: str, fill: str) -> Iterator[str]:
+    """Centred on x, with its top at y."""
+    height = 50 if detail else 32
+    yield f'<rect x="{x - width / 2:g}" y="{y:g}" width="{width:g}" height="{height}" rx="6" fill="{fill}"/>'
+    yield text(x, y + 21, title, bold=True)
+    if detail:
+        yield text(x, y + 39, detail)
+
+
+def line(*ends: float, head: bool = True, dashed: bool = False) -> str:
+    style = ' marker-end="url(#head)"' * head + ' stroke-dasharray="4 4"' * dashed
+    points = " ".join(f"{end:g}" for end in ends)
+    return f'<path d="M{points}" stroke="{SOFT}" stroke-width="1.5" fill="none"{style}/>'
+
+
+def processes() -> Iterator[str]:
+    yield from box(360, 125, 300, "The bus", "Passes sealed messages on", PLAIN)
+    for x, name in ((130, "A"), (360, "B"), (590, "C")):
+        yield from box(x, 15, 200, f"Agent {name}", "Its own devices and costs", AGENT)
+        yield line(x, 65, 360 + (x - 360) / 2.5, 122)
+    for x, name, holds in (
+        (200, "Network manager", "The feeder and its limits"),
+        (520, "Supervisor", "The agents' signed reports"),
+    ):
+        yield from box(x, 235, 220, name, holds, OPTIONAL)
+        yield line(x, 235, 360 + (x - 360) / 2.5, 178)
+    yield text(
+        360, 312, "Arrows show who dials. An agent talks to its partners, the manager and the supervisor."
+    )
+
+
+def one_round() -> Iterator[str]:
+    partner, agent, manager, supervisor = 80, 280, 470, 640
+    for x, name in (
+        (partner, "A partner"),
+        (agent, "An agent"),
+        (manager, "Network manager"),
+        (supervisor, "Supervisor"),
+    ):
+        yield from box(x, 10, 150, name, "", AGENT if x <= agent else OPTIONAL)
+        yield line(x, 42, x, 320, head=False, dashed=True)
+    yield from box(180, 55, 330, "Each solves its own problem", "", PLAIN)
+    yield from box(180, 232, 330, "Both work out the same new trade", "", PLAIN)
+    yield from box(manager, 142, 150, "Checks the limits", "", PLAIN)
+    for y, start, end, words in (
+        (125, agent, manager, "planned injection"),
+        (125, agent, partner, "marginal price"),
+        (165, partner, agent, "marginal price"),
+        (200, manager, agent, "network prices"),
+        (100, agent, supervisor, "report on the last round"),
+        (300, supervisor, agent, "verdict, read two rounds later"),
+    ):
+        yield line(start, y, end + (3 if end < start else -3), y)
+        yield text(
+            max(start, end) - 90 if supervisor in (start, end) and y < 200 else (start + end) / 2,
+            y - 6,
+            words,
+        )
+
+
+def layers() -> Iterator[str]:
+    for level, folders in enumerate(reversed(LAYERS)):
+        width = 660 / len(folders)
+        for at, (name, holds) in enumerate(folders.items()):
+            yield from box(50 + width * (at + 0.5), 10 + 56 * level, width - 6, f"{name}/", holds, AGENT)
+    yield line(36, 14, 36, 448)
+    yield f'<g transform="rotate(-90)">{text(-230, 26, "may import")}</g>'
+
+
+def drawings() -> dict[Path, str]:
+    head = '<marker id="head" viewBox="0 0 8 8" refX="7" refY="4" markerWidth="6" markerHeight="6" '
+    head += f'orient="auto"><path d="M0 0 8 4 0 8z" fill="{SOFT}"/></marker>'
+    font = 'font-family="Helvetica, Arial, sans-serif" font-size="15"'
+    made = {}
+    for name, height, shapes in (
+        ("processes", 326, processes()),
+        ("round", 330, one_round()),
+        ("layers", 462, layers()),
+    ):
+        size = f'width="720" height="{height}"'
+        opening = f'<svg xmlns="http://www.w3.org/2000/svg" {size} viewBox="0 0 720 {height}" {font}>'
+        made[PICTURES / f"{name}.svg"] = "\n".join(
+            [opening, head, f'<rect {size} fill="white"/>', *shapes, "</svg>", ""]
+        )
+    return made
+
+
+if __name__ == "__main__":
+    for path, drawing in drawings().items():
+        path.write_text(drawing, encoding="utf-8")
