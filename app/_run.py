@@ -57,10 +57,10 @@ def run_scenario(
         if options.out and options.out.resolve() == options.after.resolve():
             raise InputError(Problem("", "--out", "is the folder of --after", "Give another folder"))
         # This scenario is what is cast and stored, so the new result stands without the earlier one.
-        scenario = after_market(scenario, open_result(options.after))
+        scenario = after_market(scenario, _whole_result(options.after))
     parts = cast(scenario)
     if options.warm:
-        parts = warmed(parts, scenario, open_result(options.warm))
+        parts = warmed(parts, scenario, _whole_result(options.warm))
     check_faults(options.faults, with_bus(parts, options.transport))
     folder = options.out or new_folder(scenario.name)
     conditions = Conditions(
@@ -92,6 +92,13 @@ def run_scenario(
                 folder.rmdir()
         raise
     return StoredResult(folder, summary)
+
+
+def _whole_result(folder: Path) -> StoredResult:
+    if (result := open_result(folder)).side:
+        message = f"holds only the {result.side}'s part of a market"
+        raise InputError(Problem(str(folder), "", message, "Give a result of `peerwatt run`"))
+    return result
 
 
 def _import_assembler(scheme: str) -> None:

@@ -12,8 +12,8 @@ from contextlib import suppress
 import psutil
 
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-SAMPLE_S = 2.0
-"""Reading the PSS of 40 processes takes CPU from them, so it is read seldom."""
+SAMPLE_S, REST = 2.0, 20
+"""Reading the PSS takes CPU from the processes, so it rests at least so many times as long as it reads."""
 
 
 def measure(command, timeout=3600):
@@ -27,7 +27,8 @@ def measure(command, timeout=3600):
                 child.wait(pause)
                 break
             except subprocess.TimeoutExpired:
-                peak, pause = max(peak, _pss(process)), SAMPLE_S
+                began, peak = time.process_time(), max(peak, _pss(process))
+                pause = max(SAMPLE_S, REST * (time.process_time() - began))
             if time.monotonic() - started > timeout:
                 for member in [*process.children(recursive=True), process]:
                     with suppress(psutil.Error):

@@ -149,14 +149,19 @@ class SeriesReader:
         spec = self._table_of(reference).model_copy(update={"fill": LEAVE})
         source = self._open(spec)
         timeline, begin = source.timeline, self._begin(source, spec)
+        if timeline.column is None and timeline.table.has("interval"):
+            timeline = Timeline.numbered(timeline.table, "interval", self._length)
+        elif timeline.column is None and timeline.end < begin + self._intervals * self._length:
+            message = "has too few rows, and nothing in it says which are missing"
+            raise refusal(
+                Path(timeline.table.file), message, 'Add a column of times, or one named "interval"'
+            )
         column = Column(reference.model_copy(update={"blank": None}), timeline, "power", LEAVE, self._notes)
         if column.unit is None and reference.scale in (1, -1):
             self._notes.append(f"{column.file} states no unit, so it is taken to be in kW")
         values = np.full(self._intervals, np.nan)
         first = max((timeline.first - begin) // self._length, 0)
         last = min(-((begin - timeline.end) // self._length), self._intervals)
-        if timeline.column is None:
-            last = min((timeline.end - begin) // self._length, self._intervals)
         if first < last:
             window = timeline.window(begin + first * self._length, last - first, self._length, gaps=True)
             (values[first:last],) = column.over([window])

@@ -107,7 +107,7 @@ class Equivocation:
 
 
 def _cut(id: str, partner: str, cause: Decision) -> Decision:
-    reason = f"{id} sent {partner} another offer than its own"
+    reason = f"{id} sent {partner} a different offer from its others"
     return Decision("cut", (id, partner), cause.test, reason, cause.evidence)
 
 

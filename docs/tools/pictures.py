@@ -64,7 +64,7 @@ def rogue() -> None:
     )
     axes.axvline(expelled, color=GREY, linestyle=":", label=f"Agent 4 is expelled in round {expelled}")
     axes.set(title="From round 10, agent 4 sends noise to agent 8", ylabel="Largest imbalance (kW)")
-    axes.legend(frameon=False, loc="lower left", bbox_to_anchor=(0.15, 0))
+    axes.legend(frameon=False, loc="upper right")
     save(figure, "rogue.png")
 
 

@@ -31,6 +31,6 @@ def on_page_content(content: str, **_: Any) -> str:
     def typeset(found: re.Match[str]) -> str:
         block = found[1] == "div"
         math = convert(html.unescape(found[2]), display="block" if block else "inline")
-        return f'<div style="overflow-x: auto; padding: 0.5em 0">{math}</div>' if block else str(math)
+        return f'<div style="overflow-x: auto; padding: 0.3em 0 1.2em">{math}</div>' if block else str(math)
 
     return _FORMULA.sub(typeset, content)

@@ -4,10 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from peerwatt.outcome._clock import clock
 from peerwatt.outcome._market.report import MarketReport
 from peerwatt.outcome._report import answer, charts
 from peerwatt.outcome._report.blocks import Answer, Block, Card, Chart, Listing, Page, Section
-from peerwatt.outcome._report.numbers import amount, cell
+from peerwatt.outcome._report.numbers import amount, cell, naturally
 from peerwatt.outcome._report.scheme import stacked_by_kind
 from peerwatt.outcome._report.tables import number, timed
 from peerwatt.outcome._stored import StoredResult
@@ -57,7 +58,7 @@ def member_page(result: StoredResult) -> Page:
         subtitle=f"Your part in the market of {scenario.name}",
         answers=[Answer(cards, answer.notes(summary, stands=stands))],
         sections=[Section("Your day", list(_own_blocks(result)))] if stands else [],
-        facts=list(filter(None, [scenario.horizon.start, result.run_id and f"run {result.run_id}"])),
+        facts=list(filter(None, [clock(scenario.horizon, 0), result.run_id and f"run {result.run_id}"])),
     )
 
 
@@ -86,5 +87,10 @@ def _own_blocks(result: StoredResult) -> Iterator[Block]:
         dealt[partner] = dealt.get(partner, 0) + figures
     columns = ("Partner", "Sold (kWh)", "Bought (kWh)", f"To pay ({currency})")
     yield Listing(
-        "Trades", columns, [(one, *(cell(x, 2) for x in own.tolist())) for one, own in dealt.items()]
+        "Trades",
+        columns,
+        [
+            (one, *(cell(x, 2) for x in own.tolist()))
+            for one, own in sorted(dealt.items(), key=lambda pair: naturally(pair[0]))
+        ],
     )

@@ -8,7 +8,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from peerwatt.outcome._report import answer, charts
-from peerwatt.outcome._report.blocks import Block, Card, Chart, Json, Listing, Remark, Views
+from peerwatt.outcome._report.blocks import Block, Card, Chart, Json, Listing, Number, Remark, Views
 from peerwatt.outcome._report.charts import BLUE, GREEN, GREY, INK, ORANGE, PINK, RED
 from peerwatt.outcome._report.feeder import feeder_blocks, phase_blocks, read_flows
 from peerwatt.outcome._report.numbers import amount, cell, counted, is_number, percent
@@ -127,7 +127,7 @@ class MarketReport(SchemeReport):
                 own = [getattr(agent, key) for key in Contracted.model_fields]
                 kw = schedules[agent.id].total("p_kw")
                 rows.append(
-                    (agent.id, *map(_span, own), *(cell(max(most, 0.0)) for most in (-kw.min(), kw.max())))
+                    (agent.id, *map(_span, own), *(cell(max(most, 0.0), 2) for most in (-kw.min(), kw.max())))
                 )
         if rows:
             prices = (f"{name} ({self.per_kwh})" for name in ("Buys at", "Sells at"))
@@ -234,7 +234,7 @@ def _span(series: Series | None) -> Any:
     if series is None:
         return ""
     low, high = float(np.min(series)), float(np.max(series))
-    return cell(low) if low == high else f"{low:.3g} to {high:.3g}"
+    return Number(low, f"{low:.4g}") if low == high else f"{low:.3g} to {high:.3g}"
 
 
 REPORT = MarketReport

@@ -147,7 +147,7 @@ class MicrogridReport(SchemeReport):
             tariff = spread(grid.buy_price, self.horizon.intervals)
             prices.append(charts.line("retailer sells at", tariff, INK, dash="dot", width=1))
         layout = charts.by_interval(self.horizon, f"Price ({self.per_kwh})")
-        yield Chart("Tie-line prices", prices, layout, "From the multipliers.", height=340)
+        yield Chart("Tie-line prices", prices, layout, "What the receiving end pays for a kWh.", height=340)
 
     def _feeders(self) -> Iterator[Block]:
         for name, flows in self.flows.items():

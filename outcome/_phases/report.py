@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from peerwatt.outcome._report import answer, charts
-from peerwatt.outcome._report.blocks import Block, Card, Chart, Json, Views
+from peerwatt.outcome._report.blocks import Block, Card, Chart, Json, Remark, Views
 from peerwatt.outcome._report.charts import BLUE, GREY, INK, ORANGE, PINK, SKY
 from peerwatt.outcome._report.numbers import amount, counted, percent
 from peerwatt.outcome._report.scheme import (
@@ -106,15 +106,18 @@ class PhaseReport(SchemeReport):
         if not self.phases:
             return
         layout = charts.by_interval(self.horizon, f"Signal ({self.per_kwh})")
-        note = "The operator's last signal in each interval. A change in its direction earns a bonus."
-        yield Chart("Transactive signals", self._by_phase("signal"), layout, note)
+        rounds = self.balance.total("rounds")
         if "forward_rounds" in self.summary:
             note = (
                 "Agreed ahead of time. A change in their direction is paid, and one against them is charged."
             )
             yield Chart("Forward signals", self._by_phase("forward_signal"), layout, note)
-        trace = charts.bars("rounds", self.balance.total("rounds"), BLUE)
-        note = "How often the operator had to ask."
+        if not rounds.any():
+            yield Remark("Every interval was balanced as it began, so the operator asked for no correction.")
+            return
+        note = "The operator's last signal in each interval. A change in its direction earns a bonus."
+        yield Chart("Transactive signals", self._by_phase("signal"), layout, note)
+        trace, note = charts.bars("rounds", rounds, BLUE), "How often the operator had to ask."
         yield Chart("Rounds in each interval", [trace], charts.by_interval(self.horizon, "Rounds"), note)
 
     def _resources(self) -> Iterator[Block]:

@@ -44,6 +44,9 @@ def statement_page(settlement: Settlement, statement: Statement, number: int, ea
             Card("Change from the last statement", f"{money(to_pay - earlier).text} {currency}", detail)
         )
     notes = [f"This meter {statement.flag}."] * bool(statement.flag)
+    apart = (
+        "" if settlement.scenario.sees_devices else " Your retailer bills the rest of the schedule itself."
+    )
     if statement.missing:
         notes.append(
             f"There is no reading for {listing(statement.missing, 20)}. The schedule stands there for now."
@@ -58,7 +61,9 @@ def statement_page(settlement: Settlement, statement: Statement, number: int, ea
         title=f"Statement for {statement.member}",
         subtitle=f"{settlement.scenario.name}, {_period(settlement)}",
         answers=[Answer(cards, notes)],
-        sections=[Section(f"In {currency}", [Listing("", ("Day", *_HEADINGS), rows, _EXPLAINED, wide=True)])],
+        sections=[
+            Section(f"In {currency}", [Listing("", ("Day", *_HEADINGS), rows, _EXPLAINED + apart, wide=True)])
+        ],
         facts=[f"settlement {number}"],
     )
 

@@ -62,6 +62,17 @@ class Timeline:
         return cls(table, None, rows, rows * step, None, np.full(len(rows), step))
 
     @classmethod
+    def numbered(cls, table: Table, column: str, step: int) -> "Timeline":
+        """Rows with no times, whose `column` holds the numbers of their intervals."""
+        numbers = table.numbers(column)
+        rows = np.argsort(numbers, kind="stable")
+        ordered = numbers[rows]
+        odd = (ordered < 0) | (ordered > 1e9) | (ordered % 1 > 0) | (np.diff(ordered, prepend=-1) == 0)
+        remedy = "Give each interval once, counted from 0"
+        table.refuse(column, [(row, "is repeated, or is no interval", remedy) for row in rows[odd].tolist()])
+        return cls(table, None, rows, ordered.astype(np.int64) * step, None, np.full(len(rows), step))
+
+    @classmethod
     def timed(cls, times: Times, *, step: int | None, lone_step: int) -> "Timeline":
         """Without a `step`, the rows show their own."""
         offsets = np.array([_offset(stamp) for stamp in times.stamps])

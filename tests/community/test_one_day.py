@@ -72,6 +72,10 @@ def test_the_host_bills_what_the_owners_owe_besides_their_retailers(day):
     assert not (day.out / "host/devices.csv").exists()
 
 
+def test_no_run_starts_from_a_part_of_a_market(day, tmp_path):
+    assert command("run", village(tmp_path), "--warm", day.out / "host", "--out", tmp_path / "warm") == 2
+
+
 def numbers_in(value):
     """Packed arrays, and msgpack within msgpack, are opened too."""
     if isinstance(value, dict):

@@ -126,6 +126,13 @@ def test_a_member_with_no_meter_and_a_row_that_is_left_out(result):
     assert settled["shop"]["imbalance"] == 0.6
 
 
+def test_rows_with_no_times_are_placed_by_their_intervals(result):
+    rows = [f"{at},{id},{kw}" for at in (3, 0, 2) for id, kw in (("roof", 10), ("shop", -10 - at))]
+    settled = settle(result, "\n".join(["interval,agent,p_kw", *rows]), status=1)
+    assert settled["missing"]["shop"] == ["interval 1 (from 2025-06-01 11:00)"]
+    assert settled["shop"]["imbalance"] == 1.5
+
+
 HALF_HOURS = [f"01.06.2025 {10 + at // 2}:{30 * (at % 2):02}" for at in range(8)]
 LAYOUTS = {
     "signed": table([-10] * 4, [11] * 4, "time,roof,shop"),
@@ -167,6 +174,8 @@ def test_a_folder_of_exports_and_a_file_that_points_at_them(result, tmp_path):
         (table([10] * 4, [10] * 4).replace("06-01", "07-01"), "has no reading for 2025-06-01"),
         (table([10, "ten", 10, 10], [10] * 4), 'row 3, column "roof export (kWh)"'),
         (table([10] * 4, [5000, 5010, 5021, 5030]), "only ever rises"),
+        ("roof export,shop\n10,10\n10,10\n10,10", "nothing in it says which are missing"),
+        ("interval,shop\n0,10\n1,10\n1,10", "is repeated"),
     ],
 )
 def test_readings_that_cannot_be_right_are_refused(result, text, said, capsys):
