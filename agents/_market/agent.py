@@ -215,7 +215,7 @@ class MarketAgent:
     def _conclude(self, plan: Plan, standing: Standing, answer: NetworkAnswer, *, disturbed: bool) -> None:
         """Keeps the round as one that the market might close on."""
         links, prover, agreement, conscience = self._links, self._prover, self._agreement, self._conscience
-        ready = prover.ready(plan, links, standing, rerouted=agreement.rerouted)
+        ready = prover.ready(self._round, plan, links, standing, rerouted=agreement.rerouted)
         upset = self._change_modes(standing) or disturbed
         self._witness.conclude(plan, self._network, answer, owns_up=conscience.owns_up, upset=upset)
         self._network, self._unrest = answer, standing.unrest

@@ -32,7 +32,7 @@ from peerwatt.solvers._qp import CompiledQP
 from peerwatt.solvers._solution import Infeasible, Solution
 
 _NODES, _BOUNDING_NODES = 600, 60
-_STIFF, _SUPPLE = 10.0, 0.3
+_SUPPLE, _STIFFENING, _STIFF = 0.02, 3.0, 10.0
 
 
 class DeviceProblem:
@@ -68,6 +68,7 @@ class DeviceProblem:
         )
         self._priced = qp.columns(*priced)
         self._off: Off = ()
+        self._slope = _SUPPLE
         self._takers: dict[tuple[bool, Off], Callable[[Floats], Solution]] = {}
         self._last_alone: tuple[bytes, float | None] = b"", None
         prices = (grid.buy_price, grid.sell_price) if grid else (0.0, 0.0)
@@ -100,12 +101,14 @@ class DeviceProblem:
         return True
 
     def better_modes(self, worth: float) -> bool:
-        before, stiff, supple = self._off, self._with_depth(_STIFF), self._with_depth(_SUPPLE)
-        tree = self._tree(stiff, ())
-        tree.best = held = stiff(before)
-        tree.search(_NODES, lambda cost: worth * _SUPPLE / _STIFF)
+        """It first hopes for a deep market, in which large changes pay, and is warier after each change."""
+        before, relax = self._off, self._with_depth(self._slope)
+        tree = self._tree(relax, ())
+        tree.best = held = relax(before)
+        tree.search(_NODES, lambda cost: worth)
         other = self._modes_of(tree, (), ~self._undecided(before))
-        better = tree.best is not held and bool(supple(other).cost < supple(before).cost - worth)
+        better = tree.best is not held and bool(relax(other).cost < held.cost - worth)
+        self._slope = min(self._slope * _STIFFENING, _STIFF) if better else self._slope
         self._cap(other if better else before)
         return better
 

@@ -17,7 +17,12 @@ from peerwatt.agents._market.link_step import LinkState, LinkTerms
 from peerwatt.agents._market.links import Links
 from peerwatt.agents._market.plan import Bound, LocalProblem, Plan, Prices
 from peerwatt.coordinator._market.proof import MAX_GAP
-from peerwatt.coordinator._market.settling import RESALE, RESALE_FOR_GOOD, Standing, allowed_kw, price_level
+from peerwatt.coordinator._market.settling import (
+    RESALE_FOR_GOOD,
+    Standing,
+    allowed_resale_kw,
+    price_level,
+)
 from peerwatt.protocol._fields import pack_floats
 from peerwatt.protocol._market.proof import DEPENDENT, ProofNews, Share
 from peerwatt.protocol._program import Flags, Floats
@@ -66,7 +71,7 @@ class Prover:
         self.weight = (
             None if not brief.terms.proof else 0.0 if brief.agent.trader else 2.0 ** round(math.log2(size))
         )
-        self._least_resale = allowed_kw(brief.terms, size, RESALE)
+        self._size = size
         self._tariff = brief.tariff if not brief.agent.trader else None
         self._bounds, self._network_price = np.zeros((2, intervals)), np.zeros((intervals, 2))
         self._resells = self._held = self._said = np.zeros(intervals, dtype=bool)
@@ -129,13 +134,14 @@ class Prover:
             self._bounds = np.array([own + reach, own - reach])
         self._network_price = network_price
 
-    def ready(self, plan: Plan, links: Links, standing: Standing, *, rerouted: bool) -> bool:
+    def ready(self, round: int, plan: Plan, links: Links, standing: Standing, *, rerouted: bool) -> bool:
         """Whether it would close on this round, if the cost were proven."""
         proof, trade = self._terms.proof, links.agreed.trade
         self._resells, passes_on = np.zeros_like(self._resells), False
         if proof and proof.direct and self._terms.tie_break and not rerouted:
-            self._resells = _resold(trade, plan.retail_kw) > self._least_resale
-            passes_on = _resold(trade, trade.sum(axis=0) - plan.injection[:, 0]).max() > self._least_resale
+            least = allowed_resale_kw(self._terms, self._size, round)
+            self._resells = _resold(trade, plan.retail_kw) > least
+            passes_on = _resold(trade, trade.sum(axis=0) - plan.injection[:, 0]).max() > least
         delivers = plan.possible and (standing.balanced or self._tariff is not None)
         return delivers and standing.priced and not (passes_on or self._resells.any())
 

@@ -89,7 +89,7 @@ def perform(job: Run) -> Run:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=2000, help="nothing was tuned on the default")
+    parser.add_argument("--first", type=int, default=3000, help="nothing was tuned on the default")
     parser.add_argument("--seeds", type=int, default=6)
     parser.add_argument("--honest", type=int, default=400)
     parser.add_argument("--processes", type=int, default=1)

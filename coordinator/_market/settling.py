@@ -41,6 +41,7 @@ _FIRST_TIE_BREAK, _TIE_BREAK_DECAY = 30, 0.92
 """The tie-break starts high, which clears away the resale that the first rounds' prices cause."""
 _TIE_BREAK_RISE, _TIE_BREAK_FADE = 1.1, 0.88
 """Under a proof it rises wherever an end resells, and elsewhere fades away, so that it biases nothing."""
+_STRICT_ROUNDS, _LENIENT_EVERY = 150, 5
 RESALE_FOR_GOOD = 500
 """From this round on it no longer fades where there has been resale."""
 _PATIENCE = 40
@@ -110,6 +111,11 @@ def may_stop(
 def allowed_kw(terms: Terms, size_kw: float, margin: float = AGENT) -> float:
     """What an agent's trades may leave over. One of unknown size counts as a typical one."""
     return margin * terms.tolerance * min(size_kw or terms.power_scale, terms.power_scale)
+
+
+def allowed_resale_kw(terms: Terms, size_kw: float, round: int) -> float:
+    """A few watts of resale can keep a market swinging. The proof counts their cost, so they may pass."""
+    return allowed_kw(terms, size_kw, RESALE) * (1 + max(round - _STRICT_ROUNDS, 0) / _LENIENT_EVERY)
 
 
 def allowed_imbalance_kw(scenario: MarketScenario) -> dict[str, float]:
