@@ -1,7 +1,9 @@
 """Finds each member's readings in what `settle --meters` is given, and reads them as any series is read."""
 
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal
@@ -20,11 +22,12 @@ from peerwatt.scenario._tables import Table, read_table
 from peerwatt.scenario._tables.table import loose
 from peerwatt.scenario._tables.times import TIME_NAMES, Clock, read_times
 from peerwatt.scenario._text import refusal
+from peerwatt.schema._errors import InputError
 from peerwatt.schema._rules import Finding, Findings, Rules, duplicate_ids
 from peerwatt.schema._values import Horizon, Section, broken_rules
 from peerwatt.schema._wording import listing, show, suggest
 
-_UNIT = r"[(\[]?(?:[kM]?Wh?)[)\]]?"
+_UNIT = re.compile(r"([\s_]+[kM]?Wh?|\s*[(\[][kM]?Wh?[)\]])$", re.IGNORECASE)
 _WHOSE = ("agent", "member", "id", "meter")
 _INJECTION = "p_kw"
 _TABLES = (".csv", ".txt", ".tsv", ".xlsx", ".xls", ".ods")
@@ -167,7 +170,9 @@ def _table(path: Path, members: Sequence[str], notes: list[str]) -> dict[str, An
     table = read_table(path, weak_hints=(*TIME_NAMES, *_WHOSE, *headings), timed=True)
     whose = next((name for name in _WHOSE if table.has(name) and set(table.texts(name)) & {*members}), None)
     meters = list(_by_rows(table, whose, members) if whose else _by_columns(table, members, notes))
-    untimed = not len(table) or read_times(table, Clock()) is None
+    untimed = False
+    with suppress(InputError):  # Its times are read again later, when the horizon can settle what is unclear.
+        untimed = not len(table) or read_times(table, Clock()) is None
     return {"series": {"file": path.name, "first_row": 1 if untimed else None}, "meter": meters}
 
 
@@ -175,7 +180,7 @@ def _by_columns(table: Table, members: Sequence[str], notes: list[str]) -> Itera
     """A column has its member's name, and perhaps a direction and a unit. By default it counts a draw."""
     meters: dict[str, dict[str, Any]] = {}
     for column in table.columns:
-        name, side = re.sub(rf"[\s_]+{_UNIT}$", "", column, flags=re.IGNORECASE), "drawn"
+        name, side = _UNIT.sub("", unicodedata.normalize("NFKC", column)), "drawn"
         if not (id := _owner(column, members) or _owner(name, members)):
             stem, word = found.groups() if (found := re.fullmatch(r"(.+)[\s_]+([^\s_]+)", name)) else ("", "")
             id, side = _owner(stem, members), side_of(word) or ""

@@ -98,7 +98,9 @@ def member_of(folder: Path, market: PublicMarket) -> Member:
     agents = _own_tables(file, []).get("agent")
     if not isinstance(agents, list) or len(agents) != 1 or not isinstance(agents[0], dict):
         raise InputError(Problem(str(file), "agent", "must be given once", "Write one [[agent]] table"))
-    members, id = {member.id: member for member in market.agent}, str(agents[0].get("id", ""))
+    if "id" not in agents[0]:
+        raise InputError(Problem(str(file), "agent.id", "is missing", f"Give your id in {MARKET_FILE}"))
+    members, id = {member.id: member for member in market.agent}, str(agents[0]["id"])
     if id not in members:
         message = f"{MARKET_FILE} lists no member {show(id)}"
         raise InputError(Problem(str(file), "agent.id", message, suggest(id, members)))

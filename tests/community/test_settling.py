@@ -137,6 +137,9 @@ HALF_HOURS = [f"01.06.2025 {10 + at // 2}:{30 * (at % 2):02}" for at in range(8)
 LAYOUTS = {
     "signed": table([-10] * 4, [11] * 4, "time,roof,shop"),
     "watts": table([10000] * 4, [11000] * 4, "Time,Roof export (W),Shop import (W)"),
+    "slashes": table([10] * 4, [11] * 4, "time,roof export[kWh],shop（kWh）").replace(
+        "2025-06-01", "6/1/2025"
+    ),
     "no times": "interval,roof_export,shop\n" + "".join(f"{at},10,11\n" for at in range(4)),
     "half hours": "Meters\nZeit;roof Einspeisung kWh;shop kWh\n"
     + "".join(f"{at};5,0;5,5\n" for at in HALF_HOURS),

@@ -69,3 +69,15 @@ def test_a_provisioned_folder_still_runs_and_merges(stored, tmp_path):
     assert_same_as_simulated(
         tmp_path / "out", tmp_path, folder / "scenario", tables=("devices.csv", "bills.csv")
     )
+
+
+@pytest.mark.parametrize("stored", sorted(HERE.glob("community/v*")), ids=name)
+def test_a_community_still_opens_verifies_and_settles(stored, tmp_path):
+    folder = shutil.copytree(stored, tmp_path / "community")
+    for side in ("host", "member"):
+        assert not peerwatt.verify(folder / side).failures
+        assert "cannot be drawn" not in peerwatt.report(folder / side).read_text()
+    assert command("check", folder / "files") == command("check", folder / "files/bob") == 0
+    assert command("settle", folder / "host", "--meters", folder / "meters.toml") == 0
+    again = json.loads((folder / "host/settlement-2/settlement.json").read_text())
+    assert [one["difference"] for one in again["statements"]] == [0, 0, 0]
