@@ -9,13 +9,13 @@ run: $(READY)
 	$(BIN)/peerwatt run ieee37
 
 test: $(DEV_READY)
-	$(BIN)/pytest -n 2 --maxschedchunk 1 -m "not slow and not system"
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow and not system"
 
 test-slow: $(DEV_READY)
 	$(BIN)/pytest -n 2 --maxschedchunk 1 -m "slow and not system"
 
 test-system: $(DEV_READY)
-	$(BIN)/pytest -m system
+	$(BIN)/pytest -n 2 --dist loadfile -m system
 
 # The built wheel runs each scheme, on the lowest versions that pyproject.toml allows or on the newest.
 test-lowest test-newest: $(DEV_READY)

@@ -23,6 +23,7 @@ def test_make_says_what_to_install(lacks, said, tmp_path):
     assert "Installing" not in done.stdout
 
 
+@pytest.mark.slow
 def test_output_survives_an_ascii_locale(tmp_path):
     text = (ROOT / "tests/examples/two-agents/scenario.toml").read_text().replace('"seller"', '"Zoë"')
     (tmp_path / "scenario.toml").write_text('name = "Zoë"\n' + text, encoding="utf-8")

@@ -49,10 +49,8 @@ def followed(source, folder, scenario):
     return answers[1], (folder / "out/report.html").read_text()
 
 
-@pytest.mark.parametrize(
-    "scheme",
-    ["p2p", *(pytest.param(name, marks=pytest.mark.slow) for name in ("microgrids", "phase-balancing"))],
-)
+@pytest.mark.parametrize("scheme", ["p2p", "microgrids", "phase-balancing"])
+@pytest.mark.slow
 def test_a_new_device_needs_one_file_and_one_line(source, scheme, tmp_path):
     """The pump fills the two cheap hours first."""
     scenario = in_scheme(scheme, "pump", {"max_kw": 4, "kwh": 7}, [0.1, 0.4, 0.2])

@@ -32,7 +32,8 @@ from peerwatt.solvers._qp import CompiledQP
 from peerwatt.solvers._solution import Infeasible, Solution
 
 _NODES, _BOUNDING_NODES = 600, 60
-_SUPPLE, _STIFFENING, _STIFF = 0.02, 3.0, 10.0
+_STIFF, _SUPPLE = 10.0, 0.3
+_DEEP, _STIFFENING = 0.02, 3.0
 
 
 class DeviceProblem:
@@ -68,7 +69,7 @@ class DeviceProblem:
         )
         self._priced = qp.columns(*priced)
         self._off: Off = ()
-        self._slope = _SUPPLE
+        self._slope = _DEEP
         self._takers: dict[tuple[bool, Off], Callable[[Floats], Solution]] = {}
         self._last_alone: tuple[bytes, float | None] = b"", None
         prices = (grid.buy_price, grid.sell_price) if grid else (0.0, 0.0)
@@ -101,13 +102,17 @@ class DeviceProblem:
         return True
 
     def better_modes(self, worth: float) -> bool:
-        """It first hopes for a deep market, in which large changes pay, and is warier after each change."""
-        before, relax = self._off, self._with_depth(self._slope)
+        """A meter gains only by taking turns to draw and to feed in, which changes its trades a lot.
+
+        So there it first hopes for a deep market, and is warier after each change.
+        """
+        sought, judged = (self._slope, self._slope) if self._metered else (_STIFF, _SUPPLE)
+        before, relax, judge = self._off, self._with_depth(sought), self._with_depth(judged)
         tree = self._tree(relax, ())
         tree.best = held = relax(before)
-        tree.search(_NODES, lambda cost: worth)
+        tree.search(_NODES, lambda cost: worth * judged / sought)
         other = self._modes_of(tree, (), ~self._undecided(before))
-        better = tree.best is not held and bool(relax(other).cost < held.cost - worth)
+        better = tree.best is not held and bool(judge(other).cost < judge(before).cost - worth)
         self._slope = min(self._slope * _STIFFENING, _STIFF) if better else self._slope
         self._cap(other if better else before)
         return better

@@ -52,3 +52,12 @@ def test_nothing_is_cut_in_a_random_market(tmp_path, seed):
     detection = scenario.detection.model_copy(update={"supervisor": seed % 2 == 0})
     result = attack(tmp_path, scenario.model_copy(update={"detection": detection}), "loss:rate=0.1")
     assert decided(result) == []
+
+
+@pytest.mark.slow
+def test_a_few_watts_of_resale_behind_a_full_transformer_raise_no_alarm(tmp_path):
+    result = peerwatt.run(
+        peerwatt.load(result_samples.REGRESSIONS / "resale-of-a-few-watts"), out=tmp_path, simulate=True
+    )
+    assert (result.status, result.summary["decisions"]) == ("converged", [])
+    assert result.summary["rounds"] < 500

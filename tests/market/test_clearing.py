@@ -56,6 +56,7 @@ def test_examples_give_their_expected_values(name, tmp_path):
 
 
 @pytest.mark.parametrize("seed", [2, 8, 12, 20, 25, 30, 35])
+@pytest.mark.slow
 def test_small_random_markets_match_the_central_solve(seed, tmp_path):
     cleared(random_market(seed), tmp_path / "out")
 
@@ -75,6 +76,7 @@ def test_a_large_random_market_matches_the_central_solve(retailer, tmp_path):
 
 
 @pytest.mark.parametrize(("kw", "price"), [(1000, 1), (1, 100)])
+@pytest.mark.slow
 def test_units_change_neither_rounds_nor_accuracy(kw, price, households, tmp_path):
     result = cleared(street(kw, price), tmp_path / "out")
     assert result.summary["rounds"] <= 1.5 * households.summary["rounds"]
@@ -185,6 +187,7 @@ def test_a_warm_start_after_a_small_change_takes_a_third_of_the_rounds(household
     assert resold_kw(again) < 0.01
 
 
+@pytest.mark.slow
 def test_a_warm_start_follows_prices_that_have_changed_a_lot(households, tmp_path):
     again = cleared(street(price=1.5), tmp_path / "out", warm=households.folder)
     assert again.summary["total_cost"] == pytest.approx(1.5 * households.summary["total_cost"], rel=1e-3)

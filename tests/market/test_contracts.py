@@ -140,9 +140,6 @@ def test_each_family_with_own_contracts_verifies(tmp_path, family):
     verdict = peerwatt.verify(result)
     assert (result.status, result.summary["rounds"] <= 400) == ("converged", True)
     assert verdict.figures["gap"] <= result.summary["proven_gap"]
-    if family == "own-tariffs" and len(verdict.failures) == 1 and "central optimum" in verdict.failures[0]:
-        assert "only proven to be within" in result.summary["warnings"][0]
-        pytest.xfail("the meters' modes are chosen by a heuristic, which ends 0.7 % from the optimum here")
     assert not verdict.failures
 
 

@@ -114,7 +114,8 @@ def test_a_dead_agents_load_stays_on_the_feeder(round, tmp_path):
     assert output_kw(result, "cheap") == pytest.approx(28, abs=0.1)
 
 
-@pytest.mark.parametrize("victim", ["cheap", pytest.param("network-manager", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("victim", ["cheap", "network-manager"])
+@pytest.mark.slow
 def test_a_restart_and_lost_messages_change_nothing(victim, tmp_path):
     clean = cleared(row_of_houses(), tmp_path / "clean")
     faults = ["loss:rate=0.5", "corrupt:rate=0.05", f"crash:agent={victim},round=7,restart_s=2"]

@@ -51,6 +51,7 @@ def test_capped_reputation_decides_between_equal_sellers(tmp_path):
 
 @pytest.mark.parametrize("trade_fee", [0.0, 0.01])
 @pytest.mark.parametrize("roles", [False, True])
+@pytest.mark.slow
 def test_no_cycle_or_resale_pays_whatever_the_reputation(tmp_path, trade_fee, roles):
     """All but the two who have something to trade are the best of friends. A producer can resell too."""
     agents = [

@@ -61,6 +61,7 @@ def test_an_inexact_relaxation_warns_and_still_holds_the_limits(tmp_path):
 
 
 @pytest.mark.parametrize("model", ["linear", "conic"])
+@pytest.mark.slow
 def test_reactive_power_lets_a_plant_sell_more(tmp_path, model):
     helped, alone = (
         injection(

@@ -88,6 +88,7 @@ def test_a_rogue_s_forward_offers_are_dropped_and_loss_changes_nothing(tmp_path)
 
 
 @pytest.mark.parametrize("seed", [2, 3])
+@pytest.mark.slow
 def test_a_village_costs_about_what_a_planner_s_day_does(tmp_path, seed):
     assert verified(run(plain(ordinary_village(seed)), tmp_path))["gap"] < 0.05
 

@@ -42,6 +42,7 @@ def test_the_public_surface_changes_only_on_purpose():
     assert not hasattr(peerwatt, "load_scenario")
 
 
+@pytest.mark.slow
 def test_a_script_with_no_main_guard_runs_twice_and_then_inside_an_event_loop(tmp_path):
     (tmp_path / "study.py").write_text(f"""
 import asyncio, sys

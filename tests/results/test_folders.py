@@ -121,6 +121,7 @@ def test_default_folders_never_collide_or_leave_their_parent(tmp_path):
 
 
 @pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL], ids=lambda ending: ending.name)
+@pytest.mark.slow
 def test_a_stopped_run_leaves_a_folder_that_says_so(ending, tmp_path):
     stuck = "partition:agents=buyer,round=3,seconds=600"
     with start("run", TWO_AGENTS, "--out", tmp_path, "--fault", stuck, "--json") as run:

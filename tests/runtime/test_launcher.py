@@ -35,6 +35,7 @@ def processes(result):
     return [event["pid"] for event in result.of("started")]
 
 
+@pytest.mark.slow
 async def test_two_runs_at_once_in_threads_beside_a_zmq_context_equal_the_simulator():
     faults = ["loss:rate=0.2", "delay:ms=2", "corrupt:rate=0.02", "crash:agent=1,round=4,restart_s=0.1"]
     with zmq.Context():
@@ -90,9 +91,8 @@ def test_a_participant_that_is_killed_and_restarted_by_hand_rejoins():
     assert result.outputs == run(parts).outputs
 
 
-@pytest.mark.parametrize(
-    "number", [pytest.param(signal.SIGINT, marks=pytest.mark.slow), signal.SIGTERM, signal.SIGKILL]
-)
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.slow
 def test_nothing_outlives_a_launcher_that_is_stopped(tmp_path, number):
     (script := tmp_path / "no_main_guard.py").write_text(SCRIPT)
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1]), "TMPDIR": str(tmp_path)}

@@ -35,6 +35,7 @@ def test_a_failure_is_kept_and_its_command_replays_it(tmp_path, capfd):
     assert (again["failures"], again["dropped"]) == (run["failures"], run["dropped"])
 
 
+@pytest.mark.slow
 def test_random_markets_keep_to_the_size_given_and_so_does_their_replay(tmp_path, capfd):
     status, answer = soak(capfd, "random", "--simulate", "--runs=2", "--agents=3", "--out", tmp_path)
     assert status == 0

@@ -100,6 +100,7 @@ async def test_a_stale_public_key_is_an_error_that_names_the_peer_and_can_be_men
     assert [(record.output["lost"], record.error) for record in records] == [({}, "")] * 2
 
 
+@pytest.mark.slow
 async def test_a_name_that_hangs_holds_up_no_other_link_and_may_move(folder, monkeypatch):
     parts = cast(mesh(3), 3)
     market, answer = Market(folder, parts, tcp=True), threading.Event()

@@ -40,6 +40,7 @@ def test_a_result_opens_verifies_and_reports(stored, tmp_path):
 
 
 @pytest.mark.parametrize("stored", [path for path in RESULTS if path.name in ("market", "phases")], ids=name)
+@pytest.mark.slow
 def test_a_stored_scenario_still_runs(stored, tmp_path):
     scenario = peerwatt.load(
         stored / "scenario", {"balancing.forward": False} if stored.name == "phases" else {}
@@ -49,11 +50,8 @@ def test_a_stored_scenario_still_runs(stored, tmp_path):
     assert again.summary["total_cost"] == pytest.approx(cost, rel=2e-3)
 
 
-@pytest.mark.parametrize(
-    "stored",
-    [pytest.param(path, marks=[pytest.mark.slow] * (name(path) != "v1-market")) for path in PROVISIONED],
-    ids=name,
-)
+@pytest.mark.parametrize("stored", PROVISIONED, ids=name)
+@pytest.mark.slow
 def test_a_provisioned_folder_still_runs_and_merges(stored, tmp_path):
     folder = shutil.copytree(stored, tmp_path / "provisioned")
     homes = sorted(folder.glob("participants/*"))
