@@ -29,7 +29,7 @@ OTHER_JUDGES = 3
 PAGE, MARK = Path(__file__).parents[2] / "docs" / "benchmarks.md", "<!-- benchmark -->"
 
 
-def jobs(first: int, seeds: int, honest: int) -> Iterator[Run]:
+def jobs(first: int, seeds: int, honest: range) -> Iterator[Run]:
     """Seed by seed, so that a part of the log is a smaller benchmark."""
     for seed in range(first, first + seeds):
         for judge in ("supervisor", "agents", "paper")[: 1 if seed % OTHER_JUDGES else 3]:
@@ -37,7 +37,7 @@ def jobs(first: int, seeds: int, honest: int) -> Iterator[Run]:
                 if mode != "false_injection" or attacked_case(case, seed).feeder:
                     loss = judge == "supervisor" and seed % 2 == 1
                     yield {"case": case, "mode": mode, "seed": seed, "loss": loss, "judge": judge}
-    yield from ({"seed": number} for number in range(first, first + honest))
+    yield from ({"seed": number} for number in honest)
 
 
 def row(runs: list[Run]) -> list[str]:
@@ -92,15 +92,17 @@ def main() -> None:
     parser.add_argument("--first", type=int, default=3000, help="nothing was tuned on the default")
     parser.add_argument("--seeds", type=int, default=6)
     parser.add_argument("--honest", type=int, default=400)
+    parser.add_argument("--first-honest", type=int, default=4000, help="likewise")
     parser.add_argument("--processes", type=int, default=1)
     parser.add_argument("--log", type=Path, default=Path("results/detection.jsonl"))
     parser.add_argument("--docs", action="store_true", help="also write the table into docs/benchmarks.md")
     args = parser.parse_args()
+    honest = range(args.first_honest, args.first_honest + args.honest)
     args.log.parent.mkdir(parents=True, exist_ok=True)
     args.log.touch()
     runs = [json.loads(line) for line in args.log.read_text().splitlines()]
     done = {run["job"] for run in runs}
-    missing = [job for job in jobs(args.first, args.seeds, args.honest) if json.dumps(job) not in done]
+    missing = [job for job in jobs(args.first, args.seeds, honest) if json.dumps(job) not in done]
     with Pool(args.processes) as pool, args.log.open("a") as log:
         for run in pool.imap_unordered(perform, missing):
             runs.append(run)

@@ -18,6 +18,7 @@ from peerwatt.protocol._program import Flags, Floats, Indices
 
 _RELAXATION = 1.4
 _SLOWING_ROUNDS = 120
+_DRIFT_FROM, _EASING, _MOST_EASED = 20, 2.0, 0.02
 
 
 class Projection(Protocol):
@@ -53,6 +54,7 @@ class AdmmBlock:
     def _start(self, target: Floats, price: Floats) -> None:
         self.target, self.price, self.penalty = target, price, np.full_like(target, self._base)
         self._last = price, target
+        self._move, self._eased = np.zeros_like(target), np.ones_like(target)
 
     def step(self, injections: Floats, active: Flags) -> None:
         if not self.penalty.any():
@@ -86,7 +88,8 @@ class AdmmBlock:
     def _adapt(self) -> None:
         """Stiffer where the price moves and the agent does not follow, softer the other way round."""
         price_move = np.abs(self.price - self._last[0])
-        power_move = self.penalty * np.abs(self.target - self._last[1])
+        move = self.target - self._last[1]
+        power_move = self.penalty * np.abs(move)
         self._last = self.price, self.target
         noise = 1e-6 * self._terms.price_scale
         reach = 1 + 1 / (1 + (self._steps / _SLOWING_ROUNDS) ** 2)
@@ -95,7 +98,21 @@ class AdmmBlock:
         # A priced limit is curved. Much softer than this, and steps along its tangent would overshoot.
         level = np.abs(self.price).sum(axis=2, keepdims=True) / self._terms.price_scale
         level = np.minimum(level, RUNAWAY_PRICE)  # Beyond it, prices no longer grow on themselves.
-        self.penalty = self._base * np.clip(penalty / self._base, 1e-3 + level / 2, 300 * (1 + level))
+        if self._steps > _DRIFT_FROM:
+            self._ease(move, power_move > price_move)
+        lines = np.abs(self.bus_prices.congestion).sum(axis=1).T[self._bus, :, None] / self._terms.price_scale
+        least = 1e-3 + (level - (1 - self._eased) * np.minimum(lines, level)) / 2
+        self.penalty = self._base * np.clip(penalty / self._base, least, 300 * (1 + level))
+
+    def _ease(self, move: Floats, drifts: Flags) -> None:
+        """Power that keeps drifting one way is not overshooting, so it may be softer than a line asks.
+
+        The buses behind a full line load it alike but for their losses, so curtailment moves among them at
+        tiny differences in price.
+        """
+        turn, self._move = move * self._move, move
+        factor = np.where(turn < 0, _EASING, np.where(drifts & (turn > 0), 1 / _EASING, 1))
+        self._eased = np.clip(self._eased * factor, _MOST_EASED, 1)
 
     def _by_bus(self, values: Floats) -> Floats:
         total = (self._wiring @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
