@@ -99,9 +99,8 @@ class Meters:
         try:
             return np.asarray(sum(map(read, meter.fed)) - sum(map(read, meter.drawn)))
         except Faults as error:
-            raise Origins(str(self.path), {}).error(
-                list(error.under((f"the meter of {meter.id}",)))
-            ) from None
+            faults = error.under((f"the meter of {meter.id}",))
+            raise Origins(str(self.path), {}).error(faults) from None
 
 
 def find_meters(path: Path, members: Sequence[str], timezone: str | None, unit: str | None) -> Meters:

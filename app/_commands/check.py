@@ -35,32 +35,22 @@ def _load(args: argparse.Namespace, readings: "list[Reading]") -> "tuple[Scenari
     from peerwatt.scenario._community.market import PublicMarket
     from peerwatt.scenario._load import load_scenario
 
-    if (file := sides.side_file(Path(args.case))) is None:
-        day = sides.day_number(Path(args.case).parent, args.day)
+    file = sides.side_file(Path(args.case))
+    folder = (file or Path(args.case)).parent
+    day = sides.day_number(folder, args.day)
+    if file is None:
         scenario = load_scenario(args.case, args.set, day=day, readings=readings)
-        return scenario, "market file" if isinstance(
-            scenario, PublicMarket
-        ) else f"{scenario.scheme} scenario"
+        public = isinstance(scenario, PublicMarket)
+        return scenario, "market file" if public else f"{scenario.scheme} scenario"
     from peerwatt.deploy._community.premises import own_identity
+    from peerwatt.deploy._files import SECRET
 
-    folder, day = file.parent, sides.day_number(file.parent, args.day)
-    market = sides.load_market(folder, day)
-    if file.name == sides.HOST_FILE:
-        scenario, holder, key = (
-            sides.load_host(folder, day, args.set, readings),
-            "the host",
-            market.community.host_key,
-        )
-    else:
-        member = sides.member_of(folder, market)
-        scenario, holder, key = (
-            sides.load_owner(folder, day, args.set, readings),
-            member.id,
-            member.public_key,
-        )
-    if (folder / "secret.key").exists():
-        own_identity(folder, None, key, holder)
-    return scenario, f"file of {holder}"
+    market, hosts = sides.load_market(folder, day), file.name == sides.HOST_FILE
+    holder = "the host" if hosts else sides.member_of(folder, market).id
+    if (folder / SECRET).exists():
+        own_identity(folder, None, market.community.host_key if hosts else market.keys[holder], holder)
+    load = sides.load_host if hosts else sides.load_owner
+    return load(folder, day, args.set, readings), f"file of {holder}"
 
 
 def main(args: argparse.Namespace) -> int:

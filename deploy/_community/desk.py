@@ -3,9 +3,10 @@
 It has no sockets or clock. What it must not forget if the host is restarted lies in its folder.
 """
 
+import math
 import secrets
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from peerwatt.deploy._market.cast import briefed
@@ -16,6 +17,7 @@ from peerwatt.outcome._text import safe_name
 from peerwatt.protocol._bus.desk import Message
 from peerwatt.protocol._keys import Identity
 from peerwatt.protocol._program import Log, Part
+from peerwatt.protocol._setup import Patience
 from peerwatt.scenario._community.market import MARKET_FILE, PublicMarket, digest
 from peerwatt.scenario._market.partners import link_costs
 from peerwatt.scenario._market.schema import MANAGER_ID
@@ -24,6 +26,27 @@ from peerwatt.schema._errors import InputError, Problem
 _OPENING = "opening.json"
 _WAIT: Message = {"wait": True}
 _LONGEST_NONCE = 64
+_SLOWER = 5
+
+
+@dataclass
+class Stragglers:
+    """How long the host waits for statements that have not come."""
+
+    patience: Patience
+    opened_at: float
+    _quiet_until: float = math.inf
+    _latest: float = math.inf
+
+    def are_late(self, now: float, *, quiet: bool, finished: float) -> bool:
+        """They have the patience once the bus is `quiet`. One that keeps it busy must not hold up the rest.
+
+        So once half of the members have `finished`, the others get some times as long as those took.
+        """
+        self._quiet_until = min(self._quiet_until, now + self.patience.silence_s) if quiet else math.inf
+        if finished >= 0.5:
+            self._latest = min(self._latest, now + _SLOWER * max(now - self.opened_at, self.patience.round_s))
+        return now >= min(self._quiet_until, self._latest)
 
 
 class Desk:

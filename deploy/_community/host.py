@@ -1,7 +1,6 @@
 """The host of one market: the bus with its desk, and the network manager and supervisor as its children."""
 
 import asyncio
-import math
 import subprocess
 import sys
 import time
@@ -13,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from peerwatt.deploy._capacity import claim_files
-from peerwatt.deploy._community.desk import Desk
+from peerwatt.deploy._community.desk import Desk, Stragglers
 from peerwatt.deploy._community.premises import Options, own_identity, patience, premises, provide
 from peerwatt.deploy._events import append, participant_folder, to_lines
 from peerwatt.deploy._files import (
@@ -176,7 +175,7 @@ class _Host(BusServer):
     def _start(self, now: float) -> None:
         desk, market = self._desk, self._market
         assert desk.opening
-        self._opened_at, self._quiet_since = now, math.inf
+        self._opened_at, self._stragglers = now, Stragglers(patience(market), now)
         self.switch = Switch(
             {id: part.peers for id, part in desk.parts.items()}, patience(market), self._send
         )
@@ -189,22 +188,19 @@ class _Host(BusServer):
             self._stack.callback(child.kill)
 
     def _is_over(self, opened_at: float, now: float) -> bool:
-        """All have given their account, or the rounds have ended and the rest have had their time."""
-        assert self._desk.opening
+        desk = self._desk
+        assert desk.opening
         done = (participant_folder(self._options.out, id) / RECORD for id in self._children)
-        if len(self._desk.statements) == len(self._desk.opening.nonces) and all(map(Path.exists, done)):
+        share = len(desk.statements) / len(desk.opening.nonces) if desk.opening.nonces else 1.0
+        if share == 1 and all(map(Path.exists, done)):
             return True
-        ended = now >= self.switch.ends_at(opened_at)
-        self._quiet_since = min(self._quiet_since, now) if ended else math.inf
-        return now >= self._quiet_since + self._market.runtime.patience_s
+        return self._stragglers.are_late(now, quiet=now >= self.switch.ends_at(opened_at), finished=share)
 
     def _conclude(self, wall_s: float) -> None:
         desk, identity, options = self._desk, self._sockets.identity, self._options
         assert desk.opening
-        run_id, files = (
-            desk.opening.run_id,
-            {id: participant_folder(options.out, id) / RECORD for id in self._staff},
-        )
+        run_id = desk.opening.run_id
+        files = {id: participant_folder(options.out, id) / RECORD for id in self._staff}
         records = {id: read_stored(RecordFile, file) for id, file in files.items() if file.exists()}
         minutes = Minutes(
             outputs={id: records[id].output if id in records else None for id in files},

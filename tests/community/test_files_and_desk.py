@@ -8,11 +8,12 @@ from community_runs import split, village
 from deployed_runs import peerwatt as command
 
 import peerwatt
-from peerwatt.deploy._community.desk import Desk
+from peerwatt.deploy._community.desk import Desk, Stragglers
 from peerwatt.deploy._community.host import seconds_to_close
 from peerwatt.deploy._files import read_identity
 from peerwatt.devices._kinds import KINDS
 from peerwatt.outcome._community.papers import Admission
+from peerwatt.protocol._setup import Patience
 from peerwatt.scenario._community import sides
 from peerwatt.scenario._community.market import PRIVATE_KEYS, PUBLIC_KEYS, differing_keys, digest
 from peerwatt.scenario._market.scales import power_scale
@@ -184,3 +185,10 @@ def test_a_senseless_question_is_refused(files, question):
     counter.join("ann")
     counter.desk.open(0, {})
     assert "refused" in counter.desk.answer("ann", question, 0)
+
+
+@pytest.mark.parametrize(("quiet", "finished", "deadline"), [(True, 0.1, 120), (False, 0.5, 600)])
+def test_a_member_that_never_gives_its_statement_cannot_keep_the_host_waiting(quiet, finished, deadline):
+    stragglers = Stragglers(Patience(silence_s=20, start_s=60, round_s=60), opened_at=0)
+    late = [stragglers.are_late(now, quiet=quiet, finished=finished) for now in (100, deadline - 1, deadline)]
+    assert late == [False, False, True]
