@@ -166,7 +166,8 @@ def _table(path: Path, members: Sequence[str], notes: list[str]) -> dict[str, An
     headings = [
         f"{id}{side}{unit}" for id in members for side in ("", " import") for unit in ("", " (kWh)", " kWh")
     ]
-    table = read_table(path, weak_hints=(*TIME_NAMES, *_WHOSE, *headings), timed=True)
+    worded = (name for name in headings if any(map(str.isalpha, name)))  # A reading may equal the id `7`.
+    table = read_table(path, weak_hints=(*TIME_NAMES, "interval", *_WHOSE, *worded), timed=True)
     whose = next((name for name in _WHOSE if table.has(name) and set(table.texts(name)) & {*members}), None)
     meters = list(_by_rows(table, whose, members) if whose else _by_columns(table, members, notes))
     untimed = False

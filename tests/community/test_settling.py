@@ -153,6 +153,27 @@ def test_layouts_of_one_table(result, layout):
     assert (settled["roof"]["imbalance"], settled["shop"]["imbalance"]) == (0, 1.2)
 
 
+@pytest.fixture(scope="module")
+def numbered(tmp_path_factory):
+    agents = [{"id": "1", "pv": [{"kw": 10}]}, {"id": "11", "load": [{"kw": 10}]}]
+    return peerwatt.run(market(agent=agents), out=tmp_path_factory.mktemp("numbered") / "r", simulate=True)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_members_whose_ids_look_like_readings(numbered, layout, tmp_path):
+    text = (
+        LAYOUTS[layout].replace("roof", "1").replace("Roof", "1").replace("shop", "11").replace("Shop", "11")
+    )
+    settled = settle(shutil.copytree(numbered.folder, tmp_path / "result"), text)
+    assert (settled["1"]["imbalance"], settled["11"]["imbalance"]) == (0, 1.2)
+
+
+def test_the_schedule_of_numbered_members_serves_as_their_readings(numbered, tmp_path):
+    result = shutil.copytree(numbered.folder, tmp_path / "result")
+    settled = settle(result, (result / "schedule.csv").read_text())
+    assert settled["1"]["imbalance"] == settled["11"]["imbalance"] == 0
+
+
 def test_a_folder_of_exports_and_a_file_that_points_at_them(result, tmp_path):
     (tmp_path / "exports").mkdir()
     (tmp_path / "exports/roof.csv").write_text(table([0] * 4, [10] * 4, "time,import kWh,export kWh"))
