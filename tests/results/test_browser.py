@@ -63,17 +63,20 @@ def test_141_agents_are_drawn_also_when_the_run_failed(browser, tmp_path):
         assert page.inner_text(".card.bad strong") == "Not converged"
 
 
-def test_the_other_schemes_are_drawn(browser, tmp_path):
+def test_the_microgrid_scheme_is_drawn(browser, tmp_path):
     microgrids = peerwatt.run(microgrid_samples.town(), out=tmp_path / "microgrids", simulate=True)
     with opened(browser, peerwatt.report(microgrids).as_uri()) as page:
         assert_drawn(page, "Each party's dispatch", "Reserves", "Tie-line flows", "The feeder of north")
-    phases = peerwatt.run(
-        peerwatt.build(phase_samples.random_microgrid(0)), out=tmp_path / "phases", simulate=True
-    )
-    with opened(browser, peerwatt.report(phases).as_uri()) as page:
-        assert_drawn(
-            page, "Before balancing", "After balancing", "Transactive signals", "Each resource's share"
-        )
+
+
+@pytest.mark.parametrize("forward, signals", [(False, "Transactive signals"), (True, "Forward signals")])
+def test_phase_balancing_draws_the_signals_that_it_used(browser, tmp_path, forward, signals):
+    case = phase_samples.random_microgrid(0)
+    case["balancing"] = case.get("balancing", {}) | {"forward": forward}
+    result = peerwatt.run(peerwatt.build(case), out=tmp_path, simulate=True)
+    with opened(browser, peerwatt.report(result).as_uri()) as page:
+        assert_drawn(page, "Before balancing", "After balancing", signals, "Each resource's share")
+        assert ("asked for no correction" in page.inner_text("main")) == forward
 
 
 def test_ids_stay_plain_text_also_on_a_narrow_screen(browser, tmp_path):
