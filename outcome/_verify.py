@@ -31,9 +31,10 @@ def _judge(result: StoredResult) -> Verdict:
     scheme = result.scenario.scheme
     if result.summary["scheme"] != scheme:
         return Verdict(_NO_FIGURES, [f"the summary's scheme is not the scenario's, which is {scheme}"])
-    verify = scheme_module(scheme, "outcome", "verify").verify
     if result.side:
         from peerwatt.outcome._community.verify import verify
+    else:
+        verify = scheme_module(scheme, "outcome", "verify").verify
     try:
         verdict: Verdict = verify(result)
     except (LookupError, ValueError, TypeError) as error:

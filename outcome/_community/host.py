@@ -38,11 +38,14 @@ class HostClearing(Clearing):
             "to_pay": self.to_pay(id),
         }
 
+    def _bills_table(self) -> Table:
+        rows = [(id, *self.bill(id).values()) for id in self.bills]
+        return Table(("agent", *DUES, "rebate", "to_pay"), rows)
+
     def tables(self) -> dict[str, Table]:
         files = super().tables()
         del files["devices.csv"]
-        rows = [(id, *self.bill(id).values()) for id in self.bills]
-        return files | {"bills.csv": Table(("agent", *DUES, "rebate", "to_pay"), rows)}
+        return files
 
     def money(self) -> dict[str, Any]:
         return {

@@ -13,7 +13,7 @@ import numpy as np
 from peerwatt.coordinator._market.proof import floors
 from peerwatt.netmanager._powerflow import PowerFlowError
 from peerwatt.outcome._market import tables
-from peerwatt.outcome._market.accounts import Account, Trade, largest_imbalance
+from peerwatt.outcome._market.accounts import BILL_ITEMS, Account, Trade, largest_imbalance
 from peerwatt.outcome._market.physics import FeederState, feeder_state, loss_cost, phase_warnings
 from peerwatt.outcome._scheme import Table
 from peerwatt.protocol._program import Floats
@@ -77,7 +77,7 @@ class Clearing:
         losses = {id: self.bills[id]["total"] - alone for id, alone in self.alone.items()}
         return {id: loss for id, loss in losses.items() if least[id] and loss > _NOTICEABLE * least[id]}
 
-    @property
+    @cached_property
     def rebate(self) -> float:
         """Everybody gets an equal share of the network charges, so nobody's share depends on what it does."""
         return self._sum("network") / len(self.accounts)
@@ -85,12 +85,19 @@ class Clearing:
     def to_pay(self, id: str) -> float:
         return self.bills[id]["total"] - self.bills[id]["own_cost"] - self.rebate
 
+    def _bills_table(self) -> Table:
+        rows = [
+            (id, *bill.values(), self.alone.get(id), self.rebate, self.to_pay(id))
+            for id, bill in self.bills.items()
+        ]
+        return Table(("agent", *BILL_ITEMS, "retailer_only", "rebate", "to_pay"), rows)
+
     def tables(self) -> dict[str, Table]:
         files = {
             "trades.csv": tables.trades_table(self.trades),
             "schedule.csv": tables.schedule_table(self.accounts, self.marginals),
             "devices.csv": tables.devices_table(self.accounts),
-            "bills.csv": tables.bills_table(self.accounts, self.alone, self.rebate),
+            "bills.csv": self._bills_table(),
         }
         if self.state and self.bus_prices is not None:
             files["network.csv"] = tables.network_table(self.state, self.bus_prices)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from peerwatt.outcome._market.accounts import BILL_ITEMS, Account, Trade
+from peerwatt.outcome._market.accounts import Account, Trade
 from peerwatt.outcome._market.physics import FeederState, line_name
 from peerwatt.outcome._scheme import Table
 from peerwatt.protocol._program import Floats
@@ -51,15 +51,6 @@ def devices_table(accounts: Sequence[Account]) -> Table:
         for t in range(len(own["p_kw"]))
     ]
     return Table(("interval", "agent", "device", "kind", *columns), _by_interval(rows))
-
-
-def bills_table(accounts: Sequence[Account], alone: Mapping[str, float], rebate: float) -> Table:
-    bills = {account.agent.id: account.bill() for account in accounts}
-    rows = [
-        (id, *bill.values(), alone.get(id), rebate, bill["total"] - bill["own_cost"] - rebate)
-        for id, bill in bills.items()
-    ]
-    return Table(("agent", *BILL_ITEMS, "retailer_only", "rebate", "to_pay"), rows)
 
 
 def network_table(state: FeederState, prices: Floats) -> Table:

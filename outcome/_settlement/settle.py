@@ -54,7 +54,7 @@ class Statement:
         inside = [day.deviations[self.member] for day in self.days if self.member not in day.clearing.outside]
         return flag(inside) if inside else ""
 
-    @property
+    @cached_property
     def missing(self) -> list[str]:
         """Each stretch of intervals that has no reading."""
         named = []
