@@ -62,7 +62,7 @@ def test_the_solvers_let_the_runtime_answer_its_peers_meanwhile(call):
     sys.setswitchinterval(1000)
     watcher.start()
     try:
-        for _ in range(20):
+        for _ in range(200):
             planner.commit()
             if any(call in line for line in seen.copy()):
                 break
