@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from peerwatt.protocol._program import Complexes, Flags, Floats
 from peerwatt.scenario._branches import Branches
@@ -19,7 +18,6 @@ from peerwatt.schema._values import spread
 
 SEQUENCES = np.exp(-2j * np.pi / 3) ** np.outer(np.arange(3), np.arange(3))
 """The phasors of the zero, the positive and the negative sequence."""
-_LAST_STEP_PU, _MOST_STEPS = 1e-8, 80
 
 
 class PhaseBranches:
@@ -84,34 +82,6 @@ class PhaseBranches:
             self.balanced.ends(y / ratio, -y - earth)
             for (ratio, y), earth in zip(self._sequences, (self._to_earth, 0, 0), strict=True)
         )
-
-    @cached_property
-    def factors(self) -> Any:
-        """Of the admittances between the free nodes."""
-        return splu(sparse.csc_array(self.admittance[self.free][:, self.free]), permc_spec="MMD_AT_PLUS_A")
-
-    @cached_property
-    def no_load(self) -> Complexes:
-        voltage = np.tile(self.feeder.slack_pu * SEQUENCES[1], self.balanced.bus_count) * ~self.free
-        if self.free.any():
-            voltage[self.free] = -self.factors.solve((self.admittance @ voltage)[self.free])
-        return np.asarray(voltage)
-
-    def voltage(self, kva: Complexes, start: Complexes | None = None) -> Complexes:
-        """For injections [intervals, nodes], by iteration on one factorisation. NaN where that fails."""
-        voltage = np.array(np.broadcast_to(self.no_load if start is None else start, kva.shape))
-        power, now = 3 * kva[:, self.free] / self.balanced.base_kva, voltage[:, self.free]
-        moving = np.arange(len(kva) if now.size else 0)
-        with np.errstate(all="ignore"):
-            for _ in range(_MOST_STEPS if now.size else 0):
-                last = now[moving]
-                now[moving] = self.no_load[self.free] + self.factors.solve((power[moving] / last).conj().T).T
-                moving = moving[~(np.abs(now[moving] - last).max(axis=1) < _LAST_STEP_PU)]
-                if not moving.size:
-                    break
-        now[moving] = np.nan
-        voltage[:, self.free] = now
-        return voltage
 
     def loss_kw(self, voltage: Complexes) -> Floats:
         taken = (voltage * (self.admittance @ voltage.T).T.conj()).real.sum(axis=1)

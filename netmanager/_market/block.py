@@ -22,9 +22,16 @@ _DRIFT_FROM, _EASING, _MOST_EASED = 20, 2.0, 0.02
 
 
 class Projection(Protocol):
-    """Arrays are [intervals, 2, buses]."""
+    """Arrays are [intervals, 2, points]."""
 
-    def project(self, wanted: Floats, softness: Floats) -> BusPrices: ...
+    points: Indices
+    """Those of the feeder that it steers, in rising order."""
+    prices: BusPrices
+    """Of the last projection."""
+
+    def project(self, wanted: Floats, softness: Floats) -> None: ...
+
+    def bus_prices(self) -> BusPrices: ...
 
     def excess(self, injections: Floats) -> float: ...
 
@@ -36,13 +43,14 @@ class Projection(Protocol):
 class AdmmBlock:
     """Arrays are [agents, intervals, 2]. An agent that is not `active` is counted as it is, and not moved."""
 
-    def __init__(self, projection: Projection, terms: Terms, bus: Indices, buses: int) -> None:
-        self._projection, self._terms, self._bus = projection, terms, bus
-        self._wiring = sparse.csr_array((np.ones(len(bus)), (bus, np.arange(len(bus)))), (buses, len(bus)))
+    def __init__(self, projection: Projection, terms: Terms, points: Indices) -> None:
+        self._projection, self._terms = projection, terms
+        self._bus = bus = np.searchsorted(projection.points, points)
+        shape = len(projection.points), len(bus)
+        self._wiring = sparse.csr_array((np.ones(len(bus)), (bus, np.arange(len(bus)))), shape)
         self.price, self.penalty, self.target = np.zeros((3, len(bus), terms.intervals, 2))
-        self.bus_prices = BusPrices.zeros((terms.intervals, 2, buses))
         self._base = terms.price_scale / terms.power_scale
-        self._steps, self.inexact = 0, projection.inexact
+        self._steps, self.inexact, self.bus_prices = 0, projection.inexact, projection.bus_prices
 
     def resume(self, target: Floats, price: Floats) -> None:
         """Starts from an earlier market's injections and prices."""
@@ -63,8 +71,8 @@ class AdmmBlock:
         softness = active[:, None, None] / self.penalty
         wanted = self.target + _RELAXATION * (injections - self.target) + softness * self.price
         wanted[~active] = injections[~active]
-        self.bus_prices = self._projection.project(self._by_bus(wanted), self._by_bus(softness))
-        self.price = self.bus_prices.total.transpose(2, 0, 1)[self._bus]
+        self._projection.project(self._by_bus(wanted), self._by_bus(softness))
+        self.price = self._projection.prices.total.transpose(2, 0, 1)[self._bus]
         self.target = wanted - softness * self.price
         if self._steps % 3 == 0:
             self._adapt()
@@ -100,7 +108,10 @@ class AdmmBlock:
         level = np.minimum(level, RUNAWAY_PRICE)  # Beyond it, prices no longer grow on themselves.
         if self._steps > _DRIFT_FROM:
             self._ease(move, power_move > price_move)
-        lines = np.abs(self.bus_prices.congestion).sum(axis=1).T[self._bus, :, None] / self._terms.price_scale
+        lines = (
+            np.abs(self._projection.prices.congestion).sum(axis=1).T[self._bus, :, None]
+            / self._terms.price_scale
+        )
         least = 1e-3 + (level - (1 - self._eased) * np.minimum(lines, level)) / 2
         self.penalty = self._base * np.clip(penalty / self._base, least, 300 * (1 + level))
 

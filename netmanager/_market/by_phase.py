@@ -5,43 +5,32 @@ its own is wired. That one's voltage is the positive sequence. The quantities wh
 line's three currents and then, if there is a limit on it, each bus's negative over its positive sequence.
 """
 
-from copy import copy
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from peerwatt.netmanager._powerflow import Flow, PowerFlow, PowerFlowError
 from peerwatt.netmanager._sensitivity import Gradients
 from peerwatt.netmanager._three_phase import ThreePhaseModel
-from peerwatt.protocol._program import Complexes, Floats
+from peerwatt.protocol._program import Complexes, Floats, Indices
 from peerwatt.scenario._market.schema import MarketFeeder
 from peerwatt.scenario._phase_branches import SEQUENCES, PhaseBranches
-
-_LAST_STEP, _MOST_STEPS = 1e-6, 60
+from peerwatt.scenario._phase_ports import Ports
 
 
 class PhasePowerFlow(PowerFlow):
-    """Arrays have points in place of buses, and wires in place of lines.
+    """Arrays have points in place of buses, and wires in place of lines. power-grid-model solves it."""
 
-    power-grid-model is the judge. A `quick` copy solves the same equations from its last solution instead.
-    """
-
-    def __init__(self, section: MarketFeeder) -> None:
-        self._section, self._quick = section, False
-        self._phases = phases = PhaseBranches(section.network, section.line_zero_sequence_ratio)
+    def __init__(self, section: MarketFeeder, phases: PhaseBranches | None = None) -> None:
+        self._section = section
+        self.phases = phases = phases or PhaseBranches(section.network, section.line_zero_sequence_ratio)
         self.branches, self._rating = phases.balanced, np.repeat(phases.rating, 3)
         self.limited = _points(phases.live & phases.free.reshape(-1, 3), False)
-        self._last: Complexes | None = None
-
-    def quick(self) -> Self:
-        other = copy(self)
-        other._quick = True
-        return other
 
     def background(self, intervals: int) -> Floats:
-        kva = _points(self._phases.background(self._section, intervals), 0)
+        kva = _points(self.phases.background(self._section, intervals), 0)
         return np.stack([kva.real, kva.imag])
 
     def bounded(self, flow: Flow) -> Complexes:
@@ -53,25 +42,8 @@ class PhasePowerFlow(PowerFlow):
             return np.hstack([excess, flow.unbalance / section.max_unbalance - 1])
         return excess
 
-    def at(
-        self, voltage: Complexes, buses: ArrayLike = (), lines: ArrayLike = (), *, loss: bool = False
-    ) -> Gradients:
-        """As `Sensitivity.at`, for points and bounded quantities, and with no loss."""
-        phases, voltage = self._phases, _nodes(voltage)
-        points, on = np.asarray(buses, dtype=np.intp), np.asarray(lines, dtype=np.intp)
-        at, rows = points - points // 4, self._rows(voltage, on).conj()
-        sizes = np.zeros((len(at), len(voltage)), dtype=complex)
-        sizes[np.arange(len(at)), at] = voltage[at] / np.abs(voltage[at])
-        scaled = 3 * self._adjoint(voltage, np.vstack([sizes, rows, 1j * rows])) / voltage
-        scaled = scaled.reshape(len(scaled), len(phases.even), 3) / self.branches.base_kva
-        scaled = _points(scaled, (scaled * phases.even).sum(axis=-1))
-        slopes = np.stack([scaled.real, -scaled.imag], axis=1)
-        of_size, real, imaginary = np.split(slopes, [len(at), len(at) + len(on)])
-        now = self._bounded(voltage[None])[0, on] if on.size else np.zeros(0, dtype=complex)
-        return Gradients(of_size, real + 1j * imaginary, now, np.zeros(slopes.shape[1:]))
-
     def _flow(self, p_kw: Floats, q_kvar: Floats) -> Flow:
-        phases, kva = self._phases, np.asarray(p_kw + 1j * q_kvar, complex).reshape(len(p_kw), -1, 4)
+        phases, kva = self.phases, np.asarray(p_kw + 1j * q_kvar, complex).reshape(len(p_kw), -1, 4)
         voltage = self._phase_voltages(kva[..., :3] + kva[..., 3:] * phases.even)
         size = np.abs(phases.current_matrix @ voltage.T).T
         by_bus = voltage.reshape(len(voltage), -1, 3)
@@ -84,34 +56,62 @@ class PhasePowerFlow(PowerFlow):
         )
 
     @cached_property
-    def _judge(self) -> ThreePhaseModel:
-        return ThreePhaseModel(self._phases)
+    def _model_of_phases(self) -> ThreePhaseModel:
+        return ThreePhaseModel(self.phases)
 
     def _phase_voltages(self, kva: Complexes) -> Complexes:
-        count = len(kva)
-        if not self._quick:
-            source_pu = np.full(count, self._section.network.slack_pu)
-            return self._judge.solve(kva, source_pu)[0].reshape(count, -1)
-        voltage = self._phases.voltage(kva.reshape(count, -1), self._last)
+        source_pu = np.full(len(kva), self._section.network.slack_pu)
+        return self._model_of_phases.solve(kva, source_pu)[0].reshape(len(kva), -1)
+
+    def _unbalance(self, voltage: Complexes) -> Complexes:
+        """[intervals, buses], and zero where a bus lacks a phase."""
+        sequences = voltage.reshape(len(voltage), -1, 3) @ SEQUENCES[1:].T.conj()
+        return np.asarray(sequences[..., 1] / sequences[..., 0] * self.phases.live.all(axis=1))
+
+    def _bounded(self, voltage: Complexes) -> Complexes:
+        currents = (self.phases.current_matrix @ voltage.T).T * np.nan_to_num(1 / self._rating)
+        limit = self._section.max_unbalance
+        return np.hstack([currents, self._unbalance(voltage) / limit]) if limit else currents
+
+
+class PhaseSteering(PhasePowerFlow):
+    """The same equations, solved from their last solution, where only some points have an injection."""
+
+    def __init__(self, section: MarketFeeder, phases: PhaseBranches, points: Indices) -> None:
+        super().__init__(section, phases)
+        buses = len(phases.even)
+        each = sparse.kron(sparse.eye_array(buses), np.eye(4, 3))
+        together = sparse.kron(sparse.eye_array(buses), np.outer([0, 0, 0, 1], np.ones(3)))
+        shares = sparse.csr_array(each + together * phases.even.ravel())[points]
+        self._ports = Ports(phases, shares.sum(axis=0) > 0)
+        self._shares = shares[:, self._ports.nodes]
+        self._last: Complexes | None = None
+
+    def at(self, voltage: Complexes, buses: ArrayLike = (), lines: ArrayLike = ()) -> Gradients:
+        """As `Sensitivity.at`, for points and bounded quantities, by the injections at its own points."""
+        ports, voltage = self._ports, _nodes(voltage)
+        points, on = np.asarray(buses, dtype=np.intp), np.asarray(lines, dtype=np.intp)
+        at, rows = points - points // 4, self._rows(voltage, on).conj()
+        sizes = np.zeros((len(at), len(voltage)), dtype=complex)
+        sizes[np.arange(len(at)), at] = voltage[at] / np.abs(voltage[at])
+        by_port = ports.adjoint(voltage, np.vstack([sizes, rows, 1j * rows])) / voltage[ports.nodes]
+        scaled = 3 * (self._shares @ by_port.T).T / self.branches.base_kva
+        slopes = np.stack([scaled.real, -scaled.imag], axis=1)
+        of_size, real, imaginary = np.split(slopes, [len(at), len(at) + len(on)])
+        now = self._bounded(voltage[None])[0, on] if on.size else np.zeros(0, dtype=complex)
+        return Gradients(of_size, real + 1j * imaginary, now, np.zeros(slopes.shape[1:]))
+
+    def _phase_voltages(self, kva: Complexes) -> Complexes:
+        voltage = self._ports.voltage(kva.reshape(len(kva), -1), self._last)
         if (failed := np.flatnonzero(np.isnan(voltage).any(axis=1))).size:
             self._last = None
             raise PowerFlowError(tuple(failed.tolist()), "the feeder cannot carry these injections")
         self._last = voltage
         return voltage
 
-    def _unbalance(self, voltage: Complexes) -> Complexes:
-        """[intervals, buses], and zero where a bus lacks a phase."""
-        sequences = voltage.reshape(len(voltage), -1, 3) @ SEQUENCES[1:].T.conj()
-        return np.asarray(sequences[..., 1] / sequences[..., 0] * self._phases.live.all(axis=1))
-
-    def _bounded(self, voltage: Complexes) -> Complexes:
-        currents = (self._phases.current_matrix @ voltage.T).T * np.nan_to_num(1 / self._rating)
-        limit = self._section.max_unbalance
-        return np.hstack([currents, self._unbalance(voltage) / limit]) if limit else currents
-
     def _rows(self, voltage: Complexes, chosen: np.ndarray) -> Complexes:
         """[chosen, nodes]: how those bounded quantities change with the voltages."""
-        rows, matrix = np.zeros((len(chosen), len(voltage)), dtype=complex), self._phases.current_matrix
+        rows, matrix = np.zeros((len(chosen), len(voltage)), dtype=complex), self.phases.current_matrix
         if (wire := chosen < len(self._rating)).any():
             rows[wire] = matrix[chosen[wire]].toarray() / self._rating[chosen[wire], None]
         for row in np.flatnonzero(~wire):
@@ -120,20 +120,6 @@ class PhasePowerFlow(PowerFlow):
             slope = (SEQUENCES[2].conj() - negative / positive * SEQUENCES[1].conj()) / positive
             rows[row, nodes] = slope / (self._section.max_unbalance or 1.0)
         return rows
-
-    def _adjoint(self, voltage: Complexes, seeds: Complexes) -> Complexes:
-        """Yᴴλ + (Y·V / conj V)·conj λ = seeds. The second term is small, so Y's own factors serve."""
-        phases, solution = self._phases, np.zeros_like(seeds)
-        if seeds.size and phases.free.any():
-            drawn = ((phases.admittance @ voltage) / voltage.conj())[phases.free, None]
-            right = seeds[:, phases.free].T
-            found = phases.factors.solve(right, trans="H")
-            for _ in range(_MOST_STEPS):
-                last, found = found, phases.factors.solve(right - drawn * found.conj(), trans="H")
-                if (np.abs(found - last).max(axis=0) <= _LAST_STEP * np.abs(found).max(axis=0)).all():
-                    break
-            solution[:, phases.free] = found.T
-        return solution
 
 
 def _points(phases: np.ndarray, together: ArrayLike) -> np.ndarray:

@@ -124,19 +124,23 @@ class ConicProjection:
         self._price_scale, self._loss_price = terms.price_scale, loss_price / terms.price_scale
         self._programme = _Programme(section, self._kva)
         self._power_flow, self._sensitivity = PowerFlow(network), Sensitivity(network)
-        self.excess = LinearProjection(section, intervals).excess
+        self.points, self.prices = np.arange(len(network.buses)), BusPrices.zeros(self._background.shape)
+        self.excess = LinearProjection(section, intervals, self.points).excess
         self._charge = np.zeros(intervals)
         self._flows: list[Floats | None] = [None] * intervals
 
-    def project(self, wanted: Floats, softness: Floats) -> BusPrices:
-        """Prices ν for which wanted − softness · ν is the best point within the limits."""
+    def project(self, wanted: Floats, softness: Floats) -> None:
+        """Finds the prices ν for which wanted − softness · ν is the best point within the limits."""
         self._asked = (wanted + self._background) / self._kva, softness * self._price_scale / self._kva
         solutions = [self._solve_exactly(interval) for interval in range(len(wanted))]
         total = self._price_scale * np.array([solution.price for solution in solutions])
         prices = BusPrices.zeros(wanted.shape)
         for interval, point in enumerate(wanted + self._background - softness * total):
             self._split(interval, solutions[interval], point, prices)
-        return BusPrices(prices.voltage, prices.congestion, total - prices.total)
+        self.prices = BusPrices(prices.voltage, prices.congestion, total - prices.total)
+
+    def bus_prices(self) -> BusPrices:
+        return self.prices
 
     def loss_cost(self, injections: Floats) -> float:
         flow, _ = self._power_flow.nearest(injections.copy(), self._background)

@@ -32,7 +32,7 @@ class DualAscent:
         self._background = np.stack(background(section, terms.intervals), axis=1)
         self._buses = buses = len(section.network.buses)
         self.price, self.penalty, self.target = np.zeros((3, len(bus), terms.intervals, 2))
-        self.bus_prices = BusPrices.zeros(self._background.shape)
+        self._prices = BusPrices.zeros(self._background.shape)
         limits = terms.intervals, 2 * buses + len(section.network.closed_lines)
         self._multipliers, self._excess = np.zeros(limits), np.zeros(limits)
         self._gain = np.full(terms.intervals, _FIRST_GAIN)
@@ -48,11 +48,14 @@ class DualAscent:
         self._response = np.where(moved, 1.0, np.maximum(0.7 * self._response, _LEAST_RESPONSE))
         self._response[~active] = 0
         self._excess, self.target = self._power_flow.excess(flow, self._section), injections
-        self.bus_prices = BusPrices.zeros(self._background.shape)
+        self._prices = BusPrices.zeros(self._background.shape)
         in_play = (self._excess > 0) | (self._multipliers > 0)
         for interval in np.flatnonzero(in_play.any(axis=1)):
             self._ascend(int(interval), flow, np.flatnonzero(in_play[interval]))
-        self.price = self.bus_prices.total.transpose(2, 0, 1)[self._bus]
+        self.price = self._prices.total.transpose(2, 0, 1)[self._bus]
+
+    def bus_prices(self) -> BusPrices:
+        return self._prices
 
     def holds(self, injections: Floats) -> bool:
         return self._solved and bool(self._excess.max() <= self._terms.tolerance)
@@ -79,8 +82,8 @@ class DualAscent:
         after = nearest_duals(gram, self._excess[interval, limits] + gram @ before)
         self._multipliers[interval, limits] = after
         self._learn(interval, (after - before) @ felt / self._gain[interval])
-        self.bus_prices.voltage[interval] = np.tensordot(after * ~is_line, slopes, 1)
-        self.bus_prices.congestion[interval] = np.tensordot(after * is_line, slopes, 1)
+        self._prices.voltage[interval] = np.tensordot(after * ~is_line, slopes, 1)
+        self._prices.congestion[interval] = np.tensordot(after * is_line, slopes, 1)
 
     def _learn(self, interval: int, step: Floats) -> None:
         """`step` is the move in the agents' prices for a gain of 1."""

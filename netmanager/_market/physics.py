@@ -1,12 +1,18 @@
 """The power flow by which a market's limits are judged: the balanced equivalent, or each phase."""
 
-import numpy as np
+from collections.abc import Callable
 
-from peerwatt.netmanager._market.by_phase import PhasePowerFlow
+import numpy as np
+from numpy.typing import ArrayLike
+
+from peerwatt.netmanager._market.by_phase import PhasePowerFlow, PhaseSteering
 from peerwatt.netmanager._powerflow import PowerFlow, background
-from peerwatt.netmanager._sensitivity import Sensitivity
-from peerwatt.protocol._program import Floats
+from peerwatt.netmanager._sensitivity import Gradients, Sensitivity
+from peerwatt.protocol._program import Complexes, Floats, Indices
 from peerwatt.scenario._market.schema import MarketFeeder
+
+Slopes = Callable[[Complexes, ArrayLike, ArrayLike], Gradients]
+"""As `Sensitivity.at`, with no loss."""
 
 
 class Physics:
@@ -24,9 +30,21 @@ class Physics:
             self.judge = PowerFlow(section.network)
             self.background = np.stack(background(section, intervals))
 
-    def steering(self) -> tuple[PowerFlow, Sensitivity | PhasePowerFlow]:
-        """A power flow to solve in every round, and its derivatives."""
+    def powered(self, points: ArrayLike) -> Indices:
+        """These points and those of the background, in rising order."""
+        return np.union1d(points, np.flatnonzero(self.background.any(axis=(0, 1))))
+
+    def steering(self, points: Indices) -> tuple[PowerFlow, Slopes]:
+        """A power flow to solve in every round, and its derivatives, if only these points are powered."""
         if isinstance(self.judge, PhasePowerFlow):
-            quick = self.judge.quick()
-            return quick, quick
-        return self.judge, Sensitivity(self._section.network)
+            steering = PhaseSteering(self._section, self.judge.phases, points)
+            return steering, steering.at
+        sensitivity = Sensitivity(self._section.network)
+
+        def slopes(voltage: Complexes, buses: ArrayLike, lines: ArrayLike) -> Gradients:
+            at = sensitivity.at(voltage, buses, lines, loss=False)
+            return Gradients(
+                at.voltage[..., points], at.current[..., points], at.current_now, at.loss[:, points]
+            )
+
+        return self.judge, slopes

@@ -31,9 +31,11 @@ class Pricing(Protocol):
     price: Floats
     penalty: Floats
     target: Floats
-    bus_prices: BusPrices
 
     def step(self, injections: Floats, active: Flags) -> None: ...
+
+    def bus_prices(self) -> BusPrices:
+        """Of the last step, at all of the feeder's points."""
 
     def holds(self, injections: Floats) -> bool:
         """Whether the limits hold in AC for the injections of the last step."""
@@ -63,8 +65,8 @@ def pricing(brief: ManagerBrief) -> Pricing:
             feeder, spread(feeder.loss_price or 0.0, terms.intervals), terms, len(bus)
         )
     else:
-        projection = LinearProjection(feeder, terms.intervals)
-    block = AdmmBlock(projection, terms, bus, len(feeder.points))
+        projection = LinearProjection(feeder, terms.intervals, bus)
+    block = AdmmBlock(projection, terms, bus)
     if terms.warm:
         agents, free = brief.agents, np.zeros((terms.intervals, 2))
         targets = np.array([agent.target or agent.idle for agent in agents])
@@ -157,7 +159,7 @@ class NetworkManager:
     def _stand(self) -> Stand:
         block = self._block
         return Stand(
-            self._round - 1, block.bus_prices, self._share(), block.inexact(), self._injections.copy()
+            self._round - 1, block.bus_prices(), self._share(), block.inexact(), self._injections.copy()
         )
 
     def _may_stop(self, bodies: Mapping[str, Injection], *, disturbed: bool, wary: bool) -> bool:

@@ -6,6 +6,7 @@ fixed point the limits hold in AC. Where they hold on each phase, the buses here
 the lines are all that its power flow bounds. Only intervals with cuts cost anything.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Self
 
@@ -13,9 +14,9 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtrs
 from scipy.optimize import nnls
 
-from peerwatt.netmanager._market.physics import Physics
+from peerwatt.netmanager._market.physics import Physics, Slopes
 from peerwatt.netmanager._powerflow import VOLTAGE_WEIGHT
-from peerwatt.protocol._program import Complexes, Floats
+from peerwatt.protocol._program import Complexes, Floats, Indices
 from peerwatt.scenario._market.schema import MarketFeeder
 
 _NEW_CUT = 2e-5
@@ -63,38 +64,55 @@ class _Cut:
 class _Interval:
     cuts: list[_Cut] = field(default_factory=list)
     slopes: Floats | None = None
-    """[cuts, 2 · buses]: each cut's excess for each kW and kvar."""
+    """[cuts, 2 · points]: each cut's excess for each kW and kvar."""
     sloped_at: Complexes | None = None
+    """The voltages' sizes and the currents there, measured as excess is."""
+    voltage: Complexes | None = None
+    duals: list[tuple[_Cut, float]] = field(default_factory=list)
+    """Of the last projection's priced cuts."""
 
 
 class LinearProjection:
-    """Arrays of injections are [intervals, 2, buses]: the agents' kW, then their kvar."""
+    """Arrays of injections are [intervals, 2, points]: the agents' kW, then their kvar."""
 
-    def __init__(self, section: MarketFeeder, intervals: int) -> None:
-        self._section, physics = section, Physics(section, intervals)
-        self._judge, (self._power_flow, self._sensitivity) = physics.judge, physics.steering()
+    def __init__(self, section: MarketFeeder, intervals: int, wired: Indices) -> None:
+        self._section, self._physics = section, (physics := Physics(section, intervals))
+        self.points = physics.powered(wired)
+        self._power_flow, self._at = physics.steering(self.points)
         self._background = np.stack(tuple(physics.background), axis=1)
         self._intervals = [_Interval() for _ in range(intervals)]
         self._rounds = 0
-        self._move_to(np.zeros_like(self._background))
+        self.prices = BusPrices.zeros((intervals, 2, len(self.points)))
+        self._move_to(self.prices.total)
 
-    def project(self, wanted: Floats, softness: Floats) -> BusPrices:
-        """Prices ν for which wanted − softness · ν is the nearest point within the limits."""
+    def project(self, wanted: Floats, softness: Floats) -> None:
+        """Finds the prices ν for which wanted − softness · ν is the nearest point within the limits."""
         self._rounds += 1
         for _ in range(_PASSES):
-            prices = BusPrices.zeros(wanted.shape)
+            self.prices = BusPrices.zeros(wanted.shape)
             for interval, state in enumerate(self._intervals):
                 if state.cuts:
-                    self._price(interval, wanted[interval], softness[interval], prices)
-            self._move_to(wanted - softness * prices.total)
+                    self._price(interval, wanted[interval], softness[interval])
+            self._move_to(wanted - softness * self.prices.total)
             if self._add_cuts() < _REDO:
                 break
+
+    def bus_prices(self) -> BusPrices:
+        """The last projection's prices at all of the feeder's points."""
+        prices = BusPrices.zeros(self._background.shape)
+        at = self._physics.steering(np.arange(self._background.shape[2]))[1]
+        for interval, state in enumerate(self._intervals):
+            if state.duals:
+                cuts, duals = zip(*state.duals, strict=True)
+                self._split(cuts, np.array(duals), _cut_slopes(at, state, cuts), prices, interval)
+        prices.voltage[..., self.points] = self.prices.voltage
+        prices.congestion[..., self.points] = self.prices.congestion
         return prices
 
     def excess(self, injections: Floats) -> float:
         """How far these injections go past the worst limit in AC, in loading."""
-        flow, solved = self._judge.nearest(injections.copy(), self._background)
-        return float(self._judge.excess(flow, self._section).max()) if solved else np.inf
+        flow, solved = self._physics.judge.nearest(self._placed(injections), self._background)
+        return float(self._physics.judge.excess(flow, self._section).max()) if solved else np.inf
 
     def loss_cost(self, injections: Floats) -> float:
         return 0.0
@@ -102,9 +120,14 @@ class LinearProjection:
     def inexact(self) -> list[int]:
         return []
 
+    def _placed(self, injections: Floats) -> Floats:
+        placed = np.zeros_like(self._background)
+        placed[..., self.points] = injections
+        return placed
+
     def _move_to(self, point: Floats) -> None:
-        self._flow = self._power_flow.nearest(point, self._background)[0]
-        self._point, self._magnitude = point, np.abs(self._flow.voltage)
+        self._flow = self._power_flow.nearest(placed := self._placed(point), self._background)[0]
+        self._point, self._magnitude = placed[..., self.points], np.abs(self._flow.voltage)
         self._current = self._power_flow.bounded(self._flow)
 
     def _add_cuts(self) -> float:
@@ -124,15 +147,14 @@ class LinearProjection:
                 state.slopes = None
         return float(excess.max())
 
-    def _price(self, interval: int, wanted: Floats, softness: Floats, prices: BusPrices) -> None:
+    def _price(self, interval: int, wanted: Floats, softness: Floats) -> None:
         state = self._intervals[interval]
         slopes = self._slopes(interval)
         now = np.array([self._cut_excess(interval, cut) for cut in state.cuts])
         excess = now + slopes @ (wanted - self._point[interval]).ravel()
         duals = nearest_duals((slopes * softness.ravel()) @ slopes.T, excess)
-        is_line = np.array([cut.is_line and cut.index < self._flow.loading.shape[1] for cut in state.cuts])
-        prices.congestion[interval] = ((duals * is_line) @ slopes).reshape(2, -1)
-        prices.voltage[interval] = ((duals * ~is_line) @ slopes).reshape(2, -1)
+        self._split(state.cuts, duals, slopes, self.prices, interval)
+        state.duals = [(cut, dual) for cut, dual in zip(state.cuts, duals, strict=True) if dual > 0]
         for cut, dual in zip(state.cuts, duals, strict=True):
             cut.unused = 0 if dual > 0 else cut.unused + 1
         patience = min(max(_FIRST_UNUSED, self._rounds - _MOST_UNUSED), _MOST_UNUSED)
@@ -140,6 +162,13 @@ class LinearProjection:
         if not all(kept):
             state.cuts = [cut for cut in state.cuts if cut.unused < patience]
             state.slopes = slopes[kept]
+
+    def _split(
+        self, cuts: Sequence[_Cut], duals: Floats, slopes: Floats, prices: BusPrices, interval: int
+    ) -> None:
+        is_line = np.array([cut.is_line and cut.index < self._flow.loading.shape[1] for cut in cuts])
+        prices.congestion[interval] = ((duals * is_line) @ slopes).reshape(2, -1)
+        prices.voltage[interval] = ((duals * ~is_line) @ slopes).reshape(2, -1)
 
     def _cut_excess(self, interval: int, cut: _Cut) -> float:
         if cut.is_line:
@@ -152,15 +181,19 @@ class LinearProjection:
         here = np.r_[VOLTAGE_WEIGHT * self._magnitude[interval], self._current[interval]]
         if state.slopes is None or np.abs(here - state.sloped_at).max() > _STALE:
             state.cuts.sort(key=lambda cut: cut.is_line)
-            buses, lines = (
-                [cut.index for cut in state.cuts if cut.is_line is kind] for kind in (False, True)
-            )
-            gradients = self._sensitivity.at(self._flow.voltage[interval], buses, lines, loss=False)
-            rows = np.concatenate([VOLTAGE_WEIGHT * gradients.voltage, gradients.current])
-            directions = np.array([cut.direction for cut in state.cuts]).conj()
-            state.slopes = (rows.reshape(len(rows), -1) * directions[:, None]).real.copy()
-            state.sloped_at = here
+            state.sloped_at, state.voltage = here, self._flow.voltage[interval].copy()
+            state.slopes = _cut_slopes(self._at, state, state.cuts)
         return state.slopes
+
+
+def _cut_slopes(at: Slopes, state: _Interval, cuts: Sequence[_Cut]) -> Floats:
+    """The voltages' cuts come first."""
+    assert state.voltage is not None
+    buses, lines = ([cut.index for cut in cuts if cut.is_line is kind] for kind in (False, True))
+    gradients = at(state.voltage, buses, lines)
+    rows = np.concatenate([VOLTAGE_WEIGHT * gradients.voltage, gradients.current])
+    directions = np.array([cut.direction for cut in cuts]).conj()
+    return np.array((rows.reshape(len(rows), -1) * directions[:, None]).real)
 
 
 def _same(new: _Cut, old: _Cut) -> bool:

@@ -32,8 +32,11 @@ class CentralLimits:
     ) -> None:
         self._feeder, self._kw = feeder, power_scale(scenario)
         physics = Physics(feeder, intervals := scenario.horizon.intervals)
-        self._power_flow, self._sensitivity = physics.judge, physics.steering()[1]
         self._bus = np.array([feeder.point(agent.bus, agent.phase) for agent in agents])
+        outside = [feeder.point(account.agent.bus, account.agent.phase) for account in idle]
+        points = physics.powered([*self._bus, *outside])
+        self._power_flow, self._at = physics.judge, physics.steering(points)[1]
+        self._column = np.searchsorted(points, self._bus)
         self._others = with_accounts(physics.background, feeder, idle)
         self._buses = np.zeros((intervals, len(feeder.points)), dtype=bool)
         self._lines: Flags = np.zeros((intervals, 0), dtype=bool)
@@ -80,12 +83,12 @@ class CentralLimits:
             return 0.0, []
         moves = [cp.vec(x - at, order="F") for x, at in zip((p, q), self._point, strict=True)]
         gradients = [
-            self._sensitivity.at(voltage, np.flatnonzero(buses), np.flatnonzero(lines))
+            self._at(voltage, np.flatnonzero(buses), np.flatnonzero(lines))
             for voltage, buses, lines in zip(self._flow.voltage, self._buses, self._lines, strict=True)
         ]
 
         def change(slopes: list[Floats]) -> cp.Expression:
-            blocks = (sp.block_diag([s[:, axis, self._bus] for s in slopes]) for axis in (0, 1))
+            blocks = (sp.block_diag([s[:, axis, self._column] for s in slopes]) for axis in (0, 1))
             return sum(sp.csr_array(block) @ move for block, move in zip(blocks, moves, strict=True))
 
         # Like the variables, the rows are in kW.

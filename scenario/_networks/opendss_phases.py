@@ -15,6 +15,7 @@ from peerwatt.scenario._feeder import PHASES, Feeder
 from peerwatt.scenario._networks.opendss_balance import admittance
 from peerwatt.scenario._networks.opendss_circuit import Active, Circuit, Passive
 from peerwatt.scenario._phase_branches import SEQUENCES, PhaseBranches
+from peerwatt.scenario._phase_ports import Ports
 from peerwatt.scenario._wiring import PHASE_DOUBT, Wiring
 from peerwatt.schema._wording import listing
 
@@ -97,9 +98,8 @@ class Phases:
                 f"Limits cannot be held on single phases: the model cannot represent {listing(obstacles, 3)}."
             ]
         branches, worst = PhaseBranches(feeder), (0.0, "")
-        ours = np.abs(branches.voltage(branches.nominal(np.ones(1), np.ones(1)).reshape(1, -1))).reshape(
-            -1, 3
-        )
+        kva = branches.nominal(np.ones(1), np.ones(1)).reshape(1, -1)
+        ours = np.abs(Ports(branches, kva[0] != 0).voltage(kva)).reshape(-1, 3)
         for at, bus in enumerate(feeder.index):
             theirs = self._circuit.voltage.get(bus, {})
             for node in theirs.keys() & _NODES:

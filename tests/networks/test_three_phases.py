@@ -8,7 +8,7 @@ from feeder_samples import nominal_flow
 from pytest import approx
 from result_samples import REGRESSIONS
 
-from peerwatt.netmanager._market.by_phase import PhasePowerFlow
+from peerwatt.netmanager._market.by_phase import PhasePowerFlow, PhaseSteering
 from peerwatt.netmanager._phases.flow import ThreePhaseFlow, with_stars_only
 from peerwatt.scenario._market.schema import MarketFeeder
 from peerwatt.scenario._networks import read_feeder
@@ -51,7 +51,8 @@ def street(tmp_path, windings="conns=[delta wye]", more=""):
 
 def in_phases(feeder, **keys):
     section = MarketFeeder(network=feeder, by_phase=True, background_load=1, background_generation=1, **keys)
-    return (judge := PhasePowerFlow(section)), judge.quick()
+    judge = PhasePowerFlow(section)
+    return judge, PhaseSteering(section, judge.phases, np.arange(len(section.points)))
 
 
 def phase_voltages(feeder):
@@ -131,12 +132,15 @@ def test_every_phase_is_as_in_pandapower(tmp_path, group, shift):
     assert np.array(list(ours.values())) == approx(theirs, abs=0.002)
 
 
-def test_the_derivatives_are_those_of_the_power_flow(tmp_path):
+@pytest.mark.parametrize("dense_ports", [0, 200])
+def test_the_derivatives_are_those_of_the_power_flow(tmp_path, monkeypatch, dense_ports):
+    monkeypatch.setattr("peerwatt.scenario._phase_ports._DENSE_PORTS", dense_ports)
     feeder = equivalent(street(tmp_path, more=LATERALS)).feeder
-    judge, _ = in_phases(feeder, max_unbalance=0.02)
+    judge, quick = in_phases(feeder, max_unbalance=0.02)
     before = judge.solve(*(injections := judge.background(1)))
+    assert quick.solve(*injections).voltage == approx(before.voltage, abs=1e-6)
     points, bounded = np.flatnonzero(judge.limited), np.flatnonzero(judge.bounded(before)[0])
-    slopes = judge.at(before.voltage[0], points, bounded)
+    slopes = quick.at(before.voltage[0], points, bounded)
     for axis, point in ((0, 4 * feeder.index["x"] + 1), (1, 4 * feeder.index["y"] + 3)):
         moved = injections.copy()
         moved[axis, 0, point] += 1e-3
