@@ -1,8 +1,9 @@
 """An agent's part in the proof: it helps to find prices from which no link could profit, and gives its share.
 
-Every `cycle` rounds each agent widens its marginal price to a range. The lighter end of a link widens the
-more, so that a large agent keeps its own price. Neighbours then narrow each other's ranges round by round,
-until no two highest or lowest prices differ by more than the cost of the link. The middle is the price.
+Every `cycle` rounds each agent starts from its marginal price, and gives way to its partners' if enough of
+their weight is on one side. So neither a small agent nor a single stray one moves the others. Each then keeps
+a highest and a lowest price. Neighbours push these apart round by round, until no two of a kind differ by
+more than the cost of the link. The middle is the price.
 """
 
 import math
@@ -29,6 +30,8 @@ from peerwatt.protocol._program import Flags, Floats
 from peerwatt.solvers._solution import SolverError
 
 _ROUNDING = 1e-12
+_GIVES_WAY_TO = 0.25
+"""A share of the weight of an agent and its partners."""
 _NEW_MODES, _WORTH_NEW_MODES = 8, 0.1 * MAX_GAP
 
 
@@ -128,10 +131,11 @@ class Prover:
         self.certificate = self._certify(links, bounds, linear, above, below) if round > 1 else None
         if self.weight and len(np.atleast_2d(plan.marginal)):
             own = np.atleast_2d(plan.marginal)[0]
-            apart = np.maximum(np.maximum(theirs - own - above, own - theirs - below), 0)
-            ours = link.their_weight**2 / (link.their_weight**2 + self.weight**2)
-            reach = (apart * ours).max(axis=0, initial=0)
-            self._bounds = np.array([own + reach, own - reach])
+            weights = np.where(linear, link.their_weight, 0)
+            enough = _GIVES_WAY_TO * (weights.sum(axis=0) + self.weight)
+            up = _shared(theirs - own - above, weights, enough)
+            down = _shared(own - theirs - below, weights, enough)
+            self._bounds = np.array([own + up - down] * 2)
         self._network_price = network_price
 
     def ready(self, round: int, plan: Plan, links: Links, standing: Standing, *, rerouted: bool) -> bool:
@@ -174,6 +178,13 @@ class Prover:
         per_trade = np.where(link.their_weight > 0, their - side * cost, middle - side * cost / 2)
         solve = self._local.bound(Prices(own, per_trade, self._network_price))
         return Certificate(solve, cost * linear, (their - own) * linear, self._brief.floor, hours)
+
+
+def _shared(pull: Floats, weights: Floats, enough: Floats) -> Floats:
+    """[intervals]: how far partners of more than `enough` weight all pull. `pull` has a row a link."""
+    order = np.argsort(-pull, axis=0, kind="stable")
+    behind = np.take_along_axis(weights, order, axis=0).cumsum(axis=0)
+    return np.asarray(np.take_along_axis(pull, order, axis=0).max(axis=0, initial=0, where=behind > enough))
 
 
 def _resold(trade: Floats, retail_kw: Floats) -> Floats:
