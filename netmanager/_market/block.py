@@ -108,18 +108,14 @@ class AdmmBlock:
         level = np.minimum(level, RUNAWAY_PRICE)  # Beyond it, prices no longer grow on themselves.
         if self._steps > _DRIFT_FROM:
             self._ease(move, power_move > price_move)
-        lines = (
-            np.abs(self._projection.prices.congestion).sum(axis=1).T[self._bus, :, None]
-            / self._terms.price_scale
-        )
-        least = 1e-3 + (level - (1 - self._eased) * np.minimum(lines, level)) / 2
+        least = 1e-3 + self._eased * level / 2
         self.penalty = self._base * np.clip(penalty / self._base, least, 300 * (1 + level))
 
     def _ease(self, move: Floats, drifts: Flags) -> None:
-        """Power that keeps drifting one way is not overshooting, so it may be softer than a line asks.
+        """Power that keeps drifting one way is not overshooting, so it may be softer than a limit asks.
 
-        The buses behind a full line load it alike but for their losses, so curtailment moves among them at
-        tiny differences in price.
+        Neighbours load a line or raise a voltage almost alike, so curtailment moves among them at tiny
+        differences in price.
         """
         turn, self._move = move * self._move, move
         factor = np.where(turn < 0, _EASING, np.where(drifts & (turn > 0), 1 / _EASING, 1))
