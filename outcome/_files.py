@@ -9,7 +9,7 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NoReturn, TextIO
+from typing import Any, NoReturn, TextIO, TypeVar
 
 from peerwatt.outcome._scheme import Table
 from peerwatt.outcome._text import json_text
@@ -21,6 +21,7 @@ _FORMULA = re.compile(r"'*(?:\s*[=+\-@＝＋－＠]|[\t\r\n])")
 _NAMES = ("agent", "bus", "buyer", "device", "id", "partner", "party", "seller", "tie")
 _RESTORE = "Restore the file, or run the case again"
 _FLAGS = {"true": True, "false": False}
+_Held = TypeVar("_Held")
 
 
 @contextmanager
@@ -87,7 +88,7 @@ def read_json(path: Path, remedy: str = _RESTORE) -> Any:
         raise damaged(path, f"is not JSON ({error})", remedy=remedy) from None
 
 
-class _Row(dict[str, str]):
+class _ByColumn(dict[str, _Held]):
     path: Path
 
     def __missing__(self, column: str) -> NoReturn:
@@ -96,29 +97,39 @@ class _Row(dict[str, str]):
 
 def read_table(path: Path) -> Table:
     """Every cell as the text that was written."""
-    reader = csv.reader(io.StringIO(read_saved(path), newline=""), strict=True)
+    text = read_saved(path)
+    reader = csv.reader(io.StringIO(text, newline=""), strict=True)
     rows: list[list[str]] = []
     try:
         for row in filter(any, reader):
             if rows and len(row) != len(rows[0]):
                 raise csv.Error(f"has {len(row)} cells where the header has {len(rows[0])}")
-            rows.append([cell[1:] if cell[:1] == "'" and _FORMULA.match(cell) else cell for cell in row])
+            rows.append(row)
     except csv.Error as error:
         raise damaged(path, str(error), f"line {reader.line_num}") from None
     if not rows:
         raise damaged(path, "is empty")
+    if "'" in text:
+        rows = [[cell.removeprefix("'") if _FORMULA.match(cell) else cell for cell in row] for row in rows]
     return Table(tuple(rows[0]), rows[1:])
 
 
 def read_rows(path: Path) -> list[dict[str, str]]:
     """Asking a row for a column that the file lacks raises `InputError`."""
     table = read_table(path)
-    rows: list[dict[str, str]] = []
-    for cells in table.rows:
-        row = _Row(zip(table.columns, cells, strict=True))
-        row.path = path
-        rows.append(row)
-    return rows
+    return [_by_column(path, table, cells) for cells in table.rows]
+
+
+def read_columns(path: Path) -> dict[str, list[str]]:
+    """As `read_rows`, and much faster for a long table."""
+    table = read_table(path)
+    return _by_column(path, table, [[row[at] for row in table.rows] for at in range(len(table.columns))])
+
+
+def _by_column(path: Path, table: Table, held: Sequence[_Held]) -> dict[str, _Held]:
+    named = _ByColumn(zip(table.columns, held, strict=True))
+    named.path = path
+    return named
 
 
 def typed_columns(table: Table) -> dict[str, list[Any]]:

@@ -2,11 +2,13 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
+from peerwatt.outcome._files import read_columns
 from peerwatt.outcome._scheme import Table
 from peerwatt.outcome._stored import StoredResult
 from peerwatt.protocol._program import Floats
@@ -50,41 +52,51 @@ def differences(
 ) -> Iterator[str]:
     """The first difference in each table, and each key of the summary that differs."""
     for name, table in tables.items():
-        if difference := _first_difference(result.rows(name), table):
+        if difference := _first_difference(read_columns(result.folder / name), table):
             yield f"{name}{difference}"
     for key, value in figures.items():
         if not _same(value, result.summary.get(key)):
             yield f"summary.json: {key} does not follow from the files"
 
 
-def _first_difference(stored: list[dict[str, str]], table: Table) -> str:
+def _first_difference(stored: dict[str, list[str]], table: Table) -> str:
     """The order of the rows does not matter."""
-    if len(stored) != len(table.rows):
-        return f" has {len(stored)} rows, not {len(table.rows)}"
-    derived = [dict(zip(table.columns, row, strict=True)) for row in table.rows]
-    keys = (
-        [key for key, cell in derived[0].items() if key == "interval" or type(cell) is str] if derived else []
-    )
-    derived.sort(key=lambda row: [str(row[key]) for key in keys])
-    lines = sorted(enumerate(stored, start=2), key=lambda line: [line[1][key] for key in keys])
-    for (number, row), expected in zip(lines, derived, strict=True):
-        for column, value in expected.items():
-            cell = row[column]
+    if (count := len(next(iter(stored.values())))) != len(table.rows):
+        return f" has {count} rows, not {len(table.rows)}"
+    if not count:
+        return ""
+    derived = {column: [row[at] for row in table.rows] for at, column in enumerate(table.columns)}
+    keys = [key for key, values in derived.items() if key == "interval" or type(values[0]) is str]
+    lines = _order([stored[key] for key in keys], count)
+    rows = _order([map(str, derived[key]) for key in keys], count)
+    found = []
+    for column, values in derived.items():
+        cells = stored[column]
+        pairs = [(values[row], cells[line]) for row, line in zip(rows, lines, strict=True)]
+        for value, cell in dict.fromkeys(pairs):  # A long table repeats itself.
             if not _same(value, cell if isinstance(value, str) else float(cell) if cell else None):
-                return f", line {number}: {column} is {cell or 'empty'}, not {value}"
-    return ""
+                found.append((pairs.index((value, cell)), f"{column} is {cell or 'empty'}, not {value}"))
+                break
+    if not found:
+        return ""
+    first, what = min(found, key=itemgetter(0))
+    return f", line {lines[first] + 2}: {what}"
+
+
+def _order(keys: Sequence[Iterable[str]], count: int) -> list[int]:
+    return [row[-1] for row in sorted(zip(*keys, range(count), strict=True))]
 
 
 def _same(expected: Any, stored: Any) -> bool:
     """A number that is not finite is stored as nothing."""
+    if isinstance(expected, float):
+        if not math.isfinite(expected):
+            return stored is None
+        return isinstance(stored, int | float) and math.isclose(expected, stored, rel_tol=1e-6, abs_tol=1e-6)
     if isinstance(expected, Mapping):
         return (
             isinstance(stored, Mapping)
             and stored.keys() == expected.keys()
             and all(_same(value, stored[key]) for key, value in expected.items())
         )
-    if not isinstance(expected, float):
-        return bool(expected == stored)
-    if not math.isfinite(expected):
-        return stored is None
-    return isinstance(stored, int | float) and math.isclose(expected, stored, rel_tol=1e-6, abs_tol=1e-6)
+    return bool(expected == stored)

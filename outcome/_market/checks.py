@@ -15,6 +15,7 @@ from peerwatt.agents._market.local import local_problem
 from peerwatt.agents._market.owner import agent_devices
 from peerwatt.coordinator._market.settling import market_terms
 from peerwatt.devices._model import DeviceModel, DeviceRecord, device_record
+from peerwatt.outcome._files import read_columns
 from peerwatt.outcome._market.accounts import Account, Trade, enter
 from peerwatt.outcome._market.clearing import Clearing
 from peerwatt.outcome._market.tables import BUS_PRICES
@@ -96,10 +97,14 @@ def _bus_prices(result: StoredResult, scenario: MarketScenario) -> Floats | None
         return None
     feeder = scenario.feeder
     prices = np.zeros((scenario.horizon.intervals, len(feeder.points), len(BUS_PRICES)))
-    for row in result.rows("network.csv") if scenario.feeder.manager else ():
-        if row["element"] == "bus":
-            at = feeder.point(row["id"], row.get("phase"))
-            prices[int(row["interval"]), at] = [float(row[name]) for name in BUS_PRICES]
+    if feeder.manager:
+        table = read_columns(result.folder / "network.csv")
+        phases = table.get("phase") or [""] * len(table["id"])
+        rows = [row for row, element in enumerate(table["element"]) if element == "bus"]
+        intervals = [int(table["interval"][row]) for row in rows]
+        points = [feeder.point(table["id"][row], phases[row]) for row in rows]
+        for at, name in enumerate(BUS_PRICES):
+            prices[intervals, points, at] = [float(table[name][row]) for row in rows]
     return prices
 
 
