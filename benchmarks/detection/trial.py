@@ -20,7 +20,7 @@ from peerwatt.outcome._market.assemble import assemble
 from peerwatt.outcome._market.reference import CentralMarket
 from peerwatt.outcome._scheme import Outcome
 from peerwatt.protocol._record import Event
-from peerwatt.scenario._market.partners import link_costs, links
+from peerwatt.scenario._market.partners import links
 from peerwatt.scenario._market.schema import MarketScenario
 from peerwatt.solvers._solution import SolverError
 
@@ -184,10 +184,10 @@ def _gap(scenario: MarketScenario, outcome: Outcome) -> float | None:
     outside = {*outcome.absent, *outcome.expelled}
     floor = sum(own for id, own in floors(scenario).items() if id not in outside)
     gain = _paid(scenario, outcome) if outcome.details["saving"] is None else outcome.details["saving"]
-    central = CentralMarket(scenario, outside, outcome.cut_links, max(gain, 0) + floor).solve().cost
+    market = CentralMarket(scenario, outside, outcome.cut_links, max(gain, 0) + floor)
+    central = market.solve().cost
     with suppress(SolverError, PowerFlowError):
-        no_links = [link.ends for link in link_costs(scenario)]
-        gain = CentralMarket(scenario, outside, no_links, 100 * (max(gain, 0) + floor)).solve().cost - central
+        gain = market.cost_without_links() - central
     return abs(outcome.total_cost - central) / (max(gain, 0) + floor)
 
 

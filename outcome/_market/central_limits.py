@@ -38,8 +38,14 @@ class CentralLimits:
         self._power_flow, self._at = physics.judge, physics.steering(points)[1]
         self._column = np.searchsorted(points, self._bus)
         self._others = with_accounts(physics.background, feeder, idle)
-        self._buses = np.zeros((intervals, len(feeder.points)), dtype=bool)
+        self._buses = np.zeros((intervals, 2 * len(feeder.points)), dtype=bool)
+        """Each point's upper limit, and then each one's lower."""
+        self._powered = np.tile(np.isin(np.arange(len(feeder.points)), points), 2)
         self._lines: Flags = np.zeros((intervals, 0), dtype=bool)
+        self.loosen()
+
+    def loosen(self) -> None:
+        """Makes moving all but free. It costs more after each pass that breaks a limit."""
         self._steadiness = 1e-4
 
     @property
@@ -58,12 +64,14 @@ class CentralLimits:
         self._flow, solved = self._nearest_flow()
         voltage, loading = np.abs(self._flow.voltage), np.abs(self._power_flow.bounded(self._flow))
         self._lines = self._lines if self._lines.size else np.zeros(loading.shape, dtype=bool)
-        beyond = np.maximum(voltage - self._feeder.v_max_pu, self._feeder.v_min_pu - voltage)
-        beyond[:, ~self._power_flow.limited] = -1
+        beyond = np.hstack([voltage - self._feeder.v_max_pu, self._feeder.v_min_pu - voltage])
+        self._beyond = beyond = np.where(np.tile(self._power_flow.limited, 2), beyond, -1)
         holds = solved and beyond.max() <= _VOLTAGE_SLACK and loading.max(initial=0) <= 1 + _LOADING_SLACK
         if not holds:
             if self._feeder.by_phase:
-                # Such feeders have a bus every few metres, whose rows are all but equal.
+                # Such feeders have a bus every few metres, whose rows are all but equal. Voltages peak
+                # where power enters or leaves, so of the other points only the worst on each phase joins.
+                _mark_worst(self._buses, np.where(self._powered, beyond, -np.inf), -_VOLTAGE_SLACK)
                 for phase in range(3):
                     _mark_worst(self._buses[:, phase::4], beyond[:, phase::4], -_VOLTAGE_SLACK, 1)
             else:
@@ -82,8 +90,9 @@ class CentralLimits:
         if not self.binding:
             return 0.0, []
         moves = [cp.vec(x - at, order="F") for x, at in zip((p, q), self._point, strict=True)]
+        points = len(self._feeder.points)
         gradients = [
-            self._at(voltage, np.flatnonzero(buses), np.flatnonzero(lines))
+            self._at(voltage, np.flatnonzero(buses) % points, np.flatnonzero(lines))
             for voltage, buses, lines in zip(self._flow.voltage, self._buses, self._lines, strict=True)
         ]
 
@@ -95,9 +104,9 @@ class CentralLimits:
         constraints, count, kw = [], int(self._buses.sum()), self._kw
         give = np.zeros(count + self._lines.sum()) if excess is None else excess
         if count:
-            voltage = np.abs(self._flow.voltage)[self._buses] + change([g.voltage for g in gradients])
-            constraints.append(10 * kw * (voltage - self._feeder.v_max_pu) <= give[:count])
-            constraints.append(10 * kw * (self._feeder.v_min_pu - voltage) <= give[:count])
+            outwards = np.where(np.nonzero(self._buses)[1] < points, 1, -1)
+            further = cp.multiply(outwards, change([g.voltage for g in gradients]))
+            constraints.append(10 * kw * (self._beyond[self._buses] + further) <= give[:count])
         if self._lines.any():
             now = np.concatenate([g.current_now for g in gradients])
             real = now.real + change([g.current.real for g in gradients])
@@ -107,7 +116,8 @@ class CentralLimits:
 
     def names(self) -> list[str]:
         feeder, wires = self._feeder, self._flow.loading.shape[1]
-        buses = [f"the voltage limit at {point_name(feeder, k)}" for k in np.nonzero(self._buses)[1].tolist()]
+        points = np.nonzero(self._buses)[1] % len(feeder.points)
+        buses = [f"the voltage limit at {point_name(feeder, k)}" for k in points.tolist()]
         lines = [
             f"the rating of {wire_name(feeder, k)}"
             if k < wires

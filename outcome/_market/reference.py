@@ -95,6 +95,9 @@ class CentralTrades:
             self._admitted |= reduced < 1e-4
         return complete
 
+    def cut_all(self) -> None:
+        self._admitted = self._admitted[:0]
+
     def admit_all(self) -> bool:
         """True if that changed anything."""
         changed = not self._admitted.all()
@@ -230,6 +233,14 @@ class CentralMarket:
         return Optimum(
             cost + self._outside_cost, bound + self._outside_cost, dict(zip(ids, injections, strict=True))
         )
+
+    def cost_without_links(self) -> float:
+        """Cuts every link and solves again, from the limits met so far and a hundred times less finely."""
+        self.trades.cut_all()
+        self.modes.fixed, self._scale = [], self._scale and 100 * self._scale
+        if self.limits:
+            self.limits.loosen()
+        return self.solve().cost
 
     def _share(self, share: float, cost: float) -> float:
         """No finer than the solver can tell."""

@@ -149,9 +149,9 @@ class _Audit:
         floor = sum(own for id, own in floors(scenario).items() if id not in outside)
         floor = floor or self._terms.power_scale * self._terms.price_scale
         gain = clearing.paid if clearing.saving is None else max(clearing.saving, 0.0)
-        best = CentralMarket(scenario, outside, cut, gain + floor).solve()
+        market = CentralMarket(scenario, outside, cut, gain + floor)
+        best = market.solve()
         # Where there is no optimum without trading, the figure from the files stands.
         with suppress(SolverError, PowerFlowError):
-            no_links = [trade.link.ends for trade in clearing.trades]
-            gain = CentralMarket(scenario, outside, no_links, 100 * (gain + floor)).solve().cost - best.cost
+            gain = market.cost_without_links() - best.cost
         return best.cost, best.bound, max(gain, 0.0) + floor

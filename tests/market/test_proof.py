@@ -6,10 +6,12 @@ from model_samples import chain, cleared, market
 from result_samples import REGRESSIONS
 
 import peerwatt
-from peerwatt.agents._market.prover import Certificate
+from peerwatt.agents._market.prover import Certificate, _shared
 from peerwatt.coordinator._market.proof import Flood, added, proven_gap
+from peerwatt.outcome._market.reference import CentralMarket
 from peerwatt.protocol._market.proof import DEPENDENT, Share
 from peerwatt.scenario._market.ordinary import FAMILIES, ordinary_market
+from peerwatt.scenario._market.partners import link_costs
 
 TARIFF = {"buy_price": 0.3, "sell_price": 0.1}
 UNIT = {"generator": [{"max_kw": 30, "cost_linear": 0.1, "cost_quadratic": 0.004}]}
@@ -120,6 +122,21 @@ def test_the_scale_is_the_gain_unless_somebody_depends_on_peers():
     free, bound = Share(0.01, gain=4.0, money=6.0), Share(0.01, gain=DEPENDENT, money=4.0)
     assert proven_gap(added([free, free])) == pytest.approx(0.02 / 8)
     assert proven_gap(added([free, bound])) == pytest.approx(0.02 / 10)
+
+
+def test_a_price_gives_way_to_enough_weight_and_to_no_stray_partner():
+    pull = np.array([[9.0, 9, -1], [0, 2, -3], [-1, 3, -2]])
+    weights = np.array([[1.0], [2], [1]]).repeat(3, axis=1)
+    assert _shared(pull, weights, np.full(3, 1.5)).tolist() == [0, 3, 0]
+
+
+def test_the_gain_is_measured_from_the_optimum_with_no_links():
+    scenario = village(grid=TARIFF, feeder=FEEDER)
+    central = CentralMarket(scenario, scale=1)
+    best, alone = central.solve().cost, central.cost_without_links()
+    afresh = CentralMarket(scenario, cut=[link.ends for link in link_costs(scenario)]).solve().cost
+    assert alone == pytest.approx(afresh, abs=1e-3)
+    assert alone > best + 0.1
 
 
 def test_an_agent_cannot_improve_a_share_that_it_passes_on():

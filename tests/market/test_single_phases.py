@@ -47,6 +47,20 @@ def test_a_roof_on_one_phase_is_curtailed_to_what_opendss_allows(tmp_path):
     assert "bus end, phase a is at 1.0567 pu" in unmanaged.summary["warnings"][0]
 
 
+def test_a_bus_with_no_agent_has_its_price(tmp_path):
+    """Halfway along the cable, a kW raises the far end's voltage half as much."""
+    result = cleared(market([roof("a", bus="2")], grid=GRID, feeder={"network": chain(3, ohm=0.1)}), tmp_path)
+    assert buses(result, "price", "2")["a"] == approx(0.05, rel=0.01)
+    assert buses(result, "price", "1")["a"] == approx(0.025, rel=0.05)
+
+
+def test_one_phase_is_held_to_each_limit_in_turn(tmp_path):
+    home = roof("b", [20, 0], load=[{"kw": [0, 20], "shed_price": 2}])
+    result = cleared(market([home], 2, grid=GRID, feeder={"network": chain(2, ohm=0.2)}), tmp_path)
+    held = [row["voltage_pu"] for row in result.rows("network") if (row["id"], row["phase"]) == ("1", "b")]
+    assert held == approx([1.05, 0.95], abs=1e-4)
+
+
 def test_with_no_phases_the_verdict_says_what_it_leaves_out(tmp_path):
     result = cleared(CASE, tmp_path)
     assert "no agent has a phase" in result.summary["warnings"][0]
