@@ -123,7 +123,12 @@ def read_rows(path: Path) -> list[dict[str, str]]:
 def read_columns(path: Path) -> dict[str, list[str]]:
     """As `read_rows`, and much faster for a long table."""
     table = read_table(path)
-    return _by_column(path, table, [[row[at] for row in table.rows] for at in range(len(table.columns))])
+    return _by_column(path, table, transposed(table))
+
+
+def transposed(table: Table) -> list[list[Any]]:
+    """The cells of each column."""
+    return [[row[at] for row in table.rows] for at in range(len(table.columns))]
 
 
 def _by_column(path: Path, table: Table, held: Sequence[_Held]) -> dict[str, _Held]:
@@ -135,11 +140,8 @@ def _by_column(path: Path, table: Table, held: Sequence[_Held]) -> dict[str, _He
 def typed_columns(table: Table) -> dict[str, list[Any]]:
     """Gives the columns of a stored table their types back."""
     return {
-        name: _typed(
-            [row[position] for row in table.rows],
-            is_name=name.removeprefix("from_").removeprefix("to_") in _NAMES,
-        )
-        for position, name in enumerate(table.columns)
+        name: _typed(cells, is_name=name.removeprefix("from_").removeprefix("to_") in _NAMES)
+        for name, cells in zip(table.columns, transposed(table), strict=True)
     }
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from peerwatt.outcome._files import read_columns
+from peerwatt.outcome._files import read_columns, transposed
 from peerwatt.outcome._scheme import Table
 from peerwatt.outcome._stored import StoredResult
 from peerwatt.protocol._program import Floats
@@ -65,7 +65,7 @@ def _first_difference(stored: dict[str, list[str]], table: Table) -> str:
         return f" has {count} rows, not {len(table.rows)}"
     if not count:
         return ""
-    derived = {column: [row[at] for row in table.rows] for at, column in enumerate(table.columns)}
+    derived = dict(zip(table.columns, transposed(table), strict=True))
     keys = [key for key, values in derived.items() if key == "interval" or type(values[0]) is str]
     lines = _order([stored[key] for key in keys], count)
     rows = _order([map(str, derived[key]) for key in keys], count)
