@@ -1,4 +1,5 @@
 import inspect
+import pickle
 import subprocess
 import sys
 
@@ -40,6 +41,16 @@ def test_the_public_surface_changes_only_on_purpose():
     members = {name for name in vars(peerwatt.Result) if not name.startswith("_")}
     assert members == {"events", "folder", "frame", "rows", "scenario", "status", "summary", "tables"}
     assert not hasattr(peerwatt, "load_scenario")
+
+
+def test_whatever_a_pool_of_processes_hands_back_arrives_whole(tmp_path):
+    with pytest.raises(peerwatt.InputError) as raised:
+        peerwatt.load(tmp_path / "nothing")
+    result = peerwatt.run(TWO_AGENTS, out=tmp_path / "out", simulate=True)
+    sent = raised.value, result, result.scenario, peerwatt.verify(result)
+    error, again, *rest = pickle.loads(pickle.dumps(sent))
+    assert (str(error), error.problems) == (str(raised.value), raised.value.problems)
+    assert (again.rows("trades"), *rest) == (result.rows("trades"), *sent[2:])
 
 
 @pytest.mark.slow
