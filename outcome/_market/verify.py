@@ -26,6 +26,7 @@ from peerwatt.solvers._solution import SolverError
 
 _REFERENCE_ERROR = 1e-4
 """The share of the scale by which the central solve itself may be off."""
+_LINEARISED = ". It may be an honest share, as the manager's is exact only near the market's own schedule"
 
 
 def verify(result: StoredResult) -> Verdict:
@@ -136,7 +137,9 @@ class _Audit:
         elif gap > MAX_GAP:
             yield f"the central solve ran out of time, and only bounds the optimum from below, at {least:.6g}"
         if self._proven is not None and (cost - central) / scale > self._proven + _REFERENCE_ERROR:
-            yield f"a share of the proof is false: the gap is {sure:.3%}, not {self._proven:.3%}"
+            prices = self._clearing.bus_prices
+            doubt = _LINEARISED * bool(prices is not None and prices.any())
+            yield f"a share of the proof is false: the gap is {sure:.3%}, not {self._proven:.3%}{doubt}"
 
     def _reference(self) -> tuple[float, float, float]:
         """The central cost, a lower bound on it, and what the gap is a share of."""

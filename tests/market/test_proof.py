@@ -8,6 +8,7 @@ from result_samples import REGRESSIONS
 import peerwatt
 from peerwatt.agents._market.prover import Certificate, _shared
 from peerwatt.coordinator._market.proof import Flood, added, proven_gap
+from peerwatt.netmanager._market.program import NetworkManager
 from peerwatt.outcome._market.reference import CentralMarket
 from peerwatt.protocol._market.proof import DEPENDENT, Share
 from peerwatt.scenario._market.ordinary import FAMILIES, ordinary_market
@@ -109,7 +110,16 @@ def test_verify_catches_shares_that_claim_too_much(tmp_path, monkeypatch):
     loose = {"price_tolerance": 0.5, "tie_break": 0}
     result = peerwatt.run(village(grid=TARIFF, market=loose), out=tmp_path / "out", simulate=True)
     assert result.summary["proven_gap"] == 0
-    assert "a share of the proof is false" in " ".join(peerwatt.verify(result).failures)
+    failures = " ".join(peerwatt.verify(result).failures)
+    assert "a share of the proof is false" in failures
+    assert "honest" not in failures
+
+
+def test_a_false_proof_accuses_nobody_for_sure_where_a_limit_binds(tmp_path, monkeypatch):
+    monkeypatch.setattr(NetworkManager, "_share", lambda _: Share(0.0))
+    monkeypatch.setattr(Certificate, "share", lambda *_: Share(0.0, gain=0.1))
+    result = peerwatt.run(ordinary_market(1, "tight-transformer"), out=tmp_path / "out", simulate=True)
+    assert "It may be an honest share" in " ".join(peerwatt.verify(result).failures)
 
 
 def test_a_share_that_is_too_large_only_delays_the_close(tmp_path, monkeypatch):
