@@ -5,6 +5,7 @@ JSON object whatever happens, and all else that anything prints goes to stderr.
 """
 
 import argparse
+import gc
 import importlib
 import io
 import os
@@ -50,6 +51,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     # Set before numpy is imported, and inherited by every participant.
     os.environ.update(ONE_THREAD)
+    # Long tables and models are many objects and few cycles, so collections may be rare.
+    gc.set_threshold(20_000)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # A name may have letters that the locale lacks.
             stream.reconfigure(errors="backslashreplace")
