@@ -17,8 +17,8 @@ from peerwatt.protocol._market.trading import RUNAWAY_PRICE, Terms
 from peerwatt.protocol._program import Flags, Floats, Indices
 
 _RELAXATION = 1.4
-_SLOWING_ROUNDS = 400
-"""Penalties change half as fast by then. That ends limit cycles, but also holds back power that drifts."""
+_SLOWING_ROUNDS = 120
+"""Penalties change half as fast by then. Sooner holds back drifting power, and later prolongs cycles."""
 _DRIFT_FROM, _EASING, _MOST_EASED = 20, 2.0, 0.02
 
 
