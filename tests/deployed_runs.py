@@ -13,6 +13,7 @@ from peerwatt.outcome._events import EVENTS
 
 ROOT = Path(__file__).parents[1]
 CASE = ROOT / "tests/examples/congested-line"
+TABLES = ("trades.csv", "bills.csv")
 PEERWATT = [sys.executable, "-c", "import sys; from peerwatt._cli import main; sys.exit(main())"]
 
 
@@ -57,9 +58,14 @@ def summary(result):
     return json.loads((result / "summary.json").read_text())
 
 
-def assert_same_as_simulated(result, scratch, case=CASE, tables=("trades.csv", "bills.csv")):
+def assert_same(result, simulated, tables=TABLES):
     assert peerwatt("verify", result) == 0
-    assert peerwatt("run", case, "--simulate", "--quiet", "--force", "--out", scratch / "simulated") == 0
     assert summary(result)["absent"] == summary(result)["cut_links"] == []
     for name in tables:
-        assert (result / name).read_text() == (scratch / "simulated" / name).read_text()
+        ours, theirs = (result / name).read_text(), (simulated / name).read_text()
+        assert ours == theirs, f"{name} is\n{ours}\nand in the simulation\n{theirs}"
+
+
+def assert_same_as_simulated(result, scratch, case=CASE, tables=TABLES):
+    assert peerwatt("run", case, "--simulate", "--quiet", "--force", "--out", scratch / "simulated") == 0
+    assert_same(result, scratch / "simulated", tables)

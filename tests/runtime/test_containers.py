@@ -9,7 +9,7 @@ import urllib.request
 from contextlib import ExitStack, contextmanager, suppress
 
 import pytest
-from deployed_runs import CASE, ROOT, assert_same_as_simulated, peerwatt, shell, summary, until
+from deployed_runs import CASE, ROOT, assert_same, peerwatt, shell, summary, until
 from free_ports import free_ports
 
 pytestmark = pytest.mark.system
@@ -51,6 +51,17 @@ def environment(compose, tmp_path_factory):
     shell("docker", "image", "rm", NAME)
 
 
+@pytest.fixture(scope="module")
+def simulated(environment, tmp_path_factory):
+    """The case, simulated in the image. The host's linear algebra may round the last digits differently."""
+    folder = tmp_path_factory.mktemp("simulated")
+    shutil.copytree(CASE, folder / "case")
+    options = ["--rm", "--network=none", f"--user={os.geteuid()}", f"--volume={folder}:/here"]
+    command = ["run", "/here/case", "--simulate", "--quiet", "--out", "/here/result"]
+    shell("docker", "run", *options, environment["PEERWATT_IMAGE"], *command)
+    return folder / "result"
+
+
 @contextmanager
 def project(compose, folder, variables):
     def call(*words, **more):
@@ -74,7 +85,9 @@ def containers(call):
     return {detail["Config"]["Labels"]["com.docker.compose.service"]: detail for detail in details}
 
 
-def test_up_clears_twice_with_fresh_keys_and_each_container_is_confined(compose, environment, tmp_path):
+def test_up_clears_twice_with_fresh_keys_and_each_container_is_confined(
+    compose, environment, simulated, tmp_path
+):
     folder = tmp_path / "run"
     faults = ["--fault=loss:rate=0.2", "--fault=crash:agent=seller,round=3,restart_s=1"]
     assert peerwatt("provision", CASE, folder, *faults) == 0
@@ -105,7 +118,7 @@ def test_up_clears_twice_with_fresh_keys_and_each_container_is_confined(compose,
         assert sorted(readable.split()) == ["events.jsonl", "node.json", "record.json", "roster.json"]
     first, second = sorted((folder / "results").iterdir())
     for result in (first, second):
-        assert_same_as_simulated(result, tmp_path)
+        assert_same(result, simulated)
     assert (summary(first)["injected"]["crash"], "duplicate" in summary(first)["injected"]) == (1, False)
     assert summary(second)["injected"]["duplicate"] > 0
     keys = [{party["verify_key"] for party in summary(result)["participants"]} for result in (first, second)]
@@ -119,7 +132,9 @@ def test_up_clears_twice_with_fresh_keys_and_each_container_is_confined(compose,
         )
 
 
-def test_a_killed_container_rejoins_while_watch_serves_the_loopback(compose, environment, tmp_path):
+def test_a_killed_container_rejoins_while_watch_serves_the_loopback(
+    compose, environment, simulated, tmp_path
+):
     folder, port = tmp_path / "run", free_ports(1)[0]
     assert peerwatt("provision", CASE, folder, "--fault=delay:ms=700", "--set=runtime.patience_s=120") == 0
 
@@ -139,10 +154,10 @@ def test_a_killed_container_rejoins_while_watch_serves_the_loopback(compose, env
         assert shell("docker", "wait", services["merge"]["Id"]).strip() == "0"
     (result,) = (folder / "results").iterdir()
     assert '"restarted": true' in (result / "events.jsonl").read_text()
-    assert_same_as_simulated(result, tmp_path)
+    assert_same(result, simulated)
 
 
-def test_a_stack_clears_on_a_one_node_swarm(environment, tmp_path):
+def test_a_stack_clears_on_a_one_node_swarm(environment, simulated, tmp_path):
     if shell("docker", "info", "--format", "{{.Swarm.LocalNodeState}}").strip() != "inactive":
         pytest.skip("this engine is in a swarm that is not ours")
     folder, had_bridge = tmp_path / "run", works("docker", "network", "inspect", "docker_gwbridge")
@@ -170,7 +185,7 @@ def test_a_stack_clears_on_a_one_node_swarm(environment, tmp_path):
         for service in shell("docker", "stack", "services", NAME, "--format={{.Name}}").split():
             (tmp_path / f"{service}.json").write_text(shell("docker", "service", "logs", "--raw", service))
     assert peerwatt("merge", folder, *tmp_path.glob("*.json"), "--out", tmp_path / "result") == 0
-    assert_same_as_simulated(tmp_path / "result", tmp_path)
+    assert_same(tmp_path / "result", simulated)
 
 
 def remove_stack_volumes():
