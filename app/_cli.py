@@ -14,7 +14,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from peerwatt._console import JsonOut, say
-from peerwatt.deploy._forkclient import ONE_THREAD
+from peerwatt.deploy._forkclient import GC_THRESHOLD, ONE_THREAD
 from peerwatt.schema._errors import InputError, Problem
 
 # Each command is the module of the same name in `_commands`, with `_` for `-`.
@@ -51,8 +51,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     # Set before numpy is imported, and inherited by every participant.
     os.environ.update(ONE_THREAD)
-    # Long tables and models are many objects and few cycles, so collections may be rare.
-    gc.set_threshold(20_000)
+    gc.set_threshold(GC_THRESHOLD)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # A name may have letters that the locale lacks.
             stream.reconfigure(errors="backslashreplace")

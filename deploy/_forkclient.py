@@ -12,6 +12,8 @@ from typing import Any
 
 _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 ONE_THREAD = dict.fromkeys(_THREADS, "1")
+GC_THRESHOLD = 20_000
+"""Rounds, tables and models make many objects and few cycles, so collections may be rare."""
 _BOOT = (
     "import gc, sys; gc.disable(); sys.path[:] = sys.argv[1:];"
     " from peerwatt.deploy._forkserver import main; main()"

@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any
 
 from peerwatt.deploy._files import DataFile, NodeFile, Participant, RecordFile
+from peerwatt.deploy._forkclient import GC_THRESHOLD
 from peerwatt.deploy._nursery import Child, Nursery
 from peerwatt.deploy._serve import serve
 from peerwatt.protocol._bus.seals import Seals
@@ -87,8 +88,7 @@ class _Server:
             os.close(self._gate[1])
             os.read(self._gate[0], 1)
             os.close(self._gate[0])
-        # A round makes many short-lived objects and next to no cycles, so collections may be rare.
-        gc.set_threshold(20_000)
+        gc.set_threshold(GC_THRESHOLD)
         gc.enable()
         _yield_gracefully()
         serve(Participant.load(folder), folder)
