@@ -138,7 +138,7 @@ class _Audit:
             yield f"the central solve ran out of time, and only bounds the optimum from below, at {least:.6g}"
         if self._proven is not None and (cost - central) / scale > self._proven + _REFERENCE_ERROR:
             prices = self._clearing.bus_prices
-            doubt = _LINEARISED * bool(prices is not None and prices.any())
+            doubt = _LINEARISED if prices is not None and prices.any() else ""
             yield f"a share of the proof is false: the gap is {sure:.3%}, not {self._proven:.3%}{doubt}"
 
     def _reference(self) -> tuple[float, float, float]:
