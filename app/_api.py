@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 from peerwatt.outcome import _stored
 from peerwatt.outcome._files import read_table
 from peerwatt.outcome._scheme import Status, Verdict
-from peerwatt.outcome._verify import verify_result
 from peerwatt.scenario._common import ScenarioBase
 from peerwatt.scenario._load import load_scenario, parse_scenario, plain
 from peerwatt.schema._errors import InputError, Problem
+from peerwatt.verification._verify import verify_result
 
 if TYPE_CHECKING:
     import pandas
@@ -177,7 +177,7 @@ def verify(result: PathLike) -> Verdict:
 
 def report(result: PathLike, other: PathLike | None = None, *, out: PathLike | None = None) -> Path:
     """Writes the HTML report of one result, or of two side by side, and returns its path."""
-    from peerwatt.outcome._report import write_report
+    from peerwatt._report import write_report
 
     second = None if other is None else _stored.open_result(other)
     return write_report(_stored.open_result(result), second, out=None if out is None else Path(out))

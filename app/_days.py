@@ -13,7 +13,7 @@ from typing import Any
 from peerwatt._run import RunOptions, run_scenario
 from peerwatt.deploy._plan import cast, check_faults, with_bus
 from peerwatt.outcome._folder import LEDGER, SUMMARY, UNFINISHED, claim, holding, new_folder
-from peerwatt.outcome._market.days.ledger import (
+from peerwatt.outcome._market.days import (
     Ledger,
     carried_over,
     day_name,

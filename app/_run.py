@@ -9,9 +9,9 @@ from numbers import Integral
 from pathlib import Path
 
 from peerwatt.deploy._execute import execute
+from peerwatt.deploy._market.warm import warmed
 from peerwatt.deploy._plan import cast, check_faults, with_bus
 from peerwatt.outcome._folder import new_folder
-from peerwatt.outcome._market.warm import warmed
 from peerwatt.outcome._stored import StoredResult, open_result
 from peerwatt.outcome._write import Conditions, claim_for, write_result
 from peerwatt.protocol._program import Part
@@ -52,7 +52,7 @@ def run_scenario(
 ) -> StoredResult:
     started = time.monotonic()
     if options.after:
-        from peerwatt.outcome._phases.after import after_market
+        from peerwatt.deploy._phases.after import after_market
 
         if options.out and options.out.resolve() == options.after.resolve():
             raise InputError(Problem("", "--out", "is the folder of --after", "Give another folder"))

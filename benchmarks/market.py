@@ -39,7 +39,7 @@ FIGURES = (
 )
 CENTRAL = """
 import json, sys
-from peerwatt.outcome._market.reference import CentralMarket
+from peerwatt.verification._market.reference import CentralMarket
 from peerwatt.scenario._load import load_scenario
 print(json.dumps({"cost": CentralMarket(load_scenario(sys.argv[1])).solve().cost}))
 """

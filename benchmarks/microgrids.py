@@ -17,8 +17,8 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from peerwatt.agents._microgrids.brief import briefs
-from peerwatt.outcome._microgrids.verify import solve_centrally
 from peerwatt.scenario._load import load_scenario
+from peerwatt.verification._microgrids.verify import solve_centrally
 
 Row = dict[str, Any]
 _FIGURES = ("status", "rounds", "total_cost", "mismatch_pu", "cut_links", "islanded", "costs", "monte_carlo")

@@ -22,8 +22,8 @@ import numpy as np
 
 from peerwatt.netmanager._powerflow import PowerFlow, PowerFlowError, nominal
 from peerwatt.netmanager._sensitivity import Sensitivity
+from peerwatt.readers._networks import read_feeder
 from peerwatt.scenario._cases import FEEDERS
-from peerwatt.scenario._networks import read_feeder
 from peerwatt.schema._errors import InputError
 
 DISTRIBUTION = (

@@ -13,8 +13,9 @@ from functools import partial
 from multiprocessing import Pool
 from statistics import median
 
+from generators.microgrids import ordinary_microgrids
+
 import peerwatt
-from peerwatt.scenario._microgrids.ordinary import ordinary_microgrids
 
 
 def trial(seed, trials):

@@ -14,8 +14,9 @@ from functools import partial
 from multiprocessing import Pool
 from statistics import median
 
+from generators.villages import ordinary_village
+
 import peerwatt
-from peerwatt.scenario._phases.ordinary import ordinary_village
 
 
 def trial(seed, exact):

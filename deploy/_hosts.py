@@ -10,7 +10,7 @@ from pathlib import Path
 
 from peerwatt.outcome._files import read_saved
 from peerwatt.protocol._keys import curve_public
-from peerwatt.scenario._tables import read_table
+from peerwatt.readers._tables import read_table
 from peerwatt.schema._errors import InputError, Problem
 
 _ADDRESS = re.compile(r"(?:tcp://)?(\[[0-9a-f:.]+\]|[a-z0-9][a-z0-9._-]*)(?::(\d{1,5}))?", re.IGNORECASE)

@@ -14,16 +14,21 @@ import tomli_w
 from peerwatt import __version__
 
 _SUBPACKAGES = (
+    "_report",
     "agents",
+    "community",
     "coordinator",
     "deploy",
     "devices",
+    "feeder",
     "netmanager",
     "outcome",
     "protocol",
+    "readers",
     "scenario",
     "schema",
     "solvers",
+    "verification",
 )
 
 

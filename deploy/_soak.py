@@ -17,12 +17,12 @@ import psutil
 
 from peerwatt.deploy._plan import cast, check_faults, with_bus
 from peerwatt.outcome._stored import StoredResult, open_result
-from peerwatt.outcome._verify import verify_result
 from peerwatt.protocol._faults import Chance, Crash, Fault, Partition, Rogue
 from peerwatt.protocol._program import Part
 from peerwatt.protocol._record import BUS, Event
 from peerwatt.scenario._common import ScenarioBase
 from peerwatt.schema._errors import InputError
+from peerwatt.verification._verify import verify_result
 
 _WORST_LOSS = 0.5
 _WORST_CORRUPTION = 0.2

@@ -16,9 +16,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from peerwatt.feeder._branches import Branches
+from peerwatt.feeder._model import Feeder
 from peerwatt.protocol._program import Floats
-from peerwatt.scenario._branches import Branches
-from peerwatt.scenario._feeder import Feeder
 
 
 class BranchFlow:

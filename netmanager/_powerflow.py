@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from peerwatt.feeder._branches import Branches
+from peerwatt.feeder._model import Feeder
 from peerwatt.protocol._program import Complexes, Flags, Floats, Indices
-from peerwatt.scenario._branches import Branches
 from peerwatt.scenario._common import FeederSection
-from peerwatt.scenario._feeder import Feeder
 from peerwatt.schema._values import spread
 
 # On 1 kV and 1 MVA an ohm is one per unit, so the solver takes the per-unit arrays as they are.

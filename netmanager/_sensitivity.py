@@ -20,9 +20,9 @@ from scipy.linalg.lapack import dgesv
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
+from peerwatt.feeder._branches import Branches
+from peerwatt.feeder._model import Feeder
 from peerwatt.protocol._program import Complexes, Floats, Indices
-from peerwatt.scenario._branches import Branches
-from peerwatt.scenario._feeder import Feeder
 
 # Up to this size a dense factorisation beats the sparse one's overhead.
 _DENSE_BUSES = 48

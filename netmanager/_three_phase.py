@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from peerwatt.feeder._phase_branches import PhaseBranches
 from peerwatt.netmanager._powerflow import BASE_KVA, VOLTS, PowerFlowError, injection_at, model_input
 from peerwatt.protocol._program import Complexes, Floats
-from peerwatt.scenario._phase_branches import PhaseBranches
 
 _IDEAL_SOURCE = {"sk": 1e40}
 

@@ -1,4 +1,4 @@
-"""What comes out: result files, bills, the central reference, verification and the report.
+"""Result folders, and what goes into them.
 
 Private: only the names that `peerwatt` itself exports are public.
 """

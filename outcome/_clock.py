@@ -2,7 +2,7 @@
 
 from datetime import UTC, timedelta
 
-from peerwatt.scenario._series import parse_start, parse_zone
+from peerwatt.readers._series import parse_start, parse_zone
 from peerwatt.schema._values import Horizon
 
 

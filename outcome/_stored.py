@@ -17,6 +17,7 @@ from peerwatt.schema._errors import InputError, Problem
 if TYPE_CHECKING:
     from peerwatt.scenario._common import ScenarioBase
 
+HOST, MEMBER = "host", "member"
 _SHAPES: dict[str, Any] = {
     "scheme": str,
     "rounds": int,

@@ -5,8 +5,12 @@
 | its scenario | `scenario/FOLDER/schema.py` | `SCENARIO` |
 | its programs | `program.py` in `agents/FOLDER/`, `netmanager/FOLDER/` or `coordinator/FOLDER/` | `run` |
 | its participants | `deploy/FOLDER/cast.py` | `cast` |
-| its results | `assemble.py` and `verify.py` in `outcome/FOLDER/` | a function of that name |
-| its report | `outcome/FOLDER/report.py` | `REPORT` |
+| its results | `outcome/FOLDER/assemble.py` | `assemble` |
+| its checks | `verification/FOLDER/verify.py` | `verify` |
+| its report | `report/FOLDER/report.py` | `REPORT` |
+
+A community's market file and results are found by name too, in `community/`. Finding a part by name is the
+only way in which a layer reaches one above it.
 """
 
 import importlib
@@ -34,6 +38,10 @@ _FIRST_NAMES = {
 def scheme_module(scheme: str, layer: str, name: str) -> ModuleType:
     """Imports only the part that is asked for."""
     return importlib.import_module(f"peerwatt.{layer}.{SCHEMES[scheme]}.{name}")
+
+
+def community_module(name: str) -> ModuleType:
+    return importlib.import_module(f"peerwatt.community.{name}")
 
 
 def program_path(program: str) -> tuple[str, str]:

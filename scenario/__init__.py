@@ -1,4 +1,4 @@
-"""What goes in: the schema, readers, importers and built-in cases.
+"""The schema of a scenario, its loading and the built-in cases.
 
 Private: only the names that `peerwatt` itself exports are public.
 """

@@ -10,12 +10,12 @@ from typing import Any, get_args, get_origin
 
 from pydantic import BaseModel
 
-from peerwatt.scenario._faults import model_in
+from peerwatt.readers._references import AgentTable
+from peerwatt.readers._tables import Table, loose, read_table
+from peerwatt.readers._text import refusal
 from peerwatt.scenario._market.schema import Agent
-from peerwatt.scenario._references import AgentTable
-from peerwatt.scenario._tables import Table, loose, read_table
-from peerwatt.scenario._text import refusal
 from peerwatt.schema._errors import InputError, Problem
+from peerwatt.schema._faults import model_in
 from peerwatt.schema._limits import MAX_AGENTS
 from peerwatt.schema._rules import Loc
 from peerwatt.schema._values import is_series

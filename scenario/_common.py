@@ -4,11 +4,12 @@ from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat
 
-from peerwatt.scenario._feeder import Feeder
-from peerwatt.scenario._references import SeriesTable
+from peerwatt.feeder._model import Feeder
+from peerwatt.protocol._program import Floats
+from peerwatt.readers._references import SeriesTable
 from peerwatt.schema._errors import InputError, Problem
 from peerwatt.schema._rules import Finding, Findings, Rules, at_most, not_negative
-from peerwatt.schema._values import Horizon, Section, Series
+from peerwatt.schema._values import Horizon, Section, Series, spread
 
 
 class Grid(Section):
@@ -65,6 +66,10 @@ class FeederSection(Section):
     """Failure rate of a line that states none. A line with no length counts as 1 km."""
     repair_hours: NonNegativeFloat = 4.0
     """Repair time of a line that states none."""
+
+    def background(self, intervals: int) -> tuple[Floats, Floats]:
+        """The shares of the feeder's own load and generation, one an interval."""
+        return spread(self.background_load, intervals), spread(self.background_generation, intervals)
 
     def _voltage_band(self, _: object) -> Findings:
         if self.v_min_pu >= self.v_max_pu:

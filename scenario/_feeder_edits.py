@@ -3,10 +3,10 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from peerwatt.feeder._checks import flaws
+from peerwatt.feeder._model import Feeder, Line
 from peerwatt.scenario._common import LineChange
-from peerwatt.scenario._faults import Fault, Faults
-from peerwatt.scenario._feeder import Feeder, Line
-from peerwatt.scenario._networks.checks import flaws
+from peerwatt.schema._faults import Fault, Faults
 from peerwatt.schema._limits import MAX_BUSES
 from peerwatt.schema._rules import Finding
 from peerwatt.schema._wording import listing, show, suggest

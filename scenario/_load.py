@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel
 
-from peerwatt.protocol._schemes import DEFAULT_SCHEME, SCHEMES, scheme_module
+from peerwatt.protocol._schemes import DEFAULT_SCHEME, SCHEMES, community_module, scheme_module
+from peerwatt.readers._references import AgentTable, SeriesTable
+from peerwatt.readers._series import Reading, SeriesReader, parse_start, parse_zone
+from peerwatt.readers._text import read_text, refusal
 from peerwatt.scenario._cases import SCENARIO_FILE, find_case
 from peerwatt.scenario._common import ScenarioBase
-from peerwatt.scenario._faults import Faults, Origins
 from peerwatt.scenario._overrides import OPTION, Override
-from peerwatt.scenario._references import AgentTable, SeriesTable
 from peerwatt.scenario._resolver import FileResolver
-from peerwatt.scenario._series import Reading, SeriesReader, parse_start, parse_zone
-from peerwatt.scenario._text import read_text, refusal
 from peerwatt.schema._errors import InputError, Problem
+from peerwatt.schema._faults import Faults, Origins
 from peerwatt.schema._limits import MAX_AGENTS, MAX_SCENARIO_BYTES
 from peerwatt.schema._rules import Finding, Loc
 from peerwatt.schema._values import Horizon, broken_rules
@@ -189,9 +189,8 @@ class _Loading:
         if not isinstance(scheme, str) or scheme not in SCHEMES:
             raise self._stop(("scheme",), f"there is no scheme {show(scheme)}", suggest(str(scheme), SCHEMES))
         if "community" in self._data:
-            from peerwatt.scenario._community.market import PublicMarket
-
-            return PublicMarket
+            public: type[ScenarioBase] = community_module("_files.market").PublicMarket
+            return public
         return scheme_class(scheme)
 
     def _limit_agents(self) -> None:

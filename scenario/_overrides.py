@@ -12,8 +12,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from peerwatt.scenario._faults import label
 from peerwatt.schema._errors import InputError, Problem
+from peerwatt.schema._faults import label
 from peerwatt.schema._rules import Loc
 from peerwatt.schema._wording import show, suggest
 

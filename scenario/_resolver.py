@@ -15,15 +15,15 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import ValidationError, ValidationInfo
 
+from peerwatt.feeder._model import Feeder
+from peerwatt.readers._networks import read_feeder
+from peerwatt.readers._references import Reference, SampleReference
+from peerwatt.readers._series import SeriesReader
+from peerwatt.readers._tables.stated import Kind
 from peerwatt.scenario._common import FeederSection
-from peerwatt.scenario._faults import Fault, Faults, Skipped, findings
-from peerwatt.scenario._feeder import Feeder
 from peerwatt.scenario._feeder_edits import EDIT_KEYS, check_inline, edit_feeder
-from peerwatt.scenario._networks import read_feeder
-from peerwatt.scenario._references import Reference, SampleReference
-from peerwatt.scenario._series import SeriesReader
-from peerwatt.scenario._tables.stated import Kind
 from peerwatt.schema._errors import InputError
+from peerwatt.schema._faults import Fault, Faults, Skipped, findings
 from peerwatt.schema._limits import MAX_MAGNITUDE, MAX_VALUES
 from peerwatt.schema._values import Horizon, Section
 from peerwatt.schema._wording import closest, show

@@ -4,7 +4,7 @@ import tempfile
 from pathlib import Path
 
 import peerwatt
-from peerwatt.scenario._feeder import Bus, Feeder, Line
+from peerwatt.feeder._model import Bus, Feeder, Line
 
 _AGENTS = {
     "home": {"load": [{"kw": [30, 45]}]},

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
+from peerwatt.feeder._model import Bus, Feeder, Line
 from peerwatt.netmanager._powerflow import PowerFlow, nominal
-from peerwatt.scenario._feeder import Bus, Feeder, Line
-from peerwatt.scenario._networks import read_feeder
+from peerwatt.readers._networks import read_feeder
 from peerwatt.schema._errors import InputError
 
 

@@ -6,8 +6,8 @@ from itertools import pairwise
 import numpy as np
 
 from peerwatt._run import RunOptions, run_scenario
-from peerwatt.outcome._verify import verify_result
 from peerwatt.scenario._load import parse_scenario
+from peerwatt.verification._verify import verify_result
 
 KV = 10.0
 

@@ -14,13 +14,18 @@ from peerwatt.protocol._schemes import SCHEMES
 ROOT = Path(__file__).parents[1]
 LAYERS = (
     ("protocol", "schema"),
-    ("solvers", "devices"),
+    ("solvers", "devices", "feeder"),
+    ("readers",),
     ("scenario",),
     ("coordinator",),
     ("netmanager", "agents"),
     ("outcome",),
+    ("verification", "report"),
     ("deploy",),
+    ("community",),
 )
+PACKAGES = {folder: folder for layer in LAYERS for folder in layer} | {"report": "_report"}
+FOLDERS = {package: folder for folder, package in PACKAGES.items()}
 ALLOWED = {
     folder: {below for layer in LAYERS[:level] for below in layer}
     for level, folders in enumerate(LAYERS)
@@ -38,8 +43,7 @@ def imported(source):
             names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
         for package, _, rest in (name.partition(".") for name in names):
             if package == "peerwatt" and rest != "__version__":
-                folder = rest.partition(".")[0]
-                yield folder if folder in ALLOWED else "app"
+                yield FOLDERS.get(rest.partition(".")[0], "app")
 
 
 def test_the_check_sees_every_form_of_import():
@@ -62,8 +66,8 @@ def sources():
     """By the name under which each is imported."""
     for folder in ("app", *ALLOWED):
         for path in (ROOT / folder).rglob("*.py"):
-            parts = path.relative_to(ROOT).with_suffix("").parts[folder == "app" :]
-            yield ".".join(("peerwatt", *parts)).removesuffix(".__init__"), path
+            parts = ("peerwatt", PACKAGES.get(folder), *path.relative_to(ROOT / folder).with_suffix("").parts)
+            yield ".".join(filter(None, parts)).removesuffix(".__init__"), path
 
 
 def test_no_modules_import_each_other():
@@ -98,7 +102,9 @@ def test_the_tree_that_editors_read_mirrors_the_package():
     links = {path.name: path.resolve() for path in (ROOT / ".typecheck/peerwatt").iterdir()}
     wanted = [*(ROOT / "app").iterdir(), *(ROOT / folder for folder in ALLOWED)]
     links.pop("__pycache__", None)
-    assert links == {path.name: path.resolve() for path in wanted if path.name != "__pycache__"}
+    assert links == {
+        PACKAGES.get(path.name, path.name): path.resolve() for path in wanted if path.name != "__pycache__"
+    }
 
 
 def test_an_agent_imports_nothing_heavy():

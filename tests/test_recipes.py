@@ -22,7 +22,8 @@ def source(tmp_path_factory):
     """The package as it is installed, with the page's files written and its lines added."""
     package = tmp_path_factory.mktemp("site") / "peerwatt"
     shutil.copytree(ROOT / ".typecheck/peerwatt", package)
-    shutil.copytree(TOY_SCHEME, package, dirs_exist_ok=True)
+    for folder in TOY_SCHEME.iterdir():
+        shutil.copytree(folder, package / folder.name.replace("report", "_report"), dirs_exist_ok=True)
     for block in blocks(PAGE):
         if block.marker.startswith("file:"):
             (package / block.marker.split()[1]).write_text(block.code)

@@ -5,8 +5,8 @@ import numpy as np
 
 from peerwatt.agents._microgrids.assets import Assets, Limit, at_bus
 from peerwatt.agents._microgrids.brief import Brief, TieBrief
+from peerwatt.feeder._model import Bus, Feeder, Line
 from peerwatt.netmanager._conic import BranchFlow
-from peerwatt.scenario._feeder import Bus, Feeder, Line
 from peerwatt.scenario._microgrids.ties import Tie
 
 

@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from peerwatt.devices._model import DeviceModel
+from peerwatt.feeder._model import PHASES
 from peerwatt.protocol._program import Flags, Floats, Indices
-from peerwatt.scenario._feeder import PHASES
 from peerwatt.scenario._phases.schema import PhaseAgent, Wired, WiredInverter
 from peerwatt.schema._errors import InputError, Problem
 from peerwatt.schema._values import Horizon, spread

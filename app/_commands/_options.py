@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from peerwatt.deploy._community.premises import Options
+    from peerwatt.community._meeting.premises import Options
     from peerwatt.scenario._common import ScenarioBase
 
 
@@ -53,7 +53,7 @@ def add_side_options(parser: argparse.ArgumentParser, own_file: str) -> None:
 
 
 def side_options(args: argparse.Namespace) -> "Options":
-    from peerwatt.deploy._community.premises import Options
+    from peerwatt.community._meeting.premises import Options
 
     return Options(args.out, args.force, args.key, args.address, args.seed, tuple(args.fault))
 

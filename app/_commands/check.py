@@ -15,8 +15,8 @@ from typing import TYPE_CHECKING
 from peerwatt._console import show
 
 if TYPE_CHECKING:
+    from peerwatt.readers._series import Reading
     from peerwatt.scenario._common import ScenarioBase
-    from peerwatt.scenario._series import Reading
 
 
 def arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,8 +31,8 @@ def arguments(parser: argparse.ArgumentParser) -> None:
 
 def _load(args: argparse.Namespace, readings: "list[Reading]") -> "tuple[ScenarioBase, str]":
     """Also says what kind of file it is."""
-    from peerwatt.scenario._community import sides
-    from peerwatt.scenario._community.market import PublicMarket
+    from peerwatt.community._files import sides
+    from peerwatt.community._files.market import PublicMarket
     from peerwatt.scenario._load import load_scenario
 
     file = sides.side_file(Path(args.case))
@@ -42,7 +42,7 @@ def _load(args: argparse.Namespace, readings: "list[Reading]") -> "tuple[Scenari
         scenario = load_scenario(args.case, args.set, day=day, readings=readings)
         public = isinstance(scenario, PublicMarket)
         return scenario, "market file" if public else f"{scenario.scheme} scenario"
-    from peerwatt.deploy._community.premises import own_identity
+    from peerwatt.community._meeting.premises import own_identity
     from peerwatt.deploy._files import SECRET
 
     market, hosts = sides.load_market(folder, day), file.name == sides.HOST_FILE

@@ -13,9 +13,9 @@ from peerwatt._console import say, show, table
 from peerwatt.schema._errors import InputError, Problem
 
 if TYPE_CHECKING:
+    from peerwatt.feeder._model import Feeder
     from peerwatt.netmanager._powerflow import Flow
-    from peerwatt.scenario._feeder import Feeder
-    from peerwatt.scenario._networks.reading import Reading
+    from peerwatt.readers._networks.reading import Reading
 
 _ALWAYS_LISTED = 40
 _NEEDS_CONTROL = "this network seems to need voltage control, as transmission grids do, and peerwatt has none"
@@ -32,8 +32,8 @@ def arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from peerwatt.scenario._networks import read_network
-    from peerwatt.scenario._networks.pair import write_feeder
+    from peerwatt.readers._networks import read_network
+    from peerwatt.readers._networks.pair import write_feeder
 
     if args.out and args.out.exists() and (not args.out.is_dir() or any(args.out.iterdir())):
         raise InputError(Problem(str(args.out), "", "is in use", "Give --out a new or empty folder"))

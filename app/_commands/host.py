@@ -22,10 +22,10 @@ def arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from peerwatt.deploy._community.host import host
+    from peerwatt.community._files.sides import HOST_FILE, day_number, folder_of, load_host
+    from peerwatt.community._meeting.host import host
     from peerwatt.deploy._signals import sigterm_as_interrupt
     from peerwatt.deploy._standalone import EventLog
-    from peerwatt.scenario._community.sides import HOST_FILE, day_number, folder_of, load_host
 
     folder = folder_of(args.folder, HOST_FILE)
     market = load_host(folder, day := day_number(folder, args.day))

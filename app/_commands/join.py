@@ -24,11 +24,11 @@ def arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from peerwatt.deploy._community.join import Joining
+    from peerwatt.community._files.sides import OWNER_FILE, folder_of, load_market
+    from peerwatt.community._meeting.join import Joining
     from peerwatt.deploy._signals import sigterm_as_interrupt
     from peerwatt.deploy._standalone import EventLog
     from peerwatt.outcome._stored import open_result
-    from peerwatt.scenario._community.sides import OWNER_FILE, folder_of, load_market
 
     folder, log = folder_of(args.folder, OWNER_FILE), EventLog()
     before = open_result(args.after) if args.after else None

@@ -14,7 +14,7 @@ def arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from peerwatt.outcome._report import write_report
+    from peerwatt._report import write_report
     from peerwatt.outcome._stored import open_result
 
     result = open_result(args.folder)

@@ -74,7 +74,7 @@ def main(args: argparse.Namespace) -> int:
 def conclude(args: argparse.Namespace, result: "StoredResult", *, report: bool) -> int:
     lines = [*closing_lines(result.summary), f"Files: {result.folder}"]
     if report:
-        from peerwatt.outcome._report import write_report
+        from peerwatt._report import write_report
 
         lines.append(f"Report: {write_report(result)}")
     show(args, result.summary, lines)

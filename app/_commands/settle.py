@@ -49,8 +49,8 @@ def arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from peerwatt.outcome._settlement.files import write_settlement
-    from peerwatt.outcome._settlement.settle import settle
+    from peerwatt.community._settlement.files import write_settlement
+    from peerwatt.community._settlement.settle import settle
     from peerwatt.outcome._stored import open_result
     from peerwatt.scenario._market.schema import Imbalance
 

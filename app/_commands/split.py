@@ -20,12 +20,12 @@ def arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
+    from peerwatt.community._files import split
+    from peerwatt.community._files.market import MARKET_FILE, is_address
+    from peerwatt.community._files.sides import HOST_FILE, OWNER_FILE
     from peerwatt.deploy._files import SECRET, write_identity, write_whole
     from peerwatt.outcome._text import file_names
     from peerwatt.protocol._keys import Identity
-    from peerwatt.scenario._community import split
-    from peerwatt.scenario._community.market import MARKET_FILE, is_address
-    from peerwatt.scenario._community.sides import HOST_FILE, OWNER_FILE
     from peerwatt.scenario._load import load_scenario
     from peerwatt.scenario._market.schema import MarketScenario
 

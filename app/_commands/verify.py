@@ -17,7 +17,7 @@ def arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(args: argparse.Namespace) -> int:
     from peerwatt.outcome._stored import open_result
-    from peerwatt.outcome._verify import verify_result
+    from peerwatt.verification._verify import verify_result
 
     verdict = verify_result(open_result(args.folder))
     lines = [

@@ -16,7 +16,7 @@ def arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from peerwatt.outcome._report.serve import LiveServer
+    from peerwatt._report.serve import LiveServer
 
     with LiveServer(args.folder, args.host, args.port) as server, suppress(KeyboardInterrupt):
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that a container stops at once

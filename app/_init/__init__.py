@@ -10,9 +10,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from peerwatt.readers._text import refusal
 from peerwatt.scenario._cases import SCENARIO_FILE
 from peerwatt.scenario._load import load_scenario
-from peerwatt.scenario._text import refusal
 from peerwatt.schema._wording import listing
 
 

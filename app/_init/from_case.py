@@ -10,13 +10,13 @@ from typing import Any
 
 import tomlkit
 
+from peerwatt.readers._networks import read_feeder
+from peerwatt.readers._networks.pair import write_feeder
+from peerwatt.readers._text import read_text
 from peerwatt.scenario._cases import CASES, NOTICE, SCENARIO_FILE, find_case
 from peerwatt.scenario._common import FeederSection
 from peerwatt.scenario._load import load_scenario, references
-from peerwatt.scenario._networks import read_feeder
-from peerwatt.scenario._networks.pair import write_feeder
 from peerwatt.scenario._resolver import locate
-from peerwatt.scenario._text import read_text
 
 
 def copy_case(case: str, folder: Path) -> None:

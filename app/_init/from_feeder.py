@@ -9,16 +9,16 @@ from pathlib import Path
 
 from peerwatt._init.limits import Limits, choose_limits
 from peerwatt._init.spelling import comments, quoted
+from peerwatt.feeder._model import PHASES, Bus, Feeder
+from peerwatt.feeder._wiring import Wiring
 from peerwatt.netmanager._powerflow import PowerFlowError
+from peerwatt.readers._networks import read_feeder
+from peerwatt.readers._networks.pair import write_feeder
+from peerwatt.readers._tables import read_table
+from peerwatt.readers._text import refusal
 from peerwatt.scenario._cases import NOTICE, PROFILES, SCENARIO_FILE
-from peerwatt.scenario._feeder import PHASES, Bus, Feeder
 from peerwatt.scenario._load import load_scenario
 from peerwatt.scenario._market.schema import MANAGER_ID, SUPERVISOR_ID, MarketScenario
-from peerwatt.scenario._networks import read_feeder
-from peerwatt.scenario._networks.pair import write_feeder
-from peerwatt.scenario._tables import read_table
-from peerwatt.scenario._text import refusal
-from peerwatt.scenario._wiring import Wiring
 from peerwatt.schema._limits import MAX_AGENTS, MAX_ID_CHARS
 
 HOUSEHOLDS = ("household_a", "household_b", "household_c")

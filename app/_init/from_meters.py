@@ -10,18 +10,18 @@ from typing import Any
 from peerwatt._init.from_feeder import feeder_lines, graph_lines, limits_of
 from peerwatt._init.limits import Limits
 from peerwatt._init.spelling import comments, inline, quoted
+from peerwatt.feeder._model import PHASES, Feeder
+from peerwatt.feeder._wiring import Wiring
+from peerwatt.readers._exports import Export, read_export
+from peerwatt.readers._networks import read_feeder
+from peerwatt.readers._networks.pair import write_feeder
+from peerwatt.readers._series import parse_zone
+from peerwatt.readers._tables.timeline import MINUTE
+from peerwatt.readers._text import refusal
 from peerwatt.scenario._cases import SCENARIO_FILE
-from peerwatt.scenario._exports import Export, read_export
-from peerwatt.scenario._faults import Faults
-from peerwatt.scenario._feeder import PHASES, Feeder
 from peerwatt.scenario._load import load_scenario
-from peerwatt.scenario._networks import read_feeder
-from peerwatt.scenario._networks.pair import write_feeder
-from peerwatt.scenario._series import parse_zone
-from peerwatt.scenario._tables.timeline import MINUTE
-from peerwatt.scenario._text import refusal
-from peerwatt.scenario._wiring import Wiring
 from peerwatt.schema._errors import InputError, Problem
+from peerwatt.schema._faults import Faults
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".ods", ".nem12", ".dat")
 _DAYS_TRIED = 14

@@ -7,9 +7,9 @@ import numpy as np
 
 from peerwatt.devices._generator import Generator
 from peerwatt.devices._load import Load
+from peerwatt.feeder._model import Feeder
 from peerwatt.netmanager._market.physics import Physics
 from peerwatt.netmanager._powerflow import Flow, PowerFlow, PowerFlowError, nominal
-from peerwatt.scenario._feeder import Feeder
 from peerwatt.scenario._market.schema import MarketScenario
 from peerwatt.schema._values import spread
 from peerwatt.schema._wording import listing

@@ -3,7 +3,7 @@
 from functools import cache
 from typing import Any
 
-from peerwatt.scenario._feeder import Bus, Feeder, Line
+from peerwatt.feeder._model import Bus, Feeder, Line
 from peerwatt.scenario._market.ordinary import FAMILIES, ordinary_market
 from peerwatt.scenario._market.schema import Agent, MarketScenario
 

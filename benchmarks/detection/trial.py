@@ -17,12 +17,12 @@ from peerwatt.deploy._execute import execute
 from peerwatt.deploy._plan import cast
 from peerwatt.netmanager._powerflow import PowerFlowError
 from peerwatt.outcome._market.assemble import assemble
-from peerwatt.outcome._market.reference import CentralMarket
 from peerwatt.outcome._scheme import Outcome
 from peerwatt.protocol._record import Event
 from peerwatt.scenario._market.partners import links
 from peerwatt.scenario._market.schema import MarketScenario
 from peerwatt.solvers._solution import SolverError
+from peerwatt.verification._market.reference import CentralMarket
 
 JUDGES = {"supervisor": {}, "agents": {"supervisor": False}, "paper": {"rule": "paper"}}
 MAX_GAP = 1e-3

@@ -10,15 +10,22 @@ LAYERS = (
         "protocol": "Messages, keys, rounds, the bus, the simulator",
         "schema": "Sections, series, rules and errors",
     },
-    {"solvers": "Wrappers of OSQP, Clarabel and HiGHS", "devices": "The kinds of device, one to a file"},
-    {"scenario": "Each scheme's scenario, the file readers and the built-in cases"},
+    {
+        "solvers": "OSQP, Clarabel and HiGHS",
+        "devices": "One kind to a file",
+        "feeder": "Buses, lines and phases",
+    },
+    {"readers": "Other people's files: tables, meter exports and networks"},
+    {"scenario": "Each scheme's scenario, its loading and the built-in cases"},
     {"coordinator": "The rule for closing, the proof's sums, the judge and the supervisor"},
     {
         "netmanager": "Feeder physics, prices, the phase operator",
         "agents": "Local problems, trading and rogues",
     },
-    {"outcome": "Result files, bills, settlement, verification and the report"},
+    {"outcome": "Result folders, and the schedules and bills in them"},
+    {"verification": "Central solves, and judging a result", "report": "Pages and charts"},
     {"deploy": "Provisioning, the launcher, containers, hosts and soak runs"},
+    {"community": "Host and members, and settlement"},
     {"app": "The Python API and the command line"},
 )
 
@@ -93,8 +100,8 @@ def layers() -> Iterator[str]:
         width = 660 / len(folders)
         for at, (name, holds) in enumerate(folders.items()):
             yield from box(50 + width * (at + 0.5), 10 + 56 * level, width - 6, f"{name}/", holds, AGENT)
-    yield line(36, 14, 36, 448)
-    yield f'<g transform="rotate(-90)">{text(-230, 26, "may import")}</g>'
+    yield line(36, 14, 36, 56 * len(LAYERS))
+    yield f'<g transform="rotate(-90)">{text(-28 * len(LAYERS), 26, "may import")}</g>'
 
 
 def drawings() -> dict[Path, str]:
@@ -105,7 +112,7 @@ def drawings() -> dict[Path, str]:
     for name, height, shapes in (
         ("processes", 326, processes()),
         ("round", 330, one_round()),
-        ("layers", 462, layers()),
+        ("layers", 56 * len(LAYERS) + 14, layers()),
     ):
         size = f'width="720" height="{height}"'
         opening = f'<svg xmlns="http://www.w3.org/2000/svg" {size} viewBox="0 0 720 {height}" {font}>'

@@ -14,14 +14,14 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
+from peerwatt.community._files.market import PUBLIC_KEYS, Community, Member
+from peerwatt.community._settlement.meters import MeterFile
 from peerwatt.devices._kinds import KINDS, Portfolio
 from peerwatt.protocol._schemes import SCHEMES
+from peerwatt.readers._references import Reference, SampleReference, TimeFormat
 from peerwatt.scenario._common import FeederSection, ScenarioBase
-from peerwatt.scenario._community.market import PUBLIC_KEYS, Community, Member
-from peerwatt.scenario._faults import model_in
 from peerwatt.scenario._load import scheme_class
-from peerwatt.scenario._meters import MeterFile
-from peerwatt.scenario._references import Reference, SampleReference, TimeFormat
+from peerwatt.schema._faults import model_in
 from peerwatt.schema._values import Samples, Section, Series
 
 PAGE = Path(__file__).parents[1] / "scenario.md"

@@ -11,13 +11,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from peerwatt.feeder._phase_branches import SEQUENCES, PhaseBranches
+from peerwatt.feeder._phase_ports import Ports
 from peerwatt.netmanager._powerflow import Flow, PowerFlow, PowerFlowError
 from peerwatt.netmanager._sensitivity import Gradients
 from peerwatt.netmanager._three_phase import ThreePhaseModel
 from peerwatt.protocol._program import Complexes, Floats, Indices
 from peerwatt.scenario._market.schema import MarketFeeder
-from peerwatt.scenario._phase_branches import SEQUENCES, PhaseBranches
-from peerwatt.scenario._phase_ports import Ports
 
 
 class PhasePowerFlow(PowerFlow):
@@ -30,7 +30,7 @@ class PhasePowerFlow(PowerFlow):
         self.limited = _points(phases.live & phases.free.reshape(-1, 3), False)
 
     def background(self, intervals: int) -> Floats:
-        kva = _points(self.phases.background(self._section, intervals), 0)
+        kva = _points(self.phases.nominal(*self._section.background(intervals)), 0)
         return np.stack([kva.real, kva.imag])
 
     def bounded(self, flow: Flow) -> Complexes:

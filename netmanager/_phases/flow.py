@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from peerwatt.feeder._model import Bus, Feeder
+from peerwatt.feeder._phase_branches import PhaseBranches
 from peerwatt.netmanager._three_phase import ThreePhaseModel
 from peerwatt.protocol._program import Complexes, Floats
-from peerwatt.scenario._feeder import Bus, Feeder
-from peerwatt.scenario._phase_branches import PhaseBranches
 from peerwatt.scenario._phases.schema import Coupling, PhaseScenario
 
 _REGULATOR_STEPS = 6
@@ -43,7 +43,9 @@ def background_injections(scenario: PhaseScenario) -> Complexes:
     """[intervals, buses, phases] in kVA: the feeder's own loads and generation."""
     if scenario.feeder is None:
         return np.zeros((scenario.horizon.intervals, 1, 3), dtype=complex)
-    return PhaseBranches(scenario.feeder.network).background(scenario.feeder, scenario.horizon.intervals)
+    return PhaseBranches(scenario.feeder.network).nominal(
+        *scenario.feeder.background(scenario.horizon.intervals)
+    )
 
 
 def background_requests(scenario: PhaseScenario) -> Floats:

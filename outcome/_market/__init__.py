@@ -1,1 +1,1 @@
-"""The peer-to-peer market's results: settlement, the central reference and verification."""
+"""The peer-to-peer market's results: schedules, trades and bills."""

@@ -17,6 +17,7 @@ from peerwatt.outcome._market.proof import PROOF, Proof, SignedShare
 from peerwatt.outcome._scheme import SIGNATURES, Outcome, Status
 from peerwatt.protocol._program import Floats
 from peerwatt.protocol._record import RunRecord
+from peerwatt.protocol._schemes import scheme_module
 from peerwatt.scenario._market import idle_settings
 from peerwatt.scenario._market.schema import MANAGER_ID, MarketScenario
 from peerwatt.schema._wording import listing
@@ -157,8 +158,7 @@ def judge_run(outputs: Outputs, roll: Roll, clearing: Clearing, undone: list[str
         return "not_converged", _why_not(scenario, agents)
     if statuses != {"closed"}:
         # Only a failed run pays for the import of the solvers.
-        from peerwatt.outcome._market.diagnosis import diagnose
-
+        diagnose = scheme_module(scenario.scheme, "verification", "diagnosis").diagnose
         # A link that ended because one of its agents gave up is an effect, and no cause.
         stayed = {id for id, output in agents.items() if output.status in ("closed", "round_limit")}
         if cause := diagnose(scenario, roll.outside, list(filter(stayed.issuperset, roll.cut_links))):

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from peerwatt.feeder._model import PHASES, Line
+from peerwatt.feeder._wiring import PHASE_DOUBT, Wiring
 from peerwatt.netmanager._market.physics import Physics
 from peerwatt.netmanager._powerflow import LOADING_TOLERANCE, VOLTAGE_TOLERANCE_PU, Flow
 from peerwatt.outcome._market.accounts import Account
 from peerwatt.protocol._program import Flags, Floats
-from peerwatt.scenario._feeder import PHASES, Line
 from peerwatt.scenario._market.schema import MarketFeeder, MarketScenario
-from peerwatt.scenario._wiring import PHASE_DOUBT, Wiring
 from peerwatt.schema._values import spread
 from peerwatt.schema._wording import listing
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from peerwatt.feeder._model import PHASES
+from peerwatt.feeder._wiring import Wiring
 from peerwatt.outcome._market.accounts import Account, Trade
 from peerwatt.outcome._market.physics import FeederState, line_name
 from peerwatt.outcome._scheme import Table
 from peerwatt.protocol._program import Floats
-from peerwatt.scenario._feeder import PHASES
-from peerwatt.scenario._wiring import Wiring
 
 BUS_PRICES = ("price", "price_q", "voltage_price", "congestion_price", "loss_price")
 """In the order of `BusPrices.columns`."""

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from peerwatt.agents._microgrids.model import tie_line
+from peerwatt.feeder._model import Bus, Feeder, Line
 from peerwatt.netmanager._powerflow import PowerFlow, PowerFlowError
 from peerwatt.outcome._microgrids.schedule import Schedule, TiePlan
 from peerwatt.protocol._program import Complexes, Flags, Floats
-from peerwatt.scenario._feeder import Bus, Feeder, Line
 from peerwatt.scenario._microgrids.ties import depths, split_loops
 
 MAX_MISMATCH_PU = 1e-3

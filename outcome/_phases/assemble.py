@@ -7,13 +7,13 @@ import numpy as np
 
 from peerwatt.agents._phases.planner import Planner
 from peerwatt.agents._phases.program import PhaseOutput
+from peerwatt.feeder._wiring import Wiring
 from peerwatt.netmanager._phases.book import rounding_kw
 from peerwatt.outcome._phases.day import LEDGER, AgentDay, Day, Dispatch, Ledger, planners
 from peerwatt.outcome._phases.tables import figures, tables
 from peerwatt.outcome._scheme import Outcome, outputs_as
 from peerwatt.protocol._record import RunRecord
 from peerwatt.scenario._phases.schema import OPERATOR_ID, PhaseScenario
-from peerwatt.scenario._wiring import Wiring
 from peerwatt.schema._wording import listing
 
 

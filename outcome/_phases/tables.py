@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from peerwatt.feeder._model import PHASES
 from peerwatt.netmanager._phases.book import rounding_kw
 from peerwatt.netmanager._phases.flow import PhaseFlow, feeder_of
 from peerwatt.outcome._phases.day import AgentDay, Day, unbalance
 from peerwatt.outcome._scheme import Table
 from peerwatt.protocol._program import Floats
-from peerwatt.scenario._feeder import PHASES
 
 DEVICES, PRELIMINARY = "devices.csv", "preliminary.csv"
 

@@ -9,9 +9,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from peerwatt.feeder._model import Feeder, Line
 from peerwatt.protocol._program import Floats, Indices
 from peerwatt.scenario._common import FeederSection
-from peerwatt.scenario._feeder import Feeder, Line
 
 _HOURS_A_YEAR = 8760
 _SOURCES_AT_ONCE = 256

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from peerwatt.scenario._feeder import Bus, Feeder, Line
+from peerwatt.feeder._model import Bus, Feeder, Line
 from peerwatt.scenario._market.schema import MarketScenario
 
 

@@ -7,11 +7,11 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
 from peerwatt.devices._kinds import device_loc, with_devices
 from peerwatt.devices._renewable import Renewable
+from peerwatt.feeder._model import PHASES, Phase
+from peerwatt.feeder._wiring import ZERO_SEQUENCE_RATIO, Wiring
+from peerwatt.readers._references import AgentTable
 from peerwatt.scenario._common import FeederSection, Grid, ScenarioBase
-from peerwatt.scenario._feeder import PHASES, Phase
 from peerwatt.scenario._market.contract import Contracted, in_market
-from peerwatt.scenario._references import AgentTable
-from peerwatt.scenario._wiring import ZERO_SEQUENCE_RATIO, Wiring
 from peerwatt.schema._rules import (
     KW_RANGE,
     Finding,

@@ -9,8 +9,8 @@ from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, Pos
 from peerwatt.devices._device import Device
 from peerwatt.devices._kinds import Portfolio, extended, with_devices
 from peerwatt.devices._renewable import Renewable
+from peerwatt.feeder._model import Phase
 from peerwatt.scenario._common import NO_ARBITRAGE, FeederSection, Grid, ScenarioBase
-from peerwatt.scenario._feeder import Phase
 from peerwatt.schema._rules import (
     Finding,
     Findings,

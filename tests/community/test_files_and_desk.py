@@ -8,14 +8,14 @@ from community_runs import split, village
 from deployed_runs import peerwatt as command
 
 import peerwatt
-from peerwatt.deploy._community.desk import Desk, Stragglers
-from peerwatt.deploy._community.host import seconds_to_close
+from peerwatt.community._files import sides
+from peerwatt.community._files.market import PRIVATE_KEYS, PUBLIC_KEYS, differing_keys, digest
+from peerwatt.community._meeting.desk import Desk, Stragglers
+from peerwatt.community._meeting.host import seconds_to_close
+from peerwatt.community._results.papers import Admission
 from peerwatt.deploy._files import read_identity
 from peerwatt.devices._kinds import KINDS
-from peerwatt.outcome._community.papers import Admission
 from peerwatt.protocol._setup import Patience
-from peerwatt.scenario._community import sides
-from peerwatt.scenario._community.market import PRIVATE_KEYS, PUBLIC_KEYS, differing_keys, digest
 from peerwatt.scenario._market.scales import power_scale
 from peerwatt.scenario._market.schema import Agent
 

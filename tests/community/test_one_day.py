@@ -15,13 +15,13 @@ from community_runs import PLANTED, Day, split, village
 from deployed_runs import peerwatt as command
 
 import peerwatt
+from peerwatt.community._results.hearing import read_statement
+from peerwatt.community._results.host import host_result
+from peerwatt.community._results.member import objections, own_clearing
+from peerwatt.community._results.papers import Admission, HostPapers, MemberPapers, Receipt, Statement
 from peerwatt.deploy._files import read_identity
-from peerwatt.outcome._community.hearing import read_statement
-from peerwatt.outcome._community.host import host_result
-from peerwatt.outcome._community.member import objections, own_clearing
-from peerwatt.outcome._community.papers import Admission, HostPapers, MemberPapers, Receipt, Statement
-from peerwatt.outcome._market.checks import read_accounts
 from peerwatt.outcome._stored import open_result
+from peerwatt.verification._market.checks import read_accounts
 
 PARTIES = ("host", *PLANTED)
 

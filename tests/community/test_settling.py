@@ -16,8 +16,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import peerwatt
-from peerwatt.outcome._settlement.day import Deviation, apportioned
-from peerwatt.outcome._settlement.flags import flag
+from peerwatt.community._settlement.day import Deviation, apportioned
+from peerwatt.community._settlement.flags import flag
 
 TIMES = [f"2025-06-01 {hour}:00" for hour in range(10, 15)]
 

@@ -7,9 +7,9 @@ from result_samples import REGRESSIONS
 from scenario_samples import only_problem
 
 import peerwatt
-from peerwatt.outcome._market import checks
 from peerwatt.outcome._stored import open_result
 from peerwatt.scenario._market.ordinary import CONTRACTS, ordinary_market
+from peerwatt.verification._market import checks
 
 GRID = {"buy_price": 0.3, "sell_price": 0.05}
 BATTERY = {

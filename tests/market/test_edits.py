@@ -11,7 +11,7 @@ from model_samples import chain, cleared, market
 from result_samples import REGRESSIONS
 
 import peerwatt
-from peerwatt.outcome._market.verify import _Audit
+from peerwatt.verification._market.verify import _Audit
 
 MANUAL = (Path(__file__).parents[2] / "docs/results.md").read_text()
 UNCHECKED = set(

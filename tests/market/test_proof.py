@@ -9,10 +9,10 @@ import peerwatt
 from peerwatt.agents._market.prover import Certificate, _shared
 from peerwatt.coordinator._market.proof import Flood, added, proven_gap
 from peerwatt.netmanager._market.program import NetworkManager
-from peerwatt.outcome._market.reference import CentralMarket
 from peerwatt.protocol._market.proof import DEPENDENT, Share
 from peerwatt.scenario._market.ordinary import FAMILIES, ordinary_market
 from peerwatt.scenario._market.partners import link_costs
+from peerwatt.verification._market.reference import CentralMarket
 
 TARIFF = {"buy_price": 0.3, "sell_price": 0.1}
 UNIT = {"generator": [{"max_kw": 30, "cost_linear": 0.1, "cost_quadratic": 0.004}]}

@@ -11,9 +11,9 @@ from pytest import approx
 from peerwatt.agents._microgrids.brief import briefs
 from peerwatt.agents._microgrids.devices import device
 from peerwatt.agents._microgrids.risk import expected_excess
-from peerwatt.outcome._microgrids.verify import solve_centrally
 from peerwatt.scenario._microgrids.schema import Unit
 from peerwatt.schema._values import Horizon
+from peerwatt.verification._microgrids.verify import solve_centrally
 
 
 def test_the_risk_curve_bounds_the_samples_own_from_above_and_meets_it_with_enough_pieces():

@@ -12,10 +12,10 @@ from result_samples import REGRESSIONS
 from peerwatt.agents._microgrids import program
 from peerwatt.agents._microgrids.margins import voltage_margins
 from peerwatt.outcome._stored import open_result
-from peerwatt.outcome._verify import verify_result
 from peerwatt.protocol._microgrids.messages import Tally
 from peerwatt.protocol._program import Violation
 from peerwatt.scenario._load import load_scenario
+from peerwatt.verification._verify import verify_result
 
 
 def case(name, *settings):

@@ -10,10 +10,10 @@ import pytest
 from microgrid_samples import column, run, town, verified
 from pytest import approx
 
-from peerwatt.outcome._microgrids.checks import device_failures, network_verdict
-from peerwatt.outcome._microgrids.verify import read_schedule
 from peerwatt.outcome._stored import open_result
-from peerwatt.outcome._verify import verify_result
+from peerwatt.verification._microgrids.checks import device_failures, network_verdict
+from peerwatt.verification._microgrids.verify import read_schedule
+from peerwatt.verification._verify import verify_result
 
 
 @pytest.fixture(scope="module")

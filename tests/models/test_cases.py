@@ -6,7 +6,7 @@ from model_samples import cleared
 
 import peerwatt
 from peerwatt.netmanager._powerflow import PowerFlow
-from peerwatt.outcome._market.reference import CentralMarket
+from peerwatt.verification._market.reference import CentralMarket
 
 pytestmark = pytest.mark.slow
 

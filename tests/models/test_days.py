@@ -8,7 +8,7 @@ from model_samples import cleared, four_traders, market, sold, trader
 from scenario_samples import only_problem, timed_rows
 
 import peerwatt
-from peerwatt.outcome._market.days.ledger import Ledger
+from peerwatt.outcome._market.days import Ledger
 
 SCENARIO = """
 format_version = 1

@@ -4,9 +4,9 @@ import pytest
 from feeder_samples import awkward_feeder
 
 from peerwatt._cli import main
+from peerwatt.readers._networks import read_feeder
+from peerwatt.readers._networks.pair import write_feeder
 from peerwatt.scenario._cases import FEEDERS
-from peerwatt.scenario._networks import read_feeder
-from peerwatt.scenario._networks.pair import write_feeder
 
 
 def answer(capfd, *words, status=0):

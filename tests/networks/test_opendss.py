@@ -7,8 +7,8 @@ import pytest
 from dss import DSS
 from feeder_samples import complaint, nominal_flow, voltages
 
-from peerwatt.scenario._networks import read_feeder
-from peerwatt.scenario._networks.opendss_equivalent import equivalent
+from peerwatt.readers._networks import read_feeder
+from peerwatt.readers._networks.opendss_equivalent import equivalent
 from peerwatt.schema._errors import InputError
 
 SHARED = Path(__file__).parents[3] / "shared/data/formats/opendss"

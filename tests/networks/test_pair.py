@@ -5,10 +5,10 @@ import openpyxl
 import pytest
 from feeder_samples import awkward_feeder, nominal_flow
 
+from peerwatt.feeder._model import Feeder
+from peerwatt.readers._networks import read_feeder
+from peerwatt.readers._networks.pair import write_feeder
 from peerwatt.scenario._cases import FEEDERS
-from peerwatt.scenario._feeder import Feeder
-from peerwatt.scenario._networks import read_feeder
-from peerwatt.scenario._networks.pair import write_feeder
 from peerwatt.schema._errors import InputError
 
 BUSES = "bus,kv,p_kw,q_kvar,is_slack\nsub,11,0,0,true\na,11,100.5,20,false\n"

@@ -7,7 +7,7 @@ import pytest
 from feeder_samples import complaint, nominal_flow, voltages
 from pandapower import networks
 
-from peerwatt.scenario._networks import read_feeder, read_network
+from peerwatt.readers._networks import read_feeder, read_network
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from feeder_samples import awkward_feeder
 
+from peerwatt.feeder._model import Bus, Feeder, Line
 from peerwatt.scenario._common import FeederSection
-from peerwatt.scenario._feeder import Bus, Feeder, Line
 from peerwatt.scenario._market.paths import nearest, path_sums
 
 

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from feeder_samples import awkward_feeder, nominal_flow
 
+from peerwatt.feeder._model import Bus, Feeder, Line
 from peerwatt.netmanager._powerflow import PowerFlow, PowerFlowError, background, nominal
 from peerwatt.netmanager._sensitivity import Sensitivity
 from peerwatt.scenario._common import FeederSection
-from peerwatt.scenario._feeder import Bus, Feeder, Line
 
 
 def two_buses(**line):

@@ -8,15 +8,15 @@ from feeder_samples import nominal_flow
 from pytest import approx
 from result_samples import REGRESSIONS
 
+from peerwatt.feeder._phase_branches import PhaseBranches
+from peerwatt.feeder._wiring import PHASE_DOUBT, Wiring
 from peerwatt.netmanager._market.by_phase import PhasePowerFlow, PhaseSteering
 from peerwatt.netmanager._phases.flow import ThreePhaseFlow, with_stars_only
+from peerwatt.readers._networks import read_feeder
+from peerwatt.readers._networks.opendss_equivalent import equivalent
+from peerwatt.readers._networks.pair import write_feeder
 from peerwatt.scenario._market.schema import MarketFeeder
-from peerwatt.scenario._networks import read_feeder
-from peerwatt.scenario._networks.opendss_equivalent import equivalent
-from peerwatt.scenario._networks.pair import write_feeder
-from peerwatt.scenario._phase_branches import PhaseBranches
 from peerwatt.scenario._phases.schema import Coupling
-from peerwatt.scenario._wiring import PHASE_DOUBT, Wiring
 
 NETWORKS = REGRESSIONS / "networks"
 STREET = """clear
@@ -134,7 +134,7 @@ def test_every_phase_is_as_in_pandapower(tmp_path, group, shift):
 
 @pytest.mark.parametrize("dense_ports", [0, 200])
 def test_the_derivatives_are_those_of_the_power_flow(tmp_path, monkeypatch, dense_ports):
-    monkeypatch.setattr("peerwatt.scenario._phase_ports._DENSE_PORTS", dense_ports)
+    monkeypatch.setattr("peerwatt.feeder._phase_ports._DENSE_PORTS", dense_ports)
     feeder = equivalent(street(tmp_path, more=LATERALS)).feeder
     judge, quick = in_phases(feeder, max_unbalance=0.02)
     before = judge.solve(*(injections := judge.background(1)))

@@ -8,11 +8,11 @@ import pytest
 from phase_samples import microgrid, phase_totals, run
 
 from peerwatt._cli import main
-from peerwatt.outcome._phases.after import after_market
+from peerwatt.deploy._phases.after import after_market
 from peerwatt.outcome._stored import open_result
-from peerwatt.outcome._verify import verify_result
 from peerwatt.scenario._load import load_scenario, parse_scenario, plain
 from peerwatt.schema._errors import InputError
+from peerwatt.verification._verify import verify_result
 
 MARKET = microgrid(
     [

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from feeder_samples import awkward_feeder
 
+from peerwatt.feeder._model import Bus, Feeder
 from peerwatt.netmanager._phases.flow import ThreePhaseFlow
 from peerwatt.netmanager._powerflow import PowerFlow, nominal
-from peerwatt.scenario._feeder import Bus, Feeder
 from peerwatt.scenario._phases.schema import Coupling
 
 

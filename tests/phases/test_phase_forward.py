@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from generators.villages import ordinary_village
 from phase_samples import microgrid, phase_totals, run
 from result_samples import REGRESSIONS
 from scenario_samples import only_problem
@@ -10,9 +11,8 @@ from peerwatt.agents._phases import program
 from peerwatt.agents._phases.outlook import outlook_from
 from peerwatt.agents._phases.planner import Negotiation, Planner
 from peerwatt.netmanager._phases.program import _Operator
-from peerwatt.outcome._verify import verify_result
 from peerwatt.scenario._load import load_scenario, parse_scenario, plain
-from peerwatt.scenario._phases.ordinary import ordinary_village
+from peerwatt.verification._verify import verify_result
 
 
 def case(name, *settings):

@@ -5,9 +5,9 @@ import pytest
 from phase_samples import microgrid, phase_totals, random_microgrid, run
 
 from peerwatt.deploy._plan import cast
-from peerwatt.outcome._verify import verify_result
 from peerwatt.scenario._load import load_scenario, parse_scenario, plain
 from peerwatt.schema._errors import InputError
+from peerwatt.verification._verify import verify_result
 
 
 def street(intervals=1, engine_kw=30, **sections):

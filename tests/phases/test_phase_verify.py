@@ -9,7 +9,7 @@ from phase_samples import microgrid, run
 
 from peerwatt.agents._phases import planner
 from peerwatt.outcome._stored import open_result
-from peerwatt.outcome._verify import verify_result
+from peerwatt.verification._verify import verify_result
 
 STORE = {"capacity_kwh": 20, "charge_kw": 5, "discharge_kw": 5}
 DATA = microgrid(

@@ -9,7 +9,7 @@ from browser_pages import CHROMIUM, chromium, opened
 from result_samples import AWKWARD_IDS, CONGESTED, TWO_AGENTS, market, start, street
 
 import peerwatt
-from peerwatt.outcome._report.serve import LiveServer
+from peerwatt._report.serve import LiveServer
 
 pytestmark = [pytest.mark.system, pytest.mark.skipif(not CHROMIUM, reason="Chromium is not installed")]
 

@@ -9,8 +9,8 @@ from result_samples import TWO_AGENTS, contents, start
 
 import peerwatt
 from peerwatt._progress import Progress
-from peerwatt.outcome._report.live import Follower
-from peerwatt.outcome._report.serve import LiveServer
+from peerwatt._report.live import Follower
+from peerwatt._report.serve import LiveServer
 
 
 def log(folder, who, *events, tail=""):

@@ -14,14 +14,14 @@ import pytest
 from result_samples import AWKWARD_IDS, CONGESTED, answer, market
 
 import peerwatt
-from peerwatt.outcome._report.charts import interval_axis
-from peerwatt.outcome._report.compare import comparison_page
-from peerwatt.outcome._report.detection import detection
-from peerwatt.outcome._report.evidence import sentences
-from peerwatt.outcome._report.feeder import positions
-from peerwatt.outcome._report.numbers import amount
-from peerwatt.outcome._report.rounds import History
-from peerwatt.outcome._report.single import result_page
+from peerwatt._report.charts import interval_axis
+from peerwatt._report.compare import comparison_page
+from peerwatt._report.detection import detection
+from peerwatt._report.evidence import sentences
+from peerwatt._report.feeder import positions
+from peerwatt._report.numbers import amount
+from peerwatt._report.rounds import History
+from peerwatt._report.single import result_page
 from peerwatt.outcome._stored import open_result
 
 

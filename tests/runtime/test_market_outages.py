@@ -4,8 +4,8 @@ import pytest
 from result_samples import REGRESSIONS
 
 from peerwatt._run import RunOptions, run_scenario
-from peerwatt.outcome._verify import verify_result
 from peerwatt.scenario._load import load_scenario
+from peerwatt.verification._verify import verify_result
 
 SMALL = load_scenario(REGRESSIONS / "four-on-a-feeder")
 NOISE = ("delay:ms=20,jitter_ms=10", "duplicate:rate=0.05", "corrupt:rate=0.01")

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scenario_samples import only_problem, problems_of, series_from
 
-from peerwatt.scenario._tables import read_table
+from peerwatt.readers._tables import read_table
 from peerwatt.schema._errors import InputError
 from peerwatt.schema._limits import MAX_FILE_BYTES
 

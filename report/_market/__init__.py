@@ -1,0 +1,1 @@
+"""The report of the peer-to-peer market."""

@@ -1,6 +1,0 @@
-"""The one reader of tables: CSV and spreadsheets, as people save them."""
-
-from peerwatt.scenario._tables.read import read_table
-from peerwatt.scenario._tables.table import Table, loose
-
-__all__ = ["Table", "loose", "read_table"]

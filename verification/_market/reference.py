@@ -1,0 +1,284 @@
+"""The central optimum: the whole market as one problem, solved by an interior-point method.
+
+It shares the devices' models with the agents, and nothing else: no ADMM, no OSQP, no tie-break. Three
+things are generated as they are needed, until none is missing: trades whose reduced cost is negative,
+feeder limits that an AC power flow finds broken, and the exclusive modes of stores and meters.
+"""
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from peerwatt.agents._market.connection import Exclusive
+from peerwatt.agents._market.outside import outside_plan
+from peerwatt.agents._market.owner import idle_plan, owner_model
+from peerwatt.devices._model import value_of
+from peerwatt.outcome._market.accounts import Account
+from peerwatt.protocol._program import Flags, Floats
+from peerwatt.scenario._market.partners import link_costs
+from peerwatt.scenario._market.scales import power_scale, price_scale
+from peerwatt.scenario._market.schema import Agent, MarketScenario
+from peerwatt.solvers._compile import minimise
+from peerwatt.solvers._modes import Off, clashes, round_off
+from peerwatt.solvers._solution import SolverError
+from peerwatt.verification._market.central_limits import CentralLimits, CentralLosses
+
+_CHEAPEST = 4
+"""Each agent starts with this many of its cheapest links."""
+_PASSES = 60
+
+
+class CentralTrades:
+    """One variable for each admitted (seller, buyer, interval). Reduced costs show which must be admitted."""
+
+    def __init__(
+        self, scenario: MarketScenario, agents: Sequence[Agent], cut: Collection[tuple[str, str]]
+    ) -> None:
+        position = {agent.id: number for number, agent in enumerate(agents)}
+        gone = set(map(frozenset, cut))
+        arcs = [
+            (position[link.ends[side]], position[link.ends[1 - side]], link.total)
+            for link in link_costs(scenario)
+            if frozenset(link.ends) not in gone and all(end in position for end in link.ends)
+            for side in (0, 1)
+            if link.may_sell[side]
+        ]
+        seller, buyer, cost = np.array(arcs).reshape(-1, 3).T
+        self._seller, self._buyer = seller.astype(int), buyer.astype(int)
+        self._linear = scenario.horizon.hours * cost
+        self._typical = scenario.horizon.hours * price_scale(scenario)
+        curvature = np.array([agent.trader.cost_quadratic if agent.trader else 0.0 for agent in agents])
+        self._quadratic = scenario.horizon.hours * (curvature[self._seller] + curvature[self._buyer])
+        self._admitted = np.zeros((len(arcs), scenario.horizon.intervals), dtype=bool)
+        for agent in range(len(agents)):
+            for end in (self._seller, self._buyer):
+                own = np.flatnonzero(end == agent)
+                after = (self._seller[own] + self._buyer[own] - 2 * agent) % len(agents)
+                self._admitted[own[np.lexsort((after, self._linear[own]))[:_CHEAPEST]]] = True
+        self._admitted[self._quadratic > 0] = True
+        self._prunings = 3
+
+    def model(self, sale: cp.Expression) -> tuple[cp.Expression | float, list[cp.Constraint]]:
+        """The trades' cost, and constraints that tie them to each agent's net sale [agents, intervals]."""
+        arc, interval = np.nonzero(self._admitted)
+        if not len(arc):
+            self._balance = cp.vec(sale, order="C") == 0
+            return 0.0, [self._balance]
+        kw = cp.Variable(len(arc))
+        rows = np.r_[self._seller[arc], self._buyer[arc]] * sale.shape[1] + np.tile(interval, 2)
+        signs = np.repeat([1.0, -1.0], len(arc))
+        incidence = sp.csc_array((signs, (rows, np.tile(np.arange(len(arc)), 2))), (sale.size, len(arc)))
+        self._balance = incidence @ kw == cp.vec(sale, order="C")
+        cost = self._linear[arc] @ kw
+        if self._quadratic.any():
+            cost += self._quadratic[arc] @ cp.square(kw)
+        return cost, [self._balance, kw >= 0]
+
+    def price_out(self, money: float) -> bool:
+        """Admits the trades that would pay at the last solution's prices. True if there were none.
+
+        `money` is the unit of the objective that was solved.
+        """
+        if self._admitted.all() or self._balance.dual_value is None:
+            return True
+        marginal = money * np.reshape(self._balance.dual_value, (-1, self._admitted.shape[1]))
+        reduced = (self._linear[:, None] + marginal[self._seller] - marginal[self._buyer]) / self._typical
+        complete = not (reduced[~self._admitted] < -1e-5).any()
+        if not complete and self._prunings:
+            self._prunings -= 1
+            self._admitted &= reduced < 1e-2
+        if not complete:
+            self._admitted |= reduced < 1e-4
+        return complete
+
+    def cut_all(self) -> None:
+        self._admitted = self._admitted[:0]
+
+    def admit_all(self) -> bool:
+        """True if that changed anything."""
+        changed = not self._admitted.all()
+        self._admitted[:] = True
+        return changed
+
+
+class CentralModes:
+    """Binary variables enter only for the intervals in which the relaxed optimum does both at once."""
+
+    def __init__(self, stores: Sequence[Exclusive], kw: float) -> None:
+        self._stores, self._pairs = stores, [store.sides for store in stores]
+        self._tolerance = 1e-4 * kw
+        self.fixed: list[cp.Constraint] = []
+
+    def separate(
+        self,
+        relaxed: float,
+        settle: Callable[[], float],
+        solve_with: Callable[[list[cp.Constraint]], tuple[float, float]],
+        negligible: float,
+    ) -> tuple[float, float]:
+        """The optimal cost with exclusive modes, twice. If time ran out, the best found and a lower bound.
+
+        Rounding is tried first, as often it costs nothing. `solve_with` gives a cost and its doubt.
+        """
+        if not self._stores or not (clashing := clashes(self._powers(), self._tolerance)).any():
+            return relaxed, relaxed
+        best, bound = self._round(clashing, settle), relaxed
+        while best - bound > negligible:
+            self.fixed, binary = [], clashing.copy()
+            found, doubt = solve_with(self._either_or(clashing))
+            best, bound = min(best, self._round(clashing, settle)), max(bound, found - doubt)
+            if doubt:
+                return best, min(best, bound)
+            if (clashing == binary).all():
+                break
+        return best, best
+
+    def _round(self, clashing: Flags, settle: Callable[[], float]) -> float:
+        """`clashing` grows by each pair that has to be rounded."""
+        costs, intervals = [], len(clashing) // len(self._stores)
+
+        def solve(off: Off) -> Floats:
+            self.fixed += [self._pairs[pair // intervals][side][pair % intervals] == 0 for pair, side in off]
+            clashing[[pair for pair, _ in off]] = True
+            costs.append(settle())
+            return self._powers()
+
+        round_off(self._powers(), clashing.copy(), solve, self._tolerance)
+        return costs[-1]
+
+    def _either_or(self, clashing: Flags) -> list[cp.Constraint]:
+        constraints = []
+        for store, pair, where in zip(
+            self._stores, self._pairs, np.split(clashing, len(self._stores)), strict=True
+        ):
+            if where.any():
+                first = cp.Variable(where.sum(), boolean=True)
+                constraints.append(pair[0][where] <= store.most_kw[0] * first)
+                constraints.append(pair[1][where] <= store.most_kw[1] * (1 - first))
+        return constraints
+
+    def _powers(self) -> Floats:
+        return np.vstack([store.powers(value_of) for store in self._stores])
+
+
+@dataclass(frozen=True)
+class Optimum:
+    cost: float
+    bound: float
+    """The same, unless the solve ran out of time. The optimum then lies between the two."""
+    injections: dict[str, Floats]
+    """[intervals, 2] for each agent in the market."""
+
+
+class CentralMarket:
+    """The market that is left once the agents in `outside` and the `cut` links are taken away.
+
+    Its tolerances are shares of `scale`, which is by default the size of the cost. In the first results,
+    those outside followed their idle schedules even with no retailer to serve them.
+    """
+
+    def __init__(
+        self,
+        scenario: MarketScenario,
+        outside: Collection[str] = (),
+        cut: Collection[tuple[str, str]] = (),
+        scale: float | None = None,
+        *,
+        outsiders_idle: bool = False,
+    ) -> None:
+        feeder, horizon = scenario.managed_feeder, scenario.horizon
+        self.scenario, self.kw, self._scale = scenario, power_scale(scenario), scale
+        self.money = self.kw * price_scale(scenario) * horizon.hours
+        self.agents = [agent for agent in scenario.agent if agent.id not in outside]
+        reactive = bool(feeder and feeder.reactive_support)
+        model = partial(owner_model, reactive=reactive, metered=scenario.metered)
+        self.owners = [model(agent, scenario.grid, horizon) for agent in self.agents]
+        self.trades = CentralTrades(scenario, self.agents, cut)
+        self.modes = CentralModes([pair for owner in self.owners for pair in owner.exclusive], self.kw)
+
+        idle = [
+            Account(
+                agent,
+                scenario,
+                idle_plan(agent, horizon, retailer=bool(scenario.grid))
+                if outsiders_idle
+                else outside_plan(agent, scenario),
+            )
+            for agent in scenario.agent
+            if agent.id in outside
+        ]
+        self._outside_cost = sum(account.device_cost + account.retail_cost for account in idle)
+        self.limits = CentralLimits(scenario, feeder, self.agents, idle) if feeder else None
+        self.losses = CentralLosses(scenario, feeder, self.agents) if feeder and scenario.loss_price else None
+
+        shape = len(self.agents), horizon.intervals
+        self.sale, self.p, self.q = (cp.Variable(shape) for _ in range(3))
+        self.own_cost = cp.sum([owner.cost for owner in self.owners])
+        self.own_constraints = [constraint for owner in self.owners for constraint in owner.constraints]
+        for total, name in ((self.sale, "sale"), (self.p, "p"), (self.q, "q")):
+            rows = cp.vstack([getattr(owner, name) for owner in self.owners])
+            self.own_constraints.append(total == rows)
+
+    def solve(self) -> Optimum:
+        relaxed = self._settle()
+        negligible = self._share(3e-5, relaxed)
+        solve_with = partial(self._solve_once, negligible=negligible)
+        cost, bound = self.modes.separate(relaxed, self._settle, solve_with, negligible)
+        injections = np.stack([self.p.value, self.q.value], axis=2)
+        ids = [agent.id for agent in self.agents]
+        return Optimum(
+            cost + self._outside_cost, bound + self._outside_cost, dict(zip(ids, injections, strict=True))
+        )
+
+    def cost_without_links(self) -> float:
+        """Cuts every link and solves again, from the limits met so far and a hundred times less finely."""
+        self.trades.cut_all()
+        self.modes.fixed, self._scale = [], self._scale and 100 * self._scale
+        if self.limits:
+            self.limits.loosen()
+        return self.solve().cost
+
+    def _share(self, share: float, cost: float) -> float:
+        """No finer than the solver can tell."""
+        size = max(abs(cost), self.money)
+        return max(share * (self._scale or size), 1e-7 * size)
+
+    def _settle(self) -> float:
+        """Solves until no trade and no limit is missing and the cost stands still."""
+        last = np.inf
+        for _ in range(_PASSES):
+            try:
+                cost, _ = self._solve_once([])
+            except SolverError:
+                if self.trades.admit_all():
+                    continue
+                raise
+            complete = self.trades.price_out(self.money)
+            if self.limits:
+                complete &= self.limits.update(self.p.value, self.q.value)
+                if self.losses:
+                    cost += self.losses.update(*self.limits.around)
+                linearised = self.limits.binding or self.losses is not None
+                complete &= not linearised or abs(cost - last) <= self._share(2e-5, cost)
+            if complete:
+                return cost
+            last = cost
+        raise SolverError(f"the feeder's limits did not settle in {_PASSES} passes")
+
+    def _solve_once(self, integer: list[cp.Constraint], negligible: float = 0.0) -> tuple[float, float]:
+        trade_cost, trade_constraints = self.trades.model(self.sale)
+        cost = self.own_cost + trade_cost
+        constraints = [*self.own_constraints, *trade_constraints, *self.modes.fixed, *integer]
+        steadying: cp.Expression | float = 0.0
+        if self.limits:
+            steadying, limit_constraints = self.limits.model(self.p, self.q)
+            constraints += limit_constraints
+        if self.losses:
+            change, flows = self.losses.model(self.p, self.q)
+            steadying, constraints = steadying + change / self.money, constraints + flows
+        doubt = minimise(cost / self.money + steadying, constraints, self.kw, negligible / self.money)
+        return float(value_of(cost)), doubt * self.money

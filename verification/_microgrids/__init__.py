@@ -1,0 +1,1 @@
+"""The independent checks of the microgrid scheme."""
