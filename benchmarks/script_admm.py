@@ -18,7 +18,7 @@ import numpy as np
 
 from peerwatt.agents._market.local import DeviceProblem
 from peerwatt.agents._market.owner import owner_model
-from peerwatt.coordinator._market.settling import market_terms
+from peerwatt.coordinator._market.stopping import market_terms
 from peerwatt.deploy._plan import cast
 from peerwatt.devices._model import value_of
 from peerwatt.netmanager._market.brief import ManagerBrief

@@ -19,7 +19,7 @@ from peerwatt.community._results.papers import (
     Statement,
 )
 from peerwatt.coordinator._market.proof import MAX_GAP
-from peerwatt.coordinator._market.settling import allowed_imbalance_kw
+from peerwatt.coordinator._market.stopping import allowed_imbalance_kw
 from peerwatt.outcome._market.accounts import largest_imbalance
 from peerwatt.outcome._scheme import Outcome, Verdict
 from peerwatt.outcome._stored import HOST, StoredResult

@@ -1,4 +1,4 @@
-"""How participants agree to stop, and how they judge each other: settling, detection and the supervisor.
+"""How participants agree to stop, and how they judge each other: closing, detection and the supervisor.
 
 Private: only the names that `peerwatt` itself exports are public.
 """

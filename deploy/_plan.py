@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from peerwatt.protocol._codec import as_json
-from peerwatt.protocol._faults import Crash, Fault, FaultError, Partition, Rogue, actors, parse_fault
+from peerwatt.protocol._faults import Crash, Fault, FaultError, Partition, RogueFault, actors, parse_fault
 from peerwatt.protocol._program import Part
 from peerwatt.protocol._record import BUS, DIRECT, TRANSPORTS
 from peerwatt.protocol._schemes import program_path, scheme_module
@@ -74,7 +74,7 @@ def check_faults(texts: Sequence[str], parts: Sequence[Part]) -> list[tuple[str,
 
 
 def _objections(fault: Fault, parts: Mapping[str, Part]) -> Iterator[str]:
-    targets = fault.order.targets if isinstance(fault, Rogue) else ()
+    targets = fault.order.targets if isinstance(fault, RogueFault) else ()
     unknown = [name for name in (*(actors(fault) or ()), *targets) if name not in parts]
     for name in unknown:
         nearest = difflib.get_close_matches(name, parts, n=3) or list(parts)[:3]
@@ -86,11 +86,11 @@ def _objections(fault: Fault, parts: Mapping[str, Part]) -> Iterator[str]:
         return
     if isinstance(fault, Partition) and set(fault.agents) >= parts.keys() - buses:
         yield "a partition that holds everyone cuts no link. Name the participants on one side"
-    if isinstance(fault, Rogue) and not unknown:
+    if isinstance(fault, RogueFault) and not unknown:
         yield from _rogue_objections(fault, parts[fault.agent])
 
 
-def _rogue_objections(fault: Rogue, part: Part) -> Iterator[str]:
+def _rogue_objections(fault: RogueFault, part: Part) -> Iterator[str]:
     module = importlib.import_module(program_path(part.program)[0])
     modes = tuple(getattr(module, "ROGUE_MODES", ()))
     if not modes:

@@ -17,7 +17,7 @@ import psutil
 
 from peerwatt.deploy._plan import cast, check_faults, with_bus
 from peerwatt.outcome._stored import StoredResult, open_result
-from peerwatt.protocol._faults import Chance, Crash, Fault, Partition, Rogue
+from peerwatt.protocol._faults import Chance, Crash, Fault, Partition, RogueFault
 from peerwatt.protocol._program import Part
 from peerwatt.protocol._record import BUS, Event
 from peerwatt.scenario._common import ScenarioBase
@@ -38,7 +38,7 @@ def is_harmless(fault: Fault, patience_s: float) -> bool:
         return fault.restart_s is not None and fault.restart_s < patience_s
     if isinstance(fault, Partition):
         return fault.seconds < patience_s
-    return not isinstance(fault, Rogue)
+    return not isinstance(fault, RogueFault)
 
 
 def draw_faults(seed: int, parts: Sequence[Part], rounds: int, outage_s: float, *, deaths: bool) -> list[str]:
@@ -222,10 +222,10 @@ def _differences(clean: StoredResult, result: StoredResult) -> Iterator[str]:
 
 
 def _injustices(result: StoredResult, faults: Sequence[Fault], patience_s: float) -> Iterator[str]:
-    rogues = {fault.agent for fault in faults if isinstance(fault, Rogue)}
+    rogues = {fault.agent for fault in faults if isinstance(fault, RogueFault)}
     yield from (f"{id!r} was honest, but expelled" for id in result.summary["expelled"] if id not in rogues)
     lasting = [fault for fault in faults if not is_harmless(fault, patience_s)]
-    culprits = [fault.agent for fault in lasting if isinstance(fault, Crash | Rogue)]
+    culprits = [fault.agent for fault in lasting if isinstance(fault, Crash | RogueFault)]
     if len(culprits) == len(lasting):
         yield from (
             f"{id!r} was sound, but is absent" for id in result.summary["absent"] if id not in culprits

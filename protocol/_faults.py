@@ -42,12 +42,12 @@ class Partition:
 
 
 @dataclass(frozen=True)
-class Rogue:
+class RogueFault:
     agent: str
     order: RogueOrder
 
 
-Fault: TypeAlias = Chance | Delay | Crash | Partition | Rogue
+Fault: TypeAlias = Chance | Delay | Crash | Partition | RogueFault
 
 
 class _Fields:
@@ -103,12 +103,12 @@ def _partition(fields: _Fields) -> Partition:
     return Partition(fields.ids("agents"), fields.round(), seconds)
 
 
-def _rogue(fields: _Fields) -> Rogue:
+def _rogue(fields: _Fields) -> RogueFault:
     agent, mode = fields.id("agent"), fields.text("mode")
     round = fields.round() if "round" in fields.left else 0
     targets = fields.ids("target") if "target" in fields.left else ()
     options, fields.left = fields.left, {}
-    return Rogue(agent, RogueOrder(mode, round, targets, options))
+    return RogueFault(agent, RogueOrder(mode, round, targets, options))
 
 
 _KINDS: dict[str, tuple[Callable[[_Fields], Fault], str]] = {
@@ -140,6 +140,6 @@ def parse_fault(text: str) -> Fault:
 
 def actors(fault: Fault) -> tuple[str, ...] | None:
     """The participants that carry a fault out, and so must know of it. None means all."""
-    if isinstance(fault, Crash | Rogue):
+    if isinstance(fault, Crash | RogueFault):
         return (fault.agent,)
     return fault.agents if isinstance(fault, Partition) else None

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
-from peerwatt.protocol._faults import Crash, Fault, Rogue, parse_fault
+from peerwatt.protocol._faults import Crash, Fault, RogueFault, parse_fault
 from peerwatt.protocol._program import Context, Part, Program, RogueOrder
 from peerwatt.protocol._record import Event, NodeRecord
 from peerwatt.protocol._schemes import program_path
@@ -36,7 +36,7 @@ class Setup:
 
     @property
     def rogue(self) -> tuple[RogueOrder, ...]:
-        return tuple(fault.order for fault in self.faults if isinstance(fault, Rogue))
+        return tuple(fault.order for fault in self.faults if isinstance(fault, RogueFault))
 
     @property
     def crashes(self) -> tuple[Crash, ...]:

@@ -18,7 +18,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from peerwatt.agents._market.link_step import LinkState, LinkTerms, Rows
-from peerwatt.coordinator._market.settling import allowed_price_gap, price_level
+from peerwatt.coordinator._market.stopping import allowed_price_gap, price_level
 from peerwatt.protocol._market.trading import Terms
 from peerwatt.protocol._program import Floats, Indices
 

@@ -14,16 +14,16 @@ import numpy as np
 from peerwatt.agents._market.agreement import Agreement, Checkpoint
 from peerwatt.agents._market.brief import AgentBrief, AgentOutput
 from peerwatt.agents._market.closing import Closer
-from peerwatt.agents._market.conscience import Conscience
 from peerwatt.agents._market.link_step import LinkTerms
 from peerwatt.agents._market.links import Links, starting_state
 from peerwatt.agents._market.local import local_problem
+from peerwatt.agents._market.monotonicity import MonotonicityGuard
 from peerwatt.agents._market.plan import Plan
 from peerwatt.agents._market.prover import Certificate, Prover
 from peerwatt.agents._market.shortage import Shortage
-from peerwatt.agents._market.witness import Bystander, Witness
+from peerwatt.agents._market.witness import NoWitness, Witness
 from peerwatt.coordinator._market.proof import proven_gap
-from peerwatt.coordinator._market.settling import Gauge, Standing
+from peerwatt.coordinator._market.stopping import Convergence, StoppingTest
 from peerwatt.protocol._fields import pack_floats
 from peerwatt.protocol._market.proof import ProofNews
 from peerwatt.protocol._market.trading import (
@@ -39,7 +39,7 @@ from peerwatt.protocol._market.trading import (
 from peerwatt.protocol._program import Body, Context, Drop, Exchange, Inbox, Program, Reader, Step
 from peerwatt.solvers._solution import Infeasible, SolverError
 
-_NEARLY_SETTLED = 10
+_NEARLY_CONVERGED = 10
 
 
 class _Leave(Exception):
@@ -54,17 +54,17 @@ class MarketAgent:
         self._context, self._brief = context, (brief := AgentBrief.model_validate(context.data))
         self._terms = brief.terms
         self._size = brief.agent.size_kw() or self._terms.power_scale
-        self._gauge = Gauge(self._terms, self._size)
+        self._stopping = StoppingTest(self._terms, self._size)
         self._agreement = Agreement(brief)
         self._closer = Closer(context, brief, self._agreement)
-        self._conscience = Conscience(context, brief.terms, brief.detection)
-        self._witness = Witness(context, brief, self._agreement) if brief.detection else Bystander()
+        self._guard = MonotonicityGuard(context, brief.terms, brief.detection)
+        self._witness = Witness(context, brief, self._agreement) if brief.detection else NoWitness()
         self._network = NetworkAnswer.free(self._terms.intervals)
         self._read_offer = partial(read_offer, self._terms.intervals, False)
         self._readers: dict[str, Reader] = {}
         self._read_answer = partial(NetworkAnswer.read, intervals=self._terms.intervals)
         self._lost: dict[str, str] = {}
-        self._round, self._runaway, self._unrest = 0, 0, np.inf
+        self._round, self._runaway, self._ratio = 0, 0, np.inf
 
     def run(self) -> Program:
         brief = self._brief
@@ -128,8 +128,8 @@ class MarketAgent:
         return self._output("round_limit", self._agreement.latest)
 
     def _solve(self) -> Plan:
-        return self._conscience.answer(
-            self._round, self._local, self._links, self._network, self._gauge.accuracy
+        return self._guard.answer(
+            self._round, self._local, self._links, self._network, self._stopping.accuracy
         )
 
     def _swap(self, plan: Plan) -> Generator[Step, Inbox, Inbox]:
@@ -206,26 +206,28 @@ class MarketAgent:
         residuals = links.step(plan.marginal, theirs, prover.resold(self._round, heard))
         self._witness.observe(plan, links, offers, theirs, residuals)
         believed = self._network.believed(plan.injection)
-        standing = self._gauge.read(residuals, believed, answer.price, blind=agreement.blind)
+        convergence = self._stopping.read(residuals, believed, answer.price, blind=agreement.blind)
         if not agreement.blind:
             prover.step(self._round, plan, links, theirs, [news for news in heard if news], answer.price)
-        self._conclude(plan, standing, answer, disturbed=disturbed)
+        self._conclude(plan, convergence, answer, disturbed=disturbed)
         self._leave_if_hopeless(plan, heard)
 
-    def _conclude(self, plan: Plan, standing: Standing, answer: NetworkAnswer, *, disturbed: bool) -> None:
+    def _conclude(
+        self, plan: Plan, convergence: Convergence, answer: NetworkAnswer, *, disturbed: bool
+    ) -> None:
         """Keeps the round as one that the market might close on."""
-        links, prover, agreement, conscience = self._links, self._prover, self._agreement, self._conscience
-        ready = prover.ready(self._round, plan, links, standing, rerouted=agreement.rerouted)
-        upset = self._change_modes(standing) or disturbed
-        self._witness.conclude(plan, self._network, answer, owns_up=conscience.owns_up, upset=upset)
-        self._network, self._unrest = answer, standing.unrest
-        settled = not upset and ((standing.unrest <= 1 and not conscience.repeats) or self._witness.waives)
+        links, prover, agreement, guard = self._links, self._prover, self._agreement, self._guard
+        ready = prover.ready(self._round, plan, links, convergence, rerouted=agreement.rerouted)
+        upset = self._change_modes(convergence) or disturbed
+        self._witness.conclude(plan, self._network, answer, owns_up=guard.owns_up, upset=upset)
+        self._network, self._ratio = answer, convergence.ratio
+        settled = not upset and ((convergence.ratio <= 1 and not guard.repeats) or self._witness.waives)
         if (consents := self._closer.consents(self._round)) is not None:
             settled = consents
         where = self._round, links.partners, links.link_terms, links.agreed, plan, answer.price
         agreement.record(Checkpoint(*where, settled, ready and not upset, self._certificate()))
         proven = {"proven_gap": proven_gap(agreement.total)} if agreement.total else {}
-        residual = {"primal_kw": standing.kw, "dual": standing.price}
+        residual = {"primal_kw": convergence.kw, "dual": convergence.price}
         self._context.log("round", round=self._round, **residual, settled=settled, **proven)
 
     def _certificate(self) -> Certificate | None:
@@ -234,9 +236,9 @@ class MarketAgent:
     def _signs_with(self) -> list[str]:
         return list(self._links.partners)
 
-    def _change_modes(self, standing: Standing) -> bool:
-        changed = standing.unrest < _NEARLY_SETTLED and self._local.separate_modes()
-        if changed := changed or (standing.priced and self._prover.choose_modes_again()):
+    def _change_modes(self, convergence: Convergence) -> bool:
+        changed = convergence.ratio < _NEARLY_CONVERGED and self._local.separate_modes()
+        if changed := changed or (convergence.priced and self._prover.choose_modes_again()):
             self._prover.certificate = None
         return changed
 
@@ -252,7 +254,7 @@ class MarketAgent:
 
     def _close(self, checkpoint: Checkpoint) -> Generator[Step, Inbox, AgentOutput]:
         partners = self._signs_with()
-        trades, unsigned = yield from self._closer.settle(checkpoint, self._round, partners, self._read_offer)
+        trades, unsigned = yield from self._closer.sign(checkpoint, self._round, partners, self._read_offer)
         output = self._output("closed", checkpoint)
         return output.changed(
             trades=trades, unsigned=unsigned, alone=self._local.alone(checkpoint.network_price)
@@ -269,5 +271,5 @@ class MarketAgent:
             plan=checkpoint.plan.describe(),
             network_price=checkpoint.network_price.tolist(),
             marginal_price=marginal.tolist(),
-            unrest=self._unrest,
+            unrest=self._ratio,
         ).signed(self._context.notary, checkpoint.share, marginal)

@@ -11,7 +11,7 @@ from peerwatt.agents._market.plan import Plan
 from peerwatt.agents._market.prover import Certificate
 from peerwatt.coordinator._agreement import Objections
 from peerwatt.coordinator._market.proof import Flood, added
-from peerwatt.coordinator._market.settling import may_stop
+from peerwatt.coordinator._market.stopping import may_stop
 from peerwatt.protocol._market.proof import Share
 from peerwatt.protocol._market.trading import Close, Offer
 from peerwatt.protocol._program import Floats
@@ -60,7 +60,7 @@ class Agreement:
         """The market may close only on a later round than this."""
         self.total: Share | None = None
         """The sum of the shares that was last complete, where no manager adds them up."""
-        self._objections, self._settled_rounds = Objections(), 0
+        self._objections, self._converged_rounds = Objections(), 0
         self._flood = Flood(brief.terms.proof.agents if brief.terms.proof else 0)
         self._checkpoints: deque[Checkpoint] = deque()
 
@@ -122,13 +122,15 @@ class Agreement:
             self.blind |= any(news.blind for news in heard)
             self.promising &= all(offer.promise is not None for offer in offers.values())
             self._flood.hear(news.shares for news in heard)
-            self._settled_rounds = self._settled_rounds + 1 if self._objections.none_to(self.delay - 1) else 0
+            self._converged_rounds = (
+                self._converged_rounds + 1 if self._objections.none_to(self.delay - 1) else 0
+            )
 
     def reached(self, round: int) -> Checkpoint | None:
         """The round that all are now known to agree to, if there is one."""
         shares = self._flood.shares(round - self.delay)
         self.total = added(shares) if shares and not self.closing else self.total
-        stops = may_stop(self._terms, shares, self._settled_rounds, blind=self.blind, wary=self.promising)
+        stops = may_stop(self._terms, shares, self._converged_rounds, blind=self.blind, wary=self.promising)
         return self.willing_at(round - self.delay) if stops else None
 
     def followed(self, round: int, closes: Mapping[str, Close], partners: int) -> Checkpoint | None:

@@ -4,7 +4,7 @@ from typing import Any
 
 from pydantic import Field, field_serializer
 
-from peerwatt.coordinator._market.rules import Closing, PublicBrief
+from peerwatt.coordinator._market.rules import PublicBrief, SignedOutput
 from peerwatt.devices._model import DeviceRecord
 from peerwatt.protocol._program import Floats
 from peerwatt.scenario._common import Grid
@@ -65,7 +65,7 @@ class SignedTrade(Record):
     """The round that the market closed on, if the signatures are those of the promises."""
 
 
-class AgentOutput(Closing):
+class AgentOutput(SignedOutput):
     error: str = ""
     lost: dict[str, str] = Field(default_factory=dict)
     """The peers that it dropped, each with the cause."""

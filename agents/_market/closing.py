@@ -144,7 +144,7 @@ class Closer:
         trade = SignedTrade(kw=trade.kw, price=trade.price, signatures=both)
         attempt.trades[partner] = trade if promised is None else trade.changed(promised=promised)
 
-    def settle(
+    def sign(
         self, checkpoint: Checkpoint, after: int, partners: Collection[str], reader: Reader
     ) -> Generator[Step, Inbox, tuple[dict[str, SignedTrade], list[str]]]:
         """Swaps signatures. Returns the signed trades, and the partners with whom one was left unsigned."""

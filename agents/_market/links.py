@@ -7,7 +7,7 @@ import numpy as np
 from peerwatt.agents._market.algorithms import make_algorithm
 from peerwatt.agents._market.brief import LinkBrief
 from peerwatt.agents._market.link_step import LinkState, LinkTerms, link_step
-from peerwatt.coordinator._market.settling import (
+from peerwatt.coordinator._market.stopping import (
     Residuals,
     allowed_price_gap,
     first_tie_break,

@@ -6,7 +6,7 @@ import numpy as np
 
 from peerwatt.agents._market.links import Links
 from peerwatt.coordinator._market.figures import fill_motion
-from peerwatt.coordinator._market.settling import Residuals
+from peerwatt.coordinator._market.stopping import Residuals
 from peerwatt.protocol._market.columns import COLUMNS, IMBALANCE, MSD, PRICE_GAP, TURN
 from peerwatt.protocol._market.trading import Terms
 from peerwatt.protocol._program import Floats

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from peerwatt.agents._market.brief import Dispatch
-from peerwatt.coordinator._market.settling import market_terms
+from peerwatt.coordinator._market.stopping import market_terms
 from peerwatt.devices._model import DeviceRecord
 from peerwatt.protocol._program import Floats
 from peerwatt.scenario._market.schema import Agent, MarketScenario

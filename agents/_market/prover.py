@@ -18,9 +18,9 @@ from peerwatt.agents._market.link_step import LinkState, LinkTerms
 from peerwatt.agents._market.links import Links
 from peerwatt.agents._market.plan import Bound, LocalProblem, Plan, Prices
 from peerwatt.coordinator._market.proof import MAX_GAP
-from peerwatt.coordinator._market.settling import (
+from peerwatt.coordinator._market.stopping import (
     RESALE_FOR_GOOD,
-    Standing,
+    Convergence,
     allowed_resale_kw,
     price_level,
 )
@@ -138,7 +138,9 @@ class Prover:
             self._bounds = np.array([own + up - down] * 2)
         self._network_price = network_price
 
-    def ready(self, round: int, plan: Plan, links: Links, standing: Standing, *, rerouted: bool) -> bool:
+    def ready(
+        self, round: int, plan: Plan, links: Links, convergence: Convergence, *, rerouted: bool
+    ) -> bool:
         """Whether it would close on this round, if the cost were proven."""
         proof, trade = self._terms.proof, links.agreed.trade
         self._resells, passes_on = np.zeros_like(self._resells), False
@@ -146,8 +148,8 @@ class Prover:
             least = allowed_resale_kw(self._terms, self._size, round)
             self._resells = _resold(trade, plan.retail_kw) > least
             passes_on = _resold(trade, trade.sum(axis=0) - plan.injection[:, 0]).max() > least
-        delivers = plan.possible and (standing.balanced or self._tariff is not None)
-        return delivers and standing.priced and not (passes_on or self._resells.any())
+        delivers = plan.possible and (convergence.balanced or self._tariff is not None)
+        return delivers and convergence.priced and not (passes_on or self._resells.any())
 
     def choose_modes_again(self) -> bool:
         """Looks for better modes, once for each of the proof's prices. Says whether it took any."""

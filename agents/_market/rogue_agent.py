@@ -21,10 +21,10 @@ from peerwatt.agents._market.rogues import (
     Turn,
     rogue_class,
 )
-from peerwatt.coordinator._market.settling import ROGUE, allowed_kw
+from peerwatt.coordinator._market.stopping import ROGUE, allowed_kw
 from peerwatt.protocol._market import columns as column
 from peerwatt.protocol._market.proof import Share
-from peerwatt.protocol._market.reports import Report
+from peerwatt.protocol._market.reports import LinkReport
 from peerwatt.protocol._program import Context, Exchange, Floats, Inbox, Raw, RogueOrder, Stall, Step
 
 _ALIBI = 1e3
@@ -49,7 +49,7 @@ class _Attack:
 
 
 @dataclass(frozen=True)
-class _Boast(Certificate):
+class _Inflated(Certificate):
     true: Certificate
     factor: float
 
@@ -65,7 +65,7 @@ class RogueAgent(MarketAgent):
         self._attacks = [_Attack(order, self._random) for order in context.rogue]
         self._typical_kw = self._terms.power_scale / max(len(self._brief.links), 1)
         self._witness.tamper = self._tamper
-        self._settled_rounds = 0
+        self._converged_rounds = 0
 
     def _active(self) -> list[_Attack]:
         return [one for one in self._attacks if one.first <= self._round <= one.until and not one.lurks]
@@ -73,9 +73,9 @@ class RogueAgent(MarketAgent):
     def _lurk(self) -> None:
         for attack in self._attacks:
             if attack.lurks and attack.first <= self._round:
-                self._settled_rounds = self._settled_rounds + 1 if self._unrest <= 1 else 0
+                self._converged_rounds = self._converged_rounds + 1 if self._ratio <= 1 else 0
                 cycle = self._terms.proof.cycle if self._terms.proof and not self._terms.manager else 1
-                if self._settled_rounds > _PATIENT and not (self._round - 1) % cycle:
+                if self._converged_rounds > _PATIENT and not (self._round - 1) % cycle:
                     attack.lurks, attack.first = False, self._round
                 else:
                     self._agreement.veto(self._round)
@@ -153,7 +153,7 @@ class RogueAgent(MarketAgent):
         true = super()._certificate()
         for attack in self._active():
             if true and isinstance(attack.rogue, FalseShare):
-                return _Boast(
+                return _Inflated(
                     true.solve,
                     true.link_cost,
                     true.rise,
@@ -168,7 +168,7 @@ class RogueAgent(MarketAgent):
         refused = [attack for attack in self._active() if isinstance(attack.rogue, Refuser)]
         return [id for id in super()._signs_with() if not any(attack.aims_at(id) for attack in refused)]
 
-    def _tamper(self, report: Report) -> Report:
+    def _tamper(self, report: LinkReport) -> LinkReport:
         own, theirs = figures = report.figures.copy()
         rows = {partner: row for row, partner in enumerate(report.partners) if partner != self._terms.manager}
         for attack in self._active():

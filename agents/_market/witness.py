@@ -23,12 +23,12 @@ from peerwatt.coordinator._market.evidence import upheld
 from peerwatt.coordinator._market.figures import NetworkMeter, objection_code
 from peerwatt.coordinator._market.judge import Judge
 from peerwatt.coordinator._market.rules import LAG, Loss, breaches
-from peerwatt.coordinator._market.settling import WAIVE_AFTER, Residuals, allowed_network_gap
+from peerwatt.coordinator._market.stopping import WAIVE_AFTER, Residuals, allowed_network_gap
 from peerwatt.protocol._market import columns as column
 from peerwatt.protocol._market.reports import (
-    Report,
-    Signed,
-    Verdict,
+    JudgeVerdict,
+    LinkReport,
+    SignedBytes,
     offer_statement,
     read_report,
     tag,
@@ -42,12 +42,12 @@ _LARGEST = 1e29
 """A larger figure would make a frame malformed."""
 
 
-class Bystander:
+class NoWitness:
     """With detection off, an agent signs and reports nothing."""
 
     waives = False
     """Whether our partners have long seen no ground for us to object."""
-    tamper: Callable[[Report], Report] | None = None
+    tamper: Callable[[LinkReport], LinkReport] | None = None
     """Only a rogue has one."""
 
     def seal(self, round: int, offers: list[Offer]) -> list[Offer]:
@@ -78,20 +78,20 @@ class Bystander:
         return output
 
 
-class Witness(Bystander):
+class Witness(NoWitness):
     def __init__(self, context: Context, brief: AgentBrief, agreement: Agreement) -> None:
         rules, terms = brief.detection, brief.terms
         assert rules
         self._context, self._rules, self._terms, self._agreement = context, rules, terms, agreement
         self._brief = brief
         self._signs = context.id not in brief.traders
-        self._reports: dict[str, Report | None] = {}
+        self._reports: dict[str, LinkReport | None] = {}
         self._meter, self._network_meter = LinkMeter(terms), NetworkMeter(terms)
         self._supervisor = rules.supervisor
         self._judge = None if rules.supervisor else Judge(context, brief)
-        self._report: Report | None = None
+        self._report: LinkReport | None = None
         self._received: deque[tuple[int, Mapping[str, Offer]]] = deque(maxlen=KEPT_ROUNDS)
-        self._exhibits: dict[str, Signed] = {}
+        self._exhibits: dict[str, SignedBytes] = {}
         self._pending: dict[str, str] = {}
         self._losses: list[Loss] = []
         self._round = self._groundless = self._upset_until = 0
@@ -113,7 +113,7 @@ class Witness(Bystander):
         if self._supervisor:
             send[self._supervisor] = report
             if exchange.round > LAG:
-                expect[self._supervisor] = Verdict.read
+                expect[self._supervisor] = JudgeVerdict.read
         elif self._judge:
             joined = {id(body): {**body, **report} for body in send.values() if isinstance(body, Mapping)}
             send = {peer: joined[id(body)] for peer, body in send.items()}
@@ -163,7 +163,7 @@ class Witness(Bystander):
         excuse = owns_up or self._round <= self._upset_until
         objections = self._sent[0].objections if self._sent else b""
         exhibits = tuple(self._exhibits.values())[: len(partners)]
-        report = Report(
+        report = LinkReport(
             self._round, partners, figures.clip(-_LARGEST, _LARGEST), objections, excuse, exhibits
         )
         self._report = (self.tamper(report) if self.tamper else report).sign(
@@ -213,10 +213,10 @@ class Witness(Bystander):
         ended, self._pending = self._pending, {}
         return ended
 
-    def _show(self, verdict: Verdict) -> None:
+    def _show(self, verdict: JudgeVerdict) -> None:
         for witness, accused, round in verdict.show:
             if witness == self._context.id and (offer := dict(self._received).get(round, {}).get(accused)):
-                self._exhibits[accused] = Signed(accused, offer_statement(round, offer), offer.signature)
+                self._exhibits[accused] = SignedBytes(accused, offer_statement(round, offer), offer.signature)
 
     def _absurd(self, inbox: Inbox, links: Links) -> dict[str, str]:
         """Links that cannot wait for a verdict: a price beyond reason, or a trade that grows without end."""
@@ -238,7 +238,7 @@ class Witness(Bystander):
         return dict.fromkeys(found, "absurd")
 
 
-def _with_report(reader: Reader, sender: str, round: int, body: Body) -> tuple[Any, Report | None]:
+def _with_report(reader: Reader, sender: str, round: int, body: Body) -> tuple[Any, LinkReport | None]:
     return reader(body), read_report(body, sender, round)
 
 

@@ -16,7 +16,7 @@ from peerwatt.community._files.sides import OWNER_FILE, load_market, load_owner,
 from peerwatt.community._meeting.premises import Options, own_identity, patience, premises, provide
 from peerwatt.community._results.member import member_outcome, statement_of
 from peerwatt.community._results.papers import PAPERS, Admission, MemberPapers, Receipt, Signed
-from peerwatt.coordinator._market.settling import market_terms
+from peerwatt.coordinator._market.stopping import market_terms
 from peerwatt.deploy._events import participant_folder
 from peerwatt.deploy._files import NODE, RECORD, SECRET, Participant, RecordFile, read_stored, write_whole
 from peerwatt.deploy._standalone import run_standalone

@@ -22,7 +22,7 @@ from peerwatt.community._results.papers import (
     mirrored,
     unmasked,
 )
-from peerwatt.coordinator._market.settling import allowed_imbalance_kw
+from peerwatt.coordinator._market.stopping import allowed_imbalance_kw
 from peerwatt.netmanager._market.brief import ManagerOutput
 from peerwatt.outcome._market.decisions import is_well_formed
 from peerwatt.protocol._program import Floats

@@ -9,7 +9,7 @@ from peerwatt.agents._market.brief import AgentOutput, SignedTrade
 from peerwatt.community._results.hearing import public_output
 from peerwatt.community._results.host import DUES
 from peerwatt.community._results.papers import Admission, Receipt, Statement, is_signed, masked
-from peerwatt.coordinator._market.settling import allowed_imbalance_kw
+from peerwatt.coordinator._market.stopping import allowed_imbalance_kw
 from peerwatt.outcome._market.accounts import Account, Trade
 from peerwatt.outcome._market.clearing import Clearing, proven_words
 from peerwatt.outcome._scheme import Outcome

@@ -1,4 +1,4 @@
-"""The market's rule for being settled, and the detection of misbehaviour that docs/detection.md explains.
+"""How the market stops and closes, and the detection of misbehaviour that docs/detection.md explains.
 
 The supervisor, the agents and the network manager all run the same judge.
 """

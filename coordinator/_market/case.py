@@ -10,7 +10,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from peerwatt.protocol._market.reports import Report, Signed
+from peerwatt.protocol._market.reports import LinkReport, SignedBytes
 from peerwatt.protocol._program import Flags, Floats, Indices
 
 Listing: TypeAlias = tuple[tuple[str, tuple[str, ...]], ...]
@@ -46,7 +46,7 @@ class Layout:
         self._firsts = (np.cumsum(self.degree) - self.degree)[self.degree > 0]
         self._kept, self._lent = np.array(kept, dtype=np.intp), np.array(lent, dtype=np.intp)
 
-    def figures(self, reports: Mapping[str, Report]) -> tuple[Floats, Floats]:
+    def figures(self, reports: Mapping[str, LinkReport]) -> tuple[Floats, Floats]:
         """[rows, columns], twice: what the source says of its own end, and of the target's."""
         own, theirs = np.concatenate([report.figures for report in reports.values()], axis=1)
         return (
@@ -81,14 +81,14 @@ class Decision:
     test: str
     reason: str
     evidence: Mapping[str, object]
-    proof: tuple[Signed, ...] = ()
+    proof: tuple[SignedBytes, ...] = ()
     """The accused's own signed statements, and the network manager's where it contradicts those."""
 
 
 @dataclass(frozen=True)
 class Case:
     round: int
-    reports: Mapping[str, Report]
+    reports: Mapping[str, LinkReport]
     layout: Layout
     own: Floats
     theirs: Floats
@@ -97,7 +97,7 @@ class Case:
     steady: Flags
     """Those of them who have not just lost a link."""
 
-    def signed(self, *ids: str) -> tuple[Signed, ...]:
+    def signed(self, *ids: str) -> tuple[SignedBytes, ...]:
         reports = (self.reports.get(id) for id in ids)
         return tuple(report.signed for report in reports if report and report.signed)
 
@@ -116,7 +116,7 @@ class Case:
 class Strike:
     round: int
     facts: Mapping[str, object]
-    proof: tuple[Signed, ...] = ()
+    proof: tuple[SignedBytes, ...] = ()
 
 
 class Strikes:

@@ -7,7 +7,7 @@ import numpy as np
 from peerwatt.coordinator._market.case import Case, Decision, Strike, Strikes
 from peerwatt.coordinator._market.figures import slack
 from peerwatt.coordinator._market.rules import EXCUSES, Rules
-from peerwatt.coordinator._market.settling import STALL_AFTER, allowed_network_gap
+from peerwatt.coordinator._market.stopping import STALL_AFTER, allowed_network_gap
 from peerwatt.protocol._market.columns import (
     IMBALANCE,
     OBJECTS,
@@ -28,7 +28,7 @@ def slopes(case: Case, rules: Rules) -> tuple[Floats, Floats]:
     return layout.total(own[:, SLOPE]), allowed
 
 
-class Monotony:
+class Monotonicity:
     """With convex costs, an agent never offers less as its price rises. So its slopes sum to 0 or more."""
 
     def __init__(self, rules: Rules) -> None:

@@ -10,7 +10,7 @@ from peerwatt.coordinator._market.case import Case, Decision, Strike, Strikes
 from peerwatt.coordinator._market.figures import differing, objection_code
 from peerwatt.coordinator._market.rules import LAG, Rules
 from peerwatt.protocol._market.columns import MSD, NAMES, OBJECTS, TAG
-from peerwatt.protocol._market.reports import Report, Signed, round_of_offer, tag
+from peerwatt.protocol._market.reports import LinkReport, SignedBytes, round_of_offer, tag
 
 KEPT_ROUNDS = 2 * LAG + 2
 """For how long an offer may be asked for and shown."""
@@ -90,7 +90,7 @@ class Equivocation:
                 yield from (_cut(id, partner, decision) for partner in odd)
             yield decision
 
-    def by_exhibit(self, witness: str, exhibit: Signed) -> Iterator[Decision]:
+    def by_exhibit(self, witness: str, exhibit: SignedBytes) -> Iterator[Decision]:
         id, round = exhibit.signer, round_of_offer(exhibit.statement)
         case = next((case for case in self._recent if case.round == round), None)
         if case is None or id not in case.reports or id in self._traders:
@@ -111,11 +111,11 @@ def _cut(id: str, partner: str, cause: Decision) -> Decision:
     return Decision("cut", (id, partner), cause.test, reason, cause.evidence)
 
 
-def hold_to_objections(report: Report, manager: str | None) -> Report:
+def hold_to_objections(report: LinkReport, manager: str | None) -> LinkReport:
     """The report with its own ends bound to the objections that it claims, for partners to confirm."""
     claimed, own = objection_code(report.objections), report.figures[0, :, OBJECTS]
     if manager or (own == claimed).all():
         return report
     figures = report.figures.copy()
     figures[0, :, OBJECTS] = claimed
-    return Report(**{**vars(report), "figures": figures})
+    return LinkReport(**{**vars(report), "figures": figures})

@@ -11,10 +11,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from peerwatt.coordinator._market.case import Case, Decision, Layout
-from peerwatt.coordinator._market.conduct import Monotony, Stalling
+from peerwatt.coordinator._market.conduct import Monotonicity, Stalling
 from peerwatt.coordinator._market.disputes import Equivocation, Holds, Mismatches, hold_to_objections
 from peerwatt.coordinator._market.rules import PublicBrief, Rules
-from peerwatt.protocol._market.reports import Report, Signed, Verdict, report_in, round_of_offer, sighting
+from peerwatt.protocol._market.reports import (
+    JudgeVerdict,
+    LinkReport,
+    SignedBytes,
+    report_in,
+    round_of_offer,
+    sighting,
+)
 from peerwatt.protocol._market.trading import Terms
 from peerwatt.protocol._program import Context
 
@@ -28,7 +35,7 @@ class Examiner:
     traders: Collection[str]
     holds: Holds
 
-    def supports(self, id: str, test: str, statements: Sequence[Signed]) -> bool:
+    def supports(self, id: str, test: str, statements: Sequence[SignedBytes]) -> bool:
         manager = self.terms.manager
         sound = [one for one in statements if one.signer in (id, manager) and self.holds(*one)]
         if test in SEEN_AT_FIRST_HAND:
@@ -37,10 +44,10 @@ class Examiner:
             (one.action, one.parties, one.test) == ("expel", (id,), test) for one in self._retry(id, sound)
         )
 
-    def _retry(self, id: str, statements: Sequence[Signed]) -> Iterator[Decision]:
+    def _retry(self, id: str, statements: Sequence[SignedBytes]) -> Iterator[Decision]:
         rules, terms = self.rules, self.terms
         equivocation = Equivocation(rules, self.traders, self.holds)
-        tests: list[Callable[[Case], Iterable[Decision]]] = [equivocation, Monotony(rules)]
+        tests: list[Callable[[Case], Iterable[Decision]]] = [equivocation, Monotonicity(rules)]
         tests += [Stalling(rules, terms), Mismatches(rules, terms.manager)]
         for case in self._cases(id, statements):
             for test in tests:
@@ -49,8 +56,8 @@ class Examiner:
                 if offer.signer == id and round_of_offer(offer.statement) == case.round:
                     yield from equivocation.by_exhibit("", offer)
 
-    def _cases(self, id: str, statements: Sequence[Signed]) -> Iterator[Case]:
-        by_round: defaultdict[int, dict[str, Report]] = defaultdict(dict)
+    def _cases(self, id: str, statements: Sequence[SignedBytes]) -> Iterator[Case]:
+        by_round: defaultdict[int, dict[str, LinkReport]] = defaultdict(dict)
         for report in filter(None, map(report_in, statements)):
             if report.signed and report.partners:
                 bare = hold_to_objections(replace(report, exhibits=()), self.terms.manager)
@@ -71,7 +78,7 @@ class Examiner:
                 )
 
 
-def upheld(verdict: Verdict, context: Context, brief: PublicBrief) -> Verdict:
+def upheld(verdict: JudgeVerdict, context: Context, brief: PublicBrief) -> JudgeVerdict:
     """The verdict without the expulsions that its own statements do not support."""
     out = {}
     for id, cause in verdict.out.items():

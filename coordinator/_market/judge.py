@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 
 from peerwatt.coordinator._market.case import Case, Decision, Layout
-from peerwatt.coordinator._market.conduct import Monotony, Stalling
+from peerwatt.coordinator._market.conduct import Monotonicity, Stalling
 from peerwatt.coordinator._market.disputes import Equivocation, Mismatches, hold_to_objections
 from peerwatt.coordinator._market.evidence import Examiner
 from peerwatt.coordinator._market.rules import LAG, PublicBrief, Ruling
 from peerwatt.coordinator._market.suspicion import Midpoint, Unexplained
-from peerwatt.protocol._market.reports import Report, Verdict
+from peerwatt.protocol._market.reports import JudgeVerdict, LinkReport
 from peerwatt.protocol._program import Context, Flags
 
 _OUT = {"expel": "expelled", "exclude": "excluded"}
@@ -35,7 +35,7 @@ class Judge:
         self._suspicion = Midpoint(rules) if rules.rule == "paper" else Unexplained(rules)
         self._equivocation = Equivocation(rules, set(brief.traders), context.notary.verify)
         self._examiner = Examiner(rules, terms, brief.traders, context.notary.verify)
-        self._monotony, self._stalling = Monotony(rules), Stalling(rules, terms)
+        self._monotonicity, self._stalling = Monotonicity(rules), Stalling(rules, terms)
         self._layout: Layout | None = None
         self._fewest: dict[str, int] = {}
         self._shaken: dict[str, int] = {}
@@ -44,7 +44,9 @@ class Judge:
         self._voiding: dict[int, list[frozenset[str]]] = {}
         self.decisions: list[Ruling] = []
 
-    def hear(self, reports: Mapping[str, Report], effective: int, seen: Iterable[Decision] = ()) -> Verdict:
+    def hear(
+        self, reports: Mapping[str, LinkReport], effective: int, seen: Iterable[Decision] = ()
+    ) -> JudgeVerdict:
         """Judges reports that are all on one round, and adds what was `seen` at first hand.
 
         The verdict is to take effect in round `effective`.
@@ -60,8 +62,8 @@ class Judge:
             verdict.show = [ask for ask in self._equivocation.wanted(case) if self._open(ask[1:2])]
         return verdict
 
-    def _decide(self, findings: Iterable[Decision], effective: int) -> Verdict:
-        verdict = Verdict()
+    def _decide(self, findings: Iterable[Decision], effective: int) -> JudgeVerdict:
+        verdict = JudgeVerdict()
         for found in findings:
             if self._open(found.parties) and self._ours(found):
                 decision = self._without_blame_unless_proven(found, verdict)
@@ -79,7 +81,7 @@ class Judge:
             self._voiding.setdefault(effective + LAG, []).extend(map(frozenset, verdict.cut))
         return verdict
 
-    def _without_blame_unless_proven(self, decision: Decision, verdict: Verdict) -> Decision:
+    def _without_blame_unless_proven(self, decision: Decision, verdict: JudgeVerdict) -> Decision:
         if decision.action != "expel":
             return decision
         carried = [*decision.proof, *(one for _, proof in verdict.proofs.values() for one in proof)]
@@ -90,7 +92,7 @@ class Judge:
     def _findings(self, case: Case) -> Iterator[Decision]:
         if self._rules.rule == "evidence":
             yield from self._equivocation(case)
-            yield from self._monotony(case)
+            yield from self._monotonicity(case)
             yield from self._stalling(case)
         yield from self._suspicion.alarms()
         yield from self._mismatches(case)
@@ -112,7 +114,7 @@ class Judge:
         self._context.log("decision", **entry, **({} if self._rules.acts else {"applied": False}))
         self.decisions.append(Ruling(**entry, proof=[signed.plain() for signed in decision.proof]))
 
-    def _case(self, reports: Mapping[str, Report]) -> Case:
+    def _case(self, reports: Mapping[str, LinkReport]) -> Case:
         round = next(iter(reports.values())).round
         listing = tuple((id, report.partners) for id, report in reports.items())
         voided = [link for due in list(self._voiding) if due <= round for link in self._voiding.pop(due)]

@@ -85,7 +85,7 @@ def rounds_to_skip(ready: float, total: Share | None) -> int:
     return min(max(int(math.log(gap / MAX_GAP, _FASTEST_FALL)) - 1, 0), _LONGEST_SKIP)
 
 
-def without_boasts(shares: Sequence[Share]) -> list[Share]:
+def capped(shares: Sequence[Share]) -> list[Share]:
     """The shares, where none of the larger half claims more gain, or money, than all smaller ones together.
 
     A larger claim is how a rogue would close the market early.

@@ -6,7 +6,7 @@ from typing import Self
 
 from pydantic import Field
 
-from peerwatt.coordinator._market.settling import settled_for_all
+from peerwatt.coordinator._market.stopping import common_tolerances
 from peerwatt.protocol._market.proof import Share, closing_statement
 from peerwatt.protocol._market.trading import Terms
 from peerwatt.protocol._program import Floats, Inbox, Notary
@@ -66,7 +66,7 @@ def market_rules(scenario: MarketScenario, terms: Terms) -> Rules:
     }
     return Rules(
         **scenario.detection.model_dump(exclude={"supervisor"}),
-        **settled_for_all(terms, min(sizes))._asdict(),
+        **common_tolerances(terms, min(sizes))._asdict(),
         supervisor=SUPERVISOR_ID if scenario.detection.supervisor else None,
         most_kw=_BEYOND_REASON * reach if sized else None,
         large={id: 2.0 ** math.ceil(math.log2(factor)) for id, factor in factors.items() if factor > 1},
@@ -119,7 +119,7 @@ class Testimony(Record):
     losses: list[Loss] = Field(default_factory=list)
 
 
-class Closing(Testimony):
+class SignedOutput(Testimony):
     """What agents and the network manager both hand back."""
 
     status: str

@@ -163,7 +163,7 @@ class Unexplained(Suspicion):
         return np.asarray(apart * backward * lasting * (counts[source] & counts[layout.target]))
 
     def _owned_up(self, case: Case) -> Flags:
-        """A backward answer that is owned up to is numerical trouble. `Monotony` limits how often."""
+        """A backward answer that is owned up to is numerical trouble. `Monotonicity` limits how often."""
         excuses = np.array([id in case.reports and case.reports[id].excuse for id in case.layout.names])
         if not excuses.any():
             return excuses

@@ -7,7 +7,7 @@ from peerwatt.agents._market.outside import outside_injection
 from peerwatt.coordinator._agreement import diameter_bounds
 from peerwatt.coordinator._market.proof import floors, proof_terms
 from peerwatt.coordinator._market.rules import PublicBrief, market_rules
-from peerwatt.coordinator._market.settling import market_terms
+from peerwatt.coordinator._market.stopping import market_terms
 from peerwatt.netmanager._market.brief import Connection, ManagerBrief
 from peerwatt.protocol._program import Part
 from peerwatt.scenario._market.schema import MANAGER_ID, SUPERVISOR_ID, MarketScenario

@@ -11,7 +11,7 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
-from peerwatt.coordinator._market.settling import allowed_off_target_kw
+from peerwatt.coordinator._market.stopping import allowed_off_target_kw
 from peerwatt.netmanager._market.projection import BusPrices
 from peerwatt.protocol._market.trading import RUNAWAY_PRICE, Terms
 from peerwatt.protocol._program import Flags, Floats, Indices

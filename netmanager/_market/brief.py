@@ -4,7 +4,7 @@ from typing import Any
 
 from pydantic import Field, field_serializer
 
-from peerwatt.coordinator._market.rules import Closing, PublicBrief
+from peerwatt.coordinator._market.rules import PublicBrief, SignedOutput
 from peerwatt.scenario._market.schema import MarketFeeder
 from peerwatt.schema._values import Record
 
@@ -35,7 +35,7 @@ class ManagerBrief(PublicBrief):
         return feeder.model_dump(exclude_defaults=True)
 
 
-class ManagerOutput(Closing):
+class ManagerOutput(SignedOutput):
     out: dict[str, str]
     """The agents that have left the market, each with the cause."""
     prices: dict[str, list[list[list[float]]]] | None = None

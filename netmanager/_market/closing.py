@@ -11,7 +11,7 @@ from peerwatt.protocol._program import Floats
 
 
 @dataclass(frozen=True)
-class Stand:
+class ManagerCheckpoint:
     """Where the manager stood after a round."""
 
     round: int

@@ -12,10 +12,10 @@ from typing import Protocol
 import numpy as np
 
 from peerwatt.coordinator._market.proof import added, proven_gap, rounds_to_skip
-from peerwatt.coordinator._market.settling import may_stop
+from peerwatt.coordinator._market.stopping import may_stop
 from peerwatt.netmanager._market.block import AdmmBlock, Projection
 from peerwatt.netmanager._market.brief import ManagerBrief, ManagerOutput
-from peerwatt.netmanager._market.closing import Complaints, Stand
+from peerwatt.netmanager._market.closing import Complaints, ManagerCheckpoint
 from peerwatt.netmanager._market.projection import BusPrices, LinearProjection
 from peerwatt.netmanager._market.witness import ManagerWitness
 from peerwatt.netmanager._powerflow import PowerFlowError
@@ -87,12 +87,12 @@ class NetworkManager:
         self._injections = self._idle.copy()
         self._active = np.ones(len(self._row), dtype=bool)
         self._out: dict[str, str] = {}
-        self._round = self._runaway = self._settled_rounds = self._prove_from = 0
+        self._round = self._runaway = self._converged_rounds = self._prove_from = 0
         self._regrets: deque[Callable[[Floats], float]] = deque(maxlen=2)
         """At the prices of the proof that the agents hold, and of the one that they are working on."""
         self._witness = ManagerWitness(context, brief)
         self._complaints = Complaints(brief)
-        self._proposed: Stand | None = None
+        self._proposed: ManagerCheckpoint | None = None
         self._plain: set[str] = set()
         """The agents that make no promises."""
 
@@ -156,9 +156,9 @@ class NetworkManager:
             return not promising
         return self._proposed is not None and self._proposed.due == self._round
 
-    def _stand(self) -> Stand:
+    def _stand(self) -> ManagerCheckpoint:
         block = self._block
-        return Stand(
+        return ManagerCheckpoint(
             self._round - 1, block.bus_prices(), self._share(), block.inexact(), self._injections.copy()
         )
 
@@ -166,8 +166,8 @@ class NetworkManager:
         """Whether to close on the round before, which these bodies tell of."""
         steady = self._round > 1 and not disturbed
         settled = steady and not any(body.objects for body in bodies.values())
-        self._settled_rounds = (
-            self._settled_rounds + 1 if settled and self._block.at_rest(self._injections) else 0
+        self._converged_rounds = (
+            self._converged_rounds + 1 if settled and self._block.at_rest(self._injections) else 0
         )
         given, shares = [body.share for body in bodies.values() if body.share], None
         if steady and len(given) == len(bodies) and (own := self._share()):
@@ -180,7 +180,7 @@ class NetworkManager:
             ready = len(given) / max(len(bodies), 1)
             self._prove_from = self._round + rounds_to_skip(ready, added(shares) if shares else None)
         blind = not all(body.proving for body in bodies.values())
-        return may_stop(self._terms, shares, self._settled_rounds, blind=blind, wary=wary)
+        return may_stop(self._terms, shares, self._converged_rounds, blind=blind, wary=wary)
 
     def _share(self) -> Share | None:
         """Injections just past a limit earn more than the best, and that is as much in doubt."""

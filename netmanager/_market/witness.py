@@ -15,7 +15,7 @@ from peerwatt.coordinator._market.figures import NetworkMeter
 from peerwatt.coordinator._market.judge import Judge
 from peerwatt.coordinator._market.rules import LAG, Loss, breaches
 from peerwatt.netmanager._market.brief import ManagerBrief, ManagerOutput
-from peerwatt.protocol._market.reports import Report, Verdict, manager_report, read_report, sighting
+from peerwatt.protocol._market.reports import JudgeVerdict, LinkReport, manager_report, read_report, sighting
 from peerwatt.protocol._market.trading import Injection, NetworkAnswer
 from peerwatt.protocol._program import Body, Context, Exchange, Floats, Inbox, Reader
 
@@ -30,7 +30,7 @@ class ManagerWitness:
         self._supervisor = self._rules.supervisor if self._rules else None
         self._judge = Judge(context, brief) if self._rules and not self._supervisor else None
         self._meter, self._brief = NetworkMeter(brief.terms), brief
-        self._report: Report | None = None
+        self._report: LinkReport | None = None
         self._losses: list[Loss] = []
         self._round = 0
 
@@ -42,10 +42,10 @@ class ManagerWitness:
         if not self._supervisor:
             return exchange
         report = self._report.body() if self._report else {}
-        verdict = {self._supervisor: Verdict.read} if round > LAG else {}
+        verdict = {self._supervisor: JudgeVerdict.read} if round > LAG else {}
         return Exchange(round, {self._supervisor: report}, {**exchange.expect, **verdict})
 
-    def hear(self, inbox: Inbox) -> Verdict:
+    def hear(self, inbox: Inbox) -> JudgeVerdict:
         """Takes the detection's part out of the inbox."""
         verdict = self._judge_agents(inbox, self._judge) if self._judge else self._obey(inbox)
         self._losses += breaches(self._round, inbox)
@@ -73,14 +73,14 @@ class ManagerWitness:
         losses = [one.changed(signature=sign(sighting(one.peer, one.cause)).hex()) for one in self._losses]
         return output.changed(decisions=decisions, losses=losses) if self._rules else output
 
-    def _obey(self, inbox: Inbox) -> Verdict:
+    def _obey(self, inbox: Inbox) -> JudgeVerdict:
         if self._supervisor in inbox.lost:
             del inbox.lost[self._supervisor]
             self._supervisor = None
-        verdict: Verdict = inbox.bodies.pop(self._supervisor or "", Verdict())
+        verdict: JudgeVerdict = inbox.bodies.pop(self._supervisor or "", JudgeVerdict())
         return upheld(verdict, self._context, self._brief)
 
-    def _judge_agents(self, inbox: Inbox, judge: Judge) -> Verdict:
+    def _judge_agents(self, inbox: Inbox, judge: Judge) -> JudgeVerdict:
         reports = {self._context.id: self._report} if self._report else {}
         for agent, (injection, report) in inbox.bodies.items():
             inbox.bodies[agent] = injection
@@ -88,5 +88,5 @@ class ManagerWitness:
                 reports[agent] = report
         return judge.hear(reports, self._round)
 
-    def _with_report(self, reader: Reader, sender: str, body: Body) -> tuple[Any, Report | None]:
+    def _with_report(self, reader: Reader, sender: str, body: Body) -> tuple[Any, LinkReport | None]:
         return reader(body), read_report(body, sender, self._round - 1, self._roster)

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from peerwatt.agents._market.brief import AgentOutput
-from peerwatt.coordinator._market.rules import Closing
-from peerwatt.coordinator._market.settling import allowed_imbalance_kw
+from peerwatt.coordinator._market.rules import SignedOutput
+from peerwatt.coordinator._market.stopping import allowed_imbalance_kw
 from peerwatt.netmanager._market.projection import BusPrices
 from peerwatt.outcome._market.accounts import Account, Trade, enter
 from peerwatt.outcome._market.clearing import Clearing
@@ -105,7 +105,7 @@ def _lost_trades(output: AgentOutput, roll: Roll) -> list[str]:
 
 
 def _proof(outputs: Outputs, inside: dict[str, AgentOutput], undone: list[str]) -> Proof:
-    closed: dict[str, Closing] = {**inside, **({MANAGER_ID: outputs.manager} if outputs.manager else {})}
+    closed: dict[str, SignedOutput] = {**inside, **({MANAGER_ID: outputs.manager} if outputs.manager else {})}
     shares = {
         id: SignedShare(rounds=one.rounds, share=one.share, signature=one.signature)
         for id, one in closed.items()

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 from peerwatt import __version__
-from peerwatt.coordinator._market.settling import allowed_imbalance_kw
+from peerwatt.coordinator._market.stopping import allowed_imbalance_kw
 from peerwatt.outcome._files import damaged, read_json, write_json, write_table
 from peerwatt.outcome._folder import FORMAT_VERSION, LEDGER, SUMMARY
 from peerwatt.outcome._scheme import Table

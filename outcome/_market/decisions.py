@@ -11,7 +11,7 @@ from peerwatt.coordinator._market.rules import Loss, Ruling, Testimony
 from peerwatt.netmanager._market.brief import ManagerOutput
 from peerwatt.outcome._market.evidence import EVIDENCE, is_supported
 from peerwatt.outcome._scheme import Outcome, outputs_as
-from peerwatt.protocol._market.reports import Signed, sighting
+from peerwatt.protocol._market.reports import SignedBytes, sighting
 from peerwatt.protocol._record import RunRecord
 from peerwatt.scenario._market.schema import MANAGER_ID, SUPERVISOR_ID, MarketScenario
 
@@ -77,7 +77,9 @@ class Outputs:
     def _sightings(self) -> Iterator[Ruling]:
         for loss in self.manager.losses if self.manager and self.scenario.detection.mode == "act" else ():
             if loss.cause in SEEN_AT_FIRST_HAND:
-                signed = Signed(MANAGER_ID, sighting(loss.peer, loss.cause), bytes.fromhex(loss.signature))
+                signed = SignedBytes(
+                    MANAGER_ID, sighting(loss.peer, loss.cause), bytes.fromhex(loss.signature)
+                )
                 yield _breach("expel", [loss.peer], loss.cause, {MANAGER_ID: loss}).changed(
                     proof=[signed.plain()]
                 )

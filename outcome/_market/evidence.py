@@ -4,10 +4,10 @@ from collections.abc import Iterator, Mapping
 
 from peerwatt.coordinator._market.evidence import Examiner
 from peerwatt.coordinator._market.rules import Ruling, market_rules
-from peerwatt.coordinator._market.settling import market_terms
+from peerwatt.coordinator._market.stopping import market_terms
 from peerwatt.outcome._stored import StoredResult
 from peerwatt.protocol._keys import verify_signature
-from peerwatt.protocol._market.reports import Signed
+from peerwatt.protocol._market.reports import SignedBytes
 from peerwatt.scenario._market.schema import MarketScenario
 
 EVIDENCE = "evidence.json"
@@ -19,7 +19,7 @@ def is_supported(ruling: Ruling, scenario: MarketScenario, run_id: str, keys: Ma
 
     terms, traders = market_terms(scenario), {agent.id for agent in scenario.agent if agent.trader}
     try:
-        statements = list(map(Signed.from_plain, ruling.proof))
+        statements = list(map(SignedBytes.from_plain, ruling.proof))
     except (LookupError, ValueError):
         return False
     examiner = Examiner(market_rules(scenario, terms), terms, traders, holds)

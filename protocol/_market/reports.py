@@ -17,7 +17,7 @@ from peerwatt.protocol._program import Body, Floats, Notary, Violation
 _OFFER = struct.Struct("<5sqq")
 
 
-class Signed(NamedTuple):
+class SignedBytes(NamedTuple):
     signer: str
     statement: bytes
     signature: bytes
@@ -52,7 +52,7 @@ def tag(statement: bytes, signature: bytes) -> int:
 
 
 @dataclass(frozen=True)
-class Report:
+class LinkReport:
     """A participant's account of its links in one round. It is sent in the next."""
 
     round: int
@@ -62,9 +62,9 @@ class Report:
     objections: bytes = b""
     excuse: bool = False
     """It owns up to a backward answer or a groundless objection, so this report is no evidence of either."""
-    exhibits: tuple[Signed, ...] = ()
+    exhibits: tuple[SignedBytes, ...] = ()
     """Disputed offers that it received."""
-    signed: Signed | None = field(default=None, compare=False)
+    signed: SignedBytes | None = field(default=None, compare=False)
 
     def sign(self, signer: str, notary: Notary) -> Self:
         content = {
@@ -76,18 +76,20 @@ class Report:
             "exhibits": self.exhibits,
         }
         statement = msgpack.packb(content)
-        return replace(self, signed=Signed(signer, statement, notary.sign(statement)))
+        return replace(self, signed=SignedBytes(signer, statement, notary.sign(statement)))
 
     def body(self) -> Body:
         assert self.signed
         return {"report": self.signed.statement, "report_signature": self.signed.signature}
 
 
-def read_report(body: Body, sender: str, round: int, roster: Collection[str] | None = None) -> Report | None:
+def read_report(
+    body: Body, sender: str, round: int, roster: Collection[str] | None = None
+) -> LinkReport | None:
     """The report on `round`, if the body has one. Its signature is for third parties, and is not checked."""
     if "report" not in body:
         return None
-    signed = Signed(sender, read(body, "report", bytes), read(body, "report_signature", bytes))
+    signed = SignedBytes(sender, read(body, "report", bytes), read(body, "report_signature", bytes))
     content = msgpack.unpackb(signed.statement, use_list=False)
     partners = read(content, "partners", tuple)
     names = set(partners)
@@ -96,14 +98,14 @@ def read_report(body: Body, sender: str, round: int, roster: Collection[str] | N
     if not (set(map(type, names)) <= {str} if roster is None else names.issubset(roster)):
         raise Violation("shape", "a report names a stranger")
     figures = read_floats(content, "figures", 2 * len(partners) * COLUMNS).reshape(2, -1, COLUMNS)
-    exhibits = tuple(map(Signed.read, read(content, "exhibits", tuple)))
+    exhibits = tuple(map(SignedBytes.read, read(content, "exhibits", tuple)))
     if len(exhibits) > len(partners):
         raise Violation("shape", "a report has more exhibits than links")
     objections, excuse = read(content, "objections", bytes), read(content, "excuse", bool)
-    return Report(round, partners, figures, objections, excuse, exhibits, signed)
+    return LinkReport(round, partners, figures, objections, excuse, exhibits, signed)
 
 
-def report_in(signed: Signed) -> Report | None:
+def report_in(signed: SignedBytes) -> LinkReport | None:
     """The report that a statement holds, if it is one."""
     try:
         body = {"report": signed.statement, "report_signature": signed.signature}
@@ -118,13 +120,13 @@ def sighting(agent: str, breach: str) -> bytes:
     return statement
 
 
-def manager_report(round: int, agents: tuple[str, ...], figures: Floats) -> Report:
+def manager_report(round: int, agents: tuple[str, ...], figures: Floats) -> LinkReport:
     """The manager makes no offers, so its own end of each link is blank."""
-    return Report(round, agents, np.stack([np.zeros_like(figures), figures]))
+    return LinkReport(round, agents, np.stack([np.zeros_like(figures), figures]))
 
 
 @dataclass
-class Verdict:
+class JudgeVerdict:
     """What a judge wants done."""
 
     cut: list[tuple[str, str]] = field(default_factory=list)
@@ -132,7 +134,7 @@ class Verdict:
     """Who must leave the market: "expelled" with blame, or "excluded" without."""
     show: list[tuple[str, str, int]] = field(default_factory=list)
     """The first is to show the offer that the second sent it in that round."""
-    proofs: dict[str, tuple[str, tuple[Signed, ...]]] = field(default_factory=dict)
+    proofs: dict[str, tuple[str, tuple[SignedBytes, ...]]] = field(default_factory=dict)
     """For each agent that is expelled, the test that it failed and the statements that show it."""
 
     @property
@@ -154,7 +156,7 @@ class Verdict:
             {str(id): str(cause) for id, cause in body.get("out", {}).items()},
             [(str(witness), str(accused), int(round)) for witness, accused, round in body.get("show", ())],
             {
-                str(id): (str(test), tuple(map(Signed.read, statements)))
+                str(id): (str(test), tuple(map(SignedBytes.read, statements)))
                 for id, (test, statements) in body.get("proofs", {}).items()
             },
         )

@@ -13,7 +13,7 @@ from peerwatt.coordinator._market.suspicion import spread_of
 from peerwatt.deploy._plan import cast
 from peerwatt.protocol._keys import Identity, RunNotary
 from peerwatt.protocol._market import columns as column
-from peerwatt.protocol._market.reports import Report, Signed, offer_statement, read_report, tag
+from peerwatt.protocol._market.reports import LinkReport, SignedBytes, offer_statement, read_report, tag
 from peerwatt.protocol._market.trading import Offer
 from peerwatt.protocol._program import Context, Violation
 
@@ -38,7 +38,7 @@ class Court:
         for at, id in enumerate(IDS):
             linked = [j for j in range(4) if j != at and not np.isnan(ends[at, j, 0])]
             figures = np.array([ends[at, linked], ends[linked, at]])
-            report = change(id, Report(self.round, tuple(IDS[j] for j in linked), figures))
+            report = change(id, LinkReport(self.round, tuple(IDS[j] for j in linked), figures))
             reports[id] = report.sign(id, NOTARIES[id])
         return self.judge.hear(reports, self.round + 3)
 
@@ -157,7 +157,7 @@ def test_an_exhibit_counts_only_if_the_accused_signed_it_and_denies_it(signer, p
     court, ends = Court(), quiet()
     ends[1, :, column.TAG] = tag(true, NOTARIES["mill"].sign(true))
     court.hear(ends)
-    exhibits = (Signed("mill", shown, NOTARIES[signer].sign(shown)),)
+    exhibits = (SignedBytes("mill", shown, NOTARIES[signer].sign(shown)),)
     verdict = court.hear(ends, lambda id, one: replace(one, exhibits=exhibits * (id == "shop")))
     assert verdict.out == ({"mill": "expelled"} if proves else {})
 
@@ -174,7 +174,7 @@ def test_an_exhibit_counts_only_if_the_accused_signed_it_and_denies_it(signer, p
     ],
 )
 def test_a_malformed_report_is_rejected(flaw):
-    report = Report(1, ("home",), np.zeros((2, 1, column.COLUMNS))).sign("mill", NOTARIES["mill"])
+    report = LinkReport(1, ("home",), np.zeros((2, 1, column.COLUMNS))).sign("mill", NOTARIES["mill"])
     body = report.body()
     assert read_report(body, "mill", 1, IDS).partners == ("home",)
     with pytest.raises(Violation):

@@ -9,7 +9,7 @@ from peerwatt.agents._market.algorithms import fast
 from peerwatt.agents._market.link_step import LinkState, LinkTerms, link_step
 from peerwatt.agents._market.links import Links
 from peerwatt.agents._market.trader import TraderProblem
-from peerwatt.coordinator._market.settling import market_terms
+from peerwatt.coordinator._market.stopping import market_terms
 from peerwatt.protocol._market.trading import NetworkAnswer
 from peerwatt.scenario._market.schema import Trader
 from peerwatt.schema._values import Horizon

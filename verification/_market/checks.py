@@ -13,7 +13,7 @@ from peerwatt.agents._market.brief import Dispatch
 from peerwatt.agents._market.connection import limits
 from peerwatt.agents._market.local import local_problem
 from peerwatt.agents._market.owner import agent_devices
-from peerwatt.coordinator._market.settling import market_terms
+from peerwatt.coordinator._market.stopping import market_terms
 from peerwatt.devices._model import DeviceModel, DeviceRecord, device_record
 from peerwatt.outcome._files import read_columns
 from peerwatt.outcome._market.accounts import Account, Trade, enter

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from peerwatt.coordinator._market.proof import MAX_GAP, floors
-from peerwatt.coordinator._market.settling import allowed_imbalance_kw, market_terms
+from peerwatt.coordinator._market.stopping import allowed_imbalance_kw, market_terms
 from peerwatt.netmanager._powerflow import PowerFlowError
 from peerwatt.outcome._market.accounts import largest_imbalance
 from peerwatt.outcome._market.decisions import decision_headlines

@@ -1,4 +1,4 @@
-"""An agent checks each answer before it sends it, so that an honest one cannot fail the test of monotony.
+"""An agent checks each answer before it sends it, so that an honest one cannot fail the test of monotonicity.
 
 A solver's error, or a store's new modes, can make an answer *backward*: less power at a higher price. The
 agent then solves again exactly. If the answer is still backward it owns up, which a judge accepts a few times
@@ -32,7 +32,7 @@ class _Answer:
     powers: tuple[Floats, Floats]
 
 
-class Conscience:
+class MonotonicityGuard:
     def __init__(self, context: Context, terms: Terms, rules: Rules | None) -> None:
         self._log, self._terms = context.log, terms
         self._accuracy, self._window = (rules.accuracy_of(context.id), rules.window) if rules else (0.0, 0)

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerwatt.coordinator._market.proof import added, is_proven, without_boasts
+from peerwatt.coordinator._market.proof import added, capped, is_proven
 from peerwatt.protocol._market.proof import Share
 from peerwatt.protocol._market.trading import Terms
 from peerwatt.protocol._program import Flags, Floats
@@ -95,17 +95,17 @@ def _without_proof(scenario: MarketScenario, flat_cost: float) -> tuple[int, flo
 
 
 def may_stop(
-    terms: Terms, shares: Sequence[Share] | None, settled_rounds: int, *, blind: bool, wary: bool
+    terms: Terms, shares: Sequence[Share] | None, converged_rounds: int, *, blind: bool, wary: bool
 ) -> bool:
     """There are `shares` if all are ready. It is `blind` if some agent takes no part in proofs.
 
     If all are `wary`, a proof that rests on a boast counts only in a round in which all are settled.
     """
     if blind or not terms.closes_on_proof:
-        return settled_rounds > 0
-    if shares and wary and not settled_rounds:
-        shares = without_boasts(shares)
-    return (shares is not None and is_proven(added(shares))) or settled_rounds > _PATIENCE
+        return converged_rounds > 0
+    if shares and wary and not converged_rounds:
+        shares = capped(shares)
+    return (shares is not None and is_proven(added(shares))) or converged_rounds > _PATIENCE
 
 
 def allowed_kw(terms: Terms, size_kw: float, margin: float = AGENT) -> float:
@@ -163,7 +163,7 @@ class Settled(NamedTuple):
     settled_from: int
 
 
-def settled_for_all(terms: Terms, least_size_kw: float) -> Settled:
+def common_tolerances(terms: Terms, least_size_kw: float) -> Settled:
     return Settled(
         # Agents that settle by the change in their variables may object whatever their residuals.
         0.0 if terms.change_tolerance else allowed_kw(terms, least_size_kw, JUDGE),
@@ -189,18 +189,18 @@ class Residuals:
     """The highest on a link where it does not fade."""
 
 
-class Standing(NamedTuple):
+class Convergence(NamedTuple):
     kw: float
     price: float
     """These two are the largest residuals."""
-    unrest: float
+    ratio: float
     """At most 1 once settled."""
     balanced: bool
     priced: bool
     """Whether the prices of its trades are, on average, near enough to its own for a fair bill."""
 
 
-class Gauge:
+class StoppingTest:
     """How far one agent is from settled."""
 
     def __init__(self, terms: Terms, size_kw: float) -> None:
@@ -212,7 +212,7 @@ class Gauge:
         self.accuracy = 1e-5
         """What the next local solve needs. Far from agreement a rough one will do."""
 
-    def read(self, left: Residuals, believed: Floats, network_price: Floats, *, blind: bool) -> Standing:
+    def read(self, left: Residuals, believed: Floats, network_price: Floats, *, blind: bool) -> Convergence:
         """`believed` is the network price that the agent's plan was its best answer to."""
         terms, imbalance, gap = self._terms, np.abs(left.imbalance), np.abs(left.price_gap)
         self._rounds += 1
@@ -222,22 +222,22 @@ class Gauge:
         apart = float(
             (gap / (allowed if eased == 1 else allowed_price_gap(terms, level, eased))).max(initial=0)
         )
-        unrest = max(kw / self._allowed_kw, apart)
+        ratio = max(kw / self._allowed_kw, apart)
         if left.next_tie_break > terms.tie_break:
-            unrest = max(unrest, left.next_tie_break / terms.tie_break)
+            ratio = max(ratio, left.next_tie_break / terms.tie_break)
         if terms.manager:
             off = np.abs(believed - network_price) / price_level(terms, network_price)
-            unrest = max(unrest, off.max() / allowed_network_gap(terms))
-        self._polished = self._polished + 1 if unrest <= 1 else 0
+            ratio = max(ratio, off.max() / allowed_network_gap(terms))
+        self._polished = self._polished + 1 if ratio <= 1 else 0
         if self._polished <= POLISH_ROUNDS and (blind or not terms.closes_on_proof):
-            unrest = max(unrest, imbalance.sum() / self._allowed_in_all(left))
-        self.accuracy = self._care * min(max(1e-7 * unrest, 1e-7), 1e-5)
+            ratio = max(ratio, imbalance.sum() / self._allowed_in_all(left))
+        self.accuracy = self._care * min(max(1e-7 * ratio, 1e-7), 1e-5)
         if limit := terms.change_tolerance:
             change = self._change(left, network_price, 2 * limit) / limit
-            unrest = max(change, kw / self._allowed_kw, (gap / level).max(initial=0) / _STILL_APART)
+            ratio = max(change, kw / self._allowed_kw, (gap / level).max(initial=0) / _STILL_APART)
         traded = np.abs(left.trade)
         priced = float(((gap - _FINE * allowed) * traded).sum()) <= 0
-        return Standing(kw, float(gap.max(initial=0)), float(unrest), kw <= self._allowed_kw, priced)
+        return Convergence(kw, float(gap.max(initial=0)), float(ratio), kw <= self._allowed_kw, priced)
 
     def _allowed_in_all(self, left: Residuals) -> float:
         """Cheap trades count for less. Among few partners there is little money for an error to vanish in."""
