@@ -17,7 +17,7 @@ from pathlib import Path
 
 from peerwatt.deploy._execute import execute
 from peerwatt.deploy._plan import cast
-from peerwatt.deploy._soak import Gauge
+from peerwatt.deploy._soak import UsageMeter
 from peerwatt.scenario._load import load_scenario
 from peerwatt.scenario._market.random import random_market
 from peerwatt.scenario._store import save_scenario
@@ -53,7 +53,7 @@ def endurance(case, rounds):
     with tempfile.TemporaryDirectory() as folder:
         save_scenario(random_market(0, agents=12, retailer=True, feeder=True), Path(folder))
         scenario = load_scenario(case or folder, ["detection.mode=watch", f"market.max_rounds={rounds}"])
-    gauge = Gauge()
+    gauge = UsageMeter()
     with tempfile.TemporaryDirectory() as folder:
         faults = ["loss:rate=0.2", f"rogue:agent={scenario.agent[0].id},mode=stall"]
         parts = cast(scenario)

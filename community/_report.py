@@ -6,7 +6,7 @@ import numpy as np
 
 from peerwatt._report import answer, charts
 from peerwatt._report._market.report import MarketReport
-from peerwatt._report.blocks import Answer, Block, Card, Chart, Listing, Page, Section
+from peerwatt._report.blocks import Answer, Block, Card, Chapter, Chart, Listing, Page
 from peerwatt._report.numbers import amount, cell, naturally
 from peerwatt._report.scheme import stacked_by_kind
 from peerwatt._report.tables import number, timed
@@ -57,7 +57,7 @@ def member_page(result: StoredResult) -> Page:
         title=str(summary.get("member", scenario.name)),
         subtitle=f"Your part in the market of {scenario.name}",
         answers=[Answer(cards, answer.notes(summary, stands=stands))],
-        sections=[Section("Your day", list(_own_blocks(result)))] if stands else [],
+        sections=[Chapter("Your day", list(_own_blocks(result)))] if stands else [],
         facts=list(filter(None, [clock(scenario.horizon, 0), result.run_id and f"run {result.run_id}"])),
     )
 

@@ -74,7 +74,7 @@ class Peer(BaseModel):
     public_key: PublicKey
 
 
-class Bus(Peer):
+class BusPeer(Peer):
     id: str
     address: Address
 
@@ -95,7 +95,7 @@ class NodeFile(Stored):
     public_key: PublicKey
     listen: Address | None = None
     peers: dict[str, Peer]
-    bus: Bus | None = None
+    bus: BusPeer | None = None
 
     @model_validator(mode="after")
     def _can_be_reached(self) -> Self:
@@ -186,7 +186,7 @@ def write_participants(
     write_stored(folder / ROSTER, RosterFile(run_id=setups[0].run_id, public_keys=keys), indent=2)
     listen, bus = listen or addresses, None
     if hub := next((setup.part.id for setup in setups if setup.part.role == BUS), None):
-        bus = Bus.model_construct(id=hub, address=addresses[hub], public_key=keys[hub])
+        bus = BusPeer.model_construct(id=hub, address=addresses[hub], public_key=keys[hub])
         addresses, listen = {}, {hub: listen[hub]}
     for id, setup in zip(ids, setups, strict=True):
         home = participant_folder(folder, id)
@@ -204,7 +204,7 @@ def write_node(
     home: Path,
     setup: Setup,
     keys: Mapping[str, str],
-    bus: Bus | None,
+    bus: BusPeer | None,
     listen: str | None = None,
     addresses: Mapping[str, str] | None = None,
 ) -> None:

@@ -130,13 +130,13 @@ class _Launch:
         id, home = setup.part.id, self._homes[setup.part.id]
         if (home / RECORD).exists():
             return read_stored(RecordFile, home / RECORD).record()
-        error = _epitaph(self._statuses.get(id), interrupted)
+        error = _exit_reason(self._statuses.get(id), interrupted)
         return NodeRecord(
             id, setup.part.role, self._attendance.pids.get(id), None, error, _counters(setup, home)
         )
 
 
-def _epitaph(status: int | None, interrupted: bool) -> str:
+def _exit_reason(status: int | None, interrupted: bool) -> str:
     if status is None:
         return "the run was stopped" if interrupted else "it had stopped responding, and was ended"
     if status < 0:

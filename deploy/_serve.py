@@ -24,7 +24,7 @@ from peerwatt.protocol._faults import Crash
 from peerwatt.protocol._journal import Entry, read_entries
 from peerwatt.protocol._keys import RunNotary
 from peerwatt.protocol._node import Effects, Node
-from peerwatt.protocol._record import BUS, Event, NodeRecord, Report
+from peerwatt.protocol._record import BUS, Event, NodeRecord, Reporter
 from peerwatt.protocol._setup import Setup
 from peerwatt.protocol._sockets import Contact, ListenError, Sockets
 from peerwatt.protocol._transport import Mesh, Transport
@@ -93,7 +93,7 @@ class _Process(ABC):
     @abstractmethod
     def _record(self) -> NodeRecord: ...
 
-    def _announce(self, report: Report, *, restarted: bool) -> None:
+    def _announce(self, report: Reporter, *, restarted: bool) -> None:
         (self.state / RECORD).unlink(missing_ok=True)
         where = {"pid": os.getpid(), "restarted": restarted, "folder": str(self.participant.folder)}
         report.log("started", role=self.participant.node.role, **where)
@@ -172,7 +172,7 @@ class _BusProcess(_Process):
 
     async def run(self) -> NodeRecord:
         own, setup, earlier = self.participant.node, self.participant.setup, list(read_entries(self.journal))
-        self._report = report = Report(own.id)
+        self._report = report = Reporter(own.id)
         report.counters.update(
             earlier[-1].counters if earlier else {"injected.crash": bool(setup.late_start)}
         )

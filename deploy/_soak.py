@@ -83,7 +83,7 @@ class Sample:
     """The most files that any one process has open."""
 
 
-class Gauge:
+class UsageMeter:
     def __init__(self) -> None:
         self.samples: list[Sample] = []
         self._processes: dict[int, psutil.Process] = {}
@@ -166,7 +166,7 @@ class Soak:
         rounds, deaths = clean.summary["rounds"], self.scenario.clears_without_any_one
         trial.faults = trial.faults or draw_faults(trial.seed, parts, rounds, outage_s, deaths=deaths)
         faults = [fault for _, fault in check_faults(trial.faults, parts)]
-        gauge, started = Gauge(), time.monotonic()
+        gauge, started = UsageMeter(), time.monotonic()
         result = self._timed("faulty", trial.faults, self.simulate, gauge.note)
         trial.wall_s, trial.samples = time.monotonic() - started, gauge.samples
         trial.participants = len(result.summary["participants"])

@@ -13,7 +13,7 @@ RESIDUALS = ("primal_kw", "dual")
 
 
 @dataclass
-class Participant:
+class Activity:
     state: str = "started"
     round: int | None = None
     awaits: list[str] = field(default_factory=list)
@@ -22,7 +22,7 @@ class Participant:
 class Pulse:
     def __init__(self) -> None:
         self.counts: Counter[str] = Counter()
-        self.participants: dict[str, Participant] = {}
+        self.participants: dict[str, Activity] = {}
         self.rounds: dict[int, dict[str, Any]] = {}
         """For each round, the worst of each residual that any participant reported."""
         self.lost: dict[str, str] = {}
@@ -40,7 +40,7 @@ class Pulse:
         self.counts[kind] += who != self._bus or kind in NOTABLE
         if who == self._bus:
             return
-        one = self.participants.get(who) or self.participants.setdefault(who, Participant())
+        one = self.participants.get(who) or self.participants.setdefault(who, Activity())
         if isinstance(event.get("proven_gap"), int | float) and isinstance(event.get("round"), int):
             self.proven[event["round"]] = event["proven_gap"]
         if kind == "round" and isinstance(event.get("round"), int):

@@ -39,7 +39,7 @@ def read_floats(body: Body, name: str, count: int) -> Floats:
     if len(raw) != 8 * count:
         raise Violation("shape", f"{name} does not hold {count} numbers")
     values = np.frombuffer(raw, _FLOAT64)
-    # The top byte of each number settles it for all but the very largest, at a tenth of numpy's cost.
+    # The top byte of each number decides it for all but the very largest, at a tenth of numpy's cost.
     if raw[7::8].translate(None, _SMALL) and not np.abs(values).max() < LARGEST:
         raise Violation("not_finite", name)
     return values

@@ -24,7 +24,7 @@ from peerwatt.protocol._program import (
     Step,
     Work,
 )
-from peerwatt.protocol._record import Event, NodeRecord, Report
+from peerwatt.protocol._record import Event, NodeRecord, Reporter
 from peerwatt.protocol._session import Session
 from peerwatt.protocol._setup import Setup, derive_seed, load_program
 from peerwatt.protocol._wait import GRACE
@@ -59,7 +59,7 @@ class Node:
         self, setup: Setup, notary: Notary, journal: Iterable[Entry] = (), life: bytes = b""
     ) -> None:
         """`life` is taken if the journal has none."""
-        self.report = Report(setup.part.id)
+        self.report = Reporter(setup.part.id)
         self.output: Output | None = None
         self.error = ""
         self.finished = False

@@ -15,7 +15,7 @@ BUS, DIRECT = TRANSPORTS = "bus", "direct"
 _LOGGED_IN_FULL = 5
 
 
-class Report:
+class Reporter:
     """A node's counters, and the events that its driver has yet to collect."""
 
     def __init__(self, participant: str) -> None:

@@ -13,9 +13,9 @@ from collections.abc import Iterable, Mapping
 from peerwatt.protocol._codec import ASK, DATA, GONE, MAX_ROUND, NO_ROUND, RESEND, WAIT, Codec
 from peerwatt.protocol._fields import read
 from peerwatt.protocol._program import Body, Exchange, Inbox, LossCause, Raw, Reader, Violation
-from peerwatt.protocol._record import Report
+from peerwatt.protocol._record import Reporter
 from peerwatt.protocol._setup import Setup
-from peerwatt.protocol._wait import MANY, Arrival, Link, Notice, Pace, Wait
+from peerwatt.protocol._wait import MANY, Arrival, Link, Notice, RetryTimer, Wait
 from peerwatt.protocol._wire import Wire
 
 _ASKS_PER_PATIENCE = 16
@@ -28,7 +28,7 @@ _ACCIDENTS = ("checksum", "truncated")
 
 
 class Session:
-    def __init__(self, setup: Setup, wire: Wire, report: Report, life: bytes) -> None:
+    def __init__(self, setup: Setup, wire: Wire, report: Reporter, life: bytes) -> None:
         self.links = {peer: Link() for peer in setup.part.peers}
         self.wait: Wait | None = None
         self.round = 0
@@ -36,7 +36,7 @@ class Session:
         """Whether the peers deal with another copy of us."""
         self.codec, self._life = Codec(setup.run_id, setup.part.id, life), life
         self._patience = setup.patience
-        self._pace = Pace(setup.patience.silence_s / _ASKS_PER_PATIENCE)
+        self._timer = RetryTimer(setup.patience.silence_s / _ASKS_PER_PATIENCE)
         self._wire = wire
         self._report = report
         self._closing = False
@@ -45,12 +45,12 @@ class Session:
 
     @property
     def nap_s(self) -> float:
-        return self._pace.nap_s if self.wait and len(self.wait.missing) >= MANY else 0.0
+        return self._timer.nap_s if self.wait and len(self.wait.missing) >= MANY else 0.0
 
     @property
     def hold_s(self) -> float:
         """For this long a bus may hold frames back, without our asking for them."""
-        return self._pace.ask_after_s / 2
+        return self._timer.ask_after_s / 2
 
     # The program's steps
 
@@ -58,7 +58,7 @@ class Session:
         self.round = round = exchange.round
         frames: dict[int, bytes] = {}
         repeats: dict[int, bytes] = {}
-        spare = self._pace.spare_copies(len(exchange.send))
+        spare = self._timer.spare_copies(len(exchange.send))
         for peer, body in exchange.send.items():
             link = self.links[peer]
             if link.ended:
@@ -69,7 +69,7 @@ class Session:
             link.keep(round, frame)
             if transmit:
                 self._wire.post(peer, frame)
-                if copies := max(spare, self._pace.copies - 1) if link.wanted == round else spare:
+                if copies := max(spare, self._timer.copies - 1) if link.wanted == round else spare:
                     if id(body) not in repeats:
                         repeats[id(body)] = self.codec.as_resend(round, frame)
                     self._repeat(peer, repeats[id(body)], copies)
@@ -92,7 +92,7 @@ class Session:
     def collect(self, exchange: Exchange, wait: Wait, now: float) -> Inbox:
         """Ends a wait in which nobody is missing any more."""
         self.wait = None
-        self._pace.learn(wait, now)
+        self._timer.learn(wait, now)
         bodies = {peer: wait.bodies[peer] for peer in exchange.expect if peer in wait.bodies}
         lost = {peer: self.links[peer].lost or "gone" for peer in exchange.expect if peer not in bodies}
         return Inbox(bodies, lost)
@@ -131,7 +131,7 @@ class Session:
         """Nothing confirms the last frame, so on a lossy network it is sent many times over."""
         self.wait = None
         for peer, link in self.links.items():
-            if self._pace.lossy and link.final is not None and not link.knows_ended:
+            if self._timer.lossy and link.final is not None and not link.knows_ended:
                 self._say_gone(peer, _PARTING_COPIES)
 
     # Frames and time
@@ -207,7 +207,7 @@ class Session:
             return  # Copies of one ask arrive together.
         link.answered = (round, now)
         if (frame := link.kept_for(round)) is not None:
-            self._repeat(peer, self.codec.as_resend(round, frame), self._pace.copies)
+            self._repeat(peer, self.codec.as_resend(round, frame), self._timer.copies)
         elif link.ended:
             self._say_gone(peer)
         else:
@@ -215,7 +215,7 @@ class Session:
             self._say_waiting(peer, round)
             # It may be waiting for our answer to a body that never reached us.
             if (wait := self.wait) and peer in wait.missing and not (back or self._closing or self._pretence):
-                self._ask(peer, wait.round, self._pace.copies, {"back": True})
+                self._ask(peer, wait.round, self._timer.copies, {"back": True})
 
     def _on_notice(self, peer: str, body: Body, now: float) -> None:
         notice = Notice(read(body, "hops", int), read(body, "starting", bool), read(body, "at", int))
@@ -271,7 +271,7 @@ class Session:
         answerers: frozenset[str] = frozenset(),
         least_hops: int = 0,
     ) -> Wait:
-        self.wait = Wait(round, missing, now, self.links, self._patience, self._pace, answerers, least_hops)
+        self.wait = Wait(round, missing, now, self.links, self._patience, self._timer, answerers, least_hops)
         self._announce_at = now + min(self._patience.silence_s / 4, _UNUSUAL_S)
         return self.wait
 
@@ -290,7 +290,7 @@ class Session:
         link = self.links[peer]
         link.ended = True
         link.held.clear()
-        self._say_gone(peer, self._pace.copies)
+        self._say_gone(peer, self._timer.copies)
 
     def _say_gone(self, peer: str, copies: int = 1) -> None:
         link = self.links[peer]

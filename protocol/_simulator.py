@@ -26,7 +26,7 @@ _LATENCY_S = (0.0005, 0.0015)
 
 
 @dataclass
-class _Host:
+class _Machine:
     setup: Setup
     notary: Notary
     node: Node | None = None
@@ -45,7 +45,7 @@ class Simulator:
         bus: Setup | None = None,
     ) -> None:
         self.now = 0.0
-        self._hosts = {name: _Host(*pair) for name, pair in setups.items()}
+        self._hosts = {name: _Machine(*pair) for name, pair in setups.items()}
         self._random = random.Random(seed)
         self._on_events = on_events
         self._agenda: list[tuple[float, int, Callable[[], None]]] = []
@@ -93,7 +93,7 @@ class Simulator:
             self._bus_back_at = math.inf if crash.restart_s is None else self.now + crash.restart_s
             self._on_events([self._bus.crash_event(crash)], self.now)
 
-    def _start(self, host: _Host) -> None:
+    def _start(self, host: _Machine) -> None:
         host.node = Node(host.setup, host.notary, read_entries(host.journal))
         host.up, host.alarm = True, math.inf
         host.node.report.log(
@@ -101,7 +101,7 @@ class Simulator:
         )
         self._advance(host, host.node)
 
-    def _advance(self, host: _Host, node: Node) -> None:
+    def _advance(self, host: _Machine, node: Node) -> None:
         effects = node.advance(self.now)
         if effects.journal and host.journaled:
             host.journal.write(effects.journal.encode())
@@ -122,15 +122,15 @@ class Simulator:
             host.alarm = deadline
             self.at(max(deadline, self.now), partial(self._ring, host, deadline))
 
-    def _ring(self, host: _Host, alarm: float) -> None:
+    def _ring(self, host: _Machine, alarm: float) -> None:
         if host.up and host.node and host.alarm == alarm:
             host.alarm = math.inf
             self._advance(host, host.node)
 
-    def _kill(self, host: _Host, crash: Crash) -> None:
+    def _kill(self, host: _Machine, crash: Crash) -> None:
         host.up = False
         if crash.restart_s is not None:
             self.at(self.now + crash.restart_s, partial(self._start, host))
 
-    def _record(self, host: _Host) -> NodeRecord:
+    def _record(self, host: _Machine) -> NodeRecord:
         return host.node.record(os.getpid()) if host.node else host.setup.never_started()

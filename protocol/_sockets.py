@@ -12,7 +12,7 @@ from zmq.utils.monitor import parse_monitor_message
 from peerwatt.protocol._codec import MAX_FRAME_BYTES
 from peerwatt.protocol._keys import Identity, curve_public
 from peerwatt.protocol._lookup import Lookup, has_host_name
-from peerwatt.protocol._record import Report
+from peerwatt.protocol._record import Reporter
 
 HARD_LIMIT_BYTES = 16 * MAX_FRAME_BYTES
 """ZeroMQ hangs up on a larger message without reading it."""
@@ -53,7 +53,7 @@ def readable(socket: Socket) -> bool:
 class Sockets:
     """One process's sockets. Create it inside a running event loop, and never before a fork."""
 
-    def __init__(self, identity: Identity, report: Report, most: int) -> None:
+    def __init__(self, identity: Identity, report: Reporter, most: int) -> None:
         self.identity, self.report = identity, report
         self.loop = asyncio.get_running_loop()
         self.wake: Callable[[], None] = lambda: None
@@ -118,7 +118,7 @@ class Sockets:
         self.watch(socket, drain)
         self.loop.call_soon(drain)
 
-    def close(self, lines: Iterable["Line"] = ()) -> None:
+    def close(self, lines: Iterable["Dialler"] = ()) -> None:
         """Gives the lines' queued messages a moment to leave."""
         for socket in list(self._watched):
             self.watch(socket, None)
@@ -127,7 +127,7 @@ class Sockets:
         self.context.destroy(0)
 
 
-class Line:
+class Dialler:
     """A socket that dials one contact, and does so again whatever breaks the connection."""
 
     socket: Socket

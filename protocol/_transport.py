@@ -6,7 +6,7 @@ from typing import Protocol
 import zmq
 
 from peerwatt.protocol._node import Effects
-from peerwatt.protocol._sockets import BATCH, NOW, QUEUE, Contact, Line, Sockets
+from peerwatt.protocol._sockets import BATCH, NOW, QUEUE, Contact, Dialler, Sockets
 
 
 class Transport(Protocol):
@@ -43,14 +43,14 @@ class Mesh:
         self._patience_s, self._owner_of = patience_s, owner_of
         self._pull = sockets.new(zmq.PULL)
         self._pull.rcvhwm = QUEUE
-        self._lines: dict[str, Line] = {}
+        self._lines: dict[str, Dialler] = {}
 
     def open(self, wake: Callable[[], None]) -> None:
         sockets, keys = self._sockets, {peer: one.public_key for peer, one in self._contacts.items()}
         sockets.wake = wake
         self._senders = sockets.listen(self._pull, self._listen, keys, self._owner_of)
         for peer, contact in self._contacts.items():
-            self._lines[peer] = Line(sockets, zmq.PUSH, peer, contact, self._patience_s)
+            self._lines[peer] = Dialler(sockets, zmq.PUSH, peer, contact, self._patience_s)
         self.nap(0.0)
 
     def receive(self) -> tuple[list[tuple[str, bytes]], bool]:

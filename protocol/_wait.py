@@ -109,7 +109,7 @@ class Link:
         return [arrival for arrival in held if arrival[0] == round]
 
 
-class Pace:
+class RetryTimer:
     """How soon, and in how many copies, a node asks for what is missing.
 
     A node asks once no body has come for a while. A resent body is marked as such, so it learns whether the
@@ -174,7 +174,7 @@ class Notice(NamedTuple):
 
 
 @dataclass(slots=True)
-class Suspense:
+class Overdue:
     """The state of one overdue peer."""
 
     since: float
@@ -197,25 +197,25 @@ class Wait:
         now: float,
         links: Mapping[str, Link],
         patience: Patience,
-        pace: Pace,
+        timer: RetryTimer,
         answerers: frozenset[str] = frozenset(),
         least_hops: int = 0,
     ) -> None:
         self.round = round
         self.missing = missing
         self.started = now
-        self.deadline = now + pace.ask_after_s
+        self.deadline = now + timer.ask_after_s
         self.bodies: dict[str, Any] = {}
         self.frames: dict[str, bytes] = {}
         self.recovered = self.answered = 0
         """The bodies that came only as repeats, and those of them that we had asked for."""
-        self.overdue: dict[str, Suspense] = {}
-        self._pause_s = pace.ask_after_s
-        self._latest = now + 2 * pace.longest_s
+        self.overdue: dict[str, Overdue] = {}
+        self._pause_s = timer.ask_after_s
+        self._latest = now + 2 * timer.longest_s
         self._reviewed = self._progressed = now
         self._links = links
         self._patience = patience
-        self._pace = pace
+        self._timer = timer
         self._answerers = answerers
         self._least_hops = least_hops
         self._hops = 0
@@ -230,7 +230,7 @@ class Wait:
         cap = 2 * self.round + 2 + (peer in self._answerers)
         state.hops = max(state.hops, min(notice.hops, cap))
         state.starting |= notice.starting
-        state.excused_until = now + min(_EXCUSE * self._pace.ask_after_s, self._pace.longest_s / 8)
+        state.excused_until = now + min(_EXCUSE * self._timer.ask_after_s, self._timer.longest_s / 8)
         self._hops = max(self._hops, state.hops)
         self._starting |= notice.starting
         if state.at < notice.at < self.round:
@@ -246,7 +246,7 @@ class Wait:
             self.recovered += 1
             self.answered += peer in self.overdue and self.overdue[peer].asks > 0
         if now != self._progressed:
-            self._progressed, self._pause_s = now, self._pace.ask_after_s
+            self._progressed, self._pause_s = now, self._timer.ask_after_s
             self.deadline = min(now + self._pause_s, self._latest)
 
     def strike(self, peer: str, deliberate: bool, now: float) -> bool:
@@ -264,7 +264,7 @@ class Wait:
         Asks thin out as the wait drags on. They thicken again just before a peer is given up, but not for
         one that is merely slow on a clean network: it may be a hub that hundreds are waiting for.
         """
-        pace, nearest, soonest = self._pace, math.inf, math.inf
+        timer, nearest, soonest = self._timer, math.inf, math.inf
         for peer in list(self.missing):
             state, link = self._state(peer), self._links[peer]
             self._starting |= link.heard_at is None
@@ -272,17 +272,17 @@ class Wait:
             if now >= limit:
                 yield peer, cause, 0
                 continue
-            if cause == "silent" or pace.lossy:
+            if cause == "silent" or timer.lossy:
                 nearest = min(nearest, limit)
             soonest = min(soonest, limit)
             if now < state.excused_until:
                 continue
             state.asks += 1
             unanswered = state.asks > _PLAIN_ASKS and (link.heard_at or 0.0) < self._reviewed
-            yield peer, None, pace.copies + unanswered
-        self._pause_s = min(self._pause_s * _BACK_OFF, pace.longest_s)
-        last_call = max((nearest - now) / _LAST_CALL, pace.longest_s / _LAST_CALL / 2)
-        self._reviewed, self._latest = now, min(now + 2 * pace.longest_s, now + last_call, soonest)
+            yield peer, None, timer.copies + unanswered
+        self._pause_s = min(self._pause_s * _BACK_OFF, timer.longest_s)
+        last_call = max((nearest - now) / _LAST_CALL, timer.longest_s / _LAST_CALL / 2)
+        self._reviewed, self._latest = now, min(now + 2 * timer.longest_s, now + last_call, soonest)
         self.deadline = min(now + self._pause_s, self._latest)
 
     def needless_asks(self) -> float:
@@ -290,13 +290,13 @@ class Wait:
         asks = sum(min(state.asks, 1) / 2 if state.hops else state.asks for state in self.overdue.values())
         return max(asks - self.answered, 0)
 
-    def _state(self, peer: str) -> Suspense:
+    def _state(self, peer: str) -> Overdue:
         if peer not in self.overdue:
             read = self._links[peer].read
-            self.overdue[peer] = Suspense(self.started, read, hops=self._least_hops)
+            self.overdue[peer] = Overdue(self.started, read, hops=self._least_hops)
         return self.overdue[peer]
 
-    def _limit(self, state: Suspense, link: Link) -> tuple[float, LossCause]:
+    def _limit(self, state: Overdue, link: Link) -> tuple[float, LossCause]:
         patience = self._patience
         allowed = patience.start_s if link.heard_at is None else patience.silence_s
         quiet_since = max(self.started, link.heard_at or 0.0)
@@ -309,7 +309,7 @@ class Wait:
             limits.append((limit, "stalled" if limit - quiet_since < patience.round_s / 2 else "silent"))
         return min(limits)
 
-    def _stall_limit(self, state: Suspense) -> float:
+    def _stall_limit(self, state: Overdue) -> float:
         patience = self._patience
         if not state.hops:
             return patience.round_s

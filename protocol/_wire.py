@@ -10,11 +10,11 @@ import random
 from collections.abc import Iterable, Sequence
 
 from peerwatt.protocol._faults import Chance, Delay, Fault, Partition
-from peerwatt.protocol._record import Report
+from peerwatt.protocol._record import Reporter
 
 
 class Wire:
-    def __init__(self, faults: Sequence[Fault], seed: int, report: Report) -> None:
+    def __init__(self, faults: Sequence[Fault], seed: int, report: Reporter) -> None:
         self._report = report
         self._random = random.Random(seed)
         self._loss, self._duplicate, self._corrupt = (

@@ -12,7 +12,7 @@ from peerwatt.readers._tables.layouts import VALUE
 from peerwatt.readers._tables.stamps import parse_stamp
 from peerwatt.readers._tables.stated import Kind, stated_unit
 from peerwatt.readers._tables.table import FILL
-from peerwatt.readers._tables.timeline import HOUR, Integers, Timeline, Window
+from peerwatt.readers._tables.timeline import HOUR, Coverage, Integers, Timeline
 from peerwatt.schema._errors import InputError
 from peerwatt.schema._faults import Fault
 from peerwatt.schema._wording import show
@@ -60,7 +60,7 @@ class Column:
         self.unit = self._unit()
         """None if nothing gives one, and the values are taken as they stand."""
 
-    def over(self, windows: Sequence[Window]) -> list[Values]:
+    def over(self, windows: Sequence[Coverage]) -> list[Values]:
         """One value for each interval of each window."""
         places, begins, lengths = (
             np.concatenate(part)

@@ -11,7 +11,7 @@ import numpy as np
 
 from peerwatt.readers._column import Column
 from peerwatt.readers._references import Reference
-from peerwatt.readers._tables import Table, read_table
+from peerwatt.readers._tables import InputTable, read_table
 from peerwatt.readers._tables.layouts import where
 from peerwatt.readers._tables.timeline import HOUR, Timeline
 from peerwatt.readers._tables.times import TIME_NAMES, Clock, read_times
@@ -86,7 +86,7 @@ def side_of(words: str) -> str | None:
     )
 
 
-def _registers(table: Table) -> Iterator[tuple[dict[str, str], str | None]]:
+def _registers(table: InputTable) -> Iterator[tuple[dict[str, str], str | None]]:
     """In a long table, the rows of each direction. Day and night registers share the word for theirs."""
     for at, cells in table.worded.items():
         sides = {side: [cell for cell in cells if side_of(cell) == side] for side in ("drawn", "fed")}

@@ -15,11 +15,11 @@ from numpy.typing import NDArray
 from peerwatt.readers._calendar import LocalDay, local_day
 from peerwatt.readers._column import LEAVE, Column
 from peerwatt.readers._references import Reference, SampleReference, SeriesTable, TableFormat, TimeFormat
-from peerwatt.readers._tables import Table, read_table
+from peerwatt.readers._tables import InputTable, read_table
 from peerwatt.readers._tables.layouts import where
 from peerwatt.readers._tables.stamps import NO_DATE, has_open_order, parse_stamp
 from peerwatt.readers._tables.stated import Kind
-from peerwatt.readers._tables.timeline import DAY, HOUR, MINUTE, Timeline, Window
+from peerwatt.readers._tables.timeline import DAY, HOUR, MINUTE, Coverage, Timeline
 from peerwatt.readers._tables.times import TIME_NAMES, Clock, read_times
 from peerwatt.readers._text import refusal
 from peerwatt.schema._errors import InputError
@@ -51,7 +51,7 @@ class _Source:
     timeline: Timeline
     first: int
     """Where the first day's horizon begins."""
-    windows: dict[tuple[int, bool], Window] = field(default_factory=dict)
+    windows: dict[tuple[int, bool], Coverage] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ class SeriesReader:
         self._zone = parse_zone(horizon.timezone) if horizon.timezone else None
         self._start = self._moment(horizon.start)
         self._main, self._columns, self._locate, self._notes = main, tuple(columns), locate, notes
-        self._tables: dict[str, Table] = {}
+        self._tables: dict[str, InputTable] = {}
         self._sources: dict[str, _Source | InputError] = {}
         self._first_zoned: _Source | None = None
         self.calendar: LocalDay | None = None
@@ -194,7 +194,7 @@ class SeriesReader:
             return timeline.days_after(source.first, self.calendar.days)
         return source.first + self._shift
 
-    def _window(self, source: _Source, start: int, spec: SeriesTable) -> Window:
+    def _window(self, source: _Source, start: int, spec: SeriesTable) -> Coverage:
         key = start, spec.fill is not None
         if key not in source.windows:
             source.windows[key] = source.timeline.window(start, self._intervals, self._length, gaps=key[1])
@@ -225,7 +225,7 @@ class SeriesReader:
             raise InputError(source.problems)
         return source
 
-    def _table(self, spec: SeriesTable) -> Table:
+    def _table(self, spec: SeriesTable) -> InputTable:
         key, path = (
             spec.model_dump_json(include={"file", "time", *TableFormat.model_fields}),
             self._locate(spec.file),

@@ -100,7 +100,7 @@ Block: TypeAlias = Chart | Listing | Tiles | Remark
 
 
 @dataclass(frozen=True)
-class Section:
+class Chapter:
     title: str
     blocks: Sequence[Block]
     """In a comparison, they come in pairs: the first run's, then the second's."""
@@ -120,7 +120,7 @@ class Page:
     title: str
     subtitle: str
     answers: Sequence[Answer]
-    sections: Sequence[Section]
+    sections: Sequence[Chapter]
     facts: Sequence[str] = ()
     notices: Sequence[str] = ()
     """Sources and terms of the data."""

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from peerwatt._report import charts
-from peerwatt._report.blocks import Block, Chart, Listing, Number, Page, Remark, Section
+from peerwatt._report.blocks import Block, Chapter, Chart, Listing, Number, Page, Remark
 from peerwatt._report.numbers import amount, cell, is_number
 from peerwatt._report.single import result_page
 from peerwatt._report.tables import number, stored_rows
@@ -47,9 +47,9 @@ def comparison_page(first: StoredResult, second: StoredResult) -> Page:
             for letter, name, page in zip("AB", names, (a, b), strict=True)
         ],
         sections=[
-            Section("Differences", differences),
+            Chapter("Differences", differences),
             *(
-                Section(
+                Chapter(
                     title, list(_pairs(by_title[0].get(title, ()), by_title[1].get(title, ()))), paired=True
                 )
                 for title in by_title[0] | by_title[1]

@@ -7,14 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from peerwatt._report import answer, rounds
-from peerwatt._report.blocks import Answer, Card, Page, Section, Tiles, Tone
+from peerwatt._report.blocks import Answer, Card, Chapter, Page, Tiles, Tone
 from peerwatt._report.detection import detection
 from peerwatt._report.numbers import amount, counted, naturally
 from peerwatt._report.rounds import History
 from peerwatt._report.single import result_answer
 from peerwatt.outcome._events import EVENTS, parse_events, participant_logs
 from peerwatt.outcome._folder import SUMMARY, UNFINISHED, is_running
-from peerwatt.outcome._pulse import Participant
+from peerwatt.outcome._pulse import Activity
 from peerwatt.outcome._stored import StoredResult, open_result, read_summary
 from peerwatt.protocol._record import Event
 from peerwatt.schema._errors import InputError
@@ -46,7 +46,7 @@ class _Tail:
         return whole.splitlines()
 
 
-class Follower:
+class Watcher:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.result: StoredResult | None = None
@@ -115,7 +115,7 @@ class Follower:
             title=summary.get("case") or self.folder.resolve().name,
             subtitle="",
             answers=[result_answer(self.result) if self.result else self._answer(tiles)],
-            sections=[Section(title, found) for title, found in blocks.items() if found],
+            sections=[Chapter(title, found) for title, found in blocks.items() if found],
             facts=["live view", *(answer.facts(summary) if summary else ())],
             report_link=self.result is not None,
         )
@@ -157,7 +157,7 @@ class Follower:
         expected = [str(one["id"]) for one in summary.get("participants", ())]
         expelled = {*summary.get("expelled", ()), *_expelled(self._history.cuts)}
         for who in dict.fromkeys([*expected, *sorted(pulse.participants, key=naturally)]):
-            one = pulse.participants.get(who, Participant("not started"))
+            one = pulse.participants.get(who, Activity("not started"))
             detail = f"for {listing(one.awaits, 2)}" if one.awaits else f"round {amount(one.round)}"
             if who in expelled:
                 yield Card(who, "expelled", detail, "bad")

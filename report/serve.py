@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import parse_qs, urlsplit
 
-from peerwatt._report.live import Follower
+from peerwatt._report.live import Watcher
 from peerwatt._report.render import content, render
 from peerwatt._report.single import result_page
 from peerwatt.outcome._text import json_text
@@ -28,7 +28,7 @@ class LiveServer(ThreadingHTTPServer):
             raise InputError(Problem(str(folder), "", "is not a folder", "Give the run's --out"))
         self.host = host
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        self._follower = Follower(folder)
+        self._follower = Watcher(folder)
         self._lock = threading.Lock()
         self._epoch = secrets.token_hex(4)  # A page that outlives its server must not take old for new.
         try:

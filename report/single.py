@@ -5,7 +5,7 @@ from itertools import chain
 
 from peerwatt._report import answer, rounds
 from peerwatt._report._market.days import days_page
-from peerwatt._report.blocks import Answer, Block, Card, Page, Remark, Section
+from peerwatt._report.blocks import Answer, Block, Card, Chapter, Page, Remark
 from peerwatt._report.detection import detection
 from peerwatt._report.rounds import History
 from peerwatt._report.scheme import SchemeReport, Topics
@@ -33,7 +33,7 @@ def result_page(result: StoredResult) -> Page:
     }
     # What went wrong comes before tables that were never agreed.
     topics = report.topics() | of_the_run if report.stands else of_the_run | report.topics()
-    sections = [Section(title, blocks) for title, make in topics.items() if (blocks := _drawn(make))]
+    sections = [Chapter(title, blocks) for title, make in topics.items() if (blocks := _drawn(make))]
     horizon = f"{scenario.horizon.intervals} × {scenario.horizon.minutes:g} min"
     return Page(
         title=scenario.name or result.folder.name,

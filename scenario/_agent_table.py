@@ -11,7 +11,7 @@ from typing import Any, get_args, get_origin
 from pydantic import BaseModel
 
 from peerwatt.readers._references import AgentTable
-from peerwatt.readers._tables import Table, loose, read_table
+from peerwatt.readers._tables import InputTable, loose, read_table
 from peerwatt.readers._text import refusal
 from peerwatt.scenario._market.schema import Agent
 from peerwatt.schema._errors import InputError, Problem
@@ -74,7 +74,7 @@ def read_agents(spec: AgentTable, path: Path) -> AgentRows:
     return rows
 
 
-def _check_last_row(table: Table, rows: AgentRows) -> None:
+def _check_last_row(table: InputTable, rows: AgentRows) -> None:
     """A sheet's totals or footnote must not turn into an agent unnoticed."""
     last = len(table) - 1
     name = table.texts("id")[last]
@@ -115,7 +115,7 @@ def _columns_of(model: type[BaseModel], prefix: str, loc: Loc) -> Iterator[_Colu
             yield _Column(name, (*loc, key), next((t for t in (bool, float, int, tuple) if t in types), str))
 
 
-def _read_column(table: Table, name: str, rows: AgentRows) -> None:
+def _read_column(table: InputTable, name: str, rows: AgentRows) -> None:
     column = _columns().get(loose(name))
     if column is None:
         _pass_over(table, name, rows)
@@ -133,7 +133,7 @@ def _read_column(table: Table, name: str, rows: AgentRows) -> None:
             rows.places[(row, *loc)] = (table.file, table.problem(row, name, "").key)
 
 
-def _pass_over(table: Table, name: str, rows: AgentRows) -> None:
+def _pass_over(table: InputTable, name: str, rows: AgentRows) -> None:
     """Only an unknown column of text may be ignored unasked: one of numbers may be a device."""
     match = closest(name, (each.name for each in _columns().values()))
     if match is None and not any(re.fullmatch(r"[-+]?[\d.,]+", cell) for cell in table.texts(name)):
@@ -144,7 +144,7 @@ def _pass_over(table: Table, name: str, rows: AgentRows) -> None:
     raise InputError(Problem(table.file, place, "unknown column", f"{remedy} list it in agent_table.ignore"))
 
 
-def _values(table: Table, name: str, kind: type, cells: list[str]) -> list[Any]:
+def _values(table: InputTable, name: str, kind: type, cells: list[str]) -> list[Any]:
     if kind is bool:
         return table.flags(name, blank=False)
     if kind in (int, float):

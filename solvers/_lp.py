@@ -17,12 +17,12 @@ from peerwatt.solvers._solution import Infeasible, Solution, SolverError, within
 _AT_ONCE_KW = 1e-6
 """Both of a pair above this count as both being on."""
 _MOST_BRANCHES = 24
-"""Warm re-solves settle a few clashing pairs. Beyond this many, HiGHS's own branch and cut is faster."""
+"""Warm re-solves resolve a few clashing pairs. Beyond this many, HiGHS's own branch and cut is faster."""
 _MOST_NODES = 500
 _Status = highspy.HighsModelStatus
 
 
-class Draft:
+class LpBuilder:
     """Collects columns, rows and coefficients."""
 
     def __init__(self) -> None:

@@ -154,7 +154,7 @@ class CompiledQP:
         return solve
 
     def _rescue(self) -> Solution:
-        """OSQP ran out of iterations or suspects infeasibility: an interior-point solve settles it."""
+        """OSQP ran out of iterations or suspects infeasibility: an interior-point solve decides."""
         self._solver.warm_start(x=self._x, y=np.zeros(len(self._low)))
         found = _Interior(self._hessian, self._rows, self._low, self._high).solve(self._gradient)
         if found.feasible:

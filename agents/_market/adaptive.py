@@ -3,14 +3,14 @@
     ρ = SOFTNESS · price level · stiffness · firmness / (size of the trade + a floor)
 
 - Dividing by the trade's size makes a price difference change each trade by a share of itself. Large and
-  small trades then settle together, and a link with no trade hardly holds a price back.
+  small trades then converge together, and a link with no trade hardly holds a price back.
 - Stiffness rises while the price creeps one way with no answer from the trade, and falls while the trade
   drifts at a price difference beyond the tolerance. Otherwise it returns to 1.
 - Firmness rises once the price has long been calm. Trades then stop drifting, and the imbalance dies.
 - With the rounds, one update may change ρ less and more counts as calm. That ends limit cycles.
 
 A warm start expects its prices to hold. It starts soft, so that a changed power spreads without moving them,
-and firms up twice as fast. If that has not settled it, the prices do have to move, and it softens again.
+and firms up twice as fast. If it has not converged by then, the prices do have to move, and it softens again.
 """
 
 from dataclasses import dataclass

@@ -17,8 +17,8 @@ from typing import Self, TypeAlias
 import numpy as np
 
 from peerwatt.agents._microgrids.brief import CURRENT, V_FROM, V_TO, Brief, P, Q, TieBrief
-from peerwatt.agents._microgrids.circling import Path
-from peerwatt.agents._microgrids.penalties import Balancing, Growing, Rule, Stepping
+from peerwatt.agents._microgrids.circling import Trajectory
+from peerwatt.agents._microgrids.penalties import Growing, ResidualBalancing, Rule, Stepping
 from peerwatt.agents._microgrids.planner import Pull
 from peerwatt.protocol._program import Floats
 
@@ -33,7 +33,7 @@ _RUNAWAY_PRICE = 1e3
 _HOLDING_PENALTY = 1e3
 
 
-class Cascade:
+class TieCascade:
     def __init__(self, brief: Brief, tie: TieBrief) -> None:
         self._brief, self._tie = brief, tie
         self._in_turn = brief.cascade.algorithm == "hierarchical"
@@ -53,7 +53,7 @@ class Cascade:
         if settings.penalty_growth is not None:
             self._rule = Growing(self.penalty, settings.penalty_growth)
 
-        self._path: Path | None = None
+        self._path: Trajectory | None = None
         self.updates = self._stuck = 0
         self.agreed = self.target
         self.mismatch = np.full(shape, np.inf)
@@ -63,7 +63,7 @@ class Cascade:
         """One to resume from. Arrays are replaced and never changed, so they can be shared."""
         other = copy(self)
         other._rule = copy(self._rule)
-        if isinstance(other._rule, Balancing):
+        if isinstance(other._rule, ResidualBalancing):
             other._rule.begin()
             other._path = None
         return other
@@ -74,7 +74,7 @@ class Cascade:
         self._sizes = np.array([1, 1, 1, 1, max(2 * rating * rating, 1)])[:, None]
         if settings.penalty_growth is None:
             negligible = settings.tolerance * self._smallness / 2 * self._sizes
-            rule = Balancing(
+            rule = ResidualBalancing(
                 self._first_penalty,
                 negligible,
                 _PRICE_TOLERANCE * settings.tolerance / 2,
@@ -87,7 +87,7 @@ class Cascade:
         sign = -1.0 if self._tie.outgoing == own else 1.0
         return Pull(sign * self.price, self.penalty, self.target if lead is None else lead)
 
-    def leaning(self, stiffness: float) -> Pull:
+    def proximal(self, stiffness: float) -> Pull:
         """The prices, and a pull to the agreed values that is so many times the first one."""
         return Pull(self.pull().price, stiffness * self._first_penalty, self.agreed)
 
@@ -114,9 +114,11 @@ class Cascade:
         self._stuck = self._stuck + 1 if no_nearer and runaway else 0
         self.mismatch, self.price_gap = mismatch / self._sizes, float(price_gaps.max())
         self.updates += 1
-        if isinstance(self._rule, Balancing) and self._rule.is_slow:
+        if isinstance(self._rule, ResidualBalancing) and self._rule.is_slow:
             state = np.array([self.price, self.target])
-            self._path, (self.price, self.target) = (self._path or Path.at(state)).to(state, self.penalty)
+            self._path, (self.price, self.target) = (self._path or Trajectory.at(state)).to(
+                state, self.penalty
+            )
         self.penalty = self._rule.next(self.penalty, np.abs(mismatch), np.abs(drift), price_gaps)
 
     @property

@@ -10,7 +10,7 @@ _ROUNDS, _LEAST_LAPS = 42, 3.0
 
 
 @dataclass(frozen=True)
-class Path:
+class Trajectory:
     """Where the prices and targets [2, 5, intervals] have been since it began."""
 
     first: Floats
@@ -21,17 +21,17 @@ class Path:
     rounds: int = 0
 
     @classmethod
-    def at(cls, state: Floats) -> "Path":
+    def at(cls, state: Floats) -> "Trajectory":
         return cls(state, state, np.zeros_like(state), np.zeros(state.shape[2]))
 
-    def to(self, state: Floats, penalty: Floats) -> tuple["Path", Floats]:
+    def to(self, state: Floats, penalty: Floats) -> tuple["Trajectory", Floats]:
         """Also gives the state to go on from: at times its centre, wherever it has gone in circles."""
         length, total = self.length + _distance(state - self.last, penalty), self.total + state
         if self.rounds + 1 < _ROUNDS:
-            return Path(self.first, state, total, length, self.rounds + 1), state
+            return Trajectory(self.first, state, total, length, self.rounds + 1), state
         circles = length > _LEAST_LAPS * _distance(state - self.first, penalty)
         centre = np.where(circles, total / _ROUNDS, state)
-        return Path.at(centre), centre
+        return Trajectory.at(centre), centre
 
 
 def _distance(step: Floats, penalty: Floats) -> Floats:

@@ -14,7 +14,7 @@ from typing import Literal
 import numpy as np
 
 from peerwatt.agents._microgrids.brief import CURRENT, V_FROM, V_TO, Brief, P, Q, TieBrief, TieEnd
-from peerwatt.agents._microgrids.cascade import Cascade
+from peerwatt.agents._microgrids.cascade import TieCascade
 from peerwatt.agents._microgrids.planner import Pull
 from peerwatt.protocol._microgrids.messages import (
     Message,
@@ -95,19 +95,19 @@ class Screen:
         }
 
 
-class Link:
+class TieLink:
     """The cascade moves only in a round in which both ends make a usable offer, which both can tell."""
 
     def __init__(self, context: Context, brief: Brief, tie: TieBrief) -> None:
         self._context, self._brief, self.tie = context, brief, tie
-        self.cascade, self._screen = Cascade(brief, tie), Screen(brief, tie)
+        self.cascade, self._screen = TieCascade(brief, tie), Screen(brief, tie)
         self.state: Literal["open", "signed", "cut"] = "open"
         self.current = False
         """Whether the cascade has taken in both ends' latest solutions."""
         self.sent: Message | None = None
         self.heard: Message | None = None
         self._signatures: dict[str, str] = {}
-        self._kept: dict[int, Cascade] = {}
+        self._kept: dict[int, TieCascade] = {}
         self._greeted = False
 
     @property

@@ -53,7 +53,7 @@ class Stepping:
         return np.asarray(np.clip(penalty, _LEAST * self._first, _MOST * self._first))
 
 
-class Balancing:
+class ResidualBalancing:
     """Balances each value's two residuals over several rounds, since in any one of them they take turns.
 
     It uses only operations that round alike on every machine.

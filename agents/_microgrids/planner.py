@@ -40,7 +40,7 @@ class Pull:
 
 
 @dataclass(frozen=True)
-class Stand:
+class Snapshot:
     """A planner's state, to go back to."""
 
     x: Floats
@@ -144,14 +144,14 @@ class Planner:
 
     def propose(self, pulls: Sequence[Pull]) -> tuple[Floats, float]:
         """The commitment that it would make, and a lower bound on its objective. Nothing changes."""
-        stand = self.stand()
+        snapshot = self.snapshot()
         try:
             for cones in self._cones:
                 cones.counts = np.zeros_like(cones.counts)
             bound = self.commit(pulls, _PROPOSING_PASSES, care=_PROPOSING_CARE)
             return self._fixed[self._on], bound
         finally:
-            self.resume(stand)
+            self.resume(snapshot)
 
     def cost_of(self, commitment: Floats, pulls: Sequence[Pull]) -> float:
         """A lower bound on its objective with these states."""
@@ -163,12 +163,14 @@ class Planner:
         """The last solution's objective."""
         return self._objective(pulls, exact=False)(self.x)
 
-    def stand(self) -> Stand:
-        return Stand(self.x, self._fixed.copy(), self.committed, [one.counts.copy() for one in self._cones])
+    def snapshot(self) -> Snapshot:
+        return Snapshot(
+            self.x, self._fixed.copy(), self.committed, [one.counts.copy() for one in self._cones]
+        )
 
-    def resume(self, stand: Stand) -> None:
-        self.x, self._fixed, self.committed = stand.x, stand.fixed.copy(), stand.committed
-        for cones, counts in zip(self._cones, stand.tightenings, strict=True):
+    def resume(self, snapshot: Snapshot) -> None:
+        self.x, self._fixed, self.committed = snapshot.x, snapshot.fixed.copy(), snapshot.committed
+        for cones, counts in zip(self._cones, snapshot.tightenings, strict=True):
             cones.counts = counts.copy()
 
     def gap_at(self, x: Floats) -> float:

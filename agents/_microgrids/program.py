@@ -13,11 +13,11 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from peerwatt.agents._microgrids.brief import FINAL, Brief, Ending, P, PartyDecision, PartyOutput
-from peerwatt.agents._microgrids.cascade import Cascade
+from peerwatt.agents._microgrids.cascade import TieCascade
 from peerwatt.agents._microgrids.diagnose import diagnose
-from peerwatt.agents._microgrids.link import Link
+from peerwatt.agents._microgrids.link import TieLink
 from peerwatt.agents._microgrids.planner import Surplus
-from peerwatt.agents._microgrids.rogue import ROGUE_MODES, Rogue, rogue_objections
+from peerwatt.agents._microgrids.rogue import ROGUE_MODES, RogueParty, rogue_objections
 from peerwatt.agents._microgrids.stages import Stages
 from peerwatt.agents._microgrids.trials import Search
 from peerwatt.coordinator._agreement import Objections
@@ -56,8 +56,8 @@ class _Party:
     def __init__(self, context: Context) -> None:
         self._context = context
         self._brief = brief = Brief.model_validate(context.data)
-        self._links = {tie.peer: Link(context, brief, tie) for tie in brief.ties}
-        self._rogue = Rogue(context, brief)
+        self._links = {tie.peer: TieLink(context, brief, tie) for tie in brief.ties}
+        self._rogue = RogueParty(context, brief)
         self._to_commit, self._to_tally, self._to_sign = Objections(), Objections(), Objections()
         self._no_trials = False
         self._round = self._cuts = 0
@@ -66,7 +66,7 @@ class _Party:
     def run(self) -> Program:
         try:
             yield from self._plan()
-            while self._open or not self._settled():
+            while self._open or not self._converged():
                 if self._round == self._brief.cascade.max_rounds:
                     return self._output(
                         "not_converged", self._unfinished(), scheduled=self._stages.solves > 0
@@ -82,7 +82,7 @@ class _Party:
         return self._output("converged", "", scheduled=True)
 
     @property
-    def _open(self) -> dict[str, Link]:
+    def _open(self) -> dict[str, TieLink]:
         return {peer: link for peer, link in self._links.items() if link.state == "open"}
 
     def _plan(self) -> _Steps:
@@ -91,14 +91,14 @@ class _Party:
         self._search, self._to_tally = Search(self._stages, self._cuts), Objections()
 
     @property
-    def _cascades(self) -> list[Cascade]:
+    def _cascades(self) -> list[TieCascade]:
         return [self._links[tie.peer].cascade for tie in self._stages.brief.ties]
 
     def _near(self, tolerance: float = _NEAR) -> bool:
         tolerance = max(tolerance, self._brief.cascade.tolerance)
         return all(link.cascade.roughly_within(tolerance) for link in self._open.values())
 
-    def _settled(self) -> bool:
+    def _converged(self) -> bool:
         stages, tolerance = self._stages, self._brief.cascade.tolerance
         if not (stages.committed and stages.steady and (self._search.over or self._no_trials)):
             return False
@@ -111,16 +111,16 @@ class _Party:
 
     def _play_round(self) -> _Steps:
         reach = self._brief.reach
-        all_near, all_settled = self._to_commit.none_to(reach - 1), self._to_sign.none_to(reach - 1)
+        all_near, all_converged = self._to_commit.none_to(reach - 1), self._to_sign.none_to(reach - 1)
         trials = yield from self._conduct_trials()
         ready = self._stages.committed or self._stages.on_trial or (self._stages.steady and self._near())
         objections = (
             self._to_commit.begin_round(not ready, reach),
-            self._to_sign.begin_round(not self._settled(), reach),
+            self._to_sign.begin_round(not self._converged(), reach),
         )
 
         yield from self._exchange({}, [peer for peer, link in self._open.items() if link.follows])
-        closing = all_settled and self._settled()
+        closing = all_converged and self._converged()
         if not closing:
             yield from self._solve(all_near)
         bodies = self._bodies(
@@ -222,7 +222,7 @@ class _Party:
         return f"{start} on {self._name(link)}: {link.cascade.describe_mismatch()}"
 
     @staticmethod
-    def _name(link: Link) -> str:
+    def _name(link: TieLink) -> str:
         return "the tie-line from {} to {}".format(*link.tie.line.ends)
 
     def _decide(self, action: str, parties: list[str], reason: str, evidence: dict[str, object]) -> None:

@@ -20,7 +20,7 @@ def rogue_objections(order: RogueOrder) -> Iterator[str]:
     yield from order.objections(("size",), 1e6)
 
 
-class Rogue:
+class RogueParty:
     """With no orders, it leaves every offer as it is."""
 
     def __init__(self, context: Context, brief: Brief) -> None:

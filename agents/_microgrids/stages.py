@@ -10,7 +10,7 @@ import numpy as np
 
 from peerwatt.agents._microgrids.brief import Brief, PartySchedule
 from peerwatt.agents._microgrids.model import PartyModel
-from peerwatt.agents._microgrids.planner import Planner, Pull, Stand
+from peerwatt.agents._microgrids.planner import Planner, Pull, Snapshot
 from peerwatt.devices._model import value_of
 from peerwatt.protocol._program import Floats
 from peerwatt.solvers._solution import Infeasible, SolverError
@@ -18,7 +18,7 @@ from peerwatt.solvers._solution import Infeasible, SolverError
 _LONGEST_RELAXATION = 100
 _RECOMMIT_AFTER, _RECOMMIT_AFTER_TIGHTENING = 20, 6
 _RECOMMIT_STAGGER, _TURNS = 10, 8
-_TRUST, _MOST_STUMBLES = 300, 3
+_TRUST, _MOST_FAILURES = 300, 3
 
 
 class Stages:
@@ -32,7 +32,7 @@ class Stages:
         self._trust = 0
         self.on_trial = self.failed = False
         """On trial it keeps to the commitment that it was given, and fails if it cannot."""
-        self._moving, self._tightenings, self._apart, self._stumbles = True, 0, 0, 0
+        self._moving, self._tightenings, self._apart, self._failures = True, 0, 0, 0
 
     @property
     def committed(self) -> bool:
@@ -52,12 +52,12 @@ class Stages:
         self._begin(on_trial=False)
         self._trust = 0
 
-    def try_out(self, start: Stand, commitment: Floats | None) -> None:
+    def try_out(self, start: Snapshot, commitment: Floats | None) -> None:
         self.planner.resume(start)
         self.planner.adopt(commitment)
         self._begin(on_trial=True)
 
-    def end_trials(self, best: Stand | None, *, fitted: bool) -> None:
+    def end_trials(self, best: Snapshot | None, *, fitted: bool) -> None:
         """Commitments that have `fitted` are given far longer to come together again."""
         if best:
             self.planner.resume(best)
@@ -82,11 +82,11 @@ class Stages:
     def solve(self, pulls: Sequence[Pull], *, commit: bool, near: bool) -> None:
         try:
             self._solve(pulls, commit=commit, near=near and not self.failed)
-            self._stumbles = 0
+            self._failures = 0
         except SolverError as error:
             # It offers the same again. The next prices will be others.
-            self._stumbles += 1
-            hopeless = isinstance(error, Infeasible) or not self.solves or self._stumbles > _MOST_STUMBLES
+            self._failures += 1
+            hopeless = isinstance(error, Infeasible) or not self.solves or self._failures > _MOST_FAILURES
             if hopeless and not self.on_trial:
                 raise
             self.failed |= hopeless

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from peerwatt.agents._microgrids.brief import P
-from peerwatt.agents._microgrids.cascade import Cascade
-from peerwatt.agents._microgrids.planner import Pull, Stand
+from peerwatt.agents._microgrids.cascade import TieCascade
+from peerwatt.agents._microgrids.planner import Pull, Snapshot
 from peerwatt.agents._microgrids.stages import Stages
 from peerwatt.agents._microgrids.tallies import RELAXED, Tallies
 from peerwatt.protocol._microgrids.messages import Tally
@@ -33,7 +33,7 @@ _UNKNOWN = -1e9
 class _Trial(NamedTuple):
     round: int
     prices: list[Pull]
-    stand: Stand
+    snapshot: Snapshot
     commitment: Floats | None
 
 
@@ -59,18 +59,18 @@ class Search:
             return False
         return stages.failed or (near and stages.steady) or stages.solves >= _LONGEST
 
-    def bound(self, round: int, cascades: Sequence[Cascade]) -> Floats | None:
+    def bound(self, round: int, cascades: Sequence[TieCascade]) -> Floats | None:
         """Notes the least that it could cost at these prices, and returns the commitment that does."""
         with suppress(SolverError):
-            on, bound = self._stages.planner.propose([cascade.leaning(0) for cascade in cascades])
+            on, bound = self._stages.planner.propose([cascade.proximal(0) for cascade in cascades])
             self.bounds[round] = bound * self._brief.money_unit
             return on
         return None
 
-    def tally(self, round: int, cascades: Sequence[Cascade], *, fits: bool) -> None:
+    def tally(self, round: int, cascades: Sequence[TieCascade], *, fits: bool) -> None:
         stages, planner = self._stages, self._stages.planner
-        prices = [cascade.leaning(0) for cascade in cascades]
-        self._trials.append(_Trial(round, prices, planner.stand(), held := planner.commitment))
+        prices = [cascade.proximal(0) for cascade in cascades]
+        self._trials.append(_Trial(round, prices, planner.snapshot(), held := planner.commitment))
         ideas, turnover = [held, self.bound(round, cascades)], planner.cost_at([])
         paid = sum(float(np.abs(cascade.price[P] * cascade.agreed[P]).sum()) for cascade in cascades)
         least = self.bounds.get(round, -math.inf) / self._brief.money_unit
@@ -78,7 +78,7 @@ class Search:
         for stiffness in _STIFFNESSES if regret > self._worth * max(abs(turnover), paid) else ():
             if held is None or ideas[-1] is None or (ideas[-1] != held).any():
                 with suppress(SolverError):
-                    ideas.append(planner.propose([cascade.leaning(stiffness) for cascade in cascades])[0])
+                    ideas.append(planner.propose([cascade.proximal(stiffness) for cascade in cascades])[0])
         if len(self._trials) > 2:
             with suppress(SolverError):
                 ideas.append(planner.propose(self._between(self._trials[self._best].prices, cascades))[0])
@@ -112,9 +112,9 @@ class Search:
         self.due, self.over, trial = None, choice is None, self._trials[start]
         if choice is not None:
             on = None if choice == RELAXED else _commitment(list(self._table)[choice])
-            self._stages.try_out(trial.stand, on)
+            self._stages.try_out(trial.snapshot, on)
         else:
-            self._stages.end_trials(trial.stand if made > 1 else None, fitted=fitted)
+            self._stages.end_trials(trial.snapshot if made > 1 else None, fitted=fitted)
         return trial.round if made > 1 else 0
 
     def _parts_of(self, ideas: list[Floats | None], best: _Trial) -> list[Floats]:
@@ -133,9 +133,9 @@ class Search:
         return [parts[key] for key in sorted(costs, key=costs.__getitem__)[:_MOST_PARTS]]
 
     @staticmethod
-    def _between(best: list[Pull], cascades: Sequence[Cascade]) -> list[Pull]:
+    def _between(best: list[Pull], cascades: Sequence[TieCascade]) -> list[Pull]:
         """At the mean of two trials' prices, it takes from each the intervals in which that one did best."""
-        pulls = (cascade.leaning(_STIFFNESSES[0]) for cascade in cascades)
+        pulls = (cascade.proximal(_STIFFNESSES[0]) for cascade in cascades)
         return [
             Pull((one.price + other.price) / 2, other.penalty, (one.target + other.target) / 2)
             for one, other in zip(best, pulls, strict=True)

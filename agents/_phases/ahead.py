@@ -9,7 +9,7 @@ import numpy as np
 from peerwatt.agents._phases.planner import Commitment, Planner
 from peerwatt.protocol._phases.messages import Lead
 from peerwatt.protocol._program import Floats, Indices
-from peerwatt.solvers._lp import Draft
+from peerwatt.solvers._lp import LpBuilder
 from peerwatt.solvers._separable import SeparableProgramme
 from peerwatt.solvers._solution import Infeasible
 
@@ -20,7 +20,7 @@ _IDLE = 1e-5
 class Ahead:
     def __init__(self, planner: Planner, now: int, plan: Floats, preliminary: Floats) -> None:
         self._planner, self._now, self._plan, self._preliminary = planner, now, plan, preliminary
-        form, draft = planner.form, Draft()
+        form, draft = planner.form, LpBuilder()
         self._unit = planner.setting.price_scale * planner.horizon.hours
         self._own = own = np.flatnonzero(form.interval >= now)
         self._place = np.full(form.size, -1)
@@ -97,7 +97,7 @@ class Ahead:
         bounds[1, self._place[off]] = bounds[0, self._place[off]]
         return SeparableProgramme(self._matrix, bounds, self._row_bounds, self._size)
 
-    def _add_limits(self, draft: Draft) -> None:
+    def _add_limits(self, draft: LpBuilder) -> None:
         form = self._planner.form
         entries, used = form.rows, self._place[form.rows.col] >= 0
         own = np.unique(entries.row[used])
@@ -112,7 +112,7 @@ class Ahead:
         device, interval = np.divmod(form.power.row[used], form.intervals)
         return device, interval - self._now, self._place[form.power.col[used]], form.power.data[used]
 
-    def _add_change(self, draft: Draft) -> Indices:
+    def _add_change(self, draft: LpBuilder) -> Indices:
         """[remaining intervals, phases]: its columns, or −1 on a phase where nothing can move."""
         form, (device, interval, columns, values) = self._planner.form, self._power()
         change = np.full((form.intervals - self._now, 3), -1)
@@ -123,7 +123,7 @@ class Ahead:
             draft.add(rows[interval], columns, values * form.shares[device, phase])
         return change
 
-    def _add_scenarios(self, draft: Draft) -> None:
+    def _add_scenarios(self, draft: LpBuilder) -> None:
         """The retailer charges (buy − sell) · imported − sell · exported, and CVaR is as in a `Window`."""
         planner, later, (device, interval, columns, values) = (
             self._planner,

@@ -17,9 +17,9 @@ from peerwatt.schema._values import Horizon, spread
 from peerwatt.schema._wording import key_part
 from peerwatt.solvers._solution import Infeasible, Solution
 
-_RELUCTANCE = 1e-4
-"""An unbilled cost of leaving the schedule, as a share of the price scale. It settles ties."""
-_INSISTENCE = 1e4
+_TIE_BREAK_COST = 1e-4
+"""An unbilled cost of leaving the schedule, as a share of the price scale. It breaks ties."""
+_DEVIATION_COST = 1e4
 """The same for a given schedule, which is left only where rounding makes it infeasible."""
 
 
@@ -45,7 +45,7 @@ class Planner:
         try:
             window = Window(self.setting, start, range(form.intervals), self.forecast, aim_kw=aim)
             for columns in (window.raised, window.lowered):
-                window.lp.set_costs(columns, np.where(self._given, _INSISTENCE, _RELUCTANCE)[:, None])
+                window.lp.set_costs(columns, np.where(self._given, _DEVIATION_COST, _TIE_BREAK_COST)[:, None])
             window.switch_off(self._against(aim))
             plan = window.plan(window.lp.solve())
         except Infeasible as error:
@@ -83,7 +83,7 @@ class Planner:
         window = Window(self.setting, plan, range(now, self.form.intervals), self.forecast)
         change = (requests_kw - self.form.requests(plan))[now:]
         window.lp.set_bounds(window.change, change, change)
-        _be_reluctant(window)
+        _break_ties(window)
         return window.plan(window.lp.solve())
 
     def window_at(
@@ -148,7 +148,7 @@ class Planner:
         if not later:
             return after
         window = Window(self.setting, after, later, self.forecast, forward=forward)
-        _be_reluctant(window)
+        _break_ties(window)
         moved = (self.form.injections(after) - self.form.injections(before))[:, now] * self.form.remembers
         given = self._given | (forward is not None)
         held = np.r_[
@@ -183,7 +183,7 @@ class Negotiation:
     ) -> None:
         self._planner, self._now, self._plan, self._forward = planner, now, plan, forward
         self._window = window = planner.window_at(now, plan, preliminary, forward)
-        _be_reluctant(window)
+        _break_ties(window)
         moves = np.r_[window.raised, window.lowered]
         window.lp.set_bounds(moves, 0, 0)
         self._cost_of_keeping = planner.risk_cost(window, window.lp.solve())
@@ -215,5 +215,5 @@ class Negotiation:
             return None
 
 
-def _be_reluctant(window: Window) -> None:
-    window.lp.set_costs(np.r_[window.raised, window.lowered], _RELUCTANCE)
+def _break_ties(window: Window) -> None:
+    window.lp.set_costs(np.r_[window.raised, window.lowered], _TIE_BREAK_COST)

@@ -64,7 +64,7 @@ def run(context: Context) -> Program:
         if inbox.lost:
             break
         question = inbox.bodies[OPERATOR_ID]
-        agent.settle(question.sealed)
+        agent.apply_deal(question.sealed)
         if question.ask == "end":
             break
         answer = yield Work(partial(agent.answer, question, number))
@@ -99,20 +99,20 @@ class _Agent:
         closes = sealed and self._signed is not None and self._signed[0].uplift is None
         if ask != "end" and not self._interval + closes <= interval < self._planner.horizon.intervals:
             raise Violation("shape", "the interval is past or beyond the horizon")
-        left, settles = self._planner.horizon.intervals - interval, ask == "forward_deal"
+        left, binding = self._planner.horizon.intervals - interval, ask == "forward_deal"
         return _Question(
             ask,
             sealed,
             interval,
             read_floats(body, "signal", 3),
             read_floats(body, "change", 3),
-            read_floats(body, "forward", 3 * left).reshape(-1, 3) if settles or "forward" in body else None,
+            read_floats(body, "forward", 3 * left).reshape(-1, 3) if binding or "forward" in body else None,
             Lead.read(body, left) if ask == "ahead" else None,
-            read_floats(body, "weights", len(read(body, "weights", bytes)) // 8) if settles else np.zeros(0),
-            read_float(body, "uplift") if settles else 0.0,
+            read_floats(body, "weights", len(read(body, "weights", bytes)) // 8) if binding else np.zeros(0),
+            read_float(body, "uplift") if binding else 0.0,
         )
 
-    def settle(self, sealed: bool) -> None:
+    def apply_deal(self, sealed: bool) -> None:
         if sealed and self._signed:
             deal, commitment = self._signed
             self._plan, self._interval = commitment.plan, deal.interval + (deal.uplift is None)

@@ -12,7 +12,7 @@ import numpy as np
 from peerwatt.agents._phases.form import Form
 from peerwatt.agents._phases.outlook import Outlook
 from peerwatt.protocol._program import Flags, Floats, Indices
-from peerwatt.solvers._lp import Draft
+from peerwatt.solvers._lp import LpBuilder
 from peerwatt.solvers._solution import Solution
 
 _FIRM_PIECES, _SCENARIO_PIECES = 128, 8
@@ -77,7 +77,7 @@ class Window:
         self._forward = np.zeros((form.intervals, 3)) if forward is None else forward
         self.probabilities = np.ones(1)
         """Of the scenarios in `costs`."""
-        self._draft = Draft()
+        self._draft = LpBuilder()
         self._stop = uncertain.stop if uncertain else firm.stop
         self._take_limits(firm.start)
 

@@ -15,7 +15,7 @@ from peerwatt.schema._errors import InputError, Problem
 if TYPE_CHECKING:
     from peerwatt.feeder._model import Feeder
     from peerwatt.netmanager._powerflow import Flow
-    from peerwatt.readers._networks.reading import Reading
+    from peerwatt.readers._networks.reading import Imported
 
 _ALWAYS_LISTED = 40
 _NEEDS_CONTROL = "this network seems to need voltage control, as transmission grids do, and peerwatt has none"
@@ -47,7 +47,7 @@ def main(args: argparse.Namespace) -> int:
     return 0 if answer["ok"] else 1
 
 
-def _answer(reading: "Reading") -> dict[str, Any]:
+def _answer(reading: "Imported") -> dict[str, Any]:
     from peerwatt.netmanager._powerflow import PowerFlow, PowerFlowError, nominal
 
     feeder, reference = reading.feeder, reading.reference

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from peerwatt.community._files.market import MARKET_FILE, PublicMarket, digest
 from peerwatt.community._results.hearing import read_statement
-from peerwatt.community._results.papers import Admission, Opening, Signed
+from peerwatt.community._results.papers import Admission, Opening, SignedPaper
 from peerwatt.deploy._market.cast import briefed
 from peerwatt.outcome._files import read_json, write_json
 from peerwatt.outcome._text import safe_name
@@ -61,8 +61,8 @@ class Desk:
         self._differing: set[str] = set()
         self.opening: Opening | None = None
         self.parts: dict[str, Part] = {}
-        self.statements: dict[str, Signed] = {}
-        self.receipts: dict[str, Signed] = {}
+        self.statements: dict[str, SignedPaper] = {}
+        self.receipts: dict[str, SignedPaper] = {}
         """Those that have yet to be fetched are in `owed` too."""
         self.owed: set[str] = set()
         if (home / _OPENING).exists():
@@ -132,7 +132,7 @@ class Desk:
             return {"refused": f"{id} is not in this market"}
         if id not in self.statements and not self.receipts:
             try:
-                signed = Signed.model_validate(question)
+                signed = SignedPaper.model_validate(question)
                 read_statement(signed, id, self.opening, self._market.horizon.intervals)
             except ValueError as error:
                 self._log("rejected", cause="statement", peer=id, detail=str(error)[:200])
@@ -156,7 +156,7 @@ class Desk:
         self._cast(opening)
         for id in opening.nonces:
             if (file := self._statement_file(id)).exists():
-                self.statements[id] = Signed.model_validate(read_json(file))
+                self.statements[id] = SignedPaper.model_validate(read_json(file))
 
     def _statement_file(self, id: str) -> Path:
         return self._home / f"statement-{safe_name(id)}.json"

@@ -36,7 +36,7 @@ from peerwatt.protocol._bus.server import BusServer
 from peerwatt.protocol._bus.switch import Switch
 from peerwatt.protocol._keys import Identity
 from peerwatt.protocol._program import Part, Violation
-from peerwatt.protocol._record import BUS, Event, Report
+from peerwatt.protocol._record import BUS, Event, Reporter
 from peerwatt.protocol._sockets import ListenError, Sockets
 from peerwatt.readers._series import parse_zone
 from peerwatt.scenario._market.schema import MANAGER_ID, SUPERVISOR_ID
@@ -77,7 +77,7 @@ def host(
     wait_s = seconds_to_close(market, datetime.now()) if wait_s is None else wait_s
 
     async def serve() -> dict[str, Any]:
-        sockets = Sockets(identity, Report(HOST), 1)
+        sockets = Sockets(identity, Reporter(HOST), 1)
         with ExitStack() as stack:
             stack.callback(sockets.close)
             return await _Host(sockets, market, day, options, stack, on_event).serve(listen, wait_s)

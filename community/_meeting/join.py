@@ -15,7 +15,7 @@ from peerwatt.community._files.market import MARKET_FILE, PublicMarket, differin
 from peerwatt.community._files.sides import OWNER_FILE, load_market, load_owner, member_of
 from peerwatt.community._meeting.premises import Options, own_identity, patience, premises, provide
 from peerwatt.community._results.member import member_outcome, statement_of
-from peerwatt.community._results.papers import PAPERS, Admission, MemberPapers, Receipt, Signed
+from peerwatt.community._results.papers import PAPERS, Admission, MemberPapers, Receipt, SignedPaper
 from peerwatt.coordinator._market.stopping import market_terms
 from peerwatt.deploy._events import participant_folder
 from peerwatt.deploy._files import NODE, RECORD, SECRET, Participant, RecordFile, read_stored, write_whole
@@ -85,7 +85,7 @@ class Joining:
         stored, resumes = self._home / _ADMISSION, (self._home / _ADMISSION).exists()
         if not resumes:
             write_json(stored, self._join(wait_s).plain())
-        signed = Signed.model_validate(read_json(stored))
+        signed = SignedPaper.model_validate(read_json(stored))
         admission = Admission.model_validate(signed.body)
         run_id = admission.opening.run_id
         own = load_scenario(self._options.out / SCENARIO)
@@ -101,7 +101,7 @@ class Joining:
     def _ask(self, question: Message, patience_s: float | None = None) -> Message:
         return ask(self._host, self._identity, question, patience_s or patience(self._market).start_s)
 
-    def _join(self, wait_s: float) -> Signed:
+    def _join(self, wait_s: float) -> SignedPaper:
         self._on_event({"event": "dialling", "participant": self._id, "address": self._host.address})
         try:
             day = self._ask({"ask": "hello"}, wait_s).get("day")
@@ -122,7 +122,7 @@ class Joining:
             message = f"the copy that {self._id} holds differs from the host's in {keys}"
             raise InputError(Problem(str(self._folder / MARKET_FILE), "", message, _NEW_COPY))
         try:
-            signed = Signed.model_validate(answer)
+            signed = SignedPaper.model_validate(answer)
             opening = Admission.model_validate(signed.body).opening
             admission = Admission.opened(signed, opening.run_id, self._host.public_key)
             wrong = list(_departures(admission, self._market, self._id, nonce))
@@ -165,10 +165,10 @@ class Joining:
         participant = Participant.load(self._home, self._options.key or self._folder / SECRET)
         return run_standalone(participant, self._home, self._on_event).record()
 
-    def _receipt(self, statement: Signed, run_id: str) -> tuple[Signed | None, Receipt | None]:
+    def _receipt(self, statement: SignedPaper, run_id: str) -> tuple[SignedPaper | None, Receipt | None]:
         with suppress(Unanswered, ValueError):
             self._ask({"ask": "statement", **statement.plain()})
-            signed = Signed.model_validate(self._ask({"ask": "receipt", "run_id": run_id}))
+            signed = SignedPaper.model_validate(self._ask({"ask": "receipt", "run_id": run_id}))
             return signed, Receipt.opened(signed, run_id, self._host.public_key)
         return None, None
 

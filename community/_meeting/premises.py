@@ -12,7 +12,15 @@ from pathlib import Path
 from peerwatt.community._files.market import MARKET_FILE, PublicMarket, is_address
 from peerwatt.community._results.papers import Opening
 from peerwatt.deploy._events import PARTICIPANTS
-from peerwatt.deploy._files import ROSTER, SECRET, Bus, RosterFile, read_identity, write_node, write_stored
+from peerwatt.deploy._files import (
+    ROSTER,
+    SECRET,
+    BusPeer,
+    RosterFile,
+    read_identity,
+    write_node,
+    write_stored,
+)
 from peerwatt.deploy._plan import check_faults, patience_of, set_up
 from peerwatt.outcome._folder import SUMMARY, UNFINISHED, holding
 from peerwatt.outcome._write import Conditions, claim_for
@@ -95,4 +103,4 @@ def provide(
     setup = set_up(part, opening.run_id, patience(market), options.seed, options.parsed_faults(market))
     home.mkdir(mode=0o700, parents=True, exist_ok=True)
     write_stored(home / ROSTER, RosterFile(run_id=opening.run_id, public_keys=opening.keys))
-    write_node(home, setup, opening.keys, Bus(id=BUS, address=address, public_key=opening.host_key))
+    write_node(home, setup, opening.keys, BusPeer(id=BUS, address=address, public_key=opening.host_key))

@@ -16,7 +16,7 @@ from peerwatt.community._results.papers import (
     HostPapers,
     Minutes,
     Opening,
-    Signed,
+    SignedPaper,
     Statement,
     is_signed,
     mirrored,
@@ -39,7 +39,7 @@ def public_output(output: AgentOutput) -> AgentOutput:
     return AgentOutput(**fields | {"unrest": min(output.unrest, 1e30)})
 
 
-def read_statement(signed: Signed, id: str, opening: Opening, intervals: int) -> Statement:
+def read_statement(signed: SignedPaper, id: str, opening: Opening, intervals: int) -> Statement:
     """Raises `ValueError` if it is not this member's, or could not be an honest one."""
     statement = Statement.opened(signed, opening.run_id, opening.keys[id])
     output = statement.output or AgentOutput(status="")

@@ -21,7 +21,7 @@ PAPERS = "papers.json"
 _MODULUS, _UNIT = 2**128, 1e-9
 
 
-class Signed(Record):
+class SignedPaper(Record):
     body: dict[str, Any]
     signature: str
 
@@ -30,13 +30,13 @@ class Paper(Record):
     model_config = ConfigDict(allow_inf_nan=False)
     kind: ClassVar[bytes]
 
-    def signed(self, run_id: str, identity: Identity) -> Signed:
+    def signed(self, run_id: str, identity: Identity) -> SignedPaper:
         body = json_data(self.plain())
         signature = RunNotary(run_id, identity, lambda _: None).sign(self.kind + canonical(body))
-        return Signed(body=body, signature=signature.hex())
+        return SignedPaper(body=body, signature=signature.hex())
 
     @classmethod
-    def opened(cls, signed: Signed, run_id: str, key: str) -> Self:
+    def opened(cls, signed: SignedPaper, run_id: str, key: str) -> Self:
         """Raises `ValueError` unless the holder of this key signed it in this run."""
         if not verify_signature(
             run_id, key, cls.kind + canonical(signed.body), bytes.fromhex(signed.signature)
@@ -125,15 +125,15 @@ class Receipt(Paper):
 class HostPapers(Record):
     format_version: Literal[1]
     opening: Opening
-    statements: dict[str, Signed]
-    minutes: Signed
+    statements: dict[str, SignedPaper]
+    minutes: SignedPaper
 
 
 class MemberPapers(Record):
     format_version: Literal[1]
-    admission: Signed
-    statement: Signed
-    receipt: Signed | None
+    admission: SignedPaper
+    statement: SignedPaper
+    receipt: SignedPaper | None
 
 
 def is_signed(trade: SignedTrade, holder: str, partner: str, opening: Opening) -> bool:

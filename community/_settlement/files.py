@@ -15,7 +15,7 @@ from peerwatt._report.blocks import Page
 from peerwatt._report.render import render
 from peerwatt.community._settlement.day import ITEMS
 from peerwatt.community._settlement.pages import overview_page, statement_page
-from peerwatt.community._settlement.settle import Settlement, Statement
+from peerwatt.community._settlement.settle import Invoice, Settlement
 from peerwatt.outcome._clock import clock
 from peerwatt.outcome._files import damaged, read_json, replacing, write_json, write_table
 from peerwatt.outcome._market.tables import network_table
@@ -67,13 +67,13 @@ def _earlier(newest_first: Sequence[Path], runs: Sequence[str]) -> tuple[str | N
     return None, {}
 
 
-def _cents(statement: Statement, earlier: Mapping[str, int]) -> dict[str, int | None]:
+def _cents(statement: Invoice, earlier: Mapping[str, int]) -> dict[str, int | None]:
     before = earlier.get(statement.member)
     change = None if before is None else statement.cents["to_pay"] - before
     return {**statement.cents, "earlier": before, "difference": change}
 
 
-def _entry(statement: Statement, amounts: Mapping[str, Any]) -> dict[str, Any]:
+def _entry(statement: Invoice, amounts: Mapping[str, Any]) -> dict[str, Any]:
     shortfall, surplus = statement.kwh
     return {
         "agent": statement.member,
@@ -151,7 +151,7 @@ def _books(settlement: Settlement) -> Iterator[Sequence[Any]]:
             yield day.label, party, party, *[None] * len(ITEMS), _decimal(-cents)
 
 
-def _intervals(statement: Statement) -> Table:
+def _intervals(statement: Invoice) -> Table:
     rows = []
     for day, own in zip(statement.days, statement.deviations, strict=True):
         unread, horizon = 0 * own.metered_kw, day.clearing.scenario.horizon

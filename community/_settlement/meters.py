@@ -15,7 +15,7 @@ from peerwatt.protocol._program import Floats
 from peerwatt.readers._exports import read_export, side_of
 from peerwatt.readers._references import Reference, SeriesTable
 from peerwatt.readers._series import SeriesReader, parse_zone
-from peerwatt.readers._tables import Table, read_table
+from peerwatt.readers._tables import InputTable, read_table
 from peerwatt.readers._tables.table import loose
 from peerwatt.readers._tables.times import TIME_NAMES, Clock, read_times
 from peerwatt.readers._text import refusal
@@ -176,7 +176,7 @@ def _table(path: Path, members: Sequence[str], notes: list[str]) -> dict[str, An
     return {"series": {"file": path.name, "first_row": 1 if untimed else None}, "meter": meters}
 
 
-def _by_columns(table: Table, members: Sequence[str], notes: list[str]) -> Iterator[dict[str, Any]]:
+def _by_columns(table: InputTable, members: Sequence[str], notes: list[str]) -> Iterator[dict[str, Any]]:
     """A column has its member's name, and perhaps a direction and a unit. By default it counts a draw."""
     meters: dict[str, dict[str, Any]] = {}
     for column in table.columns:
@@ -193,7 +193,7 @@ def _by_columns(table: Table, members: Sequence[str], notes: list[str]) -> Itera
     return iter(meters.values())
 
 
-def _by_rows(table: Table, whose: str, members: Sequence[str]) -> Iterator[dict[str, Any]]:
+def _by_rows(table: InputTable, whose: str, members: Sequence[str]) -> Iterator[dict[str, Any]]:
     """`p_kw` is an injection, as in a result's `schedule.csv`."""
     sides = {name: side for name in table.columns if (side := side_of(name))}
     sides = {_INJECTION: "fed"} if table.has(_INJECTION) else sides

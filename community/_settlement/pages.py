@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator, Mapping
 
-from peerwatt._report.blocks import Answer, Block, Card, Cell, Listing, Number, Page, Section
+from peerwatt._report.blocks import Answer, Block, Card, Cell, Chapter, Listing, Number, Page
 from peerwatt._report.numbers import amount, cell, percent
 from peerwatt.community._settlement.day import ITEMS
-from peerwatt.community._settlement.settle import Settlement, Statement
+from peerwatt.community._settlement.settle import Invoice, Settlement
 from peerwatt.schema._wording import listing
 
 _HEADINGS = ("Market bill", "Imbalance", "Metered charges", "To pay")
@@ -23,7 +23,7 @@ def _period(settlement: Settlement) -> str:
     return " to ".join(dict.fromkeys((settlement.days[0].label, settlement.days[-1].label)))
 
 
-def statement_page(settlement: Settlement, statement: Statement, number: int, earlier: int | None) -> Page:
+def statement_page(settlement: Settlement, statement: Invoice, number: int, earlier: int | None) -> Page:
     """`earlier` is what the statement before this one came to."""
     currency, to_pay, (short, over) = settlement.scenario.currency, statement.cents["to_pay"], statement.kwh
     cards = [
@@ -62,7 +62,7 @@ def statement_page(settlement: Settlement, statement: Statement, number: int, ea
         subtitle=f"{settlement.scenario.name}, {_period(settlement)}",
         answers=[Answer(cards, notes)],
         sections=[
-            Section(f"In {currency}", [Listing("", ("Day", *_HEADINGS), rows, _EXPLAINED + apart, wide=True)])
+            Chapter(f"In {currency}", [Listing("", ("Day", *_HEADINGS), rows, _EXPLAINED + apart, wide=True)])
         ],
         facts=[f"settlement {number}"],
     )
@@ -101,7 +101,7 @@ def overview_page(settlement: Settlement, number: int, earlier: Mapping[str, int
         title=f"Settlement of {settlement.scenario.name}",
         subtitle=_period(settlement),
         answers=[Answer(cards, notes)],
-        sections=[Section(f"In {settlement.scenario.currency}", list(_books(settlement, earlier)))],
+        sections=[Chapter(f"In {settlement.scenario.currency}", list(_books(settlement, earlier)))],
         facts=[f"settlement {number}", settlement.meters.name],
     )
 

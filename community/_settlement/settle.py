@@ -26,7 +26,7 @@ _REVERSED = 0.25
 
 
 @dataclass(frozen=True)
-class Statement:
+class Invoice:
     """One member's, over all the days in which it took part."""
 
     member: str
@@ -73,9 +73,9 @@ class Settlement:
     notes: Sequence[str]
 
     @cached_property
-    def statements(self) -> list[Statement]:
+    def statements(self) -> list[Invoice]:
         members = dict.fromkeys(id for day in self.days for id in day.deviations)
-        return [Statement(id, [day for day in self.days if id in day.deviations]) for id in members]
+        return [Invoice(id, [day for day in self.days if id in day.deviations]) for id in members]
 
     @property
     def scenario(self) -> MarketScenario:

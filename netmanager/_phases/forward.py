@@ -16,7 +16,7 @@ from scipy.optimize import nnls
 
 from peerwatt.netmanager._phases.book import Band, deviation, rounding_kw
 from peerwatt.netmanager._phases.mix import Mix, Offers, beyond
-from peerwatt.netmanager._phases.search import Limits
+from peerwatt.netmanager._phases.search import SearchLimits
 from peerwatt.protocol._phases.messages import Lead
 from peerwatt.protocol._program import Floats
 
@@ -39,7 +39,7 @@ class Proposal:
 
 
 class Forward:
-    def __init__(self, requests_kw: Floats, band: Band, limits: Limits, agents: int) -> None:
+    def __init__(self, requests_kw: Floats, band: Band, limits: SearchLimits, agents: int) -> None:
         self._requests_kw, self._band, self._limits = requests_kw, band, limits
         self._kw = float(np.sqrt(np.mean(deviation(requests_kw) ** 2)))
         self._base = limits.price * np.sqrt(agents) / self._kw / 2

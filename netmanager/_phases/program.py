@@ -17,7 +17,7 @@ import numpy as np
 
 from peerwatt.netmanager._phases.book import Band, Book, Choice, rounding_kw
 from peerwatt.netmanager._phases.forward import Forward, Proposal, Search
-from peerwatt.netmanager._phases.search import Limits, cutting_plane, fixed_step
+from peerwatt.netmanager._phases.search import SearchLimits, cutting_plane, fixed_step
 from peerwatt.protocol._fields import pack_floats, read, read_floats
 from peerwatt.protocol._phases.messages import (
     LEDGER_VERSION,
@@ -69,7 +69,7 @@ class _Operator:
         self._settings = settings = brief.balancing
         self._band = Band(settings.kappa, settings.band_kw)
         cap = settings.max_signal or _CAP_IN_PRICES * brief.price_scale
-        self._limits = Limits(min(brief.price_scale, cap), cap, settings.max_rounds, settings.tolerance)
+        self._limits = SearchLimits(min(brief.price_scale, cap), cap, settings.max_rounds, settings.tolerance)
         self._names: list[str] = list(context.peers)
         self._schedules = np.array([brief.nominated_kw[name] for name in self._names])
         """[agents, intervals, phases]"""

@@ -20,7 +20,7 @@ _LAST_ROUNDS = 4
 
 
 @dataclass(frozen=True)
-class Limits:
+class SearchLimits:
     price: float
     """A typical price: where the search starts to look."""
     cap: float
@@ -28,7 +28,7 @@ class Limits:
     tolerance: float
 
 
-def fixed_step(book: Book, limits: Limits, step: float) -> Iterator[Floats]:
+def fixed_step(book: Book, limits: SearchLimits, step: float) -> Iterator[Floats]:
     """(1c): each signal moves by the step times its phase's shortfall from the mean."""
     if not book.choices:
         yield np.zeros(3)
@@ -36,7 +36,7 @@ def fixed_step(book: Book, limits: Limits, step: float) -> Iterator[Floats]:
         yield _capped(book.signals[-1] - step * deviation(book.offered_kw[-1]), limits.cap)
 
 
-def cutting_plane(book: Book, limits: Limits) -> Iterator[Floats]:
+def cutting_plane(book: Book, limits: SearchLimits) -> Iterator[Floats]:
     """Where no signal balances, a second search finds the lowest signal that comes as near."""
     if not book.choices:
         yield np.zeros(3)
@@ -48,7 +48,7 @@ def cutting_plane(book: Book, limits: Limits) -> Iterator[Floats]:
 class _Search:
     """Looks for the lowest signal at which no phase is more than `allowed_kw` outside the band."""
 
-    def __init__(self, book: Book, limits: Limits, allowed_kw: float) -> None:
+    def __init__(self, book: Book, limits: SearchLimits, allowed_kw: float) -> None:
         self._book, self._limits, self._allowed_kw = book, limits, allowed_kw
         self._centre = book.signals[-1]
 

@@ -8,7 +8,7 @@ from peerwatt.protocol._bus.envelopes import URGENT, Posting, in_envelopes, read
 from peerwatt.protocol._bus.seals import Seals
 from peerwatt.protocol._node import Effects, Node
 from peerwatt.protocol._program import Violation
-from peerwatt.protocol._sockets import NOW, QUEUE, Contact, Line, Sockets, readable
+from peerwatt.protocol._sockets import NOW, QUEUE, Contact, Dialler, Sockets, readable
 
 _PULSES = 4
 """In each span of the patience."""
@@ -25,7 +25,7 @@ class BusClient:
 
     def open(self, wake: Callable[[], None]) -> None:
         self._sockets.wake = wake
-        self._line = Line(self._sockets, zmq.DEALER, self._name, self._bus, self._patience_s)
+        self._line = Dialler(self._sockets, zmq.DEALER, self._name, self._bus, self._patience_s)
         self._pulse = self._sockets.loop.call_later(self._patience_s / _PULSES, self._beat)
 
     def _beat(self) -> None:

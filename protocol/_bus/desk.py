@@ -12,8 +12,8 @@ import zmq
 
 from peerwatt.protocol._keys import Identity
 from peerwatt.protocol._program import Violation
-from peerwatt.protocol._record import Report
-from peerwatt.protocol._sockets import NOW, Contact, Line, Sockets, readable
+from peerwatt.protocol._record import Reporter
+from peerwatt.protocol._sockets import NOW, Contact, Dialler, Sockets, readable
 
 MARK = b"desk1"
 """No envelope begins so."""
@@ -47,9 +47,9 @@ def ask(host: Contact, identity: Identity, question: Message, patience_s: float)
 
 
 async def _ask(host: Contact, identity: Identity, question: bytes, patience_s: float) -> Message:
-    sockets, stirred = Sockets(identity, Report(""), 1), asyncio.Event()
+    sockets, stirred = Sockets(identity, Reporter(""), 1), asyncio.Event()
     sockets.wake, loop = stirred.set, sockets.loop
-    line = Line(sockets, zmq.DEALER, "the host", host, patience_s)
+    line = Dialler(sockets, zmq.DEALER, "the host", host, patience_s)
     heard_at = ask_at = loop.time()
     try:
         while loop.time() < heard_at + patience_s:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from peerwatt.feeder._model import Feeder
 from peerwatt.readers._networks.pair import read_pair, table_file, write_feeder
-from peerwatt.readers._networks.reading import Reading
+from peerwatt.readers._networks.reading import Imported
 from peerwatt.schema._errors import InputError, Problem
 
 __all__ = ["read_feeder", "read_network", "write_feeder"]
@@ -21,16 +21,16 @@ def read_feeder(path: Path | str) -> Feeder:
     return read_network(path).feeder
 
 
-def read_network(path: Path | str) -> Reading:
+def read_network(path: Path | str) -> Imported:
     """The same, with the source tool's power flow and the file's bus names where there are any."""
     path = Path(path)
     try:
         if not path.exists():
             raise InputError(Problem(str(path), "", "there is no such file or folder", _FORMATS))
         if path.suffix.lower() in _READERS and not path.is_dir():
-            reading: Reading = import_module(f"{__name__}.{_READERS[path.suffix.lower()]}").read(path)
+            reading: Imported = import_module(f"{__name__}.{_READERS[path.suffix.lower()]}").read(path)
             return reading
-        return Reading(feeder=_read_folder(path) if path.is_dir() else _read_tables(path))
+        return Imported(feeder=_read_folder(path) if path.is_dir() else _read_tables(path))
     except OSError as error:
         raise InputError(Problem(str(path), "", f"cannot be read: {error.strerror or error}")) from None
 

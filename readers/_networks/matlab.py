@@ -40,7 +40,7 @@ class Unknown:
         return InputError(Problem(str(path), f"line {self.line}", self.cause, _REMEDY))
 
 
-class Script:
+class MatlabScript:
     """`constants` gives, for a function such as idx_bus, the names and values that it returns."""
 
     def __init__(self, path: Path, text: str, constants: Mapping[str, Mapping[str, int]]) -> None:

@@ -68,7 +68,7 @@ def evaluate(text: str, variables: Mapping[str, Any]) -> Matrix:
     if (table := _plain_table(text)) is not None:
         return table
     with _guarded(text):
-        parser = _Parser(text, variables)
+        parser = _Evaluator(text, variables)
         value = parser.expression()
         parser.expect("")
         return value
@@ -77,7 +77,7 @@ def evaluate(text: str, variables: Mapping[str, Any]) -> Matrix:
 def assign(name: str, index: str, value: Matrix, variables: Mapping[str, Any]) -> Matrix:
     """The matrix `name` after `name(index) = value`."""
     with _guarded(name + index):
-        parser = _Parser(index.strip(), variables)
+        parser = _Evaluator(index.strip(), variables)
         matrix = parser.variable(name).astype(float)
         rows, columns = parser.places(matrix)
         parser.expect("")
@@ -126,7 +126,7 @@ def _matrix(value: Any) -> Matrix:
     return matrix if matrix.dtype == bool else matrix.astype(float, copy=False)
 
 
-class _Parser:
+class _Evaluator:
     """Evaluates as it parses, by precedence climbing."""
 
     def __init__(self, text: str, variables: Mapping[str, Any]) -> None:

@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from peerwatt.readers._networks.draft import Draft, check_size, read_script
-from peerwatt.readers._networks.matlab import Script, Unknown
+from peerwatt.readers._networks.matlab import MatlabScript, Unknown
 from peerwatt.readers._networks.matlab_expression import Matrix
 from peerwatt.readers._networks.nominal import solve
-from peerwatt.readers._networks.reading import Reading, Reference
+from peerwatt.readers._networks.reading import Imported, SourceFlow
 from peerwatt.readers._text import refusal
 from peerwatt.schema._errors import InputError, Problem
 
@@ -39,8 +39,8 @@ _COLUMNS = {"baseMVA": 1, "bus": 10, "gen": 8, "branch": 11}
 _NO_KV = 1.0
 
 
-def read(path: Path) -> Reading:
-    script = Script(path, read_script(path), _CONSTANTS)
+def read(path: Path) -> Imported:
+    script = MatlabScript(path, read_script(path), _CONSTANTS)
     prefix = "" if len(script.outputs) > 1 else f"{next(iter(script.outputs), 'mpc')}."
     base, bus, gen, branch = (_table(script, prefix, name) for name in _COLUMNS)
     check_size(path, len(bus))
@@ -54,10 +54,10 @@ def read(path: Path) -> Reading:
     known = (*_COLUMNS, "version")
     unread = [n.removeprefix(prefix) for n in script.variables if prefix and n.startswith(prefix)]
     draft.note("Did not read {}.", "field", [name for name in unread if name not in known])
-    return _settle(draft, held, start) if held else Reading(feeder=draft.finish())
+    return _solve_pv_buses(draft, held, start) if held else Imported(feeder=draft.finish())
 
 
-def _table(script: Script, prefix: str, name: str) -> Matrix:
+def _table(script: MatlabScript, prefix: str, name: str) -> Matrix:
     value = script.variables.get(prefix + name, script.variables.get(prefix[:-1]))
     if isinstance(value, Unknown):
         raise value.error(script.path)
@@ -147,7 +147,7 @@ def _add_generators(
     return held
 
 
-def _settle(draft: Draft, held: dict[str, float], start: dict[str, complex]) -> Reading:
+def _solve_pv_buses(draft: Draft, held: dict[str, float], start: dict[str, complex]) -> Imported:
     """Give each PV bus the reactive power with which it holds its voltage at nominal load."""
     feeder = draft.finish()
     held = {name: voltage for name, voltage in held.items() if name in feeder.index}
@@ -160,10 +160,10 @@ def _settle(draft: Draft, held: dict[str, float], start: dict[str, complex]) -> 
         draft.generation[name] = complex(draft.generation[name].real, kvar)
     template = "Voltage control at {} became the fixed reactive power that it needs at nominal load."
     draft.note(template, "bus", list(held))
-    reference = Reference(
+    reference = SourceFlow(
         tool="the case with its PV buses",
         voltage_pu=solution.voltage_pu,
         loss_kw=solution.loss_kw,
         tolerance_pu=0.0005,
     )
-    return Reading(feeder=draft.finish(), reference=reference)
+    return Imported(feeder=draft.finish(), reference=reference)

@@ -1,4 +1,4 @@
-"""A reader's own power flow at nominal load, to settle voltage-controlled buses and to check its work.
+"""A reader's own power flow at nominal load, to solve for voltage-controlled buses and to check its work.
 
 It solves the same per-unit model as runs do. Their solver cannot hold a bus's voltage, nor take a start.
 """
@@ -15,7 +15,7 @@ from scipy.sparse.linalg import splu
 from peerwatt.feeder._branches import Branches
 from peerwatt.feeder._checks import adjacency, reach
 from peerwatt.feeder._model import Feeder
-from peerwatt.readers._networks.reading import Reading, Reference
+from peerwatt.readers._networks.reading import Imported, SourceFlow
 from peerwatt.readers._text import refusal
 
 _LAST_STEP_PU = 1e-6
@@ -93,7 +93,7 @@ def _flat_start(feeder: Feeder) -> dict[str, complex]:
     return voltage
 
 
-def compared(path: Path, feeder: Feeder, reference: Reference, solution: Nominal | None) -> Reading:
+def compared(path: Path, feeder: Feeder, reference: SourceFlow, solution: Nominal | None) -> Imported:
     """The feeder with a note on how far it is from the source tool. One that is far off is refused."""
     tool, remedy = reference.tool, "The model holds something that a balanced equivalent cannot stand for"
     if solution is None:
@@ -108,4 +108,4 @@ def compared(path: Path, feeder: Feeder, reference: Reference, solution: Nominal
         note = f"WARNING: at bus {bus} the voltage is {distance:.4f} pu from {tool}'s. The loss is {losses}."
     else:
         note = f"Checked against {tool}: voltages agree within {distance + 5e-6:.5f} pu; loss {losses}."
-    return Reading(feeder=feeder.model_copy(update={"notes": (*feeder.notes, note)}), reference=reference)
+    return Imported(feeder=feeder.model_copy(update={"notes": (*feeder.notes, note)}), reference=reference)

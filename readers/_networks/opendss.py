@@ -13,7 +13,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from peerwatt.readers._networks.draft import missing_extra
-from peerwatt.readers._networks.reading import Reading
+from peerwatt.readers._networks.reading import Imported
 from peerwatt.readers._text import refusal
 from peerwatt.schema._errors import InputError, Problem
 
@@ -21,7 +21,7 @@ _PATIENCE_S = 600
 _ANSWER = "answer.json"
 
 
-def read(path: Path) -> Reading:
+def read(path: Path) -> Imported:
     if find_spec("dss") is None:
         raise missing_extra(path, "opendss")
     with tempfile.TemporaryDirectory(prefix="peerwatt-") as folder:
@@ -38,7 +38,7 @@ def read(path: Path) -> Reading:
         answer = json.loads((Path(folder) / _ANSWER).read_bytes())
     if "problems" in answer:
         raise InputError(Problem(**problem) for problem in answer["problems"])
-    return Reading.model_validate(answer)
+    return Imported.model_validate(answer)
 
 
 def _serve(path: Path) -> None:

@@ -16,7 +16,7 @@ from peerwatt.readers._networks.nominal import compared, solve
 from peerwatt.readers._networks.opendss_circuit import Circuit, Passive
 from peerwatt.readers._networks.opendss_phases import Phases, shares
 from peerwatt.readers._networks.opendss_script import Script, complaint
-from peerwatt.readers._networks.reading import Reading, Reference
+from peerwatt.readers._networks.reading import Imported, SourceFlow
 from peerwatt.readers._text import refusal
 
 _TOLERANCE_PU = 0.01
@@ -32,7 +32,7 @@ _SKIPPED = {
 }
 
 
-def equivalent(path: Path) -> Reading:
+def equivalent(path: Path) -> Imported:
     try:
         script = Script(path)
         circuit = Circuit(path, script)
@@ -159,12 +159,12 @@ class _Equivalent:
         if not circuit.controls_rest:
             draft.notes.append("The controls did not come to rest, and were stopped where they stood.")
 
-    def checked(self) -> Reading:
+    def checked(self) -> Imported:
         """Loads take their nominal power, unless only what they draw in OpenDSS comes near its voltages."""
         voltages = {bus: abs(voltage) for bus, voltage in self._solved.items()}
         # A positive sequence needs three phases.
         three = {bus: voltage for bus, voltage in voltages.items() if len(self._patterns[bus]) == 3}
-        reference = Reference(
+        reference = SourceFlow(
             tool="OpenDSS",
             voltage_pu=three or voltages,
             loss_kw=self._circuit.loss_kw,

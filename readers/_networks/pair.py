@@ -10,7 +10,7 @@ from typing import Any
 
 from peerwatt.feeder._checks import flaws, listed
 from peerwatt.feeder._model import Bus, Feeder, Line
-from peerwatt.readers._tables import Table, read_table
+from peerwatt.readers._tables import InputTable, read_table
 from peerwatt.readers._text import read_text
 from peerwatt.schema._errors import InputError, Problem
 from peerwatt.schema._limits import MAX_BUSES
@@ -76,8 +76,8 @@ def read_pair(buses_file: Path, lines_file: Path) -> Feeder:
     )
 
 
-def _open(files: dict[str, Path], *, sheets: bool) -> dict[str, Table]:
-    tables: dict[str, Table] = {}
+def _open(files: dict[str, Path], *, sheets: bool) -> dict[str, InputTable]:
+    tables: dict[str, InputTable] = {}
     problems: list[Problem] = []
     for kind, file in files.items():
         try:
@@ -89,7 +89,7 @@ def _open(files: dict[str, Path], *, sheets: bool) -> dict[str, Table]:
     return tables
 
 
-def _strange_columns(table: Table, kind: str, file: Path, notes: list[str]) -> Iterator[Problem]:
+def _strange_columns(table: InputTable, kind: str, file: Path, notes: list[str]) -> Iterator[Problem]:
     """A near miss of an absent column would be read as zeros, so it is an error. Others are only noted."""
     absent = [name for name in _DEFAULTS[kind] if not table.has(name) and not _OF_PHASES.match(name)]
     ignored = []
@@ -106,7 +106,7 @@ def _strange_columns(table: Table, kind: str, file: Path, notes: list[str]) -> I
         notes.append(f"Ignored {listed('column', ignored)} of the {kind}.")
 
 
-def _rows(table: Table, kind: str, problems: list[Problem]) -> list[dict[str, Any]]:
+def _rows(table: InputTable, kind: str, problems: list[Problem]) -> list[dict[str, Any]]:
     """A column with bad cells is reported and gets harmless values, so that the other checks still run."""
     columns: dict[str, list[Any]] = {}
     for name, default in _DEFAULTS[kind].items():
@@ -120,7 +120,7 @@ def _rows(table: Table, kind: str, problems: list[Problem]) -> list[dict[str, An
     return [dict(zip(columns, cells, strict=True)) for cells in zip(*columns.values(), strict=True)]
 
 
-def _column(table: Table, name: str, default: Any, *, required: bool) -> list[Any]:
+def _column(table: InputTable, name: str, default: Any, *, required: bool) -> list[Any]:
     if name.endswith("bus"):
         return table.texts(name)
     if not table.has(name):
@@ -141,7 +141,7 @@ def _match_whole_numbers(bus_rows: list[dict[str, Any]], line_rows: list[dict[st
             row[column] = re.sub(r"^(\d+)[.,]0+$", r"\1", row[column])
 
 
-def _slack_problems(table: Table, file: Path, slacks: dict[int, tuple[str, Any]]) -> Iterator[Problem]:
+def _slack_problems(table: InputTable, file: Path, slacks: dict[int, tuple[str, Any]]) -> Iterator[Problem]:
     if not slacks:
         yield Problem(str(file), "is_slack", "no bus is the slack", "Write true for the substation's bus")
     for count, (row, (bus, pu)) in enumerate(slacks.items()):

@@ -18,7 +18,7 @@ from peerwatt.feeder._checks import listed
 from peerwatt.feeder._model import PHASES
 from peerwatt.readers._networks.draft import Draft, missing_extra
 from peerwatt.readers._networks.nominal import compared, solve
-from peerwatt.readers._networks.reading import Reading, Reference
+from peerwatt.readers._networks.reading import Imported, SourceFlow
 from peerwatt.readers._text import refusal
 from peerwatt.schema._errors import InputError, Problem
 
@@ -32,7 +32,7 @@ _SWITCH_PU = 1e-6
 _BUS_COLUMNS = ("bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus")
 
 
-def read(path: Path) -> Reading:
+def read(path: Path) -> Imported:
     if find_spec("pandapower") is None:
         raise missing_extra(path, "pandapower")
     with _quiet():
@@ -49,7 +49,7 @@ def read(path: Path) -> Reading:
     feeder = draft.finish()
 
     voltages = net.res_bus.vm_pu.dropna()
-    reference = Reference(
+    reference = SourceFlow(
         tool="pandapower",
         voltage_pu={str(bus): voltage for bus, voltage in voltages.items()},
         loss_kw=1000 * sum(net[f"res_{kind}"].pl_mw.sum() for kind in _BRANCHES[:-1])

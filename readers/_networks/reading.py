@@ -7,7 +7,7 @@ from pydantic import BaseModel
 from peerwatt.feeder._model import Feeder
 
 
-class Reference(BaseModel, frozen=True):
+class SourceFlow(BaseModel, frozen=True):
     """The source tool's power flow of the file as it stands."""
 
     tool: str
@@ -22,8 +22,8 @@ class Reference(BaseModel, frozen=True):
         return max(((abs(voltage_pu[bus] - self.voltage_pu[bus]), bus) for bus in shared), default=(0.0, ""))
 
 
-class Reading(BaseModel, frozen=True):
+class Imported(BaseModel, frozen=True):
     feeder: Feeder
-    reference: Reference | None = None
+    reference: SourceFlow | None = None
     names: dict[str, str] = {}
     """What the file calls a bus, where that is not its id."""

@@ -1,6 +1,6 @@
 """The one reader of tables: CSV and spreadsheets, as people save them."""
 
 from peerwatt.readers._tables.read import read_table
-from peerwatt.readers._tables.table import Table, loose
+from peerwatt.readers._tables.table import InputTable, loose
 
-__all__ = ["Table", "loose", "read_table"]
+__all__ = ["InputTable", "loose", "read_table"]

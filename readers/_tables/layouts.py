@@ -8,7 +8,7 @@ from datetime import UTC, datetime, timedelta, tzinfo
 from itertools import pairwise
 
 from peerwatt.readers._tables.stamps import clock_columns
-from peerwatt.readers._tables.table import SEPARATOR, Table, loose
+from peerwatt.readers._tables.table import SEPARATOR, InputTable, loose
 from peerwatt.schema._errors import InputError, Problem
 from peerwatt.schema._wording import listing, show
 
@@ -20,7 +20,7 @@ _COUNTERS = re.compile(
 )
 
 
-def where(table: Table, wanted: Mapping[str, str]) -> Table:
+def where(table: InputTable, wanted: Mapping[str, str]) -> InputTable:
     """The rows whose cell is the value or, if there is none, has its words. A row of units stays."""
     rows: set[int] | None = None
     for column, value in wanted.items():
@@ -46,7 +46,7 @@ def _words(cell: str) -> str:
     return " ".join(["", *re.findall(r"[^\W_]+", cell.casefold()), ""])
 
 
-def telling_apart(table: Table, one: int, other: int, time: str) -> str:
+def telling_apart(table: InputTable, one: int, other: int, time: str) -> str:
     """The remedy for two rows of the same time, if a column of a few words or ids tells them apart."""
     for at, name in enumerate(table.columns[:100]):
         cells = table.cells(at, max(one, other) + 1)
@@ -62,8 +62,8 @@ def telling_apart(table: Table, one: int, other: int, time: str) -> str:
 
 
 def by_day(
-    table: Table, rows: Sequence[int], days: Sequence[datetime], zone: tzinfo | None
-) -> tuple[Table, list[datetime]] | None:
+    table: InputTable, rows: Sequence[int], days: Sequence[datetime], zone: tzinfo | None
+) -> tuple[InputTable, list[datetime]] | None:
     """One row a day as one row for each time, with the start of each. None for any other layout."""
     columns = clock_columns(table.columns)
     if not columns or any(day.hour or day.minute for day in days):
@@ -110,7 +110,7 @@ def by_day(
 
 
 def by_number(
-    table: Table, rows: Sequence[int], days: Sequence[datetime], zone: tzinfo | None
+    table: InputTable, rows: Sequence[int], days: Sequence[datetime], zone: tzinfo | None
 ) -> list[datetime] | None:
     """The starts of rows that have a date and the number of an hour or a period. None for other layouts."""
     at = next((at for at, name in enumerate(table.columns) if _COUNTERS.fullmatch(loose(name))), None)

@@ -9,7 +9,7 @@ import re
 from datetime import datetime, timedelta, timezone
 from pathlib import Path
 
-from peerwatt.readers._tables.table import SEPARATOR, Table
+from peerwatt.readers._tables.table import SEPARATOR, InputTable
 from peerwatt.schema._errors import InputError, Problem
 
 _MARKET_TIME = timezone(timedelta(hours=10))
@@ -23,7 +23,7 @@ def is_nem12(text: str) -> bool:
     return bool(_OPENING.search(text[:2000]))
 
 
-def read_nem12(text: str, path: Path) -> Table:
+def read_nem12(text: str, path: Path) -> InputTable:
     units: dict[str, str] = {}
     rows: dict[tuple[str, datetime], tuple[int, dict[str, str]]] = {}
     meter, channel, minutes = "", "", 0
@@ -54,4 +54,6 @@ def read_nem12(text: str, path: Path) -> Table:
         [unit, *(values.get(name, "") for _, values in rows.values())] for name, unit in units.items()
     ]
     numbers = [1, *(number for number, _ in rows.values())]
-    return Table(str(path), ("time", "NMI", *units), list(map(SEPARATOR.join, columns)), numbers, delimiter)
+    return InputTable(
+        str(path), ("time", "NMI", *units), list(map(SEPARATOR.join, columns)), numbers, delimiter
+    )

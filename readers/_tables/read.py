@@ -15,7 +15,7 @@ from typing import TypeAlias
 from peerwatt.readers._tables.nem12 import is_nem12, read_nem12
 from peerwatt.readers._tables.numbers import Mark
 from peerwatt.readers._tables.stamps import clock_columns, parse_stamp
-from peerwatt.readers._tables.table import EXACT, SEPARATOR, Table, loose
+from peerwatt.readers._tables.table import EXACT, SEPARATOR, InputTable, loose
 from peerwatt.readers._text import decode, read_bytes, refusal
 from peerwatt.schema._errors import InputError, Problem
 from peerwatt.schema._wording import listing, show
@@ -53,7 +53,7 @@ def read_table(
     encoding: str | None = None,
     decimal: Mark | None = None,
     timed: bool = False,
-) -> Table:
+) -> InputTable:
     """`expect` names the columns that must be there, and `hints` others that mark the header.
 
     `weak_hints` only break ties, since title rows hold them too. A `timed` table may be a meter's export in
@@ -77,7 +77,7 @@ def read_table(
     packed, row_numbers = _pack(reading, path, torn)
     if torn and (not timed or len(torn) > len(row_numbers) / 2):
         raise InputError(next(iter(torn.values())))
-    table = Table(
+    table = InputTable(
         file=f"{path} (sheet {show(reading.way)})" if is_sheet else str(path),
         columns=tuple(name.removesuffix(EXACT) for name in reading.header[1]),
         packed=packed,

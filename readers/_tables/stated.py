@@ -10,7 +10,7 @@ from datetime import UTC, timedelta, timezone, tzinfo
 from typing import Literal, NamedTuple, TypeAlias
 from zoneinfo import ZoneInfo
 
-from peerwatt.readers._tables.table import Table, loose
+from peerwatt.readers._tables.table import InputTable, loose
 
 Kind: TypeAlias = Literal["power", "price", "other"]
 
@@ -84,7 +84,7 @@ def _named(texts: Sequence[str], kind: Kind) -> tuple[str, ...]:
     return tuple(dict.fromkeys(unit for text in texts for unit, _ in _units(_spaced(text), kind)))
 
 
-def stated_unit(table: Table, position: int, kind: Kind, body: Sequence[int]) -> Said | None:
+def stated_unit(table: InputTable, position: int, kind: Kind, body: Sequence[int]) -> Said | None:
     """The nearest word counts: the header, a row of units, a column of them, and then lines over or under."""
     name = table.columns[position]
     if units := _named([name], kind):
@@ -116,7 +116,7 @@ def _is_said(text: str, kind: Kind) -> bool:
     )
 
 
-def _around(table: Table, name: str, kind: Kind, body: Sequence[int]) -> Said | None:
+def _around(table: InputTable, name: str, kind: Kind, body: Sequence[int]) -> Said | None:
     under = table.cells(0)[body[-1] + 1 :] if body[-1] + 1 < len(table) else []
     lines = [" ".join(row) for row in table.above]
     legend = [
@@ -139,7 +139,7 @@ def _has_figure(row: Sequence[str], cell: str) -> bool:
     return bool(re.fullmatch(r"[\d., ]+", row[max(row.index(cell) - 1, 0)]))
 
 
-def stated_zones(table: Table, position: int, body_from: int) -> list[tzinfo]:
+def stated_zones(table: InputTable, position: int, body_from: int) -> list[tzinfo]:
     """The zones that the times may be in. Two where a name such as CET leaves summer time open."""
     own = [table.columns[position], *table.cells(position, body_from)[:body_from]]
     own += [
@@ -177,5 +177,5 @@ def names_a_start(name: str) -> bool:
     return bool(_START.search(_spaced(name)))
 
 
-def says_ends(table: Table) -> bool:
+def says_ends(table: InputTable) -> bool:
     return any(_ENDS_SAID.search(cell) and not names_a_start(cell) for row in table.above for cell in row)

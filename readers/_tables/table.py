@@ -34,7 +34,7 @@ def loose(name: str) -> str:
 
 
 @dataclass(frozen=True)
-class Table:
+class InputTable:
     """Reading cells raises one `InputError` for all the bad ones. Rows count from 0, under the header."""
 
     file: str
@@ -155,7 +155,7 @@ class Table:
         )
         return {at: cells for at in probed if (cells := self.distinct(at, _REPORTED))}
 
-    def part(self, rows: Sequence[int]) -> "Table":
+    def part(self, rows: Sequence[int]) -> "InputTable":
         packed = [SEPARATOR.join([cells[row] for row in rows]) for cells in self._split]
         return replace(self, packed=packed, row_numbers=[self.row_numbers[row] for row in rows])
 

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from peerwatt.readers._tables.layouts import telling_apart
-from peerwatt.readers._tables.table import Table
+from peerwatt.readers._tables.table import InputTable
 from peerwatt.readers._tables.times import NO_TIME, Times
 from peerwatt.schema._errors import InputError, Problem
 
@@ -28,7 +28,7 @@ _CLOCK_CHANGE = 'If the clocks changed then, set horizon.timezone, such as "Euro
 
 
 @dataclass(frozen=True)
-class Window:
+class Coverage:
     """The periods under a horizon, cut into pieces that each lie in one period and one interval."""
 
     places: Integers
@@ -46,7 +46,7 @@ class Window:
 
 @dataclass(frozen=True)
 class Timeline:
-    table: Table
+    table: InputTable
     column: str | None
     """The time column. With none, the rows simply follow each other."""
     rows: Integers
@@ -57,12 +57,12 @@ class Timeline:
     times: Times | None = None
 
     @classmethod
-    def counted(cls, table: Table, step: int) -> "Timeline":
+    def counted(cls, table: InputTable, step: int) -> "Timeline":
         rows = np.arange(len(table))
         return cls(table, None, rows, rows * step, None, np.full(len(rows), step))
 
     @classmethod
-    def numbered(cls, table: Table, column: str, step: int) -> "Timeline":
+    def numbered(cls, table: InputTable, column: str, step: int) -> "Timeline":
         """Rows with no times, whose `column` holds the numbers of their intervals."""
         numbers = table.numbers(column)
         rows = np.argsort(numbers, kind="stable")
@@ -133,7 +133,7 @@ class Timeline:
         """The same time on the clock."""
         return self._at_wall(instant + self._offset_at(instant) + days * DAY)
 
-    def window(self, start: int, intervals: int, length: int, *, gaps: bool) -> Window:
+    def window(self, start: int, intervals: int, length: int, *, gaps: bool) -> Coverage:
         """Raises if the rows there have a repeat or do not reach, or have `gaps` that are not allowed."""
         end, spare = start + intervals * length, DAY * (gaps and self.column is not None)
         if start < self.first - spare or end > self.end + spare or end <= self.first or start >= self.end:
@@ -161,7 +161,7 @@ class Timeline:
             places, begins, lengths = places[used], begins[used], lengths[used]
         cuts = np.union1d(np.arange(start, end + 1, length), begins[begins > start])
         pieces = np.searchsorted(begins, cuts[:-1], side="right") - 1, (cuts[:-1] - start) // length
-        return Window(places, begins, lengths, *pieces, np.diff(cuts) / length)
+        return Coverage(places, begins, lengths, *pieces, np.diff(cuts) / length)
 
     @cached_property
     def _walls(self) -> Integers:

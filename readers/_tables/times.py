@@ -9,7 +9,7 @@ from itertools import pairwise
 from peerwatt.readers._tables.layouts import by_day, by_number
 from peerwatt.readers._tables.stamps import NO_DATE, has_open_order, parse_serial, parse_stamp
 from peerwatt.readers._tables.stated import names_a_start, names_an_end, says_ends, stated_zones, zones_in
-from peerwatt.readers._tables.table import Table, loose
+from peerwatt.readers._tables.table import InputTable, loose
 from peerwatt.schema._errors import InputError, Problem
 from peerwatt.schema._wording import show
 
@@ -21,7 +21,7 @@ NO_TIME = "Write it like 2024-06-30 14:00"
 
 @dataclass(frozen=True)
 class Times:
-    table: Table
+    table: InputTable
     """With one row for each time."""
     column: str
     rows: list[int]
@@ -49,10 +49,10 @@ class Clock:
     zone: tzinfo | None = None
     usual_zone: tzinfo | None = None
     day: date | None = None
-    """The horizon's, which may settle whether days come first."""
+    """The horizon's, which may decide whether days come first."""
 
 
-def read_times(table: Table, clock: Clock) -> Times | None:
+def read_times(table: InputTable, clock: Clock) -> Times | None:
     """None if there is no time column."""
     position = _find(table) if clock.column is None else table.position(clock.column)
     if position is None:
@@ -100,7 +100,7 @@ def read_times(table: Table, clock: Clock) -> Times | None:
 
 
 def _own_zone(
-    table: Table, positions: tuple[int, int], first: int, stamps: list[datetime], day: date | None
+    table: InputTable, positions: tuple[int, int], first: int, stamps: list[datetime], day: date | None
 ) -> tzinfo | None:
     if all(stamp.tzinfo for stamp in stamps):
         return None
@@ -118,12 +118,12 @@ def _own_zone(
     return zones[0] if zones else None
 
 
-def _probe(table: Table, position: int) -> list[datetime]:
+def _probe(table: InputTable, position: int) -> list[datetime]:
     cells = table.cells(position, _PROBED_ROWS)
     return [stamp for cell in cells if (stamp := parse_stamp(cell) or parse_stamp(cell, day_first=False))]
 
 
-def _find(table: Table) -> int | None:
+def _find(table: InputTable) -> int | None:
     """The first column of dates, else of times of day, else one named like a time that is no counter."""
     positions = range(min(len(table.columns), _PROBED_COLUMNS))
     named = [at for at in positions if loose(table.columns[at]) in TIME_NAMES]
@@ -135,7 +135,7 @@ def _find(table: Table) -> int | None:
     return _one_of(table, dated, probes) if dated else next(iter([*probes, *unread]), None)
 
 
-def _one_of(table: Table, dated: list[int], probes: dict[int, list[datetime]]) -> int:
+def _one_of(table: InputTable, dated: list[int], probes: dict[int, list[datetime]]) -> int:
     """Of several columns of dates, the start. If they differ in any other way, the user must choose."""
     names = {at: table.columns[at] for at in dated}
     moving = [at for at in dated if len(set(table.cells(at, _MOVING_ROWS))) > 1] or dated
@@ -161,7 +161,7 @@ def _is_no_counter(cell: str) -> bool:
     return parse_serial(cell) is not None or not re.fullmatch(r"\d{0,5}([.,]\d+)?", cell)
 
 
-def _with_clock(table: Table, position: int) -> tuple[list[str], int]:
+def _with_clock(table: InputTable, position: int) -> tuple[list[str], int]:
     """The column's cells, joined with those of a column of times of day if they are bare dates; and that."""
     cells = table.cells(position)
     if any(":" in cell for cell in cells[:_PROBED_ROWS]):
@@ -185,7 +185,7 @@ def _is_remark(cell: str) -> bool:
 
 
 def _parse(
-    table: Table, name: str, rows: list[int], cells: list[str], day_first: bool | None, day: date | None
+    table: InputTable, name: str, rows: list[int], cells: list[str], day_first: bool | None, day: date | None
 ) -> tuple[list[int], list[datetime], dict[int, str]]:
     """The rows that have a time, their times, and what is wrong with the others."""
     orders = [True if day_first is None else day_first]
@@ -209,7 +209,7 @@ def _parse(
 
 
 def _choose(
-    table: Table, name: str, row: int, readings: list[list[datetime]], day: date | None
+    table: InputTable, name: str, row: int, readings: list[list[datetime]], day: date | None
 ) -> list[datetime]:
     """Of day first and month first: the one whose days follow each other, else the one that holds `day`."""
     days = [sorted({stamp.date() for stamp in stamps}) for stamps in readings]

@@ -1,6 +1,6 @@
 """The report of a folder of days. Each day's own folder has a full report."""
 
-from peerwatt._report.blocks import Answer, Card, Cell, Listing, Page, Section
+from peerwatt._report.blocks import Answer, Card, Cell, Chapter, Listing, Page
 from peerwatt._report.numbers import amount, cell, counted
 from peerwatt.outcome._stored import StoredResult
 from peerwatt.schema._wording import listing
@@ -14,7 +14,7 @@ def days_page(result: StoredResult) -> Page:
         title=scenario.name or result.folder.name,
         subtitle=scenario.description,
         answers=[Answer(_cards(result), result.summary.get("warnings", ()))],
-        sections=[Section("Days", [_days(result)]), Section("Reputation", [_pairs(result)])],
+        sections=[Chapter("Days", [_days(result)]), Chapter("Reputation", [_pairs(result)])],
         facts=["Successive peer-to-peer markets", counted(result.summary["days"], "day")],
         notices=[scenario.notice] if scenario.notice else [],
     )

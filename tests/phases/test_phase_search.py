@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import linprog
 
 from peerwatt.netmanager._phases.book import Band, Book, deviation
-from peerwatt.netmanager._phases.search import Limits, cutting_plane, fixed_step
+from peerwatt.netmanager._phases.search import SearchLimits, cutting_plane, fixed_step
 
 
 class Blocks:
@@ -42,7 +42,7 @@ def random_blocks(random, count, kw=1.0, price=1.0):
 
 def negotiate(blocks, requests, kappa=0.0, *, price=0.2, rounds=60, step=None, floor_kw=0.0):
     book = Book(np.array(requests, dtype=float), Band(kappa, floor_kw), len(blocks.costs))
-    limits = Limits(price, 50 * price, rounds, 0.02)
+    limits = SearchLimits(price, 50 * price, rounds, 0.02)
     for signal in fixed_step(book, limits, step) if step else cutting_plane(book, limits):
         if len(book.choices) == rounds:
             break

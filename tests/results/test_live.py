@@ -9,7 +9,7 @@ from result_samples import TWO_AGENTS, contents, start
 
 import peerwatt
 from peerwatt._progress import Progress
-from peerwatt._report.live import Follower
+from peerwatt._report.live import Watcher
 from peerwatt._report.serve import LiveServer
 
 
@@ -32,7 +32,7 @@ def seen(follower):
 def test_the_progress_line_and_the_live_view_show_the_last_proven_gap(tmp_path):
     events = [{"event": "round", "round": 8}, {"event": "proof", "round": 7, "proven_gap": 0.0042}]
     log(tmp_path, "a", *events)
-    follower, progress = Follower(tmp_path), Progress()
+    follower, progress = Watcher(tmp_path), Progress()
     follower.look()
     for event in events:
         progress.event(event)
@@ -42,7 +42,7 @@ def test_the_progress_line_and_the_live_view_show_the_last_proven_gap(tmp_path):
 
 def test_it_follows_a_run_from_before_its_folder_exists(tmp_path):
     folder = tmp_path / "later"
-    follower = Follower(folder)
+    follower = Watcher(folder)
     assert seen(follower) == (["Not begun", "–", "–", "Nobody so far"], {})
 
     log(folder, "a", {"event": "round", "round": 1, "primal_kw": 2.0})
@@ -69,7 +69,7 @@ def test_it_follows_a_run_from_before_its_folder_exists(tmp_path):
 
 
 def test_successive_days_count_as_running_until_the_last_has_ended(tmp_path):
-    follower, states = Follower(tmp_path), set()
+    follower, states = Watcher(tmp_path), set()
 
     def look(event):
         if event["event"] == "finished":

@@ -20,7 +20,7 @@ from peerwatt.protocol._codec import DATA, MAX_FRAME_BYTES, Codec, seal
 from peerwatt.protocol._keys import Identity
 from peerwatt.protocol._node import Effects
 from peerwatt.protocol._program import Part
-from peerwatt.protocol._record import Report
+from peerwatt.protocol._record import Reporter
 from peerwatt.protocol._sockets import HARD_LIMIT_BYTES, Contact, Sockets
 from peerwatt.protocol._transport import Mesh
 from peerwatt.schema._errors import InputError
@@ -135,7 +135,7 @@ async def test_a_port_in_use_and_a_second_copy_are_clear_errors(folder):
 
 async def test_over_1023_peers_that_never_listen_neither_block_a_send_nor_the_exit(folder):
     claim_files(Part("", "", "", ("",) * 1100, {}), "ipc")
-    identity, report = Identity.generate(), Report("me")
+    identity, report = Identity.generate(), Reporter("me")
     contacts = {str(n): Contact(f"ipc://{folder}/nobody", identity.public) for n in range(1100)}
     mesh = Mesh(Sockets(identity, report, 1100), f"ipc://{folder}/me", contacts, 20, lambda key: None)
     mesh.open(lambda: None)
