@@ -1,18 +1,14 @@
 """The market beside what users would run instead. `make bench` runs it.
 
-    python benchmarks/market.py [--repeats 3] [--only ours central ...] [--disropt-env DIR]
+    python benchmarks/market.py [--repeats 3] [--only ours central ...] [--beside COMMIT] [--disropt-env DIR]
 
 Prints one JSON object of medians. Run it on an otherwise idle machine.
 """
 
 import argparse
-import compileall
-import io
 import json
 import platform
-import subprocess
 import sys
-import tarfile
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -20,6 +16,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 import tomli_w
+from commits import install
 from measure import measure, medians
 
 import peerwatt
@@ -43,7 +40,6 @@ from peerwatt.verification._market.reference import CentralMarket
 from peerwatt.scenario._load import load_scenario
 print(json.dumps({"cost": CentralMarket(load_scenario(sys.argv[1])).solve().cost}))
 """
-FIRST_RELEASE = "ef47d50"
 LOSS = "--fault loss:rate=0.2"
 VARIANTS = {
     "lossy": f"{{}} {LOSS}",
@@ -57,12 +53,12 @@ VARIANTS = {
 }
 
 
-def ours(case, *options, keep=None, check=False, python=(sys.executable,)):
+def ours(case, *options, keep=None, check=False, prefix=()):
     """One run, from command to result."""
     with tempfile.TemporaryDirectory() as scratch:
         out = keep or Path(scratch) / "out"
-        command = [*python, "-m", "peerwatt", "run", case, "--out", out, "--json", "--quiet", *options]
-        run = measure(command)
+        command = [sys.executable, "-m", "peerwatt", "run", case, "--out", out, "--json", "--quiet"]
+        run = measure([*prefix, *command, *options])
         assert run["status"] == "converged", run
         assert not run["expelled"], run
         if "--simulate" not in options:
@@ -78,20 +74,6 @@ def ours(case, *options, keep=None, check=False, python=(sys.executable,)):
             run["gap"] = verdict.figures["gap"]
     counts = run["messages"]
     return run | {"messages": counts["sent"], "bytes": counts["bytes"], "envelopes": counts.get("envelopes")}
-
-
-def first_release(folder):
-    """A command that starts Python with that commit's package, on the libraries that are installed."""
-    archive = subprocess.run(
-        ["git", "archive", FIRST_RELEASE], cwd=HERE.parent, capture_output=True, check=True
-    )
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(folder / "source", filter="data")
-    package = (folder / "source/app").rename(folder / "peerwatt")
-    for name in ("agents", "coordinator", "deploy", "netmanager", "outcome", "protocol", "scenario"):
-        (folder / "source" / name).rename(package / name)
-    compileall.compile_dir(package, quiet=1)
-    return "env", f"PYTHONPATH={folder}", sys.executable
 
 
 def script(args, optimum):
@@ -153,19 +135,20 @@ def main(args):
     found = {"case": args.case, "cores": psutil.cpu_count(), "python": platform.python_version()}
     repeats = range(args.repeats)
 
-    def repeated(name, once):
+    def repeated(name, once, suffix=""):
         runs = [once(number) for number in repeats] if name in args.only else []
         if runs:
-            found[name] = medians(runs, FIGURES)
-            print(name, found[name], file=sys.stderr)
+            found[name + suffix] = medians(runs, FIGURES)
+            print(name + suffix, found[name + suffix], file=sys.stderr)
         return runs
 
     repeated("ours", lambda number: ours(args.case, check=number == 0))
-    with tempfile.TemporaryDirectory() as folder:
-        first = partial(ours, args.case, python=first_release(Path(folder)))
-        repeated("first", lambda _: first())
-        repeated("first simulated", lambda _: first("--simulate"))
     repeated("simulated", lambda _: ours(args.case, "--simulate"))
+    if args.beside:
+        with tempfile.TemporaryDirectory() as folder:
+            earlier = partial(ours, args.case, prefix=install(args.beside, Path(folder)))
+            repeated("ours", lambda _: earlier(), f" at {args.beside}")
+            repeated("simulated", lambda _: earlier("--simulate"), f" at {args.beside}")
     for name, words in VARIANTS.items():
         repeated(name, lambda number, words=words: ours(*words.format(args.case).split(), "--seed", number))
     repeated(
@@ -183,21 +166,12 @@ def main(args):
 
 
 if __name__ == "__main__":
-    contenders = (
-        "ours",
-        "first",
-        "first simulated",
-        "simulated",
-        *VARIANTS,
-        "help",
-        "central",
-        "script",
-        "disropt",
-    )
+    contenders = ("ours", "simulated", *VARIANTS, "help", "central", "script", "disropt")
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--case", default="ieee37")
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--only", nargs="+", choices=contenders, default=contenders)
+    parser.add_argument("--beside", metavar="COMMIT", help="also time `ours` and `simulated` at this commit")
     parser.add_argument("--penalties", type=float, nargs="+", default=[0.005, 0.002, 0.015])
     parser.add_argument("--script-rounds", type=int, default=2000)
     parser.add_argument(
