@@ -32,6 +32,7 @@ nav:
       - deployment.md
       - microgrids.md
       - phases.md
+      - troubleshooting.md
       - extending.md
   - Explanations:
       - architecture.md
