@@ -19,6 +19,7 @@ import numpy as np
 
 from peerwatt.agents._market.link_step import LinkState, LinkTerms, Rows
 from peerwatt.coordinator._market.stopping import allowed_price_gap, price_level
+from peerwatt.coordinator._penalties import largest_factor, outweighs
 from peerwatt.protocol._market.trading import Terms
 from peerwatt.protocol._program import Floats, Indices
 
@@ -75,16 +76,17 @@ class Adaptive(Rows):
         self.stiffness = self._next_stiffness(trade, price, level)
         self.size = self.size + 0.6 * (np.abs(trade) - self.size)
         self.trade, self.price, self.price_move = trade, price, price - self.price
-        reach = 1 + 2 / (1 + age * age)
-        self.penalty = np.minimum(
-            np.maximum(self.wanted_penalty(level), self.penalty / reach), self.penalty * reach
-        )
+        reach = largest_factor(self.rounds, _SLOWING_ROUNDS, extra=2)
+        wanted = self.wanted_penalty(level)
+        self.penalty = np.minimum(np.maximum(wanted, self.penalty / reach), self.penalty * reach)
 
     def _next_stiffness(self, trade: Floats, price: Floats, level: Floats) -> Floats:
         stiffness, move = self.stiffness, price - self.price
         price_move, trade_move = np.abs(move), self.penalty * np.abs(trade - self.trade)
-        creeping = (price_move > 3 * trade_move + 1e-6 * level) & (move * self.price_move > 0)
-        drifting = (trade_move > 3 * price_move) & (trade_move > 2.5 * allowed_price_gap(self.terms, level))
+        creeping = outweighs(price_move, trade_move, 1e-6 * level) & (move * self.price_move > 0)
+        drifting = outweighs(trade_move, price_move) & (
+            trade_move > 2.5 * allowed_price_gap(self.terms, level)
+        )
         stiffer = np.minimum(stiffness * _STEP, _MOST_STIFFNESS)
         softer = np.maximum(stiffness / _STEP, _LEAST_STIFFNESS / _FIRMNESS[self.calm])
         eased = stiffness / np.sqrt(np.sqrt(np.sqrt(stiffness)))

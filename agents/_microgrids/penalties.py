@@ -5,6 +5,7 @@ from typing import Protocol
 import numpy as np
 
 from peerwatt.agents._microgrids.brief import V_FROM, V_TO
+from peerwatt.coordinator._penalties import largest_factor, outweighs
 from peerwatt.protocol._program import Floats
 
 _LEAST, _MOST = 1e-2, 1e6
@@ -44,8 +45,8 @@ class Stepping:
         self._rounds += 1
         if self._rounds % 3:
             return penalty
-        up = (mismatch > 3 * drift) & (mismatch > self._tolerance * self._smallness / 2)
-        down = (drift > 3 * mismatch) & (price_gaps > self._tolerance)
+        up = outweighs(mismatch, drift) & (mismatch > self._tolerance * self._smallness / 2)
+        down = outweighs(drift, mismatch) & (price_gaps > self._tolerance)
         direction = 1.0 * up - down
         self._step = np.where(direction * self._direction < 0, 1 + 0.8 * (self._step - 1), self._step)
         self._direction = np.where(direction != 0, direction, self._direction)
@@ -89,7 +90,6 @@ class ResidualBalancing:
         apart, moving = np.sqrt(self._squares / self._ROUNDS) + self._negligible
         self._squares = np.zeros_like(self._squares)
         root = np.sqrt(apart / moving)
-        age = self._rounds / self._SLOWING_ROUNDS
-        reach = 1.05 + 3 / (1 + age * age)
+        reach = largest_factor(self._rounds, self._SLOWING_ROUNDS, extra=3, least=1.05)
         factor = np.clip(root * np.sqrt(root), 1 / reach, reach)
         return np.asarray(np.clip(penalty * factor, *self._range))

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from peerwatt.coordinator._market.stopping import allowed_off_target_kw
+from peerwatt.coordinator._penalties import largest_factor, outweighs
 from peerwatt.netmanager._market.projection import BusPrices
 from peerwatt.protocol._market.trading import RUNAWAY_PRICE, Terms
 from peerwatt.protocol._program import Flags, Floats, Indices
@@ -95,15 +96,14 @@ class AdmmBlock:
         return lambda injections: best() - earned(injections)
 
     def _adapt(self) -> None:
-        """Stiffer where the price moves and the agent does not follow, softer the other way round."""
         price_move = np.abs(self.price - self._last[0])
         move = self.target - self._last[1]
         power_move = self.penalty * np.abs(move)
         self._last = self.price, self.target
         noise = 1e-6 * self._terms.price_scale
-        reach = 1 + 1 / (1 + (self._steps / _SLOWING_ROUNDS) ** 2)
-        softer = np.where(power_move > 3 * price_move + noise, self.penalty / reach, self.penalty)
-        penalty = np.where(price_move > 3 * power_move + noise, self.penalty * reach, softer)
+        reach = largest_factor(self._steps, _SLOWING_ROUNDS)
+        softer = np.where(outweighs(power_move, price_move, noise), self.penalty / reach, self.penalty)
+        penalty = np.where(outweighs(price_move, power_move, noise), self.penalty * reach, softer)
         # A priced limit is curved. Much softer than this, and steps along its tangent would overshoot.
         level = np.abs(self.price).sum(axis=2, keepdims=True) / self._terms.price_scale
         level = np.minimum(level, RUNAWAY_PRICE)  # Beyond it, prices no longer grow on themselves.

@@ -14,6 +14,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy.optimize import nnls
 
+from peerwatt.coordinator._penalties import largest_factor, outweighs
 from peerwatt.netmanager._phases.book import Band, deviation, rounding_kw
 from peerwatt.netmanager._phases.mix import Mix, Offers, beyond
 from peerwatt.netmanager._phases.search import SearchLimits
@@ -147,13 +148,12 @@ class Forward:
         return np.asarray(self._kw * root * shortest / give)
 
     def _adapt(self) -> None:
-        """Stiffer where the signal moves and the agent does not follow, softer the other way round."""
         signal_move = np.abs(self._signals - self._before[0])
         power_move = self._stiffness * np.abs(self._target - self._before[1])
         self._before = self._signals, self._target
-        noise, reach = 1e-4 * self._limits.price, 1 + 1 / (1 + (self._steps / _SLOWING_ROUNDS) ** 2)
-        factor = np.where(power_move > 3 * signal_move + noise, 1 / reach, 1)
-        factor = np.where(signal_move > 3 * power_move + noise, reach, factor)
+        noise, reach = 1e-4 * self._limits.price, largest_factor(self._steps, _SLOWING_ROUNDS)
+        factor = np.where(outweighs(power_move, signal_move, noise), 1 / reach, 1)
+        factor = np.where(outweighs(signal_move, power_move, noise), reach, factor)
         self._stiffness = np.clip(self._stiffness * factor, 0.02 * self._base, 30 * self._base)
 
     def _capped(self, signals: Floats) -> Floats:
