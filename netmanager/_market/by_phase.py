@@ -105,7 +105,7 @@ class PhaseSteering(PhasePowerFlow):
         voltage = self._ports.voltage(kva.reshape(len(kva), -1), self._last)
         if (failed := np.flatnonzero(np.isnan(voltage).any(axis=1))).size:
             self._last = None
-            raise PowerFlowError(tuple(failed.tolist()), "the feeder cannot carry these injections")
+            raise PowerFlowError(tuple(failed.tolist()))
         self._last = voltage
         return voltage
 

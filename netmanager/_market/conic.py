@@ -15,9 +15,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from peerwatt.netmanager._conic import BranchFlow
+from peerwatt.netmanager._market.physics import Physics
 from peerwatt.netmanager._market.projection import BusPrices, LinearProjection
-from peerwatt.netmanager._powerflow import PowerFlow, PowerFlowError, background
-from peerwatt.netmanager._sensitivity import Sensitivity
+from peerwatt.netmanager._powerflow import PowerFlowError
 from peerwatt.protocol._market.trading import Terms
 from peerwatt.protocol._program import Flags, Floats
 from peerwatt.scenario._market.schema import MarketFeeder
@@ -119,11 +119,12 @@ class ConicProjection:
 
     def __init__(self, section: MarketFeeder, loss_price: Floats, terms: Terms, agents: int) -> None:
         network, intervals = section.network, terms.intervals
-        self._background = np.stack(background(section, intervals), axis=1)
+        physics = Physics(section, intervals)
+        self._background = physics.by_interval
         self._kva = max(terms.power_scale * agents**0.5, float(np.abs(self._background).sum(axis=2).max()))
         self._price_scale, self._loss_price = terms.price_scale, loss_price / terms.price_scale
         self._programme = _Programme(section, self._kva)
-        self._power_flow, self._sensitivity = PowerFlow(network), Sensitivity(network)
+        self._power_flow, self._sensitivity = physics.judge, physics.sensitivity
         self.points, self.prices = np.arange(len(network.buses)), BusPrices.zeros(self._background.shape)
         self.excess = LinearProjection(section, intervals, self.points).excess
         self._charge = np.zeros(intervals)

@@ -12,12 +12,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from peerwatt.netmanager._market.physics import Physics
 from peerwatt.netmanager._market.projection import BusPrices, nearest_duals
-from peerwatt.netmanager._powerflow import VOLTAGE_WEIGHT, Flow, PowerFlow, background
-from peerwatt.netmanager._sensitivity import Sensitivity
+from peerwatt.netmanager._powerflow import VOLTAGE_WEIGHT, Flow
 from peerwatt.protocol._market.trading import Terms
 from peerwatt.protocol._program import Flags, Floats, Indices
-from peerwatt.scenario._common import FeederSection
+from peerwatt.scenario._market.schema import MarketFeeder
 
 _LEAST_GAIN, _FIRST_GAIN, _MOST_GAIN = 1e-3, 0.3, 1e6
 _LEAST_RESPONSE = 0.05
@@ -26,10 +26,11 @@ _LEAST_RESPONSE = 0.05
 class DualAscent:
     """Arrays of limits are [intervals, buses over + buses under + lines]."""
 
-    def __init__(self, section: FeederSection, terms: Terms, bus: Indices) -> None:
+    def __init__(self, section: MarketFeeder, terms: Terms, bus: Indices) -> None:
         self._section, self._terms, self._bus = section, terms, bus
-        self._power_flow, self._sensitivity = PowerFlow(section.network), Sensitivity(section.network)
-        self._background = np.stack(background(section, terms.intervals), axis=1)
+        physics = Physics(section, terms.intervals)
+        self._power_flow, self._sensitivity = physics.judge, physics.sensitivity
+        self._background = physics.by_interval
         self._buses = buses = len(section.network.buses)
         self.price, self.penalty, self.target = np.zeros((3, len(bus), terms.intervals, 2))
         self._prices = BusPrices.zeros(self._background.shape)

@@ -1,6 +1,7 @@
 """The power flow by which a market's limits are judged: the balanced equivalent, or each phase."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -29,6 +30,13 @@ class Physics:
         else:
             self.judge = PowerFlow(section.network)
             self.background = np.stack(background(section, intervals))
+        self.by_interval = np.stack(tuple(self.background), axis=1)
+        """The same, as [intervals, 2, points]."""
+
+    @cached_property
+    def sensitivity(self) -> Sensitivity:
+        """Of the balanced equivalent."""
+        return Sensitivity(self._section.network)
 
     def powered(self, points: ArrayLike) -> Indices:
         """These points and those of the background, in rising order."""
@@ -39,10 +47,9 @@ class Physics:
         if isinstance(self.judge, PhasePowerFlow):
             steering = PhaseSteering(self._section, self.judge.phases, points)
             return steering, steering.at
-        sensitivity = Sensitivity(self._section.network)
 
         def slopes(voltage: Complexes, buses: ArrayLike, lines: ArrayLike) -> Gradients:
-            at = sensitivity.at(voltage, buses, lines, loss=False)
+            at = self.sensitivity.at(voltage, buses, lines, loss=False)
             return Gradients(
                 at.voltage[..., points], at.current[..., points], at.current_now, at.loss[:, points]
             )

@@ -79,7 +79,7 @@ class LinearProjection:
         self._section, self._physics = section, (physics := Physics(section, intervals))
         self.points = physics.powered(wired)
         self._power_flow, self._at = physics.steering(self.points)
-        self._background = np.stack(tuple(physics.background), axis=1)
+        self._background = physics.by_interval
         self._intervals = [_Interval() for _ in range(intervals)]
         self._rounds = 0
         self.prices = BusPrices.zeros((intervals, 2, len(self.points)))
