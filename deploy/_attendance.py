@@ -6,35 +6,38 @@ judge are those that are dead, suspended or hung.
 
 import os
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
+from peerwatt.deploy._events import Follower
 from peerwatt.deploy._files import RECORD
 from peerwatt.protocol._record import Event
 from peerwatt.protocol._setup import Patience
 
 
 class Attendance:
-    def __init__(self, records: Mapping[str, Path], patience: Patience) -> None:
-        """`records` gives the folder in which each participant will leave its record."""
+    def __init__(self, homes: Mapping[str, Path], bus: str, follower: Follower, patience: Patience) -> None:
+        """Each participant will leave its record in its home. Nobody waits for that of the bus."""
         self.pids: dict[str, int] = {}
         self.given_up: set[str] = set()
         """Those that a peer has lost as silent or stalled."""
-        self._pending = {id: folder / RECORD for id, folder in records.items()}
-        self._patience = patience
-        self._heard = dict.fromkeys(records, time.monotonic())
-        self._last_finish = time.monotonic()
+        self._pending = {id: home / RECORD for id, home in homes.items() if id != bus}
+        self._follower, self._patience = follower, patience
+        self.last_event = self._last_finish = time.monotonic()
+        self._heard = dict.fromkeys(homes, self.last_event)
 
-    def note(self, events: Iterable[Event]) -> None:
-        now = time.monotonic()
+    def hear(self, on_event: Callable[[Event], None] | None) -> None:
+        events, now = self._follower.poll(), time.monotonic()
         for event in events:
-            self._heard[event["participant"]] = now
+            self._heard[event["participant"]] = self.last_event = now
             if event["event"] == "started":
                 self.pids[event["participant"]] = event["pid"]
             elif event["event"] == "lost" and event["cause"] in ("silent", "stalled"):
                 self.given_up.add(event["peer"])
             elif event["event"] == "finished":
                 self._last_finish = now
+            if on_event:
+                on_event(event)
 
     def pending(self) -> list[str]:
         """Those that have left no record yet."""

@@ -3,11 +3,10 @@
 import fcntl
 import json
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from peerwatt.outcome._events import EVENTS
+from peerwatt.outcome._events import EVENTS, parse_events
 from peerwatt.outcome._text import safe_name
 from peerwatt.protocol._codec import plain
 from peerwatt.protocol._record import Event
@@ -71,10 +70,7 @@ class Follower:
             file.seek(self._offsets[path])
             whole, newline, _ = file.read().rpartition(b"\n")
         self._offsets[path] += len(whole) + len(newline)
-        for line in whole.splitlines():
-            with suppress(ValueError):  # A kill can tear a line.
-                if is_event(event := json.loads(line)):
-                    yield event
+        yield from filter(is_event, parse_events(whole.splitlines()))
 
 
 def _size(path: Path) -> int:

@@ -97,6 +97,10 @@ class NodeFile(Stored):
     peers: dict[str, Peer]
     bus: BusPeer | None = None
 
+    @property
+    def peer_keys(self) -> dict[str, str]:
+        return {id: peer.public_key for id, peer in self.peers.items()}
+
     @model_validator(mode="after")
     def _can_be_reached(self) -> Self:
         if self.bus is None and not self.listen:

@@ -48,11 +48,10 @@ class _Launch:
         self._on_event = on_event
         self._homes = {id: participant_folder(private, id) for id in self._setups}
         self._logs = {id: participant_folder(folder, id) for id in self._setups}
-        self._follower = Follower(log / EVENTS for log in self._logs.values())
-        self._follower.skip_existing()
+        follower = Follower(log / EVENTS for log in self._logs.values())
+        follower.skip_existing()
         self._bus = next((id for id, setup in self._setups.items() if setup.part.role == BUS), "")
-        homes = {id: home for id, home in self._homes.items() if id != self._bus}
-        self._attendance = Attendance(homes, setups[0].patience)
+        self._attendance = Attendance(self._homes, self._bus, follower, setups[0].patience)
         self._statuses: dict[str, int] = {}
         self._public_keys: dict[str, str] = {}
 
@@ -66,7 +65,7 @@ class _Launch:
             interrupted = True
         finally:
             server.kill_children()
-        self._hear()
+        self._attendance.hear(self._on_event)
         records = {id: self._record(setup, interrupted) for id, setup in self._setups.items()}
         run_id = next(iter(self._setups.values())).run_id
         bus = records.pop(self._bus, None)
@@ -93,7 +92,7 @@ class _Launch:
             self._statuses |= server.ended(_POLL_S)
             time.sleep(pause_s)
             started = time.thread_time()
-            self._hear()
+            self._attendance.hear(self._on_event)
             if self._attendance.over(self._halted) or self._all_dead():
                 return
             pause_s = min(_IDLE * (time.thread_time() - started), _LONGEST_PAUSE_S)
@@ -104,13 +103,6 @@ class _Launch:
         deadline = time.monotonic() + next(iter(self._setups.values())).patience.silence_s
         while any(map(is_live, finished)) and time.monotonic() < deadline:
             time.sleep(_POLL_S)
-
-    def _hear(self) -> None:
-        events = self._follower.poll()
-        self._attendance.note(events)
-        if self._on_event:
-            for event in events:
-                self._on_event(event)
 
     def _all_dead(self) -> bool:
         pending = self._attendance.pending() if self._statuses else self._setups

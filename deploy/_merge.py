@@ -45,18 +45,14 @@ class Gathering:
         """Follows the participants' folders until nothing more will come."""
         homes, patience = self.homes, self.manifest.patience
         follower = Follower(home / EVENTS for home in homes.values())
-        attendance = Attendance({id: home for id, home in homes.items() if id != self._bus}, patience)
-        last_event = time.monotonic()
+        attendance = Attendance(homes, self._bus, follower, patience)
 
         def halted(id: str) -> bool:
-            all_quiet = time.monotonic() - last_event > patience.start_s + 3 * patience.round_s
+            all_quiet = time.monotonic() - attendance.last_event > patience.start_s + 3 * patience.round_s
             return all_quiet or (id in attendance.pids and not is_live(homes[id]))
 
         while True:
-            for event in (events := follower.poll()):
-                last_event = time.monotonic()
-                on_event(event)
-            attendance.note(events)
+            attendance.hear(on_event)
             if attendance.over(halted):
                 return
             time.sleep(_POLL_S)

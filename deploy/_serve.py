@@ -144,11 +144,8 @@ class _NodeProcess(_Process):
         participant, own = self.participant, self.participant.node
         sockets = Sockets(participant.identity, self._node.report, len(own.peers))
         if bus := own.bus:
-            keys = {id: peer.public_key for id, peer in own.peers.items()}
-            seals, contact = (
-                Seals(own.run_id, own.id, participant.identity, keys),
-                Contact(bus.address, bus.public_key),
-            )
+            seals = Seals(own.run_id, own.id, participant.identity, own.peer_keys)
+            contact = Contact(bus.address, bus.public_key)
             return BusClient(sockets, bus.id, contact, own.patience_s, seals, self._node)
         contacts = {id: Contact(str(peer.address), peer.public_key) for id, peer in own.peers.items()}
         return Mesh(sockets, str(own.listen), contacts, own.patience_s, participant.owner_of)
@@ -188,9 +185,7 @@ class _BusProcess(_Process):
 
         self._announce(report, restarted=bool(earlier))
         try:
-            await server.run(
-                str(own.listen), {id: peer.public_key for id, peer in own.peers.items()}, goes_on
-            )
+            await server.run(str(own.listen), own.peer_keys, goes_on)
             if not goes_on():
                 report.counters["injected.crash"] += 1
                 self._append(Entry({}, {}, report.counters))
