@@ -131,6 +131,11 @@ def by_interval(horizon: Horizon, y: str | Json, **more: Any) -> Json:
     return {"xaxis": interval_axis(horizon), "yaxis": y_axis, "hovermode": "x unified", **more}
 
 
+def by_row(x_axis: Json, rows: str, **more: Any) -> Json:
+    """For a heat map whose rows have names, the first at the top."""
+    return {"xaxis": x_axis, "yaxis": names_axis(rows, autorange="reversed"), **more, "margin": {"t": 12}}
+
+
 def round_axis(rounds: Sequence[int]) -> Json:
     whole = {"dtick": 1} if max(rounds) - min(rounds) < 10 else {}
     return axis("Round", rangemode="nonnegative", **whole)

@@ -51,12 +51,7 @@ def _distribution(events: Sequence[Event], shapes: list[Any]) -> Chart:
     shares = np.array([[100 * value if is_number(value) else math.nan for value in row] for row in values])
     rounds = [event["round"] for event in drawn]
     trace = charts.heatmap(shares.round(2), "%", "agent %{y}, round %{x}", x=rounds, y=charts.labels(agents))
-    layout = {
-        "xaxis": charts.round_axis(rounds) | {"showgrid": False},
-        "yaxis": charts.names_axis("Agent", autorange="reversed"),
-        "shapes": shapes,
-        "margin": {"t": 12},
-    }
+    layout = charts.by_row(charts.round_axis(rounds) | {"showgrid": False}, "Agent", shapes=shapes)
     note = (
         "Each agent's share of the disagreement. In an honest market it stays even, and a rogue stands out."
     )

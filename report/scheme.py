@@ -6,8 +6,8 @@ from itertools import cycle
 from typing import ClassVar, TypeAlias
 
 from peerwatt._report import charts
-from peerwatt._report.blocks import Block, Card, Cell, Json, Listing
-from peerwatt._report.charts import BLUE, GREEN, GREY, ORANGE, PINK, RED, SKY, YELLOW
+from peerwatt._report.blocks import Block, Card, Cell, Json, Listing, Views
+from peerwatt._report.charts import BLUE, GREEN, GREY, INK, ORANGE, PINK, RED, SKY, YELLOW
 from peerwatt._report.numbers import cell, decimals_for
 from peerwatt._report.tables import Row, Timed, number
 from peerwatt.devices._kinds import KINDS
@@ -69,10 +69,15 @@ def kind_style(kind: str) -> tuple[str, str]:
     return "PV" if kind == "pv" else kind.replace("_", " "), colour
 
 
-def most_varied(agents: Iterable[str], devices: Mapping[str, Timed]) -> int:
-    """The position of the agent with the most kinds of device, whose schedule has the most to show."""
-    kinds = [len(devices[agent].by("kind")) if agent in devices else 0 for agent in agents]
-    return kinds.index(max(kinds))
+def schedules(agents: Mapping[str, Timed], devices: Timed, name: str, column: str, colour: str) -> Views:
+    """Each agent's devices, its net power and one more line. The first shown has the most kinds of device."""
+    by_agent, traces, kinds = devices.by("agent"), [], []
+    for agent, rows in agents.items():
+        bars = stacked_by_kind(by_agent[agent]) if agent in by_agent else []
+        net, other = rows.total("p_kw"), rows.total(column)
+        traces.append([*bars, charts.line("net", net, INK), charts.line(name, other, colour, dash="dot")])
+        kinds.append(len(bars))
+    return Views("Agent", list(agents), traces, kinds.index(max(kinds)))
 
 
 def stacked_by_kind(devices: Timed, column: str = "p_kw") -> list[Json]:

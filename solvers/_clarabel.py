@@ -29,17 +29,11 @@ def run(solver: Any, rows: sp.sparray, limits: Floats, *, roughly: bool = True) 
     answer = solver.solve()
     status = str(answer.status).removeprefix("Almost" if roughly else "")
     if status == "Solved":
-        return Solution(
-            require_sound(answer, rows, limits), min(answer.obj_val, answer.obj_val_dual), np.array(answer.z)
-        )
+        x = np.array(answer.x)
+        # Clarabel's slacks always lie in their cones, so only the equations are checked.
+        if not within(rows @ x + np.array(answer.s), limits, limits):
+            raise SolverError("the conic solver's answer breaks its own constraints")
+        return Solution(x, min(answer.obj_val, answer.obj_val_dual), np.array(answer.z))
     if status == "PrimalInfeasible":
         return Solution.none(answer.z)
     raise SolverError(f"the conic solver ended with {answer.status}")
-
-
-def require_sound(answer: Any, rows: sp.sparray, limits: Floats) -> Floats:
-    """Returns its point. Clarabel's slacks always lie in their cones, so only the equations are checked."""
-    x = np.array(answer.x)
-    if not within(rows @ x + np.array(answer.s), limits, limits):
-        raise SolverError("the conic solver's answer breaks its own constraints")
-    return x

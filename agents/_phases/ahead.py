@@ -26,7 +26,10 @@ class Ahead:
         self._place = np.full(form.size, -1)
         self._place[own] = draft.columns((form.lower - plan)[own], (form.upper - plan)[own])
         draft.charge(self._place[own], (form.linear + form.quadratic * plan)[own] / self._unit)
-        self._add_limits(draft)
+        touched = np.isin(np.arange(len(form.row_lower)), form.rows.row[self._place[form.rows.col] >= 0])
+        form.add_limits(draft, self._place, touched, form.room(plan))
+        device, interval, columns, values = form.power_entries(self._place, range(now, form.intervals))
+        self._power = device, interval - now, columns, values
         self._change = self._add_change(draft)
         self._add_scenarios(draft)
         self._matrix, self._cost, self._bounds, self._row_bounds = draft.arrays()
@@ -97,24 +100,9 @@ class Ahead:
         bounds[1, self._place[off]] = bounds[0, self._place[off]]
         return SeparableProgramme(self._matrix, bounds, self._row_bounds, self._size)
 
-    def _add_limits(self, draft: LpBuilder) -> None:
-        form = self._planner.form
-        entries, used = form.rows, self._place[form.rows.col] >= 0
-        own = np.unique(entries.row[used])
-        rows = np.full(len(form.row_lower), -1)
-        rows[own] = draft.rows(*form.room(self._plan)[:, own])
-        draft.add(rows[entries.row[used]], self._place[entries.col[used]], entries.data[used])
-
-    def _power(self) -> tuple[Indices, Indices, Indices, Floats]:
-        """The entries of the injections: device, remaining interval, column and factor."""
-        form = self._planner.form
-        used = self._place[form.power.col] >= 0
-        device, interval = np.divmod(form.power.row[used], form.intervals)
-        return device, interval - self._now, self._place[form.power.col[used]], form.power.data[used]
-
     def _add_change(self, draft: LpBuilder) -> Indices:
         """[remaining intervals, phases]: its columns, or −1 on a phase where nothing can move."""
-        form, (device, interval, columns, values) = self._planner.form, self._power()
+        form, (device, interval, columns, values) = self._planner.form, self._power
         change = np.full((form.intervals - self._now, 3), -1)
         for phase in np.flatnonzero(form.shares[device].any(axis=0)):
             change[:, phase] = draft.columns(np.full(len(change), -np.inf), np.inf)
@@ -125,11 +113,8 @@ class Ahead:
 
     def _add_scenarios(self, draft: LpBuilder) -> None:
         """The retailer charges (buy − sell) · imported − sell · exported, and CVaR is as in a `Window`."""
-        planner, later, (device, interval, columns, values) = (
-            self._planner,
-            slice(self._now, None),
-            self._power(),
-        )
+        planner, later = self._planner, slice(self._now, None)
+        device, interval, columns, values = self._power
         form, outlook, setting = planner.form, planner.outlook(self._now), planner.setting
         factors = outlook.factors([one.kind for one in form.devices])
         exports, preliminary = (

@@ -15,6 +15,7 @@ from peerwatt.scenario._phases.schema import PhaseAgent, Wired, WiredInverter
 from peerwatt.schema._errors import InputError, Problem
 from peerwatt.schema._values import Horizon, spread
 from peerwatt.solvers._compile import bounds_among, compile_quadratic
+from peerwatt.solvers._lp import LpBuilder
 
 Decisions: TypeAlias = Mapping[str, Mapping[str, Sequence[float]]]
 """By device and then by decision, one number an interval."""
@@ -110,6 +111,24 @@ class Form:
         """The plan in which nobody steers."""
         idle = {device.name: device.model.idle for device in self.devices}
         return np.ravel([idle[device].get(name, np.zeros(self.intervals)) for device, name in self._names])
+
+    def add_limits(self, draft: LpBuilder, place: Indices, own: Flags, bounds: Floats) -> None:
+        """Adds the rows that are `own`. `place` gives each column's place, or −1 where it stays as planned."""
+        entries, rows = self.rows, np.full(len(own), -1)
+        rows[own] = draft.rows(*bounds[:, own])
+        used = own[entries.row] & (place[entries.col] >= 0)
+        draft.add(rows[entries.row[used]], place[entries.col[used]], entries.data[used])
+
+    def power_entries(self, place: Indices, intervals: range) -> tuple[Indices, Indices, Indices, Floats]:
+        """Those of the injections in these intervals: device, interval, place and factor."""
+        interval = self.interval[self.power.col]
+        own = (intervals.start <= interval) & (interval < intervals.stop)
+        return (
+            self.power.row[own] // self.intervals,
+            interval[own],
+            place[self.power.col[own]],
+            self.power.data[own],
+        )
 
     def _compile(self, variables: Sequence[cp.Variable]) -> None:
         """A variable for the injections makes cvxpy write down their dependence on the decisions too."""

@@ -125,7 +125,7 @@ class Window:
         stage = _Stage(intervals, scenario, earlier.copy())
         stage.place[own] = self._draft.columns((form.lower - plan)[own], (form.upper - plan)[own])
         stage.cost.append((stage.place[own], form.linear[own] / self._unit))
-        self._add_limits(stage)
+        form.add_limits(self._draft, stage.place, _within(self._row_interval, intervals), self._row_bounds)
         if (curved := own[form.quadratic[own] != 0]).size:
             self._add_chords(stage, curved, anchor, pieces)
         self._add_meter(stage)
@@ -137,13 +137,6 @@ class Window:
         self._draft.exclude(
             stage.place[self._form.pairs[_within(interval, stage.intervals) & where[interval]]]
         )
-
-    def _add_limits(self, stage: _Stage) -> None:
-        entries, own = self._form.rows, _within(self._row_interval, stage.intervals)
-        rows = np.full(len(own), -1)
-        rows[own] = self._draft.rows(*self._row_bounds[:, own])
-        used = own[entries.row] & (stage.place[entries.col] >= 0)
-        self._draft.add(rows[entries.row[used]], stage.place[entries.col[used]], entries.data[used])
 
     def _add_chords(self, stage: _Stage, curved: Indices, anchor: Floats, pieces: int) -> None:
         """Chords lie above the cost and meet it at the anchor, so leaving it never looks too cheap."""
@@ -163,7 +156,7 @@ class Window:
         span, available = stage.intervals, self._factors[stage.scenario]
         planned = ((available * self._injections).sum(axis=0) - self._setting.sold_kw)[span]
         rows = self._draft.rows(-planned, -planned)
-        device, interval, columns, values = self._power_entries(stage)
+        device, interval, columns, values = self._form.power_entries(stage.place, span)
         self._draft.add(rows[interval - span.start], columns, values * available[device, interval])
         earned = (self._form.shares @ self._forward.T)[device, interval] / self._setting.price_scale
         stage.cost.append((columns, values * earned))
@@ -172,15 +165,9 @@ class Window:
             self._draft.add(rows, flow, sign)
             stage.cost.append((flow, sign * prices[stage.scenario, span] / self._setting.price_scale))
 
-    def _power_entries(self, stage: _Stage) -> tuple[Indices, Indices, Indices, Floats]:
-        power = self._form.power
-        own = _within(self._form.interval[power.col], stage.intervals)
-        device, interval = np.divmod(power.row[own], self._form.intervals)
-        return device, interval, stage.place[power.col[own]], power.data[own]
-
     def _steer(self, aim_kw: Floats) -> None:
         draft, span = self._draft, self._firm.intervals
-        device, interval, columns, values = self._power_entries(self._firm)
+        device, interval, columns, values = self._form.power_entries(self._firm.place, span)
         short = (aim_kw - self._injections)[:, span]
         rows = draft.rows(short, short)
         self.raised, self.lowered = (draft.columns(np.zeros(short.shape), np.inf) for _ in range(2))

@@ -28,6 +28,12 @@ def deviation(requests_kw: Floats) -> Floats:
     return np.asarray(requests_kw - requests_kw.mean(axis=-1, keepdims=True))
 
 
+def beyond(slope: float) -> Floats:
+    """[6, phases]: requests are within a linear band where these rows of them are at most its constant."""
+    apart = np.eye(3) - 1 / 3
+    return np.vstack([apart, -apart]) - slope / 3
+
+
 def rounding_kw(requests_kw: Floats) -> float:
     """An excess below this is the solvers' rounding."""
     return 1e-6 * max(1.0, float(np.abs(requests_kw).max()))
@@ -168,15 +174,12 @@ def _weights(
     count = len(offers)
     if not count:
         return np.zeros(0)
-    apart = np.eye(3) - 1 / 3
-    beyond = np.vstack([apart, -apart]) - _INSIDE * slope / 3
-    within_band = LinearConstraint(
-        np.c_[beyond @ offers.T, -np.ones(6)], ub=_INSIDE * constant - beyond @ requests
-    )
+    rows = beyond(_INSIDE * slope)
+    in_band = LinearConstraint(np.c_[rows @ offers.T, -np.ones(6)], ub=_INSIDE * constant - rows @ requests)
     shares = sp.csc_array((np.ones(count), (agents, np.arange(count))), shape=(agents.max() + 1, count + 1))
     answer = milp(
         np.r_[cost, _BALANCE],
-        constraints=[within_band, LinearConstraint(shares, ub=1)],
+        constraints=[in_band, LinearConstraint(shares, ub=1)],
         options={"presolve": False},
     )
     if not answer.success:

@@ -15,8 +15,8 @@ import numpy as np
 from scipy.optimize import nnls
 
 from peerwatt.coordinator._penalties import largest_factor, outweighs
-from peerwatt.netmanager._phases.book import Band, deviation, rounding_kw
-from peerwatt.netmanager._phases.mix import Mix, Offers, beyond
+from peerwatt.netmanager._phases.book import Band, beyond, deviation, rounding_kw
+from peerwatt.netmanager._phases.mix import Mix, Offers
 from peerwatt.netmanager._phases.search import SearchLimits
 from peerwatt.protocol._phases.messages import Lead
 from peerwatt.protocol._program import Floats
@@ -70,7 +70,7 @@ class Forward:
             if self._balanced(mix) or self._rounds_left < _PROBES or mix.excess_kw.sum() > 0.9 * least:
                 return
             least = mix.excess_kw.sum()
-            self._signals = self._capped(self._signals + self._limits.price * mix.direction)
+            self._signals = self._limits.capped(self._signals + self._limits.price * mix.direction)
 
     @property
     def _rounds_left(self) -> int:
@@ -94,7 +94,7 @@ class Forward:
             self.excess_kw = float(mix.excess_kw.max())
             if self._balanced(mix):
                 break
-            signals = self._capped(self._signals + step * mix.direction)
+            signals = self._limits.capped(self._signals + step * mix.direction)
             yield from self._ask(signals, np.full_like(self._target, 0.05 * self._base), offers)
             last, mix = mix, offers.mix(self._pieces, self._limits.cap)
             if mix.excess_kw.sum() > 0.7 * last.excess_kw.sum():
@@ -124,7 +124,7 @@ class Forward:
         signals = np.array(
             [self._project(at, *one, frozen) for at, one in enumerate(zip(total, give, strict=True))]
         )
-        last, self._signals = self._signals, self._capped(signals)
+        last, self._signals = self._signals, self._limits.capped(signals)
         self._target = (wanted + softness * self._signals) * moves.any(axis=1, keepdims=True)
         apart = np.sqrt(np.mean((changes - self._target).sum(axis=0) ** 2)) / self._kw
         unsure = np.sqrt(np.mean((self._signals - last) ** 2) / max(float(np.mean(self._signals**2)), 1e-300))
@@ -155,7 +155,3 @@ class Forward:
         factor = np.where(outweighs(power_move, signal_move, noise), 1 / reach, 1)
         factor = np.where(outweighs(signal_move, power_move, noise), reach, factor)
         self._stiffness = np.clip(self._stiffness * factor, 0.02 * self._base, 30 * self._base)
-
-    def _capped(self, signals: Floats) -> Floats:
-        cap = self._limits.cap
-        return np.asarray(signals * cap / np.maximum(np.abs(signals).max(axis=1, keepdims=True), cap))

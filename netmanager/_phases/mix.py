@@ -9,15 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import linprog
 
+from peerwatt.netmanager._phases.book import beyond
 from peerwatt.protocol._program import Floats
 
 _INSIDE = 1 - 1e-5
-
-
-def beyond(slope: float) -> Floats:
-    """[6, phases]: requests are within a linear band where these rows of them are at most its constant."""
-    apart = np.eye(3) - 1 / 3
-    return np.vstack([apart, -apart]) - slope / 3
 
 
 @dataclass(frozen=True)

@@ -27,13 +27,17 @@ class SearchLimits:
     rounds: int
     tolerance: float
 
+    def capped(self, signals: Floats) -> Floats:
+        """Each interval's three, scaled down together."""
+        return np.asarray(signals * self.cap / np.maximum(abs(signals).max(axis=-1, keepdims=True), self.cap))
+
 
 def fixed_step(book: Book, limits: SearchLimits, step: float) -> Iterator[Floats]:
     """(1c): each signal moves by the step times its phase's shortfall from the mean."""
     if not book.choices:
         yield np.zeros(3)
     while not book.balanced:
-        yield _capped(book.signals[-1] - step * deviation(book.offered_kw[-1]), limits.cap)
+        yield limits.capped(book.signals[-1] - step * deviation(book.offered_kw[-1]))
 
 
 def cutting_plane(book: Book, limits: SearchLimits) -> Iterator[Floats]:
@@ -88,7 +92,7 @@ class _Search:
             for sign in (side, -side) if abs(self._centre[middle]) < step else (side,):
                 outwards = np.zeros(3)
                 outwards[[low, middle, high]] = (-2, 1, 1) if sign > 0 else (-1, -1, 2)
-                signal = _capped(self._centre + step * outwards, cap)
+                signal = self._limits.capped(self._centre + step * outwards)
                 if self._paid <= self._price(signal):
                     return
                 yield signal
@@ -131,10 +135,6 @@ class _Search:
             direction = self._shortfall(number)
             region = _cut(region, -direction, -float(direction @ signal))
         return np.asarray(region)
-
-
-def _capped(signal: Floats, cap: float) -> Floats:
-    return np.asarray(signal * cap / max(float(np.abs(signal).max()), cap))
 
 
 def _cut(polygon: Floats, normal: Floats, limit: float) -> Floats:

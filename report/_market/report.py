@@ -8,11 +8,11 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from peerwatt._report import answer, charts
-from peerwatt._report.blocks import Block, Card, Chart, Json, Listing, Number, Remark, Views
-from peerwatt._report.charts import BLUE, GREEN, GREY, INK, ORANGE, PINK, RED
+from peerwatt._report.blocks import Block, Card, Chart, Json, Listing, Number, Remark
+from peerwatt._report.charts import BLUE, GREEN, GREY, ORANGE, PINK, RED
 from peerwatt._report.feeder import feeder_blocks, phase_blocks, read_flows
 from peerwatt._report.numbers import amount, cell, counted, is_number, percent
-from peerwatt._report.scheme import SchemeReport, Topics, bills, most_varied, stacked_by_kind
+from peerwatt._report.scheme import SchemeReport, Topics, bills, schedules
 from peerwatt._report.tables import Timed, number, stored_rows, timed
 from peerwatt.scenario._market.contract import Contracted
 from peerwatt.scenario._market.schema import MarketScenario
@@ -110,22 +110,18 @@ class MarketReport(SchemeReport):
         z = [[energy.get((seller, buyer), np.nan) for buyer in buyers] for seller in sellers]
         gap = 1 if len(buyers) <= 60 else 0
         axes: Json = {"x": charts.labels(buyers), "y": charts.labels(sellers), "xgap": gap, "ygap": gap}
-        layout = {
-            "xaxis": charts.names_axis("Buyer"),
-            "yaxis": charts.names_axis("Seller", autorange="reversed"),
-            "margin": {"t": 12},
-        }
+        layout = charts.by_row(charts.names_axis("Buyer"), "Seller")
         trace = charts.heatmap(z, "kWh", "%{y} sold to %{x}", **axes)
         return Chart(
             "Who traded with whom", [trace], layout, note, wide=True, height=charts.rows_height(len(sellers))
         )
 
     def _contracts(self) -> Iterator[Block]:
-        schedules, rows = self.schedule.by("agent"), []
+        by_agent, rows = self.schedule.by("agent"), []
         for agent in self.scenario.agent:
-            if agent.has_own_terms and agent.id in schedules:
+            if agent.has_own_terms and agent.id in by_agent:
                 own = [getattr(agent, key) for key in Contracted.model_fields]
-                kw = schedules[agent.id].total("p_kw")
+                kw = by_agent[agent.id].total("p_kw")
                 rows.append(
                     (agent.id, *map(_span, own), *(cell(max(most, 0.0), 2) for most in (-kw.min(), kw.max())))
                 )
@@ -195,32 +191,14 @@ class MarketReport(SchemeReport):
     def _injections(self, agents: dict[str, Timed]) -> Chart:
         z = [rows.total("p_kw") for rows in agents.values()]
         trace = charts.heatmap(z, "kW", "%{y}, at %{x}", signed=True, y=charts.labels(agents))
-        layout = {
-            "xaxis": charts.interval_axis(self.horizon),
-            "yaxis": charts.names_axis("Agent", autorange="reversed"),
-            "margin": {"t": 12},
-        }
+        layout = charts.by_row(charts.interval_axis(self.horizon), "Agent")
         note = f"{counted(len(agents), 'agent')}. Blue feeds in, orange draws."
         return Chart(
             "Everyone's net power", [trace], layout, note, height=charts.rows_height(len(agents)) + 36
         )
 
     def _schedules(self, agents: dict[str, Timed]) -> Chart:
-        devices = timed(self.result, "devices.csv").by("agent")
-
-        def view(agent: str, rows: Timed) -> list[Json]:
-            return [
-                *(stacked_by_kind(devices[agent]) if agent in devices else ()),
-                charts.line("net", rows.total("p_kw"), INK),
-                charts.line("sold to peers", rows.total("peer_kw"), BLUE, dash="dot"),
-            ]
-
-        views = Views(
-            "Agent",
-            list(agents),
-            [view(agent, rows) for agent, rows in agents.items()],
-            most_varied(agents, devices),
-        )
+        views = schedules(agents, timed(self.result, "devices.csv"), "sold to peers", "peer_kw", BLUE)
         layout = charts.by_interval(self.horizon, "Power (kW)")
         note = "Generation and sales are positive."
         return Chart("One agent's schedule", [], layout, note, views, height=charts.rows_height(len(agents)))

@@ -115,11 +115,7 @@ class MicrogridReport(SchemeReport):
             trace = charts.heatmap(
                 list(units.values()), "kW", "%{y}, at %{x}", y=charts.labels(units), xgap=1, ygap=1
             )
-            layout = {
-                "xaxis": charts.interval_axis(self.horizon),
-                "yaxis": charts.names_axis("Unit", autorange="reversed"),
-                "margin": {"t": 12},
-            }
+            layout = charts.by_row(charts.interval_axis(self.horizon), "Unit")
             note = "A blank cell means that the unit is off."
             yield Chart(
                 "Generators", [trace], layout, note, wide=True, height=charts.rows_height(len(units), 18)

@@ -6,17 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from peerwatt._report import answer, charts
-from peerwatt._report.blocks import Block, Card, Chart, Json, Remark, Views
+from peerwatt._report.blocks import Block, Card, Chart, Json, Remark
 from peerwatt._report.charts import BLUE, GREY, INK, ORANGE, PINK, SKY
 from peerwatt._report.numbers import amount, counted, percent
-from peerwatt._report.scheme import (
-    SchemeReport,
-    Topics,
-    bills,
-    kind_style,
-    most_varied,
-    stacked_by_kind,
-)
+from peerwatt._report.scheme import SchemeReport, Topics, bills, kind_style, schedules, stacked_by_kind
 from peerwatt._report.tables import Timed, stored_rows, timed
 
 # Widths differ, so that all three show where they coincide.
@@ -141,19 +134,9 @@ class PhaseReport(SchemeReport):
 
     def _agents(self) -> Iterator[Block]:
         if agents := timed(self.result, "schedule.csv").by("agent"):
-            devices = timed(self.result, "devices.csv").by("agent")
-            traces = [
-                [
-                    *(stacked_by_kind(devices[agent]) if agent in devices else ()),
-                    charts.line("net", rows.total("p_kw"), INK),
-                    charts.line("net before balancing", rows.total("preliminary_kw"), INK, dash="dot"),
-                ]
-                for agent, rows in agents.items()
-            ]
-            layout, views = (
-                charts.by_interval(self.horizon, "Power (kW)"),
-                Views("Agent", list(agents), traces, most_varied(agents, devices)),
-            )
+            devices = timed(self.result, "devices.csv")
+            views = schedules(agents, devices, "net before balancing", "preliminary_kw", INK)
+            layout = charts.by_interval(self.horizon, "Power (kW)")
             yield Chart("One agent's schedule", [], layout, "Generation is positive.", views, wide=True)
         if rows := stored_rows(self.result, "bills.csv"):
             yield bills(rows, self.currency)
