@@ -36,13 +36,8 @@ class Column:
     def __init__(
         self, reference: Reference, timeline: Timeline, kind: Kind, fill: str | None, notes: list[str]
     ) -> None:
-        self._reference, self._timeline, self._kind, self._fill, self._notes = (
-            reference,
-            timeline,
-            kind,
-            fill,
-            notes,
-        )
+        self._reference, self._timeline = reference, timeline
+        self._kind, self._fill, self._notes = kind, fill, notes
         self._table = table = timeline.table
         self.file = Path(table.file).name
         # In a table of one row a day, the name of any column of values stands for them all.

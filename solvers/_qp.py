@@ -213,10 +213,8 @@ def _merged_rows(problem: Compiled) -> tuple[sp.csr_matrix, Floats, Floats]:
     """low ≤ rows · x ≤ high, with all bounds on one variable in one row: half the work for OSQP."""
     inequalities, limits = problem.rows[problem.equalities :], problem.limits[problem.equalities :]
     single, low, high = bounds_among(inequalities, np.full(len(limits), -np.inf), limits)
-    bounded, equal = (
-        np.flatnonzero(np.isfinite(low) | np.isfinite(high)),
-        problem.limits[: problem.equalities],
-    )
+    bounded = np.flatnonzero(np.isfinite(low) | np.isfinite(high))
+    equal = problem.limits[: problem.equalities]
     bounds = sp.eye(problem.size, format="csr")[bounded]
     return (
         sp.vstack([problem.rows[: problem.equalities], inequalities[np.flatnonzero(~single)], bounds]),

@@ -21,11 +21,9 @@ def voltage_margins(scenario: MicrogridScenario) -> dict[str, Floats]:
     Reserves are not yet known, so each day counts twice: with the grid covering every error, and with each
     party's generators covering its own, in proportion to their sizes.
     """
-    confidence, parties, intervals = (
-        scenario.cascade.voltage_confidence,
-        scenario.parties,
-        scenario.horizon.intervals,
-    )
+    confidence = scenario.cascade.voltage_confidence
+    parties = scenario.parties
+    intervals = scenario.horizon.intervals
     errors = {name: net_errors(split_history(party.risk)[0]) for name, party in parties.items() if party.risk}
     if confidence is None or not errors:
         return {}

@@ -129,10 +129,8 @@ class _Agent:
             return Raw(self._random.bytes(64))
         if question.interval != self._interval:
             self._interval, self._negotiation, self._ahead = question.interval, None, None
-        form, noise_kw = (
-            self._planner.form,
-            3 * np.abs(self._scheduled_kw).max() if "noise" in modes else None,
-        )
+        form = self._planner.form
+        noise_kw = 3 * np.abs(self._scheduled_kw).max() if "noise" in modes else None
         if question.ask == "schedule":
             return {"schedule": pack_floats(form.requests(self._plan)), **self._abilities()}
         if question.ask in ("deal", "forward_deal"):

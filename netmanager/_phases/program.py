@@ -281,10 +281,8 @@ class _Operator:
     def _read_deal(self, terms: Mapping[int, Deal], number: int, body: Body) -> _Signed | None:
         if "declined" in body or number not in terms:
             return None
-        wanted, deal = (
-            terms[number].schedule_kw,
-            replace(terms[number], schedule_kw=self._read_schedule(body)),
-        )
+        wanted = terms[number].schedule_kw
+        deal = replace(terms[number], schedule_kw=self._read_schedule(body))
         if np.abs(deal.schedule_kw[: len(wanted)] - wanted).max() > rounding_kw(wanted):
             if deal.uplift is not None:
                 return None

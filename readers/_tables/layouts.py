@@ -125,10 +125,8 @@ def by_number(
     step, first = _DAY / _in_a_day(max(numbers)), min(numbers)
     if first == 0:
         return [day + number * step for day, number in zip(days, numbers, strict=True)]
-    turns, last = (
-        {day: _in_turn(day, step, zone) for day in set(days)},
-        dict(sorted(zip(days, numbers, strict=True))),
-    )
+    turns = {day: _in_turn(day, step, zone) for day in set(days)}
+    last = dict(sorted(zip(days, numbers, strict=True)))
     return [
         turns[day][number - 1] if len(turns[day]) == last[day] else day + (number - 1) * step
         for day, number in zip(days, numbers, strict=True)

@@ -36,10 +36,8 @@ def read_nem12(text: str, path: Path) -> InputTable:
                 if units.setdefault(channel, cells[7]).casefold() != cells[7].casefold():
                     raise ValueError(f"the unit of {channel} changes")
             elif cells[0] == "300":
-                day, count = (
-                    datetime.strptime(cells[1], "%Y%m%d").replace(tzinfo=_MARKET_TIME),
-                    1440 // minutes,
-                )
+                day = datetime.strptime(cells[1], "%Y%m%d").replace(tzinfo=_MARKET_TIME)
+                count = 1440 // minutes
                 if len(cells) < count + 2 or not "".join(cells[count + 2 : count + 3] or "A")[:1].isalpha():
                     raise ValueError(f"it does not have {count} values")
                 null = cells[count + 2 : count + 3] == ["N"]

@@ -144,10 +144,8 @@ class Timeline:
         self._check_steps(low, high, end, gaps=gaps)
         places, begins, lengths = np.arange(low, high), self.instants[low:high], self.lengths[low:high]
         if gaps:
-            opens, closes = (
-                np.r_[min(start, begins[0]), begins + lengths],
-                np.r_[begins, max(end, begins[-1] + lengths[-1])],
-            )
+            opens = np.r_[min(start, begins[0]), begins + lengths]
+            closes = np.r_[begins, max(end, begins[-1] + lengths[-1])]
             steps = np.r_[lengths[0], lengths]
             missing = [
                 np.arange(opens[at], min(closes[at], end), steps[at]) for at in np.flatnonzero(opens < closes)

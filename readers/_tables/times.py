@@ -82,10 +82,8 @@ def read_times(table: InputTable, clock: Clock) -> Times | None:
     if zone:
         local = _localise(stamps, zone, ends=bool(ends))
         skipped = [row for row, stamp in zip(rows, local, strict=True) if stamp is None]
-        rows, stamps = (
-            [row for row, stamp in zip(rows, local, strict=True) if stamp],
-            list(filter(None, local)),
-        )
+        rows = [row for row, stamp in zip(rows, local, strict=True) if stamp]
+        stamps = list(filter(None, local))
     if not stamps:
         raise InputError(
             table.problem(skipped[0], name, f"the clocks of {zone} skip this time", "Check the zone")
