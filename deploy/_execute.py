@@ -19,10 +19,10 @@ from peerwatt.protocol._setup import Setup
 from peerwatt.protocol._simulator import Simulator
 from peerwatt.scenario._common import Runtime
 
-_START_S = 2.0
+_START_S = 2.0  # With the next, time to start. More suits a slow machine, and notices a dead start later.
 _START_S_EACH = 0.2
-_PROCESSES_A_CORE = 50
-_FLUSH_S = 0.5
+_PROCESSES_A_CORE = 50  # Beyond this the patience grows. Lower is safer, and notices a loss later.
+_FLUSH_S = 0.5  # Longer opens fewer files, and the live view lags more.
 
 
 def execute(

@@ -18,7 +18,7 @@ _BOOT = (
     "import gc, sys; gc.disable(); sys.path[:] = sys.argv[1:];"
     " from peerwatt.deploy._forkserver import main; main()"
 )
-_STOP_S = 2.0
+_STOP_S = 2.0  # Longer lets the server end its children itself, and holds up Ctrl-C.
 
 _spares: list["ForkServer"] = []
 

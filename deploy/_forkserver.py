@@ -24,7 +24,7 @@ from peerwatt.deploy._serve import serve
 from peerwatt.protocol._bus.seals import Seals
 from peerwatt.protocol._keys import Identity
 
-_TICK_S = 0.02
+_TICK_S = 0.02  # Shorter notices an exit sooner, and wakes more often.
 
 
 class _Server:

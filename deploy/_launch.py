@@ -22,7 +22,7 @@ from peerwatt.protocol._record import BUS, Event, NodeRecord, RunRecord
 from peerwatt.protocol._schemes import program_path
 from peerwatt.protocol._setup import Setup
 
-_POLL_S = 0.1
+_POLL_S = 0.1  # Shorter shows progress sooner, and takes time from the participants.
 _IDLE, _LONGEST_PAUSE_S = 20, 1.0
 """The launcher rests so many times as long as it works, since the participants need the cores."""
 _LONGEST_SOCKET_FOLDER = 70

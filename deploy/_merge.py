@@ -16,7 +16,7 @@ from peerwatt.outcome._files import read_saved
 from peerwatt.protocol._record import BUS, Event, NodeRecord, RunRecord
 from peerwatt.schema._errors import InputError, Problem
 
-_POLL_S = 0.25
+_POLL_S = 0.25  # Shorter shows progress sooner, and reads the folders more often.
 
 
 @dataclass

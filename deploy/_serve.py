@@ -33,7 +33,7 @@ from peerwatt.schema._errors import InputError, Problem
 RESTART = "restart-after"
 """Left by a crash fault for the parent process. It holds the seconds until the restart."""
 
-_FLUSH_S = 0.1
+_FLUSH_S = 0.1  # Longer makes surer that frames have left before a crash fault, and delays it.
 _LIFE_BYTES = 8
 
 

@@ -26,8 +26,8 @@ from peerwatt.verification._verify import verify_result
 
 _WORST_LOSS = 0.5
 _WORST_CORRUPTION = 0.2
-_EVERY_S = 1.0
-_LONGEST_REAL_OUTAGE_S = 3.0
+_EVERY_S = 1.0  # Shorter catches briefer peaks, and takes time from the run.
+_LONGEST_REAL_OUTAGE_S = 3.0  # Longer tests more, and makes each trial slower.
 
 
 def is_harmless(fault: Fault, patience_s: float) -> bool:

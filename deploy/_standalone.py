@@ -21,7 +21,7 @@ _WARNINGS = ("lost", "rejected", "fault", "decision", "differs")
 _ALWAYS = (*_WARNINGS, "started", "finished", "key_mismatch", "joined")
 _ROUTINE_S = 10.0
 """Any other kind of event is shown at most this often."""
-_TICK_S = 0.05
+_TICK_S = 0.05  # Shorter restarts more punctually, and wakes more often.
 
 
 def run_standalone(

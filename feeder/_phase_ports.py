@@ -11,9 +11,9 @@ from scipy.sparse.linalg import splu
 from peerwatt.feeder._phase_branches import SEQUENCES, PhaseBranches
 from peerwatt.protocol._program import Complexes, Flags
 
-_LAST_STEP_PU, _LAST_SLOPE_STEP, _MOST_STEPS = 1e-8, 1e-6, 80
+_LAST_STEP_PU, _LAST_SLOPE_STEP, _MOST_STEPS = 1e-8, 1e-6, 80  # Finer is more exact, and slower.
 _DENSE_PORTS, _DENSE_ENTRIES = 200, 4_000_000
-"""Up to this size, the impedances from the ports to all nodes are kept as a matrix."""
+"""Up to this size the impedances from the ports are kept as a matrix, which is faster and takes memory."""
 
 
 class Ports:

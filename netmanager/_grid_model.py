@@ -38,7 +38,7 @@ class GridModel:
         kinds: Mapping[str, tuple[Flags, Mapping[str, Any]]],
         zero_shunt: Complexes | None = None,
     ) -> None:
-        """`kinds` gives each kind of branch its lines and columns. With a `zero_shunt` it has three phases."""
+        """`kinds` gives each kind of branch its lines and columns. A `zero_shunt` makes it three-phase."""
         from power_grid_model import ComponentType, DatasetType, LoadGenType, PowerGridModel, initialize_array
 
         self._symmetric = zero_shunt is None

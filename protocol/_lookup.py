@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 
-_AGAIN_S = 1.0
+_AGAIN_S = 1.0  # Shorter finds a new address sooner, and asks the name server more often.
 
 
 def has_host_name(address: str) -> bool:

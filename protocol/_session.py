@@ -18,8 +18,8 @@ from peerwatt.protocol._setup import Setup
 from peerwatt.protocol._wait import MANY, Arrival, Link, Notice, RetryTimer, Wait
 from peerwatt.protocol._wire import Wire
 
-_ASKS_PER_PATIENCE = 16
-_PARTING_COPIES = 20
+_ASKS_PER_PATIENCE = 16  # More outlast heavier loss, and add traffic while a peer is merely slow.
+_PARTING_COPIES = 20  # More spare a peer from waiting out its patience, and add traffic.
 _UNUSUAL_S = 5.0
 """A wait this long is logged, however patient we are."""
 _BODIES = (DATA, RESEND)

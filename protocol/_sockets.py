@@ -16,10 +16,10 @@ from peerwatt.protocol._record import Reporter
 
 HARD_LIMIT_BYTES = 16 * MAX_FRAME_BYTES
 """ZeroMQ hangs up on a larger message without reading it."""
-QUEUE = 64
-BATCH = 1024
-_LINGER_MS = 1000
-_REDIAL_S = 1.0
+QUEUE = 64  # Messages for one peer. More drop fewer in a burst, and take memory.
+BATCH = 1024  # Frames read at once. More are cheaper each, and hold up the timers.
+_LINGER_MS = 1000  # Longer lets the last frames leave, and delays the exit.
+_REDIAL_S = 1.0  # Shorter finds mended keys sooner, and makes more handshakes.
 _HANG_UPS = 3
 """Handshakes in a row that a peer must break off before its key is doubted."""
 _PROMPT_S = 5.0

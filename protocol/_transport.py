@@ -27,7 +27,7 @@ class Transport(Protocol):
     def close(self, *, finished: bool) -> None: ...
 
 
-_SHORTEST_NAP_S = 0.001
+_SHORTEST_NAP_S = 0.001  # A shorter one costs more than it saves.
 
 
 class Mesh:

@@ -28,29 +28,29 @@ HELD = 16
 
 Arrival: TypeAlias = tuple[int, str, Body, bytes]
 """A body's round, kind, content and whole frame."""
-_SHORTEST_S = 0.002
+_SHORTEST_S = 0.002  # Of the timer. Shorter recovers a loss sooner, and asks needlessly more often.
 _MEMORY = 200
-"""The loss estimate spans about this many bodies."""
-_NOTICEABLE = 0.005
+"""The loss estimate spans about this many bodies. More make it steadier, and slower to follow."""
+_NOTICEABLE = 0.005  # The loss that counts as lossy. Lower reacts to less, with more traffic.
 _RISK = 0.05
-"""The chance that all copies of a frame are lost."""
-_MOST_COPIES = 5
-_SPARE_FRAMES = 160
-MANY = 4
-_NAPS_A_WAIT = 4
-_ASKS_A_WAIT = 4
-_NEWEST = 0.3
-_LONGEST_NAP_S = 0.05
+"""The chance that all copies of a frame are lost. Lower waits less, and sends more."""
+_MOST_COPIES = 5  # More outlast heavier loss, and add to congestion.
+_SPARE_FRAMES = 160  # Unasked repeats in a round, with the same trade-off.
+MANY = 4  # Missing bodies from which a node naps. Fewer save wake-ups, and add delay.
+_NAPS_A_WAIT = 4  # More add less delay, and wake more often.
+_ASKS_A_WAIT = 4  # On a lossy network. More recover sooner, and add traffic.
+_NEWEST = 0.3  # The last wait's weight in the usual one. Higher follows faster, and is noisier.
+_LONGEST_NAP_S = 0.05  # Longer saves wake-ups, and adds delay.
 GRACE = 0.1
 """A share of the patience."""
 HOP_MARGIN = 0.1
 """A share of the round limit."""
 STRIKES = 32
 """Malformed frames within one wait that make a peer garbage."""
-_BACK_OFF = 1.5
-_EXCUSE = 3
-_PLAIN_ASKS = 3
-_LAST_CALL = 16
+_BACK_OFF = 1.5  # Higher spares a slow peer, and recovers a late loss more slowly.
+_EXCUSE = 3  # Timer spans without an ask after a notice, with the same trade-off.
+_PLAIN_ASKS = 3  # Before an extra copy is sent. Fewer recover sooner, and add traffic.
+_LAST_CALL = 16  # More asks just before the limit lose fewer live peers, and add traffic.
 
 
 @dataclass(slots=True)

@@ -13,7 +13,7 @@ from peerwatt._report.numbers import cell, is_number, naturally
 from peerwatt._report.rounds import History
 from peerwatt.protocol._record import Event
 
-_MOST_CELLS = 60_000
+_MOST_CELLS = 60_000  # More show every round, and make the page heavier.
 _MOST_EVIDENCE = 40
 
 

@@ -24,8 +24,8 @@ _LOADING_CLASSES = (
     (LOADING_LIMIT, "80 to 100 %", ORANGE, 5),
     (np.inf, "overloaded", RED, 8),
 )
-_MOST_LABELS = 160
-_MOST_POINTS = 60_000
+_MOST_LABELS = 160  # More name every bus, and overlap.
+_MOST_POINTS = 60_000  # More show every interval, and make the page heavier.
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from peerwatt.protocol._record import Event
 from peerwatt.schema._errors import InputError
 from peerwatt.schema._wording import listing
 
-_QUIET_S = 30
+_QUIET_S = 30  # Shorter tells of a dead run sooner, and may take a long solve for one.
 _TONES: dict[str, Tone] = {"finished": "good", "waiting": "warn", "failed": "bad", "crashed": "bad"}
 
 

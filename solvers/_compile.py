@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from peerwatt.protocol._program import Flags, Floats, Indices
 from peerwatt.solvers._solution import Infeasible, SolverError, within
 
-SEARCH_SECONDS = 300.0
+SEARCH_SECONDS = 300.0  # Longer leaves less doubt about the optimum, and keeps the user waiting.
 
 
 @dataclass(frozen=True)

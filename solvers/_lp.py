@@ -18,7 +18,7 @@ _AT_ONCE_KW = 1e-6
 """Both of a pair above this count as both being on."""
 _MOST_BRANCHES = 24
 """Warm re-solves resolve a few clashing pairs. Beyond this many, HiGHS's own branch and cut is faster."""
-_MOST_NODES = 500
+_MOST_NODES = 500  # More come nearer the optimum, and hold up the round.
 _Status = highspy.HighsModelStatus
 
 

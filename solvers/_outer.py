@@ -32,7 +32,7 @@ _OPTIONS: dict[str, bool | float | str] = {
     "mip_heuristic_run_root_reduced_cost": False,
     "mip_heuristic_run_feasibility_jump": False,
 }
-_TURNS = (-0.3, -0.1, 0.1, 0.3)
+_TURNS = (-0.3, -0.1, 0.1, 0.3)  # More planes save passes, and make each one slower.
 _SHIFTS = (-0.3, -0.1, -0.03, 0.03, 0.1, 0.3)
 _EXTRA_PASSES = 30
 """Allowed beyond the limit while no feasible schedule is known."""

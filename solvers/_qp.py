@@ -27,7 +27,7 @@ from peerwatt.solvers import _clarabel
 from peerwatt.solvers._compile import Compiled, bounds_among, compile_quadratic
 from peerwatt.solvers._solution import Infeasible, Solution, SolverError, within
 
-_ITERATIONS = 4000
+_ITERATIONS = 4000  # Fewer hand over sooner to the interior-point method, which has no warm start.
 _SOLVED, _INTERRUPTED = int(osqp.SolverStatus.OSQP_SOLVED), int(osqp.SolverStatus.OSQP_SIGINT)
 
 

@@ -23,19 +23,22 @@ from peerwatt.coordinator._penalties import largest_factor, outweighs
 from peerwatt.protocol._market.trading import Terms
 from peerwatt.protocol._program import Floats, Indices
 
-SOFTNESS = 0.05
-_RELAXATION = 1.5
+SOFTNESS = 0.05  # Lower moves trades sooner, and higher moves prices sooner.
+_RELAXATION = 1.5  # Nearer 2 takes longer steps, and overshoots more.
 _FLOOR = 0.3
-"""Of the power scale, shared among an agent's links."""
+"""Of the power scale, shared among an agent's links. Higher starts trades sooner, and moves prices later."""
 _FIRST_STIFFNESS, _LEAST_STIFFNESS, _MOST_STIFFNESS, _STEP = 8.0, 0.05, 300.0, 1.3
+"""A wider range and a larger step free a stuck link sooner, and swing more."""
 _CALM = 0.01
-"""A price is calm while it stays within this share of the price level, at first."""
-_CALM_UPDATES = 22
+"""A price is calm within this share of the price level, at first. More firms up sooner, at rougher prices."""
+_CALM_UPDATES = 22  # Fewer close an easy market sooner, and may freeze trades that still have to move.
 _FIRMNESS = np.cumprod([1.0] * (_CALM_UPDATES + 1) + [1.145] * 37)
 """By the number of calm updates."""
-_SLOWING_ROUNDS = 50
+_SLOWING_ROUNDS = 50  # Sooner ends cycles earlier, and later leaves a penalty longer to find its size.
 _WARM_FLOOR, _WARM_STIFFNESS, _WARM_RELAXATION = 0.12, 0.3, 1.3
+"""Softer keeps the old prices better, and is slower where they do have to move."""
 _WARM_ROUNDS, _WARM_CALM, _CALM_AFTER_WARM = 40, 18, 30
+"""The longer and the calmer, the more a warm start gains if its prices hold, and loses if they do not."""
 
 
 @dataclass

@@ -29,8 +29,8 @@ _PENALTIES = np.array([0.3, 0.08, 0.5, 0.5, 0.01])
 """For flows as a share of the rating. Only losses bend the cost of Q and ℓ, so theirs are lower."""
 _PRICE_TOLERANCE = 10
 """The ends' marginal prices may differ by this many times the tolerance: that costs only its square."""
-_RUNAWAY_PRICE = 1e3
-_HOLDING_PENALTY = 1e3
+_RUNAWAY_PRICE = 1e3  # Lower names a deadlock sooner, and may take a dear tie-line for one.
+_HOLDING_PENALTY = 1e3  # Higher keeps closer to signed values, and is harder on the solver.
 
 
 class TieCascade:

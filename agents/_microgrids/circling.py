@@ -6,7 +6,7 @@ import numpy as np
 
 from peerwatt.protocol._program import Floats
 
-_ROUNDS, _LEAST_LAPS = 42, 3.0
+_ROUNDS, _LEAST_LAPS = 42, 3.0  # Less of either ends circles sooner, and may undo real progress.
 
 
 @dataclass(frozen=True)

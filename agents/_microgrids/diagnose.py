@@ -13,7 +13,7 @@ from peerwatt.agents._microgrids.planner import Planner
 from peerwatt.devices._model import value_of
 from peerwatt.solvers._solution import SolverError
 
-_NOTICEABLE = 1e-5
+_NOTICEABLE = 1e-5  # Per unit. Lower would blame a limit for the solver's rounding.
 
 
 def diagnose(brief: Brief) -> str:

@@ -9,7 +9,7 @@ from peerwatt.coordinator._penalties import largest_factor, outweighs
 from peerwatt.protocol._program import Floats
 
 _LEAST, _MOST = 1e-2, 1e6
-"""As multiples of the first penalty."""
+"""Times the first penalty. A wider range suits more networks, and is harder on the solver."""
 
 
 class Rule(Protocol):

@@ -19,8 +19,8 @@ from peerwatt.solvers._solution import Infeasible, Solution
 
 _OVERLAP = 1e-6
 """A store that both charges and discharges by more than this, per unit, breaks its rule."""
-_PRICE_RISES, _TIGHTENINGS = 10, 25
-_PROPOSING_PASSES, _PROPOSING_CARE = 3, 0.2
+_PRICE_RISES, _TIGHTENINGS = 10, 25  # More are slower to find a surplus, and less often wrong.
+_PROPOSING_PASSES, _PROPOSING_CARE = 3, 0.2  # More give better proposals, at a cost in time.
 
 
 class Surplus(Infeasible):

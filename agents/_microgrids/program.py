@@ -30,7 +30,7 @@ __all__ = ["ROGUE_MODES", "rogue_objections", "run"]
 _Steps: TypeAlias = Generator[Step, Any, None]
 
 _NEAR = 1e-2
-"""The mismatch, as a share of the rating, at which prices are good enough to commit on."""
+"""The mismatch, as a share of the rating, at which it commits. Lower is slower, at better prices."""
 _ROUGH, _FITTING = 3e-3, 2e-2
 """The same for ending a trial, and for believing that its commitments fit together."""
 _LOSSES = {

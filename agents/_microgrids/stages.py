@@ -15,10 +15,11 @@ from peerwatt.devices._model import value_of
 from peerwatt.protocol._program import Floats
 from peerwatt.solvers._solution import Infeasible, SolverError
 
-_LONGEST_RELAXATION = 100
+_LONGEST_RELAXATION = 100  # Solves. Fewer save rounds, and commit at worse prices.
 _RECOMMIT_AFTER, _RECOMMIT_AFTER_TIGHTENING = 20, 6
-_RECOMMIT_STAGGER, _TURNS = 10, 8
-_TRUST, _MOST_FAILURES = 300, 3
+"""Sooner leaves a bad commitment earlier, and may drop one that was about to fit."""
+_RECOMMIT_STAGGER, _TURNS = 10, 8  # Wider keeps parties from changing at once, and costs rounds.
+_TRUST, _MOST_FAILURES = 300, 3  # More forgive a slow or unlucky stretch, and find a true failure later.
 
 
 class Stages:

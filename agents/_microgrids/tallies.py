@@ -15,7 +15,8 @@ from peerwatt.protocol._program import Floats
 
 RELAXED = -1
 _BEAM, _CAUTION = 2000, 1.0
-_MOST_HELD = 100_000
+"""A wider beam misses less and takes longer. Caution makes steps safer and smaller."""
+_MOST_HELD = 100_000  # Bounds the memory that a lying neighbour can take.
 
 
 class Move(NamedTuple):

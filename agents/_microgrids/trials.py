@@ -22,11 +22,11 @@ from peerwatt.solvers._solution import SolverError
 _STIFFNESSES = 1.0, 6.0
 """A price-taker overreacts. These are guesses at how fast the price would move against it."""
 _WORTH = 0.3
-"""The share of `max_gap` that is worth another trial."""
-_LONGEST = 90
+"""The share of `max_gap` that is worth another trial. Lower spends more rounds on smaller savings."""
+_LONGEST = 90  # Solves in a trial. More judge it better, and leave room for fewer trials.
 _LAST_START = 0.6
-"""No trial begins after this share of the rounds."""
-_MOST_PRICED, _MOST_PARTS = 24, 4
+"""No trial begins after this share of the rounds. Later leaves too few to converge in."""
+_MOST_PRICED, _MOST_PARTS = 24, 4  # More find better commitments, and each costs a solve.
 _UNKNOWN = -1e9
 
 

@@ -113,7 +113,7 @@ class Form:
         return np.ravel([idle[device].get(name, np.zeros(self.intervals)) for device, name in self._names])
 
     def add_limits(self, draft: LpBuilder, place: Indices, own: Flags, bounds: Floats) -> None:
-        """Adds the rows that are `own`. `place` gives each column's place, or −1 where it stays as planned."""
+        """Adds the rows that are `own`. `place` gives each column's place, or −1 if it stays as planned."""
         entries, rows = self.rows, np.full(len(own), -1)
         rows[own] = draft.rows(*bounds[:, own])
         used = own[entries.row] & (place[entries.col] >= 0)

@@ -18,7 +18,7 @@ from peerwatt.schema._wording import key_part
 from peerwatt.solvers._solution import Infeasible, Solution
 
 _TIE_BREAK_COST = 1e-4
-"""An unbilled cost of leaving the schedule, as a share of the price scale. It breaks ties."""
+"""Unbilled, for leaving the schedule, as a share of the price scale. More would distort offers."""
 _DEVIATION_COST = 1e4
 """The same for a given schedule, which is left only where rounding makes it infeasible."""
 

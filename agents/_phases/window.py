@@ -16,7 +16,7 @@ from peerwatt.solvers._lp import LpBuilder
 from peerwatt.solvers._solution import Solution
 
 _FIRM_PIECES, _SCENARIO_PIECES = 128, 8
-"""A quadratic cost is replaced by this many of its chords."""
+"""The chords that replace a quadratic cost. More are more exact, and slower to solve."""
 
 _Terms = list[tuple[Indices, Floats]]
 

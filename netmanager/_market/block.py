@@ -17,10 +17,11 @@ from peerwatt.netmanager._market.projection import BusPrices
 from peerwatt.protocol._market.trading import RUNAWAY_PRICE, Terms
 from peerwatt.protocol._program import Flags, Floats, Indices
 
-_RELAXATION = 1.4
+_RELAXATION = 1.4  # Nearer 2 takes longer steps, and overshoots more.
 _SLOWING_ROUNDS = 120
 """Penalties change half as fast by then. Sooner holds back drifting power, and later prolongs cycles."""
 _DRIFT_FROM, _EASING, _MOST_EASED = 20, 2.0, 0.02
+"""Easing sooner or further speeds up drifting power, and risks overshooting a curved limit."""
 
 
 class Projection(Protocol):

@@ -27,8 +27,8 @@ from peerwatt.solvers._solution import SolverError
 
 _EXACT = 1e-5
 """Phantom power below this share of the base counts as none."""
-_TIGHTENINGS = 4
-_PRICED = 1e-6
+_TIGHTENINGS = 4  # In one round. More make each round slower, and fewer rounds inexact.
+_PRICED = 1e-6  # A smaller dual is the solver's rounding.
 
 
 @dataclass(frozen=True)

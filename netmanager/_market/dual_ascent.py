@@ -19,8 +19,8 @@ from peerwatt.protocol._market.trading import Terms
 from peerwatt.protocol._program import Flags, Floats, Indices
 from peerwatt.scenario._market.schema import MarketFeeder
 
-_LEAST_GAIN, _FIRST_GAIN, _MOST_GAIN = 1e-3, 0.3, 1e6
-_LEAST_RESPONSE = 0.05
+_LEAST_GAIN, _FIRST_GAIN, _MOST_GAIN = 1e-3, 0.3, 1e6  # A higher gain meets a limit sooner, and swings more.
+_LEAST_RESPONSE = 0.05  # Lower gets past agents that do not move sooner, and overshoots once they do.
 
 
 class DualAscent:

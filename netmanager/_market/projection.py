@@ -19,11 +19,11 @@ from peerwatt.netmanager._powerflow import VOLTAGE_WEIGHT
 from peerwatt.protocol._program import Complexes, Floats, Indices
 from peerwatt.scenario._market.schema import MarketFeeder
 
-_NEW_CUT = 2e-5
-_REDO = 0.02
-_PASSES = 4
+_NEW_CUT = 2e-5  # The excess that gets a cut. Lower holds limits more exactly, with more cuts.
+_REDO = 0.02  # The excess at which it projects again at once. Lower costs power flows, and saves rounds.
+_PASSES = 4  # In one round, with the same trade-off.
 _STALE = 0.002
-"""Slopes are renewed once the voltages' or loadings' change, measured as excess is, passes this."""
+"""Slopes are renewed after this change, measured as excess is. Lower is more exact, and slower."""
 _FIRST_UNUSED, _MOST_UNUSED = 10, 100
 """Rounds for which an unused cut is kept. More as time goes on, or two could take turns for ever."""
 

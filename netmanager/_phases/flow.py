@@ -14,7 +14,7 @@ from peerwatt.netmanager._three_phase import ThreePhaseModel
 from peerwatt.protocol._program import Complexes, Floats
 from peerwatt.scenario._phases.schema import Coupling, PhaseScenario
 
-_REGULATOR_STEPS = 6
+_REGULATOR_STEPS = 6  # Each is a power flow, and brings the coupling point nearer its set voltage.
 _ROTATION = np.exp(2j * np.pi / 3) ** np.arange(3)
 
 

@@ -23,12 +23,13 @@ from peerwatt.protocol._program import Floats
 
 Search: TypeAlias = Generator[list[Lead], Floats, None]
 
-_RELAXATION = 1.5
-_SLOWING_ROUNDS = 40
+_RELAXATION = 1.5  # Nearer 2 takes longer steps, and overshoots more.
+_SLOWING_ROUNDS = 40  # Sooner ends cycles earlier, and later leaves a penalty longer to find its size.
 _ROUGH, _FINE = 0.02, 0.003
 """What the offers may miss their targets by, as a share of the unbalance, to become firm and to be mixed."""
 _ROUGH_ROUNDS, _FINE_ROUNDS, _PROBES = 40, 30, 20
-_ATTEMPTS = 3
+"""More give a cheaper mix, and leave fewer rounds for another attempt."""
+_ATTEMPTS = 3  # More try more of the stores' modes, at a cost in rounds.
 
 
 @dataclass(frozen=True)

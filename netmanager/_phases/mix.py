@@ -12,7 +12,7 @@ from scipy.optimize import linprog
 from peerwatt.netmanager._phases.book import beyond
 from peerwatt.protocol._program import Floats
 
-_INSIDE = 1 - 1e-5
+_INSIDE = 1 - 1e-5  # Further inside the band is safer from rounding, and buys more than is needed.
 
 
 @dataclass(frozen=True)

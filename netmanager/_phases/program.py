@@ -37,8 +37,8 @@ T = TypeVar("T")
 _Steps: TypeAlias = Generator[Step, Any, T]
 _Signed: TypeAlias = tuple[Deal, bytes]
 
-_CAP_IN_PRICES = 50
-_MOST_STAGES = 3
+_CAP_IN_PRICES = 50  # A higher cap on signals reaches dearer flexibility, and may pay more.
+_MOST_STAGES = 3  # More mend what make-up has unbalanced, at a cost in rounds.
 _SECOND_UPLIFT = 5
 """Keeping a store to its modes can cost it a little, which the operator cannot see beforehand."""
 

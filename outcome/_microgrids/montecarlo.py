@@ -19,8 +19,8 @@ from peerwatt.protocol._program import Complexes, Floats
 from peerwatt.scenario._microgrids.schema import Unit
 from peerwatt.schema._values import spread
 
-_BLOCK_HOURS = 4
-_BATCH = 250
+_BLOCK_HOURS = 4  # Longer keeps more of the errors' persistence, and gives fewer different days.
+_BATCH = 250  # More draws at once are faster, and take memory.
 _COLUMNS = ("not_supplied_kwh", "curtailed_kwh", "dispatch_cost", "risk_cost", "intervals_beyond_limits")
 
 

@@ -17,7 +17,7 @@ from peerwatt.protocol._sockets import NOW, Contact, Dialler, Sockets, readable
 
 MARK = b"desk1"
 """No envelope begins so."""
-_REPEAT_S = 0.5
+_REPEAT_S = 0.5  # Shorter gets an answer sooner, and loads the host more.
 
 Message: TypeAlias = dict[str, Any]
 

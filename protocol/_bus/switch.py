@@ -14,8 +14,8 @@ from peerwatt.protocol._program import Violation
 from peerwatt.protocol._setup import Patience
 from peerwatt.protocol._wait import GRACE, KEPT
 
-_LONGEST_HOLD_S = 1.0
-_RETRY_S = 0.02
+_LONGEST_HOLD_S = 1.0  # Longer fills envelopes better, and delays mail.
+_RETRY_S = 0.02  # Shorter serves a full queue sooner, and wakes more often.
 _LARGEST_BOX = MAX_FRAME_BYTES + 64
 _LARGE_BOX = MAX_FRAME_BYTES // 16
 """Fewer are kept of boxes over this size."""

@@ -19,7 +19,7 @@ from peerwatt.readers._networks.reading import Imported, SourceFlow
 from peerwatt.readers._text import refusal
 
 _LAST_STEP_PU = 1e-6
-_REFUSED_PU = 0.05
+_REFUSED_PU = 0.05  # Lower refuses more models that are usable, and higher admits misleading ones.
 
 
 class Nominal(NamedTuple):

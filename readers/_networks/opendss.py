@@ -17,7 +17,7 @@ from peerwatt.readers._networks.reading import Imported
 from peerwatt.readers._text import refusal
 from peerwatt.schema._errors import InputError, Problem
 
-_PATIENCE_S = 600
+_PATIENCE_S = 600  # Longer reads larger models, and reports a script that hangs later.
 _ANSWER = "answer.json"
 
 

@@ -19,7 +19,7 @@ from peerwatt.readers._networks.opendss_script import Script, complaint
 from peerwatt.readers._networks.reading import Imported, SourceFlow
 from peerwatt.readers._text import refusal
 
-_TOLERANCE_PU = 0.01
+_TOLERANCE_PU = 0.01  # Lower warns of smaller errors, and of more sound equivalents.
 _DEAD_PU = 1e-3
 _SKIPPED = {
     "command": "Did not run {}.",

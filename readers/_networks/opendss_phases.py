@@ -21,7 +21,7 @@ from peerwatt.schema._wording import listing
 
 _NODES = (1, 2, 3)
 _NEGLIGIBLE = 1e-3
-_TOLERANCE_PU = 0.002
+_TOLERANCE_PU = 0.002  # Lower warns of smaller errors, and of more sound models.
 
 
 def shares(unit: Active) -> list[float]:

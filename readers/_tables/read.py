@@ -23,8 +23,8 @@ from peerwatt.schema._wording import listing, show
 Row: TypeAlias = tuple[int, list[str]]
 
 _DELIMITERS = ";\t,|"
-_HEAD_ROWS = 100
-_CHUNK_ROWS = 500
+_HEAD_ROWS = 100  # More find a header under a longer preamble, and take longer.
+_CHUNK_ROWS = 500  # More read faster, and take memory.
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 

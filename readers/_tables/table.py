@@ -21,7 +21,7 @@ EXACT = "\ufdd0"
 """Ends a sheet's true number with three decimals, so that 1.234 is not taken for thousands."""
 FILL = 'Fill it in, or set fill = "zero" or "linear"'
 _REPORTED = 10
-_WITNESSES = 200
+_WITNESSES = 200  # Cells or columns that are sampled. More guess a format more surely, and take longer.
 _PLAIN = {".": re.compile(r"[0-9.eE+\-\0]*"), ",": re.compile(r"[0-9,eE+\-\0]*")}
 _MISSING = frozenset(("", "nan", "n/a", "na", "#n/a", "#nv", "null", "none", "n/e", "-", "--", "–", "?"))
 _FLAGS = dict.fromkeys(("true", "yes", "y", "t", "1", "1.0", "on", "wahr", "vrai", "verdadero", "vero"), True)

@@ -14,7 +14,7 @@ from peerwatt.schema._errors import InputError, Problem
 from peerwatt.schema._wording import show
 
 TIME_NAMES = ("time", "timestamp", "datetime", "date", "datum", "zeit", "zeitstempel")
-_PROBED_ROWS, _MOVING_ROWS = 5, 700
+_PROBED_ROWS, _MOVING_ROWS = 5, 700  # More find the time column more surely, and take longer.
 _PROBED_COLUMNS = 1000
 NO_TIME = "Write it like 2024-06-30 14:00"
 

@@ -25,7 +25,7 @@ from peerwatt.solvers._solution import Infeasible, SolverError
 from peerwatt.verification._microgrids.checks import device_failures, network_verdict
 from peerwatt.verification._rederived import differences, read_tracks
 
-_TIGHTENINGS = 60
+_TIGHTENINGS = 60  # More make harder cases exact, and give up later.
 
 
 @dataclass(frozen=True)

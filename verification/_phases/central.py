@@ -20,7 +20,7 @@ from peerwatt.protocol._program import Floats
 from peerwatt.scenario._phases.schema import price_scale
 from peerwatt.solvers._solution import SolverError
 
-_MOST_NODES = 20_000
+_MOST_NODES = 20_000  # More leave it open less often whether balance was possible, and take longer.
 
 
 @dataclass(frozen=True)
