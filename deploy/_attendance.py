@@ -36,7 +36,8 @@ class Attendance:
                 self.given_up.add(event["peer"])
             elif event["event"] == "finished":
                 self._last_finish = now
-            if on_event:
+        if on_event:  # It may raise, so all are noted first.
+            for event in events:
                 on_event(event)
 
     def pending(self) -> list[str]:

@@ -121,14 +121,9 @@ class Form:
 
     def power_entries(self, place: Indices, intervals: range) -> tuple[Indices, Indices, Indices, Floats]:
         """Those of the injections in these intervals: device, interval, place and factor."""
-        interval = self.interval[self.power.col]
+        power, interval = self.power, self.interval[self.power.col]
         own = (intervals.start <= interval) & (interval < intervals.stop)
-        return (
-            self.power.row[own] // self.intervals,
-            interval[own],
-            place[self.power.col[own]],
-            self.power.data[own],
-        )
+        return power.row[own] // self.intervals, interval[own], place[power.col[own]], power.data[own]
 
     def _compile(self, variables: Sequence[cp.Variable]) -> None:
         """A variable for the injections makes cvxpy write down their dependence on the decisions too."""
