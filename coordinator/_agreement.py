@@ -27,16 +27,6 @@ class Objections:
         return not self._bits >> rounds_ago & 1
 
 
-def diameter_bound(graph: Mapping[str, Iterable[str]], member: str) -> int:
-    """An upper bound on the diameter of the member's component, the same for all its members."""
-    component = _distances(graph, member)
-    degrees = {name: len(list(graph[name])) for name in component}
-    if min(degrees.values()) == len(component) - 1:
-        return 1
-    hub = min(component, key=lambda name: (-degrees[name], name))
-    return min(2 * max(_distances(graph, hub).values()), len(component) - 1)
-
-
 def _distances(graph: Mapping[str, Iterable[str]], start: str) -> dict[str, int]:
     distances, queue = {start: 0}, deque([start])
     while queue:
@@ -53,6 +43,9 @@ def diameter_bounds(graph: Mapping[str, Iterable[str]]) -> dict[str, tuple[int, 
     bounds: dict[str, tuple[int, int]] = {}
     for member in graph:
         if member not in bounds:
-            component = _distances(graph, member)
-            bounds |= dict.fromkeys(component, (diameter_bound(graph, member), max(len(component) - 1, 1)))
+            degrees = {name: len(list(graph[name])) for name in _distances(graph, member)}
+            hub, others = min(degrees, key=lambda name: (-degrees[name], name)), len(degrees) - 1
+            via_hub = min(2 * max(_distances(graph, hub).values()), others)
+            now = 1 if min(degrees.values()) == others else via_hub
+            bounds |= dict.fromkeys(degrees, (now, max(others, 1)))
     return bounds

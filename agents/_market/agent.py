@@ -22,6 +22,7 @@ from peerwatt.agents._market.plan import Plan
 from peerwatt.agents._market.prover import Certificate, Prover
 from peerwatt.agents._market.shortage import Shortage
 from peerwatt.agents._market.witness import NoWitness, Witness
+from peerwatt.coordinator._market.closing import Ability
 from peerwatt.coordinator._market.proof import proven_gap
 from peerwatt.coordinator._market.stopping import Convergence, StoppingTest
 from peerwatt.protocol._fields import pack_floats
@@ -40,10 +41,11 @@ from peerwatt.protocol._program import Body, Context, Drop, Exchange, Inbox, Pro
 from peerwatt.solvers._solution import Infeasible, SolverError
 
 _NEARLY_CONVERGED = 10
+"""The residual ratio at which stores pick modes. Higher saves rounds, but picks them at rougher prices."""
 
 
 class _Leave(Exception):
-    """The agent cannot go on, and settles nothing."""
+    """The agent cannot go on, and signs no trades."""
 
     def __init__(self, status: str) -> None:
         self.status = status
@@ -63,6 +65,7 @@ class MarketAgent:
         self._read_offer = partial(read_offer, self._terms.intervals, False)
         self._readers: dict[str, Reader] = {}
         self._read_answer = partial(NetworkAnswer.read, intervals=self._terms.intervals)
+        self._answerers = frozenset([self._terms.manager] if self._terms.manager else [])
         self._lost: dict[str, str] = {}
         self._round, self._runaway, self._ratio = 0, 0, np.inf
 
@@ -92,19 +95,20 @@ class MarketAgent:
         expect: dict[str, Reader] = dict.fromkeys(listed, Hello.read)
         if terms.manager:
             send[terms.manager], expect[terms.manager] = {}, self._read_answer
-        inbox = yield Exchange(0, send, expect, self._answerers())
+        inbox = yield Exchange(0, send, expect, self._answerers)
         self._network = self._take_answer(inbox)
         partners = list(inbox.bodies)
         for partner, hello in inbox.bodies.items():
             proving = bool(terms.proof) and hello.proof_weight is not None
             self._readers[partner] = partial(read_offer, terms.intervals, proving)
-            self._agreement.blind |= not proving
+            if not proving:
+                self._agreement.closing.lacking.add(Ability.PROOF)
         link_terms = LinkTerms.agree([listed[p] for p in partners], list(inbox.bodies.values()), len(listed))
         self._links = Links(partners, link_terms, terms, starting_state(terms, [listed[p] for p in partners]))
         yield from self._cut({**inbox.lost, **self._departed(self._network)})
 
     def _trade(self) -> Generator[Step, Inbox, AgentOutput]:
-        while self._round < self._terms.max_rounds or self._agreement.closing:
+        while self._round < self._terms.max_rounds or self._agreement.closing.under_way:
             self._round += 1
             plan = self._solve()
             inbox = yield from self._swap(plan)
@@ -138,11 +142,11 @@ class MarketAgent:
     def _offer(self, plan: Plan) -> Exchange:
         partners, manager, agreement = self._links.partners, self._terms.manager, self._agreement
         objections, shares = agreement.announce(self._round)
-        news = self._prover.news(shares, agreement.blind) if self._terms.proof else None
+        news = self._prover.news(shares, agreement.proving) if self._terms.proof else None
         if news and self._shortage:
             news = self._shortage.added_to(news, self._round)
         rows = np.atleast_2d(plan.marginal)
-        promise = b"" if agreement.promising else None
+        promise = None if Ability.PROMISES in agreement.closing.lacking else b""
         offers = [
             Offer(pack_floats(row), objections, agreement.rerouted, news=news, promise=promise)
             for row in rows
@@ -154,18 +158,15 @@ class MarketAgent:
             send[manager] = Injection(
                 plan.injection,
                 agreement.objecting,
-                not agreement.blind,
+                agreement.proving,
                 agreement.share if self._network.prove else None,
                 self._closer.unsigned,
             ).body()
             expect[manager] = self._read_answer
         send |= zip(partners, bodies * len(partners) if plan.marginal.ndim == 1 else bodies, strict=True)
-        if promises := self._closer.promises(self._round):
+        if promises := self._closer.promises():
             send |= {partner: {**send[partner], "promise": promises[partner]} for partner in partners}
-        return self._witness.extend(Exchange(self._round, send, expect, self._answerers()))
-
-    def _answerers(self) -> frozenset[str]:
-        return frozenset([self._terms.manager] if self._terms.manager else [])
+        return self._witness.extend(Exchange(self._round, send, expect, self._answerers))
 
     def _take_answer(self, inbox: Inbox) -> NetworkAnswer:
         """Without the manager no trade is known to be safe, so the agent falls back on the retailer."""
@@ -206,29 +207,27 @@ class MarketAgent:
         residuals = links.step(plan.marginal, theirs, prover.resold(self._round, heard))
         self._witness.observe(plan, links, offers, theirs, residuals)
         believed = self._network.believed(plan.injection)
-        convergence = self._stopping.read(residuals, believed, answer.price, blind=agreement.blind)
-        if not agreement.blind:
+        convergence = self._stopping.read(residuals, believed, answer.price, proving=agreement.proving)
+        if agreement.proving:
             prover.step(self._round, plan, links, theirs, [news for news in heard if news], answer.price)
         self._conclude(plan, convergence, answer, disturbed=disturbed)
         self._leave_if_hopeless(plan, heard)
 
-    def _conclude(
-        self, plan: Plan, convergence: Convergence, answer: NetworkAnswer, *, disturbed: bool
-    ) -> None:
+    def _conclude(self, plan: Plan, found: Convergence, answer: NetworkAnswer, *, disturbed: bool) -> None:
         """Keeps the round as one that the market might close on."""
         links, prover, agreement, guard = self._links, self._prover, self._agreement, self._guard
-        ready = prover.ready(self._round, plan, links, convergence, rerouted=agreement.rerouted)
-        upset = self._change_modes(convergence) or disturbed
+        ready = prover.ready(self._round, plan, links, found, rerouted=agreement.rerouted)
+        upset = self._change_modes(found) or disturbed
         self._witness.conclude(plan, self._network, answer, owns_up=guard.owns_up, upset=upset)
-        self._network, self._ratio = answer, convergence.ratio
-        settled = not upset and ((convergence.ratio <= 1 and not guard.repeats) or self._witness.waives)
+        self._network, self._ratio = answer, found.ratio
+        converged = not upset and ((found.ratio <= 1 and not guard.repeats) or self._witness.waives)
         if (consents := self._closer.consents(self._round)) is not None:
-            settled = consents
+            converged = consents
         where = self._round, links.partners, links.link_terms, links.agreed, plan, answer.price
-        agreement.record(Checkpoint(*where, settled, ready and not upset, self._certificate()))
+        agreement.record(Checkpoint(*where, converged, ready and not upset, self._certificate()))
         proven = {"proven_gap": proven_gap(agreement.total)} if agreement.total else {}
-        residual = {"primal_kw": convergence.kw, "dual": convergence.price}
-        self._context.log("round", round=self._round, **residual, settled=settled, **proven)
+        residual = {"primal_kw": found.kw, "dual": found.price}
+        self._context.log("round", round=self._round, **residual, settled=converged, **proven)
 
     def _certificate(self) -> Certificate | None:
         return self._prover.certificate

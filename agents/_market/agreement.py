@@ -10,13 +10,14 @@ from peerwatt.agents._market.link_step import LinkState, LinkTerms
 from peerwatt.agents._market.plan import Plan
 from peerwatt.agents._market.prover import Certificate
 from peerwatt.coordinator._agreement import Objections
+from peerwatt.coordinator._market.closing import Ability, Closing, Event
 from peerwatt.coordinator._market.proof import Flood, added
-from peerwatt.coordinator._market.stopping import may_stop
 from peerwatt.protocol._market.proof import Share
 from peerwatt.protocol._market.trading import Close, Offer
 from peerwatt.protocol._program import Floats
 
 _SPARE_ROUNDS = 2
+"""Rounds kept beyond the delay, to follow a partner that closes on an older one. The protocol fixes it."""
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class Checkpoint:
     state: LinkState
     plan: Plan
     network_price: Floats
-    settled: bool
+    converged: bool
     ready: bool
     certificate: Certificate | None
 
@@ -38,7 +39,7 @@ class Checkpoint:
         return self.certificate.share(self.plan, self.state) if self.certificate else None
 
     def refused(self) -> "Checkpoint":
-        return replace(self, settled=False, ready=False)
+        return replace(self, converged=False, ready=False)
 
 
 class Agreement:
@@ -51,16 +52,10 @@ class Agreement:
         self._terms, self._slot = brief.terms, brief.slot
         self.delay, self._longest_delay = brief.delay, brief.longest_delay
         self._first_delay, self._vetoed, self._withheld = brief.delay, 0, 0
-        self.rerouted, self.blind = False, brief.terms.proof is None
-        self.promising = True
-        """Whether everybody that we know of makes promises."""
-        self.closing = False
-        """Whether promises are under way."""
-        self.voided = 0
-        """The market may close only on a later round than this."""
+        self.rerouted, self.closing = False, Closing(brief.terms)
         self.total: Share | None = None
         """The sum of the shares that was last complete, where no manager adds them up."""
-        self._objections, self._converged_rounds = Objections(), 0
+        self._objections = Objections()
         self._flood = Flood(brief.terms.proof.agents if brief.terms.proof else 0)
         self._checkpoints: deque[Checkpoint] = deque()
 
@@ -69,8 +64,12 @@ class Agreement:
         return self._checkpoints[-1] if self._checkpoints else None
 
     @property
+    def proving(self) -> bool:
+        return Ability.PROOF not in self.closing.lacking
+
+    @property
     def objecting(self) -> bool:
-        return not (self.latest and self.latest.settled)
+        return not (self.latest and self.latest.converged)
 
     @property
     def share(self) -> Share | None:
@@ -84,7 +83,7 @@ class Agreement:
         while len(self._checkpoints) > self.delay + _SPARE_ROUNDS:
             self._checkpoints.popleft()
         proof = self._terms.proof
-        if proof and not (self._terms.manager or self.blind or (checkpoint.round - 1) % proof.cycle):
+        if proof and self.proving and not (self._terms.manager or (checkpoint.round - 1) % proof.cycle):
             self._flood.start(checkpoint.round, self._slot, self.share)
 
     def veto(self, round: int) -> None:
@@ -92,17 +91,19 @@ class Agreement:
         self._vetoed = round
 
     def withhold(self, round: int) -> None:
-        """Gives no share for this round, but objects to it only if it is unsettled."""
+        """Gives no share for this round, but objects to it only if it has not converged."""
         self._withheld = round
 
     def void(self, round: int) -> None:
         """Rules out closing on this round or any before. Everybody must do so in the same round."""
         self._checkpoints = deque(point.refused() for point in self._checkpoints)
-        self._vetoed = self.voided = round
+        self._vetoed = round
+        if not self._terms.manager:  # A manager hears the verdict too, and its answer decides.
+            self.closing.on(Event.VOIDED)
 
     def may_close(self, round: int) -> bool:
         """Whether there is a past round to which nobody is known to object."""
-        return self.closing or any(self._unopposed(point, round) for point in self._checkpoints)
+        return self.closing.under_way or any(self._unopposed(point, round) for point in self._checkpoints)
 
     def reroute(self) -> None:
         self.rerouted, self.delay = True, self._longest_delay
@@ -119,43 +120,39 @@ class Agreement:
                 self.reroute()
         if not self._terms.manager:
             heard = [offer.news for offer in offers.values() if offer.news]
-            self.blind |= any(news.blind for news in heard)
-            self.promising &= all(offer.promise is not None for offer in offers.values())
+            if any(news.blind for news in heard):
+                self.closing.lacking.add(Ability.PROOF)
+            if any(offer.promise is None for offer in offers.values()):
+                self.closing.lacking.add(Ability.PROMISES)
             self._flood.hear(news.shares for news in heard)
-            self._converged_rounds = (
-                self._converged_rounds + 1 if self._objections.none_to(self.delay - 1) else 0
-            )
+            self.closing.count(self._objections.none_to(self.delay - 1))
 
     def reached(self, round: int) -> Checkpoint | None:
         """The round that all are now known to agree to, if there is one."""
         shares = self._flood.shares(round - self.delay)
-        self.total = added(shares) if shares and not self.closing else self.total
-        stops = may_stop(self._terms, shares, self._converged_rounds, blind=self.blind, wary=self.promising)
-        return self.willing_at(round - self.delay) if stops else None
+        self.total = added(shares) if shares and not self.closing.under_way else self.total
+        return self.willing_at(round - self.delay) if self.closing.all_agree(shares) else None
 
     def followed(self, round: int, closes: Mapping[str, Close], partners: int) -> Checkpoint | None:
         """The round that our partners are closing on, if we should too."""
         for proposed in sorted({close.close for close in closes.values()}):
-            backers = sum(close.close == proposed for close in closes.values())
-            checkpoint = self.willing_at(proposed)
-            if not self.could_know(proposed, round):
-                break
-            if checkpoint and (self._unopposed(checkpoint, round) or 2 * backers > partners):
+            backers, checkpoint = self.backers(proposed, proposed, round, closes), self.willing_at(proposed)
+            if backers and checkpoint and (self._unopposed(checkpoint, round) or 2 * backers > partners):
                 return checkpoint
         return None
 
-    def could_know(self, about: int, round: int) -> bool:
-        """Whether a partner could have known before this round that nobody objects to that one."""
-        return round - about > self._first_delay
+    def backers(self, on: int, unopposed: int, round: int, closes: Mapping[str, Close]) -> int:
+        """How many partners close `on` a round, if they could know by now that another is `unopposed`."""
+        return sum(one.close == on for one in closes.values()) if round - unopposed > self._first_delay else 0
 
     def objected(self, to: int, round: int) -> bool:
-        return not self._objections.none_to(round - 1 - to)
+        return round > to and not self._objections.none_to(round - 1 - to)
 
     def willing_at(self, round: int) -> Checkpoint | None:
-        willing = (point for point in self._checkpoints if point.settled or point.ready)
+        willing = (point for point in self._checkpoints if point.converged or point.ready)
         return next((point for point in willing if point.round == round), None)
 
     def _unopposed(self, point: Checkpoint, round: int) -> bool:
         if point.ready and self._terms.closes_on_proof and self._flood.total(point.round):
             return True
-        return point.settled and not self.objected(point.round, round)
+        return point.converged and not self.objected(point.round, round)

@@ -1,11 +1,4 @@
-"""Closing the market, so that nobody can undo it by refusing to sign.
-
-Once all agree to a round, the rounds go on, and each offer of the next one carries a signed promise of that
-round's trade. A link without one is cut, and the market just carries on. It closes only when everybody is
-known to hold all its promises. The ends then swap signatures. Where one is refused, the promise stands in.
-
-If some agent makes no promises, the market closes as soon as all agree.
-"""
+"""An agent's side of the table in coordinator/_market/closing.py: its events, promises and signatures."""
 
 from collections import Counter
 from collections.abc import Collection, Generator, Mapping
@@ -14,12 +7,13 @@ from dataclasses import dataclass, field
 from peerwatt.agents._market.agreement import Agreement, Checkpoint
 from peerwatt.agents._market.brief import AgentBrief, SignedTrade
 from peerwatt.agents._market.links import final_prices
+from peerwatt.coordinator._market.closing import Ability, Event, State
 from peerwatt.coordinator._market.rules import Loss
 from peerwatt.protocol._market.trading import Close, NetworkAnswer, Offer, promise_statement, trade_statement
 from peerwatt.protocol._program import Context, Exchange, Inbox, Reader, Step
 
 _LATEST = 3
-"""A partner may learn of the close this many rounds later."""
+"""A partner may learn of the close this many rounds later. The protocol fixes it."""
 
 
 @dataclass
@@ -42,15 +36,16 @@ class Closer:
     def __init__(self, context: Context, brief: AgentBrief, agreement: Agreement) -> None:
         self._id, self._notary, self._log = context.id, context.notary, context.log
         self._brief, self._agreement, self._managed = brief, agreement, bool(brief.terms.manager)
+        self._closing = agreement.closing
         self._attempt: _Attempt | None = None
         self._missed: Counter[str] = Counter()
         self.unsigned: tuple[str, ...] = ()
         """The partners whose promise we missed in the last round."""
         self.losses: list[Loss] = []
 
-    def promises(self, round: int) -> Mapping[str, bytes]:
+    def promises(self) -> Mapping[str, bytes]:
         """Those that go with this round's offers."""
-        return self._attempt.promises if self._attempt and self._attempt.round == round else {}
+        return self._attempt.promises if self._attempt and self._closing.state is State.PROMISING else {}
 
     def take(self, round: int, offers: Mapping[str, Offer]) -> dict[str, str]:
         """Takes the promises out of a round's offers. Returns the links to cut."""
@@ -62,9 +57,8 @@ class Closer:
         broken = []
         for partner, offer in offers.items():
             if offer.promise and self._notary.verify(partner, attempt.promised(partner), offer.promise):
-                self._keep(
-                    attempt, partner, attempt.promises[partner], offer.promise, attempt.checkpoint.round
-                )
+                trade = self._signed(attempt, partner, attempt.promises[partner], offer.promise)
+                attempt.trades[partner] = trade.changed(promised=attempt.checkpoint.round)
                 continue
             # With no manager, a lost link can make two honest agents propose in different rounds.
             self._missed[partner] += 1
@@ -84,43 +78,42 @@ class Closer:
         self, round: int, answer: NetworkAnswer, closes: Mapping[str, Close], partners: int, *, calm: bool
     ) -> Checkpoint | None:
         """The round to close on now, if any. The round is `calm` if no link was lost in it."""
-        agreement, attempt = self._agreement, self._attempt
+        agreement, closing, attempt = self._agreement, self._closing, self._attempt
         if self._managed:
-            # The manager hears every agent in each round, so its count decides.
-            agreement.closing &= attempt is not None and round <= attempt.round + answer.agreed
-            if answer.propose:
-                self._propose(agreement.willing_at(round - 1), round)
-            elif answer.agreed:
-                return (
-                    attempt.checkpoint if attempt and agreement.closing else agreement.willing_at(round - 1)
-                )
-            return None
-        if attempt and (agreed := self._confirmed(attempt, round, closes, partners, calm=calm)):
-            return agreed
+            return self._obey(round, answer)
+        if attempt and not closing.on(Event.PROMISED):
+            if agreement.objected(attempt.round, round):
+                closing.on(Event.OBJECTED)
+            backers = agreement.backers(attempt.checkpoint.round, attempt.round, round, closes)
+            due = backers or (calm and round >= attempt.round + agreement.delay)
+            most = 2 * backers > partners
+            if (due and closing.on(Event.CONFIRMED)) or (most and closing.on(Event.OUTVOTED)):
+                return attempt.checkpoint
         agreed = agreement.reached(round) if calm else None
-        if not agreement.promising:
-            return agreed or (agreement.followed(round, closes, partners) if calm else None)
-        if agreed and not agreement.closing and (attempt is None or agreed.round > attempt.round):
+        if calm and Ability.PROMISES in closing.lacking:
+            return self._at_once(agreed or agreement.followed(round, closes, partners))
+        if agreed and (attempt is None or agreed.round > attempt.round):
             self._propose(agreed, round)
         return None
 
-    def _confirmed(
-        self, attempt: _Attempt, round: int, closes: Mapping[str, Close], partners: int, *, calm: bool
-    ) -> Checkpoint | None:
-        agreement, checkpoint = self._agreement, attempt.checkpoint
-        if agreement.voided >= checkpoint.round:
-            agreement.closing = False
-            return None
-        agreement.closing &= round <= attempt.round or not agreement.objected(attempt.round, round)
-        backers = sum(close.close == checkpoint.round for close in closes.values())
-        follows = backers and agreement.could_know(attempt.round, round)
-        if agreement.closing and (follows or (calm and round >= attempt.round + agreement.delay)):
-            return checkpoint
-        return checkpoint if follows and 2 * backers > partners else None
+    def _obey(self, round: int, answer: NetworkAnswer) -> Checkpoint | None:
+        """The manager does not say that a close is off. It leaves out `agreed` where that is due."""
+        closing, attempt, last = self._closing, self._attempt, self._agreement.willing_at(round - 1)
+        promised = closing.on(Event.PROMISED)
+        if answer.agreed and not answer.propose:
+            return attempt.checkpoint if attempt and closing.on(Event.CONFIRMED) else self._at_once(last)
+        if answer.propose or not promised:
+            closing.on(Event.VOIDED)
+        if answer.propose and last:
+            self._propose(last, round)
+        return None
 
-    def _propose(self, checkpoint: Checkpoint | None, round: int) -> None:
-        if checkpoint:
-            self._attempt, self._agreement.closing = self._draw_up(checkpoint, round + 1), True
+    def _at_once(self, checkpoint: Checkpoint | None) -> Checkpoint | None:
+        return checkpoint if checkpoint and self._closing.on(Event.AGREED) else None
+
+    def _propose(self, checkpoint: Checkpoint, round: int) -> None:
+        if self._closing.on(Event.PROPOSED):
+            self._attempt = self._draw_up(checkpoint, round + 1)
             self._log("promise", round=round + 1, closing_on=checkpoint.round)
             for partner in checkpoint.partners:
                 self._attempt.promises[partner] = self._notary.sign(self._attempt.promised(partner))
@@ -136,13 +129,9 @@ class Closer:
             attempt.trades[partner] = SignedTrade(kw=kw.tolist(), price=price.tolist(), signatures={})
         return attempt
 
-    def _keep(
-        self, attempt: _Attempt, partner: str, ours: bytes, theirs: bytes, promised: int | None
-    ) -> None:
-        both = {self._id: ours.hex(), partner: theirs.hex()}
-        trade = attempt.trades[partner]
-        trade = SignedTrade(kw=trade.kw, price=trade.price, signatures=both)
-        attempt.trades[partner] = trade if promised is None else trade.changed(promised=promised)
+    def _signed(self, attempt: _Attempt, partner: str, ours: bytes, theirs: bytes) -> SignedTrade:
+        trade, both = attempt.trades[partner], {self._id: ours.hex(), partner: theirs.hex()}
+        return SignedTrade(kw=trade.kw, price=trade.price, signatures=both)
 
     def sign(
         self, checkpoint: Checkpoint, after: int, partners: Collection[str], reader: Reader
@@ -161,7 +150,7 @@ class Closer:
                 del pending[partner]
             for partner, theirs in inbox.bodies.items():
                 if isinstance(theirs, Close):
-                    ours = pending.pop(partner)
+                    ours = pending.pop(partner).signature
                     if self._notary.verify(partner, attempt.statements[partner], theirs.signature):
-                        self._keep(attempt, partner, ours.signature, theirs.signature, None)
+                        attempt.trades[partner] = self._signed(attempt, partner, ours, theirs.signature)
         return {id: trade for id, trade in attempt.trades.items() if trade.signatures}, attempt.lacking()

@@ -32,8 +32,9 @@ from peerwatt.solvers._qp import CompiledQP
 from peerwatt.solvers._solution import Infeasible, Solution
 
 _NODES, _BOUNDING_NODES = 600, 60
-_STIFF, _SUPPLE = 10.0, 0.3
-_DEEP, _STIFFENING = 0.02, 3.0
+"""Branch and bound's limits, for a plan and for a proof. More find better modes and bounds, and take time."""
+_STIFF, _SUPPLE, _DEEP, _STIFFENING = 10.0, 0.3, 0.02, 3.0
+"""Slopes for `_with_depth`, and the last one's growth. Flatter finds more gain, but may chase itself."""
 
 
 class DeviceProblem:

@@ -17,9 +17,9 @@ from peerwatt.coordinator._market.rules import EXCUSES, Rules
 from peerwatt.protocol._market.trading import NetworkAnswer, Terms
 from peerwatt.protocol._program import Context, Floats
 
-_EXACT = 1e-10
-_MARGIN = 0.9
-"""A judge adds up in another order."""
+_EXACT, _MARGIN = 1e-10, 0.9
+"""The second solve's accuracy, and how much we use of the slack of a judge, who adds up in another order.
+Less of either is safer, and slower."""
 
 
 @dataclass(frozen=True)

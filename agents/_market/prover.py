@@ -18,12 +18,7 @@ from peerwatt.agents._market.link_step import LinkState, LinkTerms
 from peerwatt.agents._market.links import Links
 from peerwatt.agents._market.plan import Bound, LocalProblem, Plan, Prices
 from peerwatt.coordinator._market.proof import MAX_GAP
-from peerwatt.coordinator._market.stopping import (
-    RESALE_FOR_GOOD,
-    Convergence,
-    allowed_resale_kw,
-    price_level,
-)
+from peerwatt.coordinator._market.stopping import RESALE_FOR_GOOD, Convergence, allowed_resale_kw, price_level
 from peerwatt.protocol._fields import pack_floats
 from peerwatt.protocol._market.proof import DEPENDENT, ProofNews, Share
 from peerwatt.protocol._program import Flags, Floats
@@ -31,8 +26,9 @@ from peerwatt.solvers._solution import SolverError
 
 _ROUNDING = 1e-12
 _GIVES_WAY_TO = 0.25
-"""A share of the weight of an agent and its partners."""
+"""Of the weight of an agent and its partners. Less agrees sooner, but lets a stray one move the others."""
 _NEW_MODES, _WORTH_NEW_MODES = 8, 0.1 * MAX_GAP
+"""How often modes may change, and for what share of the stake. Each change lowers cost, but takes rounds."""
 
 
 @dataclass(frozen=True)
@@ -83,9 +79,9 @@ class Prover:
         self.certificate: Certificate | None = None
         self._looked_at: Certificate | None = None
 
-    def news(self, shares: bytes, blind: bool) -> ProofNews:
+    def news(self, shares: bytes, all_prove: bool) -> ProofNews:
         self._said = self._resells | self._held
-        return ProofNews(pack_floats(self._bounds), self._said.tobytes(), shares, blind)
+        return ProofNews(pack_floats(self._bounds), self._said.tobytes(), shares, blind=not all_prove)
 
     def resold(self, round: int, heard: Sequence[ProofNews | None]) -> Flags | None:
         """[links, intervals]: where either end said that it resold.
@@ -138,9 +134,7 @@ class Prover:
             self._bounds = np.array([own + up - down] * 2)
         self._network_price = network_price
 
-    def ready(
-        self, round: int, plan: Plan, links: Links, convergence: Convergence, *, rerouted: bool
-    ) -> bool:
+    def ready(self, round: int, plan: Plan, links: Links, found: Convergence, *, rerouted: bool) -> bool:
         """Whether it would close on this round, if the cost were proven."""
         proof, trade = self._terms.proof, links.agreed.trade
         self._resells, passes_on = np.zeros_like(self._resells), False
@@ -148,8 +142,8 @@ class Prover:
             least = allowed_resale_kw(self._terms, self._size, round)
             self._resells = _resold(trade, plan.retail_kw) > least
             passes_on = _resold(trade, trade.sum(axis=0) - plan.injection[:, 0]).max() > least
-        delivers = plan.possible and (convergence.balanced or self._tariff is not None)
-        return delivers and convergence.priced and not (passes_on or self._resells.any())
+        delivers = plan.possible and (found.balanced or self._tariff is not None)
+        return delivers and found.priced and not (passes_on or self._resells.any())
 
     def choose_modes_again(self) -> bool:
         """Looks for better modes, once for each of the proof's prices. Says whether it took any."""

@@ -30,7 +30,7 @@ from peerwatt.protocol._program import Context, Exchange, Floats, Inbox, Raw, Ro
 _ALIBI = 1e3
 """The slope that accomplices claim on the link between them."""
 _PATIENT = 5
-"""The rounds for which a latecomer is settled before it strikes."""
+"""The rounds that a latecomer waits once converged. More find the rest ready, but look like stalling."""
 
 
 class _Attack:
@@ -88,11 +88,8 @@ class RogueAgent(MarketAgent):
             targets, age = tuple(links.partners[row] for row in rows), self._round - attack.first
             if age == 0:
                 self._context.log("fault", kind="rogue", round=self._round, mode=attack.order.mode)
-            yield (
-                attack,
-                Turn(self._round, age, targets, links.state.trade[rows], self._typical_kw, 1 / softness),
-                rows,
-            )
+            turn = Turn(self._round, age, targets, links.state.trade[rows], self._typical_kw, 1 / softness)
+            yield attack, turn, rows
 
     def _solve(self) -> Plan:
         """Returns the plan that it books. What it sends is left in `_sent`."""
@@ -153,15 +150,8 @@ class RogueAgent(MarketAgent):
         true = super()._certificate()
         for attack in self._active():
             if true and isinstance(attack.rogue, FalseShare):
-                return _Inflated(
-                    true.solve,
-                    true.link_cost,
-                    true.rise,
-                    true.floor,
-                    true.hours,
-                    true,
-                    attack.rogue.options["factor"],
-                )
+                given = (true.solve, true.link_cost, true.rise, true.floor, true.hours)
+                return _Inflated(*given, true, attack.rogue.options["factor"])
         return true
 
     def _signs_with(self) -> list[str]:

@@ -59,7 +59,7 @@ class Rogue:
         return injection
 
     def objects(self, turn: Turn) -> bool:
-        """Whether it refuses to stop even if it is settled."""
+        """Whether it refuses to stop even if it has converged."""
         return False
 
 

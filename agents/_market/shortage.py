@@ -16,9 +16,10 @@ from peerwatt.protocol._market.proof import ProofNews, Share
 from peerwatt.solvers._solution import SolverError
 
 _FIRST_ROUND = 24
-_NOISE = 0.1
-"""A drift under this share of the largest counts as none."""
-_SOLVER_ERROR = 1e-5
+"""Earlier finds a shortage sooner, and spends solves on markets that are about to clear."""
+_NOISE, _SOLVER_ERROR = 0.1, 1e-5
+"""The shares of the largest drift, and of an agent's size, that count as none. More misses small shortages.
+With less, noise blurs the weights, and a solver's error might pass for a shortage."""
 
 
 class Shortage:

@@ -7,8 +7,6 @@ offer, and the agent judges its partners itself.
 from collections import deque
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -30,14 +28,14 @@ from peerwatt.protocol._market.reports import (
     LinkReport,
     SignedBytes,
     offer_statement,
-    read_report,
     tag,
+    with_report,
 )
 from peerwatt.protocol._market.trading import NetworkAnswer, Offer
-from peerwatt.protocol._program import Body, Context, Exchange, Floats, Inbox, Reader
+from peerwatt.protocol._program import Context, Exchange, Floats, Inbox
 
 _ABSURD_JUMP = 1e6
-"""A price this many times the link's last would wreck our own solve before any verdict came."""
+"""Times the link's last price. More could wreck our solve before a verdict, and less cut an honest jump."""
 _LARGEST = 1e29
 """A larger figure would make a frame malformed."""
 
@@ -118,7 +116,7 @@ class Witness(NoWitness):
             joined = {id(body): {**body, **report} for body in send.values() if isinstance(body, Mapping)}
             send = {peer: joined[id(body)] for peer, body in send.items()}
             for peer in self._offered:
-                expect[peer] = partial(_with_report, expect[peer], peer, exchange.round - 1)
+                expect[peer] = with_report(expect[peer], peer, exchange.round - 1)
         return replace(exchange, send=send, expect=expect)
 
     def take_reports(self, inbox: Inbox) -> None:
@@ -236,10 +234,6 @@ class Witness(NoWitness):
         for id, facts in found.items():
             self._losses.append(Loss(round=self._round, peer=id, cause="absurd", **facts))
         return dict.fromkeys(found, "absurd")
-
-
-def _with_report(reader: Reader, sender: str, round: int, body: Body) -> tuple[Any, LinkReport | None]:
-    return reader(body), read_report(body, sender, round)
 
 
 def _mute(id: str, partner: str) -> Decision:

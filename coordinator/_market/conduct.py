@@ -8,14 +8,7 @@ from peerwatt.coordinator._market.case import Case, Decision, Strike, Strikes
 from peerwatt.coordinator._market.figures import slack
 from peerwatt.coordinator._market.rules import EXCUSES, Rules
 from peerwatt.coordinator._market.stopping import STALL_AFTER, allowed_network_gap
-from peerwatt.protocol._market.columns import (
-    IMBALANCE,
-    OBJECTS,
-    POWER_MOVE,
-    PRICE_GAP,
-    PRICE_MOVE,
-    SLOPE,
-)
+from peerwatt.protocol._market.columns import IMBALANCE, OBJECTS, POWER_MOVE, PRICE_GAP, PRICE_MOVE, SLOPE
 from peerwatt.protocol._market.trading import Terms
 from peerwatt.protocol._program import Floats
 
@@ -52,7 +45,7 @@ class Stalling:
     """An agent may object only while its links show why, and may relay only objections that it has heard."""
 
     def __init__(self, rules: Rules, terms: Terms) -> None:
-        self._terms, self._settled = terms, rules.settled_kw / terms.power_scale
+        self._terms, self._tolerance = terms, rules.settled_kw / terms.power_scale
         self._rules = rules
         self._groundless = Strikes(STALL_AFTER, STALL_AFTER)
         self._invented = Strikes(rules.strikes, rules.window)
@@ -69,7 +62,7 @@ class Stalling:
         objects = layout.total(deciding & (own[:, OBJECTS] % 2 == 1)) > 0
         imbalance, gap = np.abs(layout.total(own[:, IMBALANCE])), layout.largest(own[:, PRICE_GAP])
         allowed = np.where(layout.trading, self._rules.settled_gap, allowed_network_gap(self._terms))
-        groundless = (imbalance < self._settled) & (layout.total(own[:, PRICE_GAP] >= allowed) == 0)
+        groundless = (imbalance < self._tolerance) & (layout.total(own[:, PRICE_GAP] >= allowed) == 0)
         groundless &= case.round > self._rules.settled_from + 1
         for at in np.flatnonzero(case.steady & objects & groundless):
             id = layout.names[at]

@@ -64,18 +64,11 @@ class Examiner:
                 by_round[report.round][report.signed.signer] = bare
         for round, reports in sorted(by_round.items()):
             if id in reports:
-                layout = Layout(
-                    tuple((name, one.partners) for name, one in reports.items()), self.terms.manager, ()
-                )
+                listing = tuple((name, one.partners) for name, one in reports.items())
+                layout = Layout(listing, self.terms.manager, ())
                 judged = np.array([name == id for name in layout.names])
-                yield Case(
-                    round,
-                    reports,
-                    layout,
-                    *layout.figures(reports),
-                    judged,
-                    judged & (not reports[id].excuse),
-                )
+                steady = judged & (not reports[id].excuse)
+                yield Case(round, reports, layout, *layout.figures(reports), judged, steady)
 
 
 def upheld(verdict: JudgeVerdict, context: Context, brief: PublicBrief) -> JudgeVerdict:

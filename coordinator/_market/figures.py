@@ -5,21 +5,12 @@ from zlib import crc32
 
 import numpy as np
 
-from peerwatt.protocol._market.columns import (
-    COLUMNS,
-    OBJECTS,
-    POWER_MOVE,
-    PRICE_GAP,
-    PRICE_MOVE,
-    SLOPE,
-    TAG,
-    TURN,
-)
+from peerwatt.protocol._market import columns as column
 from peerwatt.protocol._market.trading import NetworkAnswer, Terms
 from peerwatt.protocol._program import Flags, Floats
 
-_CURVATURE = 1e-4
-_ROUNDING = 1e-9
+_CURVATURE, _ROUNDING = 1e-4, 1e-9
+"""The relative errors of a solver and of a sum. More spares honest agents, and lets larger lies pass."""
 
 
 @lru_cache(maxsize=64)
@@ -39,17 +30,17 @@ def slack(price_move: Floats, power_move: Floats, accuracy: Floats | float) -> F
 def differing(one: Floats, other: Floats) -> Flags:
     """Where two accounts of the same ends disagree by more than the order of a sum can explain."""
     allowed = _ROUNDING * np.abs(one)
-    allowed[:, SLOPE] = _ROUNDING * (one[:, PRICE_MOVE] + one[:, POWER_MOVE])
-    allowed[:, TURN] += _ROUNDING * one[:, PRICE_MOVE]
-    allowed[:, [TAG, OBJECTS]] = 0
+    allowed[:, column.SLOPE] = _ROUNDING * (one[:, column.PRICE_MOVE] + one[:, column.POWER_MOVE])
+    allowed[:, column.TURN] += _ROUNDING * one[:, column.PRICE_MOVE]
+    allowed[:, [column.TAG, column.OBJECTS]] = 0
     differs: Flags = np.abs(one - other) > allowed
     return differs
 
 
 def fill_motion(figures: Floats, price_change: Floats, power_change: Floats) -> None:
-    figures[..., SLOPE] = np.vecdot(price_change, power_change)
-    figures[..., PRICE_MOVE] = np.vecdot(price_change, price_change)
-    figures[..., POWER_MOVE] = np.vecdot(power_change, power_change)
+    figures[..., column.SLOPE] = np.vecdot(price_change, power_change)
+    figures[..., column.PRICE_MOVE] = np.vecdot(price_change, price_change)
+    figures[..., column.POWER_MOVE] = np.vecdot(power_change, power_change)
 
 
 class NetworkMeter:
@@ -67,11 +58,13 @@ class NetworkMeter:
         terms, count = self._terms, len(injection)
         price = asked.believed(injection).reshape(count, -1) / terms.price_scale
         power = injection.reshape(count, -1) / -terms.power_scale
-        figures = np.zeros((count, COLUMNS))
-        figures[:, OBJECTS] = objects
+        figures = np.zeros((count, column.COLUMNS))
+        figures[:, column.OBJECTS] = objects
         if self._last:
             fill_motion(figures, price - self._last[0], power - self._last[1])
-            figures[:, PRICE_GAP] = _gap(self._last[0], asked.price.reshape(count, -1) / terms.price_scale)
+            figures[:, column.PRICE_GAP] = _gap(
+                self._last[0], asked.price.reshape(count, -1) / terms.price_scale
+            )
         self._last = price, power
         return figures
 

@@ -19,10 +19,13 @@ from peerwatt.scenario._market.scales import power_scale, price_scale
 from peerwatt.scenario._market.schema import MarketScenario
 
 MAX_GAP = 1e-3
+"""A smaller gap costs rounds. Agents written elsewhere rely on it, so the protocol fixes it."""
 _FLOOR = 1e-3
-"""For each agent, as a share of a typical agent's power at the typical price over the horizon."""
+"""Of a typical agent's turnover. More closes a market of little gain sooner, and proves less of it."""
 _LEAST_CYCLE, _SPARE_ROUNDS = 4, 2
+"""A longer cycle saves exact solves, and leaves the proof with older prices."""
 _LONGEST_SKIP, _FASTEST_FALL = 10, 1.25
+"""Rounds, and the gap's fall in one. Longer skips save exact solves, and may miss the first proven round."""
 
 
 def proof_terms(scenario: MarketScenario, diameter: int) -> ProofTerms:

@@ -14,13 +14,13 @@ from peerwatt.scenario._market.schema import SUPERVISOR_ID, MarketScenario
 from peerwatt.schema._values import Record
 
 LAG = 2
-"""The supervisor's verdict on the reports sent in one round is read this many rounds later."""
+"""Rounds from a report to its verdict. Fewer would stop a rogue sooner, and have all wait for the judge."""
 EXCUSES = 8
-"""How many backward answers an agent may own up to within the window."""
+"""Backward answers that may be owned up to in a window. More spare an honest solver, and a rogue too."""
 _LARGE = 10
-"""An agent of more than so many times the typical size is forgiven a larger error."""
+"""Above so many typical sizes, a larger error is forgiven. Less spares solvers, and hides larger lies."""
 _BEYOND_REASON = 100
-"""Times the power of all the agents together."""
+"""Times all the agents' power. Less cuts off a wild offer sooner, and might cut an honest early one."""
 
 
 @dataclass(frozen=True)
@@ -64,9 +64,12 @@ def market_rules(scenario: MarketScenario, terms: Terms) -> Rules:
     factors = {
         a.id: size / (_LARGE * terms.power_scale) for a, size in zip(scenario.agent, sizes, strict=True)
     }
+    kw, gap, since = common_tolerances(terms, min(sizes))
     return Rules(
         **scenario.detection.model_dump(exclude={"supervisor"}),
-        **common_tolerances(terms, min(sizes))._asdict(),
+        settled_kw=kw,
+        settled_gap=gap,
+        settled_from=since,
         supervisor=SUPERVISOR_ID if scenario.detection.supervisor else None,
         most_kw=_BEYOND_REASON * reach if sized else None,
         large={id: 2.0 ** math.ceil(math.log2(factor)) for id, factor in factors.items() if factor > 1},

@@ -1,23 +1,16 @@
-"""The rule for closing a market. Agents, the network manager, the judges and `verify` all take it from here.
+"""The market's tolerances, and what an agent measures against them. The judges and `verify` use the same.
 
-By default a market closes on a round for which all agents are *ready* and their shares prove the cost.
-An agent is *settled* when it is within its tolerances on power and price, which its partners can check.
-Where no proof comes, the market closes once all have been settled for `_PATIENCE` rounds, or at once if
-some agent takes no part in proofs.
-
-With `stopping = "residuals"` the market closes on the first round in which all are settled. That takes finer
-tolerances, and an agent goes on objecting until what is left over is also small in money.
+An agent has *converged* when it is within its tolerances on power and price, which its partners can check.
+The manual, the logs and stored keys say "settled". A market that does not close on a proof takes finer
+tolerances, and an agent then goes on objecting until what is left over is also small in money.
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from peerwatt.coordinator._market.proof import added, capped, is_proven
-from peerwatt.protocol._market.proof import Share
 from peerwatt.protocol._market.trading import Terms
 from peerwatt.protocol._program import Flags, Floats
 from peerwatt.scenario._market.scales import is_glut, power_scale, price_scale
@@ -25,30 +18,27 @@ from peerwatt.scenario._market.schema import MANAGER_ID, MarketScenario
 from peerwatt.schema._values import spread
 
 NETWORK_SHARE = 0.25
-"""The share of the price tolerance that applies to the network price."""
+"""Of the price tolerance, for the network price. Less prices a limit more exactly, and takes more rounds."""
 POLISH_ROUNDS = 18
-"""For how many rounds in a row an agent that is within its tolerances may still object."""
-WAIVE_AFTER = POLISH_ROUNDS + 1
-"""An agent stops objecting once its partners have seen no ground for it in this many rounds in a row.
-
-No agent's own tolerances are stricter than those grounds, so this is a safeguard that changes no honest run.
-"""
-STALL_AFTER = WAIVE_AFTER + 3
+"""How long a converged agent may still object. Longer lowers the cost, and catches a staller later."""
+WAIVE_AFTER, STALL_AFTER = POLISH_ROUNDS + 1, POLISH_ROUNDS + 4
+"""Rounds of objecting with no ground that partners can see, until an agent gives in, and until it is judged.
+No agent's own tolerances are stricter than those grounds, so the first changes no honest run."""
 _RESALE_ROUNDS, _RESALE_EASING = 400, 50
 """A market that is still draining resale this late would sooner clear with a little of it than not at all."""
 _MANY_PARTNERS = 8
+"""With fewer, an agent polishes further. That costs rounds, but its errors weigh more in a small market."""
 _FIRST_TIE_BREAK, _TIE_BREAK_DECAY = 30, 0.92
-"""The tie-break starts high, which clears away the resale that the first rounds' prices cause."""
+"""A high start clears the first rounds' resale, but nobody has converged until it has decayed."""
 _TIE_BREAK_RISE, _TIE_BREAK_FADE = 1.1, 0.88
-"""Under a proof it rises wherever an end resells, and elsewhere fades away, so that it biases nothing."""
-_STRICT_ROUNDS, _LENIENT_EVERY = 150, 5
-RESALE_FOR_GOOD = 500
-"""From this round on it no longer fades where there has been resale."""
-_PATIENCE = 40
+"""Under a proof, where an end resells and elsewhere. Faster ends resale and bias sooner, but swings more."""
+_STRICT_ROUNDS, _LENIENT_EVERY, RESALE_FOR_GOOD = 150, 5, 500
+"""When more resale starts to pass, how slowly, and when the tie-break stops fading where there has been any.
+Earlier ends a swinging market sooner, and leaves more resale or bias in a slow one."""
 _FINE = 4
-"""Being settled takes this much finer a price tolerance than being ready does."""
+"""Converging takes this much finer a price than being ready. Finer costs rounds, and brings the cost down."""
 _STILL_APART = 0.02
-"""Offers can stand still while prices disagree, so the paper's rule also needs them within this share."""
+"""The paper's rule also needs prices within this share. More is truer to it, but may stop far too soon."""
 
 AGENT, JUDGE, RESULT, ROGUE, RESALE = 1.0, 0.99, 1.2, 0.1, 2.0
 """Each one's margin on an agent's allowed imbalance. A judge is sure that the agent is within it, a result
@@ -92,20 +82,6 @@ def _without_proof(scenario: MarketScenario, flat_cost: float) -> tuple[int, flo
     finer = (1 if everyone and len(scenario.agent) > 20 else _FINE) * (10 if is_glut(scenario) else 1)
     # Resale through a third party leaves the flat cost spread over the six ends of three links.
     return finer, flat_cost / 7 if everyone else None
-
-
-def may_stop(
-    terms: Terms, shares: Sequence[Share] | None, converged_rounds: int, *, blind: bool, wary: bool
-) -> bool:
-    """There are `shares` if all are ready. It is `blind` if some agent takes no part in proofs.
-
-    If all are `wary`, a proof that rests on a boast counts only in a round in which all are settled.
-    """
-    if blind or not terms.closes_on_proof:
-        return converged_rounds > 0
-    if shares and wary and not converged_rounds:
-        shares = capped(shares)
-    return (shares is not None and is_proven(added(shares))) or converged_rounds > _PATIENCE
 
 
 def allowed_kw(terms: Terms, size_kw: float, margin: float = AGENT) -> float:
@@ -155,17 +131,10 @@ def next_tie_break(terms: Terms, tie_break: Floats, fades: Flags, resold: Flags)
     return np.where(fades, np.where(resold, risen, _TIE_BREAK_FADE * tie_break), released)
 
 
-class Settled(NamedTuple):
-    """What is within every agent's tolerances, so that an objection to it has no ground."""
-
-    settled_kw: float
-    settled_gap: float
-    settled_from: int
-
-
-def common_tolerances(terms: Terms, least_size_kw: float) -> Settled:
-    return Settled(
-        # Agents that settle by the change in their variables may object whatever their residuals.
+def common_tolerances(terms: Terms, least_size_kw: float) -> tuple[float, float, int]:
+    """An imbalance and a price gap that give nobody a ground to object, and the round after which."""
+    return (
+        # Agents that stop by the change in their variables may object whatever their residuals.
         0.0 if terms.change_tolerance else allowed_kw(terms, least_size_kw, JUDGE),
         min(terms.price_tolerance, (terms.most_price_gap or math.inf) / terms.price_scale),
         math.ceil(math.log(_FIRST_TIE_BREAK, 1 / _TIE_BREAK_DECAY)) if terms.tie_break else 0,
@@ -194,14 +163,14 @@ class Convergence(NamedTuple):
     price: float
     """These two are the largest residuals."""
     ratio: float
-    """At most 1 once settled."""
+    """The largest of a residual to its tolerance, so at most 1 once converged."""
     balanced: bool
     priced: bool
     """Whether the prices of its trades are, on average, near enough to its own for a fair bill."""
 
 
 class StoppingTest:
-    """How far one agent is from settled."""
+    """How far one agent is from converged."""
 
     def __init__(self, terms: Terms, size_kw: float) -> None:
         self._terms, self._allowed_kw = terms, allowed_kw(terms, size_kw)
@@ -212,24 +181,22 @@ class StoppingTest:
         self.accuracy = 1e-5
         """What the next local solve needs. Far from agreement a rough one will do."""
 
-    def read(self, left: Residuals, believed: Floats, network_price: Floats, *, blind: bool) -> Convergence:
+    def read(self, left: Residuals, believed: Floats, network_price: Floats, *, proving: bool) -> Convergence:
         """`believed` is the network price that the agent's plan was its best answer to."""
         terms, imbalance, gap = self._terms, np.abs(left.imbalance), np.abs(left.price_gap)
         self._rounds += 1
         kw, eased = float(imbalance.max()), 1 + max(self._rounds - _RESALE_ROUNDS, 0) / _RESALE_EASING
         level = price_level(terms, left.marginal)
         allowed = allowed_price_gap(terms, level)
-        apart = float(
-            (gap / (allowed if eased == 1 else allowed_price_gap(terms, level, eased))).max(initial=0)
-        )
-        ratio = max(kw / self._allowed_kw, apart)
+        eased_gap = allowed if eased == 1 else allowed_price_gap(terms, level, eased)
+        ratio = max(kw / self._allowed_kw, float((gap / eased_gap).max(initial=0)))
         if left.next_tie_break > terms.tie_break:
             ratio = max(ratio, left.next_tie_break / terms.tie_break)
         if terms.manager:
             off = np.abs(believed - network_price) / price_level(terms, network_price)
             ratio = max(ratio, off.max() / allowed_network_gap(terms))
         self._polished = self._polished + 1 if ratio <= 1 else 0
-        if self._polished <= POLISH_ROUNDS and (blind or not terms.closes_on_proof):
+        if self._polished <= POLISH_ROUNDS and not (proving and terms.closes_on_proof):
             ratio = max(ratio, imbalance.sum() / self._allowed_in_all(left))
         self.accuracy = self._care * min(max(1e-7 * ratio, 1e-7), 1e-5)
         if limit := terms.change_tolerance:

@@ -18,12 +18,11 @@ from peerwatt.protocol._market.columns import MSD, POWER_MOVE, PRICE_GAP, PRICE_
 from peerwatt.protocol._program import Flags, Floats
 
 _LOGGED = 40
-_USUAL = 0.1
-"""So much of an honest pair's movement may be unexplained."""
-_AMENDS = 0.25
-"""A forward round counts so far against backward ones, since an honest swing gives back what it takes."""
+_USUAL, _AMENDS = 0.1, 0.25
+"""How much of a pair's movement may be unexplained, and how far a forward round makes up for backward ones.
+More of either spares an honest swing, which gives back what it takes, and finds accomplices later."""
 _SLOW = 0.1
-"""The weight of the newest round in a pair's usual level of movement."""
+"""The newest round's weight in a pair's usual movement. More takes a fading swing for a lasting one."""
 
 
 def spread_of(distribution: Floats) -> float:

@@ -1,7 +1,9 @@
-"""Draws the manual's three diagrams as SVG. `make docs` runs it."""
+"""Draws the manual's diagrams as SVG. `make docs` runs it."""
 
 from collections.abc import Iterator
 from pathlib import Path
+
+from peerwatt.coordinator._market.closing import TABLE, Event, State
 
 PICTURES = Path(__file__).parents[1] / "pictures"
 INK, SOFT, AGENT, OPTIONAL, PLAIN = "#1c2733", "#56626f", "#dcebf6", "#fdeebc", "#e5eaef"
@@ -104,6 +106,31 @@ def layers() -> Iterator[str]:
     yield f'<g transform="rotate(-90)">{text(-28 * len(LAYERS), 26, "may import")}</g>'
 
 
+def closing() -> Iterator[str]:
+    """A step to the next state is straight. Other steps forward run above, and steps back below."""
+    x, top = {state: 54 + 153 * at for at, state in enumerate(TABLE)}, 84
+    arrows: dict[tuple[Event, State], list[float]] = {}
+    for state, row in TABLE.items():
+        yield from box(x[state], top, 92, state.name.title(), "", AGENT if row else OPTIONAL)
+        for step in row.items():
+            arrows.setdefault(step, []).append(x[state])
+    lanes = {True: 0, False: 0}
+    for (event, target), starts in sorted(arrows.items(), key=lambda arrow: len(arrow[1])):
+        end, name = x[target], event.name.lower()
+        for start in [start for start in starts if start + 153 == end and event is not Event.AGREED]:
+            starts.remove(start)
+            yield line(start + 46, top + 16, end - 48, top + 16)
+            yield text(start + 76.5, top + 8, name)
+        if starts:
+            up = starts[0] < end
+            lanes[up] += 1
+            edge, y = (top, top - 30 * lanes[up]) if up else (top + 32, top + 32 + 30 * lanes[up])
+            shift = (24 * lanes[up] - 36) * (1 if up else -1)
+            for start in starts:
+                yield line(start + shift, edge, start + shift, y, end + shift, y, end + shift, edge)
+            yield text(end + (-60 if up else 60), y - 6, name)
+
+
 def drawings() -> dict[Path, str]:
     head = '<marker id="head" viewBox="0 0 8 8" refX="7" refY="4" markerWidth="6" markerHeight="6" '
     head += f'orient="auto"><path d="M0 0 8 4 0 8z" fill="{SOFT}"/></marker>'
@@ -112,6 +139,7 @@ def drawings() -> dict[Path, str]:
     for name, height, shapes in (
         ("processes", 326, processes()),
         ("round", 330, one_round()),
+        ("closing", 192, closing()),
         ("layers", 56 * len(LAYERS) + 14, layers()),
     ):
         size = f'width="720" height="{height}"'

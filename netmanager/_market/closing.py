@@ -1,7 +1,7 @@
-"""The network manager's part in the close: it proposes a round, and hears who did not promise it."""
+"""The network manager's part in the close: the round that it proposed, and who did not promise it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from peerwatt.netmanager._market.brief import ManagerBrief
 from peerwatt.netmanager._market.projection import BusPrices
@@ -10,20 +10,13 @@ from peerwatt.protocol._market.trading import Injection
 from peerwatt.protocol._program import Floats
 
 
-@dataclass(frozen=True)
-class ManagerCheckpoint:
+class ManagerCheckpoint(NamedTuple):
     """Where the manager stood after a round."""
 
-    round: int
     prices: BusPrices
     share: Share | None
     inexact: list[int]
     injections: Floats
-
-    @property
-    def due(self) -> int:
-        """It is proposed in the next round and promised in the one after. Then the agents report."""
-        return self.round + 3
 
 
 class Complaints:
@@ -43,6 +36,6 @@ class Complaints:
         return bool(new)
 
     def by_all_partners(self, id: str) -> bool:
-        """One word against another settles nothing, so it takes two."""
+        """One word against another proves nothing, so it takes two."""
         partners = self._partners[id]
         return len(partners) >= 2 and all((partner, id) in self._made for partner in partners)

@@ -11,8 +11,8 @@ from typing import Protocol
 
 import numpy as np
 
+from peerwatt.coordinator._market.closing import Ability, Closing, Event, State
 from peerwatt.coordinator._market.proof import added, proven_gap, rounds_to_skip
-from peerwatt.coordinator._market.stopping import may_stop
 from peerwatt.netmanager._market.block import AdmmBlock, Projection
 from peerwatt.netmanager._market.brief import ManagerBrief, ManagerOutput
 from peerwatt.netmanager._market.closing import Complaints, ManagerCheckpoint
@@ -87,14 +87,13 @@ class NetworkManager:
         self._injections = self._idle.copy()
         self._active = np.ones(len(self._row), dtype=bool)
         self._out: dict[str, str] = {}
-        self._round = self._runaway = self._converged_rounds = self._prove_from = 0
+        self._round = self._runaway = self._prove_from = 0
         self._regrets: deque[Callable[[Floats], float]] = deque(maxlen=2)
         """At the prices of the proof that the agents hold, and of the one that they are working on."""
         self._witness = ManagerWitness(context, brief)
-        self._complaints = Complaints(brief)
-        self._proposed: ManagerCheckpoint | None = None
-        self._plain: set[str] = set()
-        """The agents that make no promises."""
+        self._closing, self._complaints = Closing(brief.terms), Complaints(brief)
+        self._no_promises: set[str] = set()
+        self._proposed: ManagerCheckpoint
 
     def run(self) -> Program:
         try:
@@ -103,16 +102,16 @@ class NetworkManager:
         except PowerFlowError:
             output = ManagerOutput(status="runaway", rounds=self._round, out=self._out)
         else:
-            stand = self._proposed or self._stand()
-            prices = {name: part.tolist() for name, part in vars(stand.prices).items()}
+            last = self._proposed if self._closing.state is not State.TRADING else self._checkpoint()
+            prices = {name: part.tolist() for name, part in vars(last.prices).items()}
             output = ManagerOutput(
-                status=status, rounds=self._round, out=self._out, prices=prices, inexact=stand.inexact
+                status=status, rounds=self._round, out=self._out, prices=prices, inexact=last.inexact
             )
             if self._brief.absent is not None:
                 output = output.changed(
-                    injections=dict(zip(self._row, stand.injections.tolist(), strict=True))
+                    injections=dict(zip(self._row, last.injections.tolist(), strict=True))
                 )
-            output = output.signed(self._context.notary, stand.share, stand.prices.columns)
+            output = output.signed(self._context.notary, last.share, last.prices.columns)
         return self._witness.testify(output).plain()
 
     def _serve(self) -> Generator[Step, Inbox, str]:
@@ -121,7 +120,7 @@ class NetworkManager:
         self._count_out(inbox.lost)
         yield self._answer(inbox.lost)
         reader = partial(Injection.read, intervals=self._terms.intervals)
-        while (self._round < self._terms.max_rounds or self._proposed) and self._active.any():
+        while (self._round < self._terms.max_rounds or self._closing.under_way) and self._active.any():
             self._round += 1
             inbox = yield self._witness.extend(
                 Exchange(self._round, {}, dict.fromkeys(self._present(), reader))
@@ -133,7 +132,7 @@ class NetworkManager:
                     dict.fromkeys(filter(self._complaints.by_all_partners, inbox.bodies), "unsigned") | gone
                 )
             if self._closes(inbox.bodies, disturbed=bool(gone or verdict.acts or complained)):
-                yield self._answer({}, agreed=True)
+                yield self._answer({})
                 return "closed"
             self._count_out(gone)
             if gone:
@@ -146,41 +145,40 @@ class NetworkManager:
 
     def _closes(self, bodies: Mapping[str, Injection], *, disturbed: bool) -> bool:
         if self._round == 1:
-            self._plain = {id for id, body in bodies.items() if body.unsigned is None}
-        promising = self._plain.isdisjoint(bodies)
-        may_stop = self._may_stop(bodies, disturbed=disturbed, wary=promising)
+            self._no_promises = {id for id, body in bodies.items() if body.unsigned is None}
+        closing = self._closing
+        closing.lacking = set() if self._no_promises.isdisjoint(bodies) else {Ability.PROMISES}
+        if not all(body.proving for body in bodies.values()):
+            closing.lacking.add(Ability.PROOF)
+        agreed = self._all_agree(bodies, steady=self._round > 1 and not disturbed)
         if disturbed:
-            self._proposed = None
-        elif may_stop and not self._proposed and self._block.holds(self._injections):
-            self._proposed = self._stand()
-            return not promising
-        return self._proposed is not None and self._proposed.due == self._round
+            closing.on(Event.VOIDED)
+        elif closing.under_way:
+            closing.on(Event.PROMISED if closing.state is State.PROMISING else Event.CONFIRMED)
+        elif agreed and self._block.holds(self._injections):
+            self._proposed = self._checkpoint()
+            closing.on(Event.AGREED if Ability.PROMISES in closing.lacking else Event.PROPOSED)
+        return closing.state is State.CLOSED
 
-    def _stand(self) -> ManagerCheckpoint:
+    def _checkpoint(self) -> ManagerCheckpoint:
         block = self._block
-        return ManagerCheckpoint(
-            self._round - 1, block.bus_prices(), self._share(), block.inexact(), self._injections.copy()
-        )
+        return ManagerCheckpoint(block.bus_prices(), self._share(), block.inexact(), self._injections.copy())
 
-    def _may_stop(self, bodies: Mapping[str, Injection], *, disturbed: bool, wary: bool) -> bool:
-        """Whether to close on the round before, which these bodies tell of."""
-        steady = self._round > 1 and not disturbed
-        settled = steady and not any(body.objects for body in bodies.values())
-        self._converged_rounds = (
-            self._converged_rounds + 1 if settled and self._block.at_rest(self._injections) else 0
-        )
+    def _all_agree(self, bodies: Mapping[str, Injection], *, steady: bool) -> bool:
+        """To closing on the round before, which these bodies tell of."""
+        converged = steady and not any(body.objects for body in bodies.values())
+        self._closing.count(converged and self._block.at_rest(self._injections))
         given, shares = [body.share for body in bodies.values() if body.share], None
         if steady and len(given) == len(bodies) and (own := self._share()):
             shares = [own, *given]
-            if not self._proposed:
+            if not self._closing.under_way:
                 self._context.log("proof", round=self._round - 1, proven_gap=proven_gap(added(shares)))
-        if settled:  # The market may soon close without a proof, so no chance of one is to be missed.
+        if converged:  # The market may soon close without a proof, so no chance of one is to be missed.
             self._prove_from = self._round
         elif self._round > self._prove_from:
             ready = len(given) / max(len(bodies), 1)
             self._prove_from = self._round + rounds_to_skip(ready, added(shares) if shares else None)
-        blind = not all(body.proving for body in bodies.values())
-        return may_stop(self._terms, shares, self._converged_rounds, blind=blind, wary=wary)
+        return self._closing.all_agree(shares)
 
     def _share(self) -> Share | None:
         """Injections just past a limit earn more than the best, and that is as much in doubt."""
@@ -211,9 +209,9 @@ class NetworkManager:
         distance = float(np.abs(self._injections - self._block.target).max())
         self._context.log("network", round=self._round, off_target_kw=distance, highest_price=highest)
 
-    def _answer(self, gone: Mapping[str, str], *, agreed: bool = False) -> Exchange:
-        block, propose = self._block, self._proposed and self._proposed.round == self._round - 1
-        news = agreed, tuple(gone), bool(propose and not agreed), self._round >= self._prove_from
+    def _answer(self, gone: Mapping[str, str]) -> Exchange:
+        block, state = self._block, self._closing.state
+        news = state is State.CLOSED, tuple(gone), state is State.PROMISING, self._round >= self._prove_from
         rows = ((agent, self._row[agent]) for agent in self._present())
         answers = {
             agent: NetworkAnswer(block.price[row], block.penalty[row], block.target[row], *news).body()

@@ -5,8 +5,6 @@ Without a supervisor the agents send it their reports, and it judges who must le
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -15,9 +13,9 @@ from peerwatt.coordinator._market.figures import NetworkMeter
 from peerwatt.coordinator._market.judge import Judge
 from peerwatt.coordinator._market.rules import LAG, Loss, breaches
 from peerwatt.netmanager._market.brief import ManagerBrief, ManagerOutput
-from peerwatt.protocol._market.reports import JudgeVerdict, LinkReport, manager_report, read_report, sighting
+from peerwatt.protocol._market.reports import JudgeVerdict, LinkReport, sighting, with_report
 from peerwatt.protocol._market.trading import Injection, NetworkAnswer
-from peerwatt.protocol._program import Body, Context, Exchange, Floats, Inbox, Reader
+from peerwatt.protocol._program import Context, Exchange, Floats, Inbox
 
 
 class ManagerWitness:
@@ -37,7 +35,9 @@ class ManagerWitness:
     def extend(self, exchange: Exchange) -> Exchange:
         self._round = round = exchange.round
         if self._judge:
-            readers = {id: partial(self._with_report, read, id) for id, read in exchange.expect.items()}
+            readers = {
+                id: with_report(read, id, round - 1, self._roster) for id, read in exchange.expect.items()
+            }
             return replace(exchange, expect=readers)
         if not self._supervisor:
             return exchange
@@ -64,7 +64,9 @@ class ManagerWitness:
             objects = np.array([agent in bodies and bodies[agent].objects for agent in self._agents])
             figures = self._meter.read(injections, objects, asked)
             rows = [row for row, agent in enumerate(self._agents) if agent in bodies]
-            report = manager_report(self._round, tuple(self._agents[r] for r in rows), figures[rows])
+            # The manager makes no offers, so its own end of each link is blank.
+            ends = np.stack([np.zeros_like(figures[rows]), figures[rows]])
+            report = LinkReport(self._round, tuple(self._agents[row] for row in rows), ends)
             self._report = report.sign(self._context.id, self._context.notary)
 
     def testify(self, output: ManagerOutput) -> ManagerOutput:
@@ -87,6 +89,3 @@ class ManagerWitness:
             if report:
                 reports[agent] = report
         return judge.hear(reports, self._round)
-
-    def _with_report(self, reader: Reader, sender: str, body: Body) -> tuple[Any, LinkReport | None]:
-        return reader(body), read_report(body, sender, self._round - 1, self._roster)

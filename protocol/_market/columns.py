@@ -24,14 +24,4 @@ PRICE_GAP: Final = 7
 TURN: Final = 8
 """Δprice · the Δprice of the round before. Noise makes it negative, and a smooth swing positive."""
 COLUMNS: Final = 9
-NAMES: Final = (
-    "tag",
-    "objects",
-    "msd",
-    "slope",
-    "price_move",
-    "power_move",
-    "imbalance",
-    "price_gap",
-    "turn",
-)
+NAMES = ("tag", "objects", "msd", "slope", "price_move", "power_move", "imbalance", "price_gap", "turn")

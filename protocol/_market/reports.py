@@ -4,17 +4,17 @@ import struct
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from hashlib import blake2b
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import msgpack
-import numpy as np
 
 from peerwatt.protocol._fields import pack_floats, read, read_floats
 from peerwatt.protocol._market.columns import COLUMNS
 from peerwatt.protocol._market.trading import Offer
-from peerwatt.protocol._program import Body, Floats, Notary, Violation
+from peerwatt.protocol._program import Body, Floats, Notary, Reader, Violation
 
 _OFFER = struct.Struct("<5sqq")
+Roster: TypeAlias = Collection[str] | None
 
 
 class SignedBytes(NamedTuple):
@@ -83,9 +83,7 @@ class LinkReport:
         return {"report": self.signed.statement, "report_signature": self.signed.signature}
 
 
-def read_report(
-    body: Body, sender: str, round: int, roster: Collection[str] | None = None
-) -> LinkReport | None:
+def read_report(body: Body, sender: str, round: int, roster: Roster = None) -> LinkReport | None:
     """The report on `round`, if the body has one. Its signature is for third parties, and is not checked."""
     if "report" not in body:
         return None
@@ -105,6 +103,10 @@ def read_report(
     return LinkReport(round, partners, figures, objections, excuse, exhibits, signed)
 
 
+def with_report(reader: Reader, sender: str, round: int, roster: Roster = None) -> Reader:
+    return lambda body: (reader(body), read_report(body, sender, round, roster))
+
+
 def report_in(signed: SignedBytes) -> LinkReport | None:
     """The report that a statement holds, if it is one."""
     try:
@@ -118,11 +120,6 @@ def sighting(agent: str, breach: str) -> bytes:
     """What the network manager signs of a breach that it saw at first hand."""
     statement: bytes = msgpack.packb(["saw", agent, breach])
     return statement
-
-
-def manager_report(round: int, agents: tuple[str, ...], figures: Floats) -> LinkReport:
-    """The manager makes no offers, so its own end of each link is blank."""
-    return LinkReport(round, agents, np.stack([np.zeros_like(figures), figures]))
 
 
 @dataclass

@@ -10,9 +10,9 @@ from peerwatt.protocol._fields import pack_floats, read, read_float, read_floats
 from peerwatt.protocol._market.proof import ProofNews, ProofTerms, Share, read_share
 from peerwatt.protocol._program import Body, Floats, Violation
 
-RUNAWAY_PRICE = 1e5
-"""A price this many times the price scale, for `RUNAWAY_ROUNDS` in a row, means that no price will do."""
-RUNAWAY_ROUNDS = 20
+RUNAWAY_PRICE, RUNAWAY_ROUNDS = 1e5, 20
+"""A price so many times the price scale, for so long, means that no price will do.
+Less ends an infeasible market sooner, and might end one whose prices only overshoot."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Terms:
     warm: bool = False
     """Whether the links start from an earlier result."""
     change_tolerance: float | None = None
-    """If given, agents settle by how little their variables change, and not by their residuals."""
+    """If given, agents stop by how little their variables change, and not by their residuals."""
     proof: ProofTerms | None = None
     metered: bool = False
     """Whether an agent may deal with its retailer only for what passes its own meter."""
@@ -143,7 +143,7 @@ class Injection(NamedTuple):
     injection: Floats
     """[intervals, 2]: kW and kvar."""
     objects: bool
-    """Whether the agent was unsettled after the last round."""
+    """Whether the agent had not converged after the last round."""
     proving: bool = False
     share: Share | None = None
     """Of the last round."""
