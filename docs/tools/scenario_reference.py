@@ -17,7 +17,7 @@ from pydantic.fields import FieldInfo
 from peerwatt.community._files.market import PUBLIC_KEYS, Community, Member
 from peerwatt.community._settlement.meters import MeterFile
 from peerwatt.devices._kinds import KINDS, Portfolio
-from peerwatt.protocol._schemes import SCHEMES
+from peerwatt.protocol._schemes import DEFAULT_SCHEME, SCHEMES
 from peerwatt.readers._references import Reference, SampleReference, TimeFormat
 from peerwatt.scenario._common import FeederSection, ScenarioBase
 from peerwatt.scenario._load import scheme_class
@@ -101,6 +101,7 @@ _UNITS = (
     ("_minutes", "min"),
     ("_a", "A"),
     ("_s", "s"),
+    ("_peak_price", "per kW"),
     ("_price", "per kWh"),
 )
 _NAMES = {float: "number", int: "whole number", str: "text", bool: "true or false"}
@@ -216,7 +217,9 @@ class _Page:
         kind = _type(spec.rebuild_annotation())
         numeric = "number" in kind or "series" in kind or "samples" in kind
         unit = next((unit for suffix, unit in _UNITS if numeric and f"_{key}".endswith(suffix)), "")
-        cells = (f"`{key}`", kind, unit, _default(spec), meaning)
+        # Loading fills in the scheme, before the schema is chosen.
+        default = f'`"{DEFAULT_SCHEME}"`' if key == "scheme" and spec.is_required() else _default(spec)
+        cells = (f"`{key}`", kind, unit, default, meaning)
         return "| " + " | ".join(cell.replace("|", "\\|") for cell in cells) + " |"
 
 
