@@ -3,7 +3,8 @@
     python examples/generator_agent.py DIR/participants/NAME
 
 It imports nothing from peerwatt. It is the least that works: one generator, a network manager and no
-retailer, the default algorithm, and no lost messages or partners. It uses the bus if its files name one.
+retailer, the default algorithm and stopping rule, and no lost messages or partners. It takes part in the
+proof, with partners that have devices and do so too. It makes no promises, and uses the bus if there is one.
 """
 
 import hashlib
@@ -114,7 +115,7 @@ class Link:
 
     def __init__(self, listed, hello, partners, terms):
         self.terms, self.costs, self.rounds = terms, (listed["cost"], hello["cost"]), 0
-        self.tie_break = 30 * terms["tie_break"]
+        self.tie_break, self.weight = 30 * terms["tie_break"], hello["proof_weight"]
         self.own = self.their = self.anchor = self.price = np.array(terms["start_price"])
         self.z = self.old_z = self.move = np.zeros(terms["intervals"])
         self.floor = 0.3 * terms["power_scale"] / ((partners + hello["partners"]) / 2)
@@ -125,15 +126,18 @@ class Link:
     def wanted(self, level):
         return 0.05 * level * self.stiffness * self.firmness[self.calm] / (self.size + self.floor)
 
-    def step(self, own_marginal, their_marginal):
-        z, rho = self.z, self.rho
+    def step(self, own_marginal, offer):
+        z, rho, their_marginal = self.z, self.rho, unpacked(offer["marginal"])
+        self.marginal, self.bounds = their_marginal, unpacked(offer["bounds"]).reshape(2, -1)
         own_offer, their_offer = z + (self.own - own_marginal) / rho, -z + (self.their - their_marginal) / rho
         own = z + 1.5 * (own_offer - z) - self.own / rho
         their = -z + 1.5 * (their_offer + z) - self.their / rho
         middle, shrink = (own - their) / 2, (self.costs[0] + self.costs[1] + self.tie_break) / (2 * rho)
         self.z = np.maximum(middle - shrink, 0) - np.maximum(-middle - shrink, 0)
         self.own, self.their = rho * (self.z - own), rho * (-self.z - their)
-        self.tie_break, self.rounds = max(0.92 * self.tie_break, self.terms["tie_break"]), self.rounds + 1
+        least, resells = self.terms["tie_break"], np.frombuffer(offer["resells"], bool)
+        risen = np.minimum(1.1 * np.maximum(self.tie_break, least), 30 * least)
+        self.tie_break, self.rounds = np.where(resells, risen, 0.88 * self.tie_break), self.rounds + 1
         if self.rounds % 2 == 0:
             self.adapt((self.own + self.their) / 2)
 
@@ -160,40 +164,97 @@ class Link:
         return self.z, np.where(self.z != 0, (self.own + self.their) / 2 + (seller - buyer) / 2, 0.0)
 
 
+def pull(excesses, weights, own_weight):
+    """The largest excess that partners of over a quarter of all the weight reach, or 0."""
+    behind = 0
+    for excess, weight in sorted(zip(excesses, weights, strict=True), reverse=True):
+        behind += weight
+        if behind > (own_weight + sum(weights)) / 4:
+            return max(excess, 0)
+    return 0
+
+
+class Proof:
+    """The proof's prices, and our share at those."""
+
+    def __init__(self, data):
+        self.terms, self.floor, self.unit = data["terms"], data["floor"], data["agent"]["generator"][0]
+        self.weight = 2.0 ** round(np.log2(self.unit["max_kw"]))
+        self.bounds = np.zeros((2, self.terms["intervals"]))
+        self.prices = self.network_price = None
+
+    def step(self, round, links, marginal, network_price):
+        costs = np.array([[sum(link.costs)] for link in links])
+        if (round - 1) % self.terms["proof"]["cycle"]:
+            high, low = np.stack([link.bounds for link in links], axis=1)
+            high, low = np.vstack([self.bounds[0], high + costs]), np.vstack([self.bounds[1], low - costs])
+            self.bounds = np.array([high.min(0), low.max(0)])
+            return
+        own, theirs = self.bounds.mean(0), np.array([link.bounds.mean(0) for link in links])
+        holds = round > 1 and (abs(theirs - own) <= costs + 1e-12 * self.terms["price_scale"]).all()
+        self.prices = (own, theirs, self.network_price) if holds else None
+        rise = np.array([link.marginal for link in links]) - marginal
+        weights = [link.weight for link in links]
+        up, down = ([pull(one, weights, self.weight) for one in (way - costs).T] for way in (rise, -rise))
+        self.bounds, self.network_price = np.array([marginal + up - down] * 2), network_price
+
+    def share(self, links, kw):
+        if self.prices is None:
+            return None
+        (own, theirs, network), hours = self.prices, self.terms["proof"]["hours"]
+        quadratic, linear = self.unit["cost_quadratic"], self.unit["cost_linear"] + network - own
+        best = np.clip(-linear / (2 * quadratic), 0, self.unit["max_kw"])
+        least, planned = (hours * x @ (quadratic * x + linear) for x in (best, kw))
+        z, costs = np.array([link.z for link in links]), np.array([[sum(link.costs)] for link in links])
+        regret = abs(planned + hours * abs(own) @ abs(z.sum(0) - kw) - least)
+        regret += max(hours * (costs * abs(z) - (theirs - own) * z).sum() / 2, 0)
+        money = hours * sum(abs(link.z) @ abs(link.own + link.their) for link in links) / 4
+        return [regret, 0.0, self.floor - least - regret, self.floor + money]  # Alone, it would pay nothing.
+
+
+def unpacked(values):
+    return np.frombuffer(values, "<f8")
+
+
 def packed(values):
     return (np.asarray(values, "<f8") + 0.0).tobytes()
 
 
 def trade(post, data):
-    """Returns the round of the agreement, and the links, output and network price that it closes on."""
+    """Returns the round of the agreement, its links, and the output, prices and share that it closes on."""
     terms, manager, unit = data["terms"], data["terms"]["manager"], data["agent"]["generator"][0]
+    proof = Proof(data)
+    hello = {"partners": len(data["links"]), "proof_weight": proof.weight}
     for link in data["links"]:
-        post.send(link["partner"], 0, {"cost": link["cost"], "partners": len(data["links"])})
+        post.send(link["partner"], 0, {"cost": link["cost"], **hello})
     post.send(manager, 0, {})
     links = {
         link["partner"]: Link(link, post.receive(link["partner"], 0), len(data["links"]), terms)
         for link in data["links"]
     }
-    answer, settled, kw = post.receive(manager, 0), False, None
+    answer, settled, kw, last_marginal, share = post.receive(manager, 0), False, None, None, None
     for round in range(1, terms["max_rounds"] + 1):
-        price, penalty, target = np.frombuffer(answer["terms"], "<f8").reshape(3, -1, 2)
-        pull = sum(link.z + link.own / link.rho for link in links.values())
+        price, penalty, target = unpacked(answer["terms"]).reshape(3, -1, 2)
+        total = sum(link.z + link.own / link.rho for link in links.values())
         softness = sum(1 / link.rho for link in links.values())
-        slope = pull / softness - price[:, 0] + (penalty * target)[:, 0] - unit["cost_linear"]
+        slope = total / softness - price[:, 0] + (penalty * target)[:, 0] - unit["cost_linear"]
         planned = np.clip(
             slope / (2 * unit["cost_quadratic"] + 1 / softness + penalty[:, 0]), 0, unit["max_kw"]
         )
-        marginal = (pull - planned) / softness
-        post.send(manager, round, {"injection": packed(np.c_[planned, 0 * planned]), "objects": not settled})
+        marginal = (total - planned) / softness
+        told = {"injection": packed(np.c_[planned, 0 * planned]), "objects": not settled}
+        post.send(manager, round, told | {"share": packed(share) if share and settled else b""})
         offer = {"marginal": packed(marginal), "objections": bytes([6 + (not settled)]), "rerouted": False}
+        offer |= {"bounds": packed(proof.bounds), "resells": bytes(len(marginal)), "blind": False}
         for partner in links:
             post.send(partner, round, offer)
         answer = post.receive(manager, round)
         if answer["agreed"]:
-            return round, links, kw, price
+            return round, links, kw, last_marginal, price, share
         for partner, link in links.items():
-            link.step(marginal, np.frombuffer(post.receive(partner, round)["marginal"], "<f8"))
-        kw = planned
+            link.step(marginal, post.receive(partner, round))
+        proof.step(round, links.values(), marginal, unpacked(answer["terms"]).reshape(3, -1, 2)[0, :, 0])
+        kw, last_marginal, share = planned, marginal, proof.share(links.values(), planned)
         imbalance = abs(kw - sum(link.z for link in links.values())).max()
         settled = bool(imbalance <= terms["tolerance"] * min(unit["max_kw"], terms["power_scale"]))
     raise SystemExit("no agreement")
@@ -218,13 +279,17 @@ def main(home):
     post, data = Post(home), json.loads((home / "data.json").read_text())["data"]
     if "supervisor" in post.keys:
         post.leave("supervisor")
-    round, links, kw, network_price = trade(post, data)
+    round, links, kw, marginal, network_price, share = trade(post, data)
     trades, unit, nothing = close(post, round, links), data["agent"]["generator"][0], [0.0] * len(kw)
     cost = data["horizon"]["minutes"] / 60 * float(kw @ (unit["cost_quadratic"] * kw + unit["cost_linear"]))
     device = {"cost": cost, "columns": {"p_kw": kw.tolist(), "q_kvar": nothing, "output_kw": kw.tolist()}}
     output = {"status": "closed", "rounds": round, "lost": {}, "trades": trades, "unsigned": []}
     output |= {"plan": {"devices": {"generator_0": device}, "grid_kw": nothing}}
-    output |= {"network_price": network_price.tolist()}
+    idle = {"cost": 0.0, "columns": dict.fromkeys(device["columns"], nothing)}
+    output |= {"alone": {"devices": {"generator_0": idle}, "grid_kw": nothing}}
+    output |= {"network_price": network_price.tolist(), "marginal_price": marginal.tolist(), "share": share}
+    closing = msgpack.packb(["closing", round, packed(share or []), packed(marginal)])
+    output |= {"signature": post.key.sign(post.bound(closing)).signature.hex()}
     record = {"format_version": 1} | {key: post.node[key] for key in ("run_id", "id", "role")}
     record |= {"pid": None, "output": output, "error": "", "counters": {}}
     (home / "record.json").write_text(json.dumps(record))
