@@ -25,6 +25,8 @@ jobs:
           - {targets: test-newest, python: "3.13"}
     steps:
       - uses: actions/checkout@v4
+        with:
+          fetch-depth: 0  # one test trades with the latest release, from the history
       - uses: actions/setup-python@v5
         with:
           python-version: ${{ matrix.python }}
