@@ -128,6 +128,7 @@ def run(
     days: int | None = None,
     on_event: Callable[[dict[str, Any]], None] | None = None,
     transport: str = "bus",
+    central: bool = False,
 ) -> Result:
     """Runs a scenario, or whatever `load` takes, as `peerwatt run` does, and returns when it has ended.
 
@@ -148,6 +149,7 @@ def run(
         after=None if after is None else Path(after),
         warm=None if warm is None else Path(warm),
         transport=transport,
+        central=central,
     )
 
     def scenario_of(day: int) -> ScenarioBase:

@@ -54,6 +54,7 @@ def run_days(
         "currency": first.currency,
         "days": int(days),
         "faults": options.faults,
+        **({"central": True} if options.central else {}),
     }
     ledger = Ledger(opening(first))
     if options.force or not (folder / LEDGER).exists():
@@ -95,7 +96,8 @@ def _check(scenario_of: Callable[[int], ScenarioBase], days: int, options: RunOp
     if options.after:
         raise InputError(Problem("", "--days", "does not go with --after", "Leave one of them out"))
     first = _market(scenario_of, 0)
-    check_faults(options.faults, with_bus(cast(first), options.transport))
+    if not options.central:
+        check_faults(options.faults, with_bus(cast(first), options.transport))
     if days > 1:
         _market(scenario_of, days - 1)
     return first

@@ -1,5 +1,6 @@
 """One run, from a scenario to a result folder. The command line and the Python API both come through here."""
 
+import secrets
 import threading
 import time
 from collections.abc import Callable, Sequence
@@ -15,7 +16,7 @@ from peerwatt.outcome._folder import new_folder
 from peerwatt.outcome._stored import StoredResult, open_result
 from peerwatt.outcome._write import Conditions, claim_for, write_result
 from peerwatt.protocol._program import Part
-from peerwatt.protocol._record import BUS, Event
+from peerwatt.protocol._record import BUS, Event, NodeRecord, RunRecord
 from peerwatt.protocol._schemes import scheme_module
 from peerwatt.scenario._common import ScenarioBase
 from peerwatt.schema._errors import InputError, Problem
@@ -34,6 +35,7 @@ class RunOptions:
     warm: Path | None = None
     """An earlier result of the market, to start the rounds from."""
     transport: str = BUS
+    central: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.seed, Integral) or not 0 <= self.seed < 2**63:
@@ -51,6 +53,8 @@ def run_scenario(
     on_event: Callable[[Event], None] | None = None,
 ) -> StoredResult:
     started = time.monotonic()
+    if options.central:
+        return _solve(scenario, options, started)
     if options.after:
         from peerwatt.deploy._phases.after import after_market
 
@@ -92,6 +96,26 @@ def run_scenario(
                 folder.rmdir()
         raise
     return StoredResult(folder, summary)
+
+
+def _solve(scenario: ScenarioBase, options: RunOptions, started: float) -> StoredResult:
+    from peerwatt.scenario._market.schema import MarketScenario
+    from peerwatt.verification._market.central import central
+
+    if not isinstance(scenario, MarketScenario) or not scenario.sees_devices:
+        message = "solves only a peer-to-peer market that holds all its agents' devices"
+        raise InputError(Problem("", "--central", message, "Leave the option out"))
+    for name, given in (("fault", options.faults), ("warm", options.warm), ("after", options.after)):
+        if given:
+            message = "does not go with --central, which has no rounds"
+            raise InputError(Problem("", f"--{name}", message, "Leave one of them out"))
+    folder, conditions = options.out or new_folder(scenario.name), Conditions(options.seed)
+    nodes = {agent.id: NodeRecord(agent.id, "agent", output={}) for agent in scenario.agent}
+    with claim_for(folder, scenario, dict.fromkeys(nodes, "agent"), conditions, force=options.force):
+        outcome, record = central(scenario), RunRecord(secrets.token_hex(8), nodes, {})
+        return StoredResult(
+            folder, write_result(folder, scenario, record, conditions, time.monotonic() - started, outcome)
+        )
 
 
 def _whole_result(folder: Path) -> StoredResult:

@@ -5,13 +5,13 @@ h is the interval's length in hours.
 """
 
 from abc import abstractmethod
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import ClassVar, Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
 from peerwatt.devices._model import DeviceModel, set_idle, value_of
+from peerwatt.devices._operation import Home, Operation, SetPoints, State
 from peerwatt.protocol._program import Floats
 from peerwatt.schema._values import Horizon, Section
 
@@ -48,9 +48,17 @@ class Device(Section):
         drawn, delivered = self.reach() or Reach(_UNKNOWN_KW, _UNKNOWN_KW)
         return -drawn, delivered
 
-    def after(self, before: Mapping[str, float]) -> Self:
-        """Itself on the day after one that ended with these of its columns in `devices.csv`."""
+    def after(self, before: State, horizon: Horizon) -> Self:
+        """Itself on the day after one that ended so."""
         return self
+
+    def outlasts(self, horizon: Horizon) -> bool:
+        """Whether the next period must begin where this one leaves it."""
+        return horizon.fixed_intervals is not None
+
+    def operate(self, horizon: Horizon, plan: SetPoints, home: Home, before: State) -> Operation:
+        """Follows the plan as far as its true limits allow. Its series are what really happens."""
+        raise NotImplementedError
 
     def kvar_range(self) -> tuple[float, float] | None:
         """The reactive power that it can choose, if it has an inverter or a machine."""

@@ -7,6 +7,7 @@ from pydantic import NonNegativeFloat
 
 from peerwatt.devices._device import Device, Power, Reach
 from peerwatt.devices._model import DeviceModel
+from peerwatt.devices._operation import Home, Operation, SetPoints, State
 from peerwatt.schema._rules import KW_RANGE, Rules
 from peerwatt.schema._values import Horizon, Series, peak, spread
 
@@ -41,6 +42,12 @@ class FlexibleLoad(Device):
             decisions={"demand_kw": demand},
             idle={"demand_kw": low},
         )
+
+    def operate(self, horizon: Horizon, plan: SetPoints, home: Home, before: State) -> Operation:
+        utility = spread(self.utility_linear, horizon.intervals)
+        wanted = plan["p_kw"] if plan else home.best(utility, self.utility_quadratic)
+        kw = np.clip(home.allowed(wanted), *self.kw_range(horizon))
+        return Operation(kw, horizon.hours * float((utility + self.utility_quadratic * kw) @ kw))
 
     def kw_range(self, horizon: Horizon) -> tuple[Power, Power]:
         return np.negative(self.max_kw), np.negative(self.min_kw)

@@ -7,6 +7,7 @@ from pydantic import NonNegativeFloat
 
 from peerwatt.devices._device import Device, Power, Reach
 from peerwatt.devices._model import DeviceModel
+from peerwatt.devices._operation import Home, Operation, SetPoints, State
 from peerwatt.schema._rules import KW_RANGE, Rules, at_most
 from peerwatt.schema._values import Horizon, Series, peak, spread
 
@@ -49,6 +50,13 @@ class Generator(Device):
             decisions={"output_kw": output},
             idle={"output_kw": low},
         )
+
+    def operate(self, horizon: Horizon, plan: SetPoints, home: Home, before: State) -> Operation:
+        linear = spread(self.cost_linear, horizon.intervals)
+        wanted = plan["p_kw"] if plan else home.best(linear, self.cost_quadratic)
+        kw = np.clip(home.allowed(wanted), self.min_kw, self.max_kw)
+        hourly = (linear + self.cost_quadratic * kw) * kw + self.cost_fixed
+        return Operation(kw, horizon.hours * float(hourly.sum()))
 
     def kw_range(self, horizon: Horizon) -> tuple[Power, Power]:
         return self.min_kw, self.max_kw

@@ -1,12 +1,13 @@
 """A heat pump that serves a heat demand, directly or through a thermal store."""
 
-from typing import Annotated, ClassVar
+from typing import Annotated, ClassVar, Self
 
 import numpy as np
 from pydantic import Field, NonNegativeFloat
 
 from peerwatt.devices._device import Device, Power, Reach
-from peerwatt.devices._model import DeviceModel, previous
+from peerwatt.devices._model import DeviceModel, as_share, previous
+from peerwatt.devices._operation import Home, Operation, SetPoints, State
 from peerwatt.protocol._program import Floats
 from peerwatt.schema._rules import Finding, Findings, Rules, not_negative
 from peerwatt.schema._values import HasHorizon, Horizon, Series, Share, peak, spread
@@ -24,7 +25,7 @@ class HeatPump(Device):
     loss_per_hour: Annotated[float, Field(ge=0, lt=1)] = 0.0
     """Share of the stored heat that is lost in an hour."""
     soc_start: Share = 0.5
-    """How full the store is at the start. It ends the horizon there."""
+    """How full the store is at the start. It ends the horizon there, unless the market looks ahead."""
     kvar_per_kw: float = 0.0
     """Its reactive demand as a share of its active one."""
 
@@ -54,10 +55,28 @@ class HeatPump(Device):
         return DeviceModel(
             p=-demand,
             q=-self.kvar_per_kw * demand if self.kvar_per_kw else np.zeros(horizon.intervals),
-            constraints=[*bounds, balance, stored[-1] == start],
+            constraints=[*bounds, balance, *([] if horizon.fixed_intervals else [stored[-1] == start])],
             decisions=decisions,
             idle=dict(zip(decisions, self._thermostat(horizon), strict=True)),
         )
+
+    def operate(self, horizon: Horizon, plan: SetPoints, home: Home, before: State) -> Operation:
+        """Its thermostat aims at the planned heat in store. Heat that it cannot give is made up later."""
+        heat, cop, most, kept = self._over(horizon)
+        stored, kw = before.get("stored_heat_kwh", self.soc_start * self.capacity_kwh), np.zeros_like(heat)
+        unmet = 0.0
+        for at, aim in enumerate(plan["stored_heat_kwh"] if plan else self._aims(horizon)):
+            left = min(stored, kept * stored) - horizon.hours * heat[at]
+            wanted, needed = ((level - left) / (horizon.hours * cop[at]) for level in (aim, 0.0))
+            kw[at] = min(max(min(wanted, -home.least_kw[at]), needed, 0.0), most[at])
+            owed, stored = min(stored, 0.0), left + horizon.hours * cop[at] * kw[at]
+            unmet += max(owed - stored, 0.0)
+        return Operation(-kw, 0.0, {"stored_heat_kwh": stored}, unmet)
+
+    def after(self, before: State, horizon: Horizon) -> Self:
+        if not (horizon.fixed_intervals and self.capacity_kwh):
+            return self
+        return self.model_copy(update={"soc_start": as_share(before["stored_heat_kwh"] / self.capacity_kwh)})
 
     def kw_range(self, horizon: Horizon) -> tuple[Power, Power]:
         heat, cop, most, _ = self._over(horizon)
@@ -73,16 +92,22 @@ class HeatPump(Device):
     def _needed(self, horizon: Horizon) -> Floats:
         """[intervals + 1]: the least heat in store, as each interval begins, from which it can keep up."""
         heat, cop, most, kept = self._over(horizon)
-        needed = [self.soc_start * self.capacity_kwh]
+        needed = [0.0 if horizon.fixed_intervals else self.soc_start * self.capacity_kwh]
         for shortfall in horizon.hours * (heat - cop * most)[::-1]:
             needed.append(max(needed[-1] + shortfall, 0) / max(kept, 1e-12))
         return np.array(needed[::-1])
 
+    def _aims(self, horizon: Horizon) -> Floats:
+        """Unsteered, it holds the store at its start, and preheats just in time."""
+        return np.asarray(
+            self._needed(horizon)[1:].clip(self.soc_start * self.capacity_kwh, self.capacity_kwh)
+        )
+
     def _thermostat(self, horizon: Horizon) -> Floats:
-        """[power and stored heat, intervals]: it holds the store at its start, and preheats just in time."""
+        """[power and stored heat, intervals]"""
         heat, cop, most, kept = self._over(horizon)
-        stored, steps = (start := self.soc_start * self.capacity_kwh), []
-        for at, aim in enumerate(np.maximum(self._needed(horizon)[1:], start)):
+        stored, steps = self.soc_start * self.capacity_kwh, []
+        for at, aim in enumerate(self._aims(horizon)):
             kw = np.clip(((aim - kept * stored) / horizon.hours + heat[at]) / cop[at], 0, most[at])
             stored = kept * stored + horizon.hours * (cop[at] * kw - heat[at])
             steps.append((kw, stored))

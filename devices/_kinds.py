@@ -21,10 +21,11 @@ _REGISTRY = {
     "wind": "_renewable:Renewable",
     "generator": "_generator:Generator",
     "battery": "_storage:Battery",
-    "vehicle": "_storage:Vehicle",
+    "vehicle": "_vehicle:Vehicle",
     "custom": "_custom:CustomDevice",
     "shiftable_load": "_shiftable_load:ShiftableLoad",
     "heat_pump": "_heat_pump:HeatPump",
+    "forecast_error": "_forecast_error:ForecastError",
 }
 """By the key of the kind's table. Results list devices in this order, so a new kind goes last."""
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from peerwatt.devices._device import Device, Power, Reach
 from peerwatt.devices._model import DeviceModel
+from peerwatt.devices._operation import Home, Operation, SetPoints, State
 from peerwatt.schema._rules import Rules, not_negative
 from peerwatt.schema._values import Horizon, Series, peak, spread
 
@@ -45,6 +46,13 @@ class Load(Device):
             decisions={"shed_kw": shed},
             idle={"shed_kw": np.zeros_like(kw)},
         )
+
+    def operate(self, horizon: Horizon, plan: SetPoints, home: Home, before: State) -> Operation:
+        kw = spread(self.kw, horizon.intervals)
+        if self.shed_price is None or plan is None:
+            return Operation(-kw)
+        shed = plan["shed_kw"].clip(0, kw)
+        return Operation(shed - kw, horizon.hours * float(spread(self.shed_price, len(kw)) @ shed))
 
     def kw_range(self, horizon: Horizon) -> tuple[Power, Power]:
         return np.negative(self.kw), np.negative(self.kw) if self.shed_price is None else 0.0

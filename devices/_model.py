@@ -65,3 +65,8 @@ def previous(x: cp.Expression, initial: float) -> cp.Expression:
     import scipy.sparse as sp
 
     return sp.eye_array(x.size, k=-1, format="csc") @ x + initial * (np.arange(x.size) == 0)
+
+
+def as_share(soc: float) -> float:
+    """Without the solver's rounding."""
+    return min(max(round(float(soc), 6), 0.0), 1.0)

@@ -7,6 +7,7 @@ from pydantic import NonNegativeFloat
 
 from peerwatt.devices._device import Device, Power, Reach
 from peerwatt.devices._model import DeviceModel
+from peerwatt.devices._operation import Home, Operation, SetPoints, State
 from peerwatt.devices._uncertain import Uncertainty, committed_renewable, support
 from peerwatt.protocol._program import Floats
 from peerwatt.schema._rules import Rules, not_negative
@@ -59,6 +60,10 @@ class Renewable(Device):
     def lacks_price(self) -> bool:
         spec = self.uncertainty
         return spec is not None and spec.penalty is None and spec.shortfall_price is None
+
+    def operate(self, horizon: Horizon, plan: SetPoints, home: Home, before: State) -> Operation:
+        """It gives all that it can. A home curtails its plants last, when all else has decided."""
+        return Operation(spread(self.kw, horizon.intervals))
 
     def kw_range(self, horizon: Horizon) -> tuple[Power, Power]:
         if spec := self.uncertainty:

@@ -7,6 +7,7 @@ from pydantic import NonNegativeFloat
 
 from peerwatt.devices._device import Device, Power, Reach
 from peerwatt.devices._model import DeviceModel, previous
+from peerwatt.devices._operation import Home, Operation, SetPoints, State
 from peerwatt.schema._rules import Finding, Findings, Rules, first_excess
 from peerwatt.schema._values import Horizon, Series, peak, spread
 
@@ -40,7 +41,7 @@ class ShiftableLoad(Device):
     def model(self, horizon: Horizon) -> DeviceModel:
         """p = −(demand + raised − lowered), between its limits, at a cost of h · shift_cost · lowered.
 
-        The backlog, Σ h · (lowered − raised) so far, stays within ±max_shift_kwh and ends at zero.
+        The backlog, Σ h · (lowered − raised) so far, stays within ±max_shift_kwh, and each period clears it.
         """
         import cvxpy as cp
 
@@ -55,6 +56,8 @@ class ShiftableLoad(Device):
             backlog == previous(backlog, 0.0) + hours * (lowered - raised),
             backlog[-1] == 0,
         ]
+        if horizon.period < intervals:
+            constraints.append(backlog[horizon.period - 1 : -1 : horizon.period] == 0)
         if self.max_shift_kwh is not None:
             constraints += [backlog <= self.max_shift_kwh, backlog >= -self.max_shift_kwh]
         decisions = {"raised_kw": raised, "lowered_kw": lowered, "backlog_kwh": backlog}
@@ -67,6 +70,18 @@ class ShiftableLoad(Device):
             decisions=decisions,
             idle={name: np.zeros(intervals) for name in decisions},
         )
+
+    def operate(self, horizon: Horizon, plan: SetPoints, home: Home, before: State) -> Operation:
+        """It keeps as near to the planned backlog as it can. What is left of one is made up the next day."""
+        hours, backlog = horizon.hours, before.get("backlog_kwh", 0.0)
+        kw, low, high = (spread(series, horizon.intervals) for series in (self.kw, self.min_kw, self.max_kw))
+        demand = np.zeros_like(kw)
+        for at, aim in enumerate(plan["backlog_kwh"] if plan else 0 * kw):
+            wanted = min(kw[at] + (backlog - aim) / hours, max(-home.least_kw[at], kw[at]))
+            demand[at] = min(max(wanted, low[at]), high[at])
+            backlog += hours * (kw[at] - demand[at])
+        cost = hours * self.shift_cost * float((kw - demand).clip(min=0).sum())
+        return Operation(-demand, cost, {"backlog_kwh": backlog})
 
     def kw_range(self, horizon: Horizon) -> tuple[Power, Power]:
         return np.negative(self.max_kw), np.negative(self.min_kw)

@@ -1,4 +1,4 @@
-"""Batteries and vehicles.
+"""Batteries, and the cells that they share with vehicles.
 
 With charge c, discharge d and the energy e at an interval's end:
 
@@ -8,15 +8,15 @@ c and d exclude each other. The constraints are the convex hull of that rule wit
 solves the model enforces the rule itself, through `DeviceModel.exclusive`.
 """
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Annotated, ClassVar, Self, TypeAlias
 
 import numpy as np
-from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
+from pydantic import Field, NonNegativeFloat, PositiveFloat
 
 from peerwatt.devices._device import Device, Power, Reach
-from peerwatt.devices._model import DeviceModel, previous
+from peerwatt.devices._model import DeviceModel, as_share, previous
+from peerwatt.devices._operation import Home, Operation, SetPoints, State
 from peerwatt.protocol._program import Floats
 from peerwatt.schema._rules import Finding, Findings, Rules, at_most
 from peerwatt.schema._values import HasHorizon, Horizon, Share
@@ -55,15 +55,18 @@ class Storage(Device):
     def reach(self) -> Reach:
         return Reach(self.charge_kw, self.discharge_kw)
 
-    def _cells(self, horizon: Horizon, plugged: Floats, idle: Floats) -> DeviceModel:
-        """`idle` is what it draws when nobody steers it."""
+    def _cells(
+        self, horizon: Horizon, soc: float, plugged: Floats, idle: Floats, used: Floats
+    ) -> DeviceModel:
+        """It begins at `soc`, draws `idle` unless it is steered, and loses `used` kWh before an interval."""
         import cvxpy as cp
 
         intervals = horizon.intervals
         charge, discharge, stored = (cp.Variable(intervals) for _ in range(3))
         gain, drain = horizon.hours * self.charge_efficiency, horizon.hours / self.discharge_efficiency
-        start = self.soc_start * self.capacity_kwh
+        start = soc * self.capacity_kwh
         filled = previous(stored, start) + gain * charge
+        filled = filled - used if used.any() else filled
         constraints = [
             charge >= 0,
             discharge >= 0,
@@ -86,19 +89,36 @@ class Storage(Device):
             idle={
                 "charge_kw": np.maximum(idle, 0),
                 "discharge_kw": np.maximum(-idle, 0) + 0.0,
-                "stored_kwh": start + np.where(idle < 0, drain, gain) * np.cumsum(idle),
+                "stored_kwh": start + np.where(idle < 0, drain, gain) * np.cumsum(idle) - np.cumsum(used),
             },
             states={"soc": stored / self.capacity_kwh},
             exclusive=(charge, discharge),
             exclusive_max_kw=(self.charge_kw, self.discharge_kw),
         )
 
+    def _run(
+        self, horizon: Horizon, soc: float, wanted: Floats, plugged: Floats, used: Floats, least: Floats
+    ) -> tuple[Operation, Floats]:
+        """Injects what is `wanted`, but ends each interval with `least` kWh. Also gives those ends."""
+        gain, drain = horizon.hours * self.charge_efficiency, horizon.hours / self.discharge_efficiency
+        low, high = (share * self.capacity_kwh for share in self.band)
+        stored, changes, levels = soc * self.capacity_kwh, [], []
+        for kw, plug, away, floor in zip(*(x.tolist() for x in (wanted, plugged, used, least)), strict=True):
+            stored = max(stored - away, 0.0)
+            change = max(-kw * (drain if kw > 0 else gain), floor - stored, min(low - stored, 0.0))
+            change = min(change, max(high - stored, 0.0), gain * self.charge_kw)
+            changes.append(plug * max(change, -drain * self.discharge_kw))
+            levels.append(stored := stored + changes[-1])
+        kwh, state = np.array(changes), {"soc": stored / self.capacity_kwh, "interval": len(levels) - 1}
+        cost = self.wear_cost * float(np.abs(kwh).sum())
+        return Operation(0.0 - kwh / np.where(kwh > 0, gain, drain), cost, state), np.array(levels)
+
 
 class Battery(Storage):
     max_kvar: NonNegativeFloat = 0.0
     """Reactive power that its inverter can give or take for voltage support."""
     soc_end: Share | None = None
-    """State of charge at the end of the horizon. By default `soc_start`."""
+    """State of charge at the end of the horizon. By default `soc_start`, or any if the market looks ahead."""
 
     def _end_is_reachable(self, scenario: HasHorizon) -> Findings:
         (low, high), kw = self.band, self._even_kw(scenario.horizon)
@@ -115,14 +135,23 @@ class Battery(Storage):
         return self.soc_start if self.soc_end is None else self.soc_end
 
     def model(self, horizon: Horizon) -> DeviceModel:
-        model = self._cells(
-            horizon, np.ones(horizon.intervals), np.full(horizon.intervals, self._even_kw(horizon))
-        )
+        always = np.ones(horizon.intervals)
+        model = self._cells(horizon, self.soc_start, always, always * self._even_kw(horizon), 0 * always)
+        if horizon.fixed_intervals and self.soc_end is None:
+            return model
         ends = model.decisions["stored_kwh"][-1] == self.soc_last * self.capacity_kwh
         return replace(model, constraints=[*model.constraints, ends])
 
-    def after(self, before: Mapping[str, float]) -> Self:
-        return self.model_copy(update={"soc_start": _share(before["soc"]), "soc_end": self.soc_last})
+    def after(self, before: State, horizon: Horizon) -> Self:
+        end = self.soc_end if horizon.fixed_intervals else self.soc_last
+        return self.model_copy(update={"soc_start": as_share(before["soc"]), "soc_end": end})
+
+    def operate(self, horizon: Horizon, plan: SetPoints, home: Home, before: State) -> Operation:
+        """Unsteered, it is on self-consumption: it stores its home's surplus, and serves its demand."""
+        always, soc = np.ones(horizon.intervals), before.get("soc", self.soc_start)
+        wanted = home.allowed(plan["p_kw"] if plan else -home.others_kw)
+        cells = self.model_copy(update={"soc_start": soc})
+        return cells._run(horizon, soc, wanted, always, 0 * always, 0 * always)[0]
 
     def _even_kw(self, horizon: Horizon) -> float:
         """What it must draw throughout to end where it should."""
@@ -134,82 +163,3 @@ class Battery(Storage):
 
     def idle_injection(self, horizon: Horizon) -> tuple[Power, Power]:
         return 0.0 - self._even_kw(horizon), 0.0
-
-
-class Vehicle(Storage):
-    discharge_kw: NonNegativeFloat = 0.0
-    """Most power delivered. By default it only charges."""
-    arrival: NonNegativeInt = 0
-    """First interval in which it is plugged in, with `soc_start`."""
-    departure: PositiveInt
-    """It leaves at the start of this interval."""
-    soc_required: Share
-    """Least state of charge at departure."""
-    trip_kwh: NonNegativeFloat | None = None
-    """What it uses while away, for `market.carry_over`. By default `soc_required` less `soc_start`."""
-
-    interval_keys = ("arrival", "departure")
-
-    def _stay(self, scenario: HasHorizon) -> Findings:
-        if self.departure <= self.arrival:
-            message = f"{self.departure} is not after arrival = {self.arrival}"
-            yield Finding(("departure",), message, "For a stay over midnight, start the horizon at noon")
-        elif self.departure > (intervals := scenario.horizon.intervals):
-            message = f"{self.departure} is after the horizon's end"
-            yield Finding(("departure",), message, f"Give at most {intervals}, or lengthen the horizon")
-
-    def _reachable(self, scenario: HasHorizon) -> Findings:
-        hours = (self.departure - self.arrival) * scenario.horizon.hours
-        reached = self.soc_start + hours * self.charge_kw * self.charge_efficiency / self.capacity_kwh
-        if hours > 0 and reached < self.soc_required - 1e-12:
-            message = (
-                f"{self.soc_required:g} cannot be reached: {hours:g} h of charging lead to {reached:.4g}"
-            )
-            yield Finding(
-                ("soc_required",), message, "Lower it, raise charge_kw, or let the vehicle stay longer"
-            )
-
-    def _within_band(self, scenario: HasHorizon) -> Findings:
-        if self.soc_required > self.soc_start:
-            yield from at_most("soc_required", "soc_max")(self, scenario)
-
-    rules: ClassVar[Rules] = (_stay, _within_band, _reachable)
-
-    def model(self, horizon: Horizon) -> DeviceModel:
-        """It exchanges power only while plugged in, and leaves with its required charge."""
-        model = self._cells(horizon, self._plugged(horizon), self._even_charge(horizon))
-        charged = model.decisions["stored_kwh"][self.departure - 1] >= self.soc_required * self.capacity_kwh
-        return replace(model, constraints=[*model.constraints, charged])
-
-    def idle_injection(self, horizon: Horizon) -> tuple[Power, Power]:
-        return -self._even_charge(horizon), 0.0
-
-    def kw_range(self, horizon: Horizon) -> tuple[Power, Power]:
-        return -self.charge_kw * self._plugged(horizon), self.discharge_kw * self._plugged(horizon)
-
-    def after(self, before: Mapping[str, float]) -> Self:
-        """One that is plugged in throughout makes no trip, unless it is given one."""
-        away = self.arrival > 0 or self.departure <= before["interval"]
-        usual = away * max(self.soc_required - self.soc_start, 0) * self.capacity_kwh
-        trip = usual if self.trip_kwh is None else self.trip_kwh
-        return self.model_copy(
-            update={"soc_start": _share(before["soc"] - trip / self.capacity_kwh), "trip_kwh": trip}
-        )
-
-    def _plugged(self, horizon: Horizon) -> Floats:
-        plugged = np.zeros(horizon.intervals)
-        plugged[self.arrival : self.departure] = 1
-        return plugged
-
-    def _even_charge(self, horizon: Horizon) -> Floats:
-        """What just meets the departure target."""
-        needed = max(self.soc_required - self.soc_start, 0) * self.capacity_kwh
-        hours = horizon.hours * (self.departure - self.arrival)
-        charge = np.zeros(horizon.intervals)
-        charge[self.arrival : self.departure] = needed / (self.charge_efficiency * hours)
-        return charge
-
-
-def _share(soc: float) -> float:
-    """Without the solver's rounding."""
-    return min(max(round(soc, 6), 0.0), 1.0)

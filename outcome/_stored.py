@@ -62,6 +62,11 @@ class StoredResult:
         return "days_cleared" in self.summary
 
     @property
+    def central(self) -> bool:
+        """Whether one solver made it, so that nobody has signed anything."""
+        return self.summary.get("central") is True
+
+    @property
     def side(self) -> str | None:
         """In a community, whose result it is: the `host`'s or a `member`'s."""
         return self.summary.get("side")

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal, TypeAlias
 
-from pydantic import Field, PositiveInt
+from pydantic import Field, NonNegativeFloat, PositiveInt
 
 from peerwatt.schema._values import Section
 
@@ -37,6 +37,8 @@ class TimeFormat(TableFormat):
     """The period that a row covers. By default the commonest step in time, or else one interval."""
     first_row: PositiveInt | None = None
     """With no time column, the row of values at which the horizon begins, counted from 1. By default 1."""
+    delay_hours: NonNegativeFloat = 24
+    """A forecast leaves out the readings of this many hours before the horizon, which have not arrived."""
 
 
 class SeriesTable(TimeFormat):
@@ -65,6 +67,11 @@ class Reference(TimeFormat):
     """Lower results are raised to this, such as an inverter's draw at night to 0."""
     blank: float | None = None
     """Stands for a cell that is empty or says NaN. By default that is an error."""
+
+
+class ForecastReference(Reference):
+    forecast: bool | Reference | None = None
+    """True to forecast the column from its own history, or the series of an outside forecast of it."""
 
 
 class SampleReference(Reference):

@@ -1,10 +1,12 @@
 """Turns references to columns into one number an interval. Each table is read once."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta, tzinfo
+from functools import partial
 from pathlib import Path
 from typing import Any
 from zoneinfo import ZoneInfo, available_timezones
@@ -12,6 +14,7 @@ from zoneinfo import ZoneInfo, available_timezones
 import numpy as np
 from numpy.typing import NDArray
 
+from peerwatt.feeder._model import Feeder
 from peerwatt.readers._calendar import LocalDay, local_day
 from peerwatt.readers._column import LEAVE, Column
 from peerwatt.readers._references import Reference, SampleReference, SeriesTable, TableFormat, TimeFormat
@@ -19,7 +22,7 @@ from peerwatt.readers._tables import InputTable, read_table
 from peerwatt.readers._tables.layouts import where
 from peerwatt.readers._tables.stamps import NO_DATE, has_open_order, parse_stamp
 from peerwatt.readers._tables.stated import Kind
-from peerwatt.readers._tables.timeline import DAY, HOUR, MINUTE, Coverage, Timeline
+from peerwatt.readers._tables.timeline import DAY, HOUR, MINUTE, Coverage, Integers, Timeline
 from peerwatt.readers._tables.times import TIME_NAMES, Clock, read_times
 from peerwatt.readers._text import refusal
 from peerwatt.schema._errors import InputError
@@ -51,7 +54,18 @@ class _Source:
     timeline: Timeline
     first: int
     """Where the first day's horizon begins."""
-    windows: dict[tuple[int, bool], Coverage] = field(default_factory=dict)
+    windows: dict[tuple[int, int, bool], Coverage] = field(default_factory=dict)
+
+
+@dataclass
+class Shelf:
+    """What has been read of files. Whoever loads many days of the same files keeps one for them all."""
+
+    tables: dict[str, InputTable] = field(default_factory=dict)
+    timelines: dict[str, Timeline] = field(default_factory=dict)
+    networks: dict[Path, Feeder] = field(default_factory=dict)
+    recent: dict[str, dict[int, NDArray[np.float64]]] = field(default_factory=dict)
+    """For each series, its latest days of readings, by when each begins."""
 
 
 @dataclass(frozen=True)
@@ -78,13 +92,14 @@ class SeriesReader:
         columns: Iterable[str],
         locate: Callable[[str], Path],
         notes: list[str],
+        shelf: Shelf | None = None,
     ) -> None:
-        self._intervals, self._length = horizon.intervals, round(horizon.minutes * MINUTE)
+        self._intervals, self._length = horizon.period, round(horizon.minutes * MINUTE)
+        self._ahead, self._shelf = max(horizon.intervals - horizon.period, 0), shelf or Shelf()
         self._day, self._shift = day, day * self._intervals * self._length
         self._zone = parse_zone(horizon.timezone) if horizon.timezone else None
         self._start = self._moment(horizon.start)
         self._main, self._columns, self._locate, self._notes = main, tuple(columns), locate, notes
-        self._tables: dict[str, InputTable] = {}
         self._sources: dict[str, _Source | InputError] = {}
         self._first_zoned: _Source | None = None
         self.calendar: LocalDay | None = None
@@ -97,14 +112,7 @@ class SeriesReader:
         if first is None or first.tzinfo is None or not (zone or (timeline and timeline.offsets is not None)):
             return
 
-        def offset_at(instant: int) -> int:
-            moment = (
-                datetime.fromtimestamp(instant / 1000, zone)
-                if zone or not timeline
-                else timeline.moment(instant)
-            )
-            return (moment.utcoffset() or timedelta()) // timedelta(milliseconds=1)
-
+        offset_at = partial(self._offset_at, timeline)
         self.calendar = local_day(first, self._intervals, self._length, self._day, offset_at)
         if self.calendar:
             self._intervals, wall = len(self.calendar.places), round(first.timestamp() * 1000)
@@ -112,6 +120,13 @@ class SeriesReader:
             self._shift = (
                 begin + offset_at(wall) - offset_at(begin + offset_at(wall) - offset_at(begin)) - wall
             )
+
+    def _offset_at(self, timeline: Timeline | None, instant: int) -> int:
+        zone = self._zone
+        moment = (
+            datetime.fromtimestamp(instant / 1000, zone) if zone or not timeline else timeline.moment(instant)
+        )
+        return (moment.utcoffset() or timedelta()) // timedelta(milliseconds=1)
 
     def start(self) -> str | None:
         """When the horizon begins, if that is known. It opens the table of `[series]`, and so may raise."""
@@ -132,17 +147,28 @@ class SeriesReader:
                     return moment
         return self._start
 
-    def series(self, reference: Reference, kind: Kind) -> NDArray[np.float64]:
+    def series(self, reference: Reference, kind: Kind, *, ahead: bool = True) -> NDArray[np.float64]:
+        """The look-ahead repeats earlier values where the table ends before it does, or without `ahead`."""
         spec = self._table_of(reference)
         source = self._open(spec)
-        column = Column(reference, source.timeline, kind, spec.fill, self._notes)
-        (values,) = column.over([self._window(source, self._begin(source, spec), spec)])
+        column, begin = (
+            Column(reference, source.timeline, kind, spec.fill, self._notes),
+            self._begin(source, spec),
+        )
+        held = (source.timeline.end - begin) // self._length - bool(reference.cumulative)
+        count = self._intervals + ahead * min(max(held - self._intervals, 0), self._ahead)
+        (values,) = column.over([self._window(source, begin, spec, count)])
         times = source.timeline.times
         stamps = None if times is None or reference.cumulative else "end" if times.ends else "start"
         energy = float(values.sum()) * self._length / HOUR if kind == "power" else None
         about = column.file, column.name, column.unit, source.timeline.zone_name, stamps
         self.readings[Reading(*about, float(values.min()), float(values.max()), energy)] = None
-        return values
+        return self.continued(values)
+
+    def continued(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Up to the end of the look-ahead, with the last day of these values over and over."""
+        day = values[-max(DAY // self._length, 1) :]
+        return np.append(values, np.resize(day, self._intervals + self._ahead - len(values)))
 
     def measured(self, reference: Reference) -> NDArray[np.float64]:
         """Power from a meter. An interval of which any part has no reading is NaN, whatever `fill` says."""
@@ -159,13 +185,50 @@ class SeriesReader:
         column = Column(reference.model_copy(update={"blank": None}), timeline, "power", LEAVE, self._notes)
         if column.unit is None and reference.scale in (1, -1):
             self._notes.append(f"{column.file} states no unit, so it is taken to be in kW")
-        values = np.full(self._intervals, np.nan)
+        return self._with_gaps(column, timeline, begin, self._intervals)
+
+    def row_minutes(self, reference: Reference) -> float:
+        """The usual step of the rows that `measured` reads."""
+        spec = self._table_of(reference).model_copy(update={"fill": LEAVE})
+        return float(np.median(self._open(spec).timeline.lengths)) / MINUTE
+
+    def _with_gaps(self, column: Column, timeline: Timeline, begin: int, count: int) -> NDArray[np.float64]:
+        values = np.full(count, np.nan)
         first = max((timeline.first - begin) // self._length, 0)
-        last = min(-((begin - timeline.end) // self._length), self._intervals)
+        last = min(-((begin - timeline.end) // self._length), count)
         if first < last:
             window = timeline.window(begin + first * self._length, last - first, self._length, gaps=True)
             (values[first:last],) = column.over([window])
         return values
+
+    def history(self, reference: Reference, kind: Kind, days: int) -> NDArray[np.float64]:
+        """[days back, intervals]: the same times on the clock. NaN where no reading has arrived."""
+        spec = self._table_of(reference)
+        source = self._open(spec)
+        timeline, begin, length = source.timeline, self._begin(source, spec), self._length
+        column, size = Column(reference, timeline, kind, LEAVE, self._notes), -(-DAY // length)
+        known, count = begin - round(spec.delay_hours * HOUR), self._intervals + self._ahead
+        oldest = known - days * DAY
+        starts = range(oldest - (oldest - source.first) % (size * length), known, size * length)
+        kept = self._shelf.recent.get(key := f"{kind}{reference.model_dump_json()}", {})
+        self._shelf.recent[key] = blocks = {
+            start: kept[start] if start in kept else self._with_gaps(column, timeline, start, size)
+            for start in starts
+        }
+        instants = np.arange(starts[0], begin + count * length, length)
+        arrived = (instants >= oldest) & (instants + length <= known)
+        values = np.where(arrived, np.resize(np.concatenate([*blocks.values()]), len(instants)), np.nan)
+        walls = instants + self._offsets(timeline, instants)
+        back = DAY * np.arange(1, (instants[-1] - oldest) // DAY + 1)[:, None]
+        return np.asarray(values[np.searchsorted(np.maximum.accumulate(walls), walls[-count:] - back)])
+
+    def _offsets(self, timeline: Timeline, instants: Integers) -> Integers:
+        """From UTC. The clocks are taken to change at most once among these instants."""
+        if timeline.offsets is None:
+            return 0 * instants
+        first, last = (self._offset_at(timeline, int(instants[at])) for at in (0, -1))
+        change = bisect_left(instants, True, key=lambda at: self._offset_at(timeline, int(at)) == last)
+        return np.where(np.arange(len(instants)) < change, first, last)
 
     def samples(self, reference: SampleReference, kind: Kind) -> list[NDArray[np.float64]]:
         """The same intervals of earlier days, oldest first. No two overlap, but for a clock change."""
@@ -185,7 +248,8 @@ class SeriesReader:
             )
         starts = [timeline.days_after(begin, -back * stride) for back in range(reference.days, 0, -1)]
         column = Column(reference, timeline, kind, spec.fill, self._notes)
-        return column.over([self._window(source, start, spec) for start in starts])
+        windows = [self._window(source, start, spec, self._intervals) for start in starts]
+        return list(map(self.continued, column.over(windows)))
 
     def _begin(self, source: _Source, spec: SeriesTable) -> int:
         """A table with a start of its own, or with no zone, keeps to its own clock."""
@@ -194,10 +258,10 @@ class SeriesReader:
             return timeline.days_after(source.first, self.calendar.days)
         return source.first + self._shift
 
-    def _window(self, source: _Source, start: int, spec: SeriesTable) -> Coverage:
-        key = start, spec.fill is not None
+    def _window(self, source: _Source, start: int, spec: SeriesTable, count: int) -> Coverage:
+        key = start, count, spec.fill is not None
         if key not in source.windows:
-            source.windows[key] = source.timeline.window(start, self._intervals, self._length, gaps=key[1])
+            source.windows[key] = source.timeline.window(start, count, self._length, gaps=key[2])
         return source.windows[key]
 
     def _table_of(self, reference: Reference) -> SeriesTable:
@@ -230,20 +294,18 @@ class SeriesReader:
             spec.model_dump_json(include={"file", "time", *TableFormat.model_fields}),
             self._locate(spec.file),
         )
-        if key not in self._tables:
+        if key not in (tables := self._shelf.tables):
             hints = (*self._columns, *filter(None, [spec.time]))
             formats: Any = {name: getattr(spec, name) for name in TableFormat.model_fields}
-            self._tables[key] = read_table(path, hints=hints, weak_hints=TIME_NAMES, timed=True, **formats)
-            self._notes.extend(self._tables[key].notes)
-        if not len(self._tables[key]):
+            tables[key] = read_table(path, hints=hints, weak_hints=TIME_NAMES, timed=True, **formats)
+        self._notes.extend(tables[key].notes)
+        if not len(tables[key]):
             raise refusal(
                 path, "has no rows of values", "It needs a row of column names, and values under it"
             )
-        return where(self._tables[key], spec.where or {})
+        return tables[key]
 
-    def _read(self, spec: SeriesTable) -> _Source:
-        table, path = self._table(spec), self._locate(spec.file)
-        begin = self._moment(spec.start) or self._start or self._start_of_main(spec)
+    def _timeline(self, spec: SeriesTable, table: InputTable, begin: datetime | None) -> Timeline:
         own_zone, ends = (
             parse_zone(spec.timezone) if spec.timezone else None,
             spec.stamps and spec.stamps == "end",
@@ -251,13 +313,28 @@ class SeriesReader:
         clock = Clock(spec.time, spec.day_first, ends, own_zone, self._zone, begin.date() if begin else None)
         times, step = read_times(table, clock), round(spec.row_minutes * MINUTE) if spec.row_minutes else None
         if times is None:
-            return self._counted(spec, Timeline.counted(table, step or self._length))
+            return Timeline.counted(table, step or self._length)
         if spec.first_row:
-            raise refusal(path, "has a time column, so first_row does not apply", "Set horizon.start instead")
+            raise refusal(
+                Path(table.file),
+                "has a time column, so first_row does not apply",
+                "Set horizon.start instead",
+            )
         timeline = Timeline.timed(times, step=step, lone_step=self._length)
         if times.ends is None and timeline.looks_like_ends:
             message = "runs from one step after midnight up to a midnight, so its times may be ends"
-            raise refusal(path, message, 'Set stamps = "end" or "start" for the table')
+            raise refusal(Path(table.file), message, 'Set stamps = "end" or "start" for the table')
+        return timeline
+
+    def _read(self, spec: SeriesTable) -> _Source:
+        table, path = self._table(spec), self._locate(spec.file)
+        begin = self._moment(spec.start) or self._start or self._start_of_main(spec)
+        if (
+            key := f"{spec.model_dump_json(exclude={'fill'})}{self._zone}{self._length}"
+        ) not in self._shelf.timelines:
+            self._shelf.timelines[key] = self._timeline(spec, where(table, spec.where or {}), begin)
+        if (timeline := self._shelf.timelines[key]).times is None:
+            return self._counted(spec, timeline)
         source = _Source(timeline, timeline.instant(begin) if begin else timeline.first)
         if begin and not begin.tzinfo and not spec.start and timeline.offsets is not None:
             self._first_zoned = other = self._first_zoned or source
@@ -280,7 +357,9 @@ class SeriesReader:
         path = Path(timeline.table.file)
         if spec.start:
             raise refusal(path, "has no time column, so start does not apply", "Set first_row instead")
-        if timeline.end > self._intervals * self._length and not (spec.first_row or spec.row_minutes):
+        if timeline.end > (self._intervals + self._ahead) * self._length and not (
+            spec.first_row or spec.row_minutes
+        ):
             self._notes.append(
                 f"{path.name} has no time column and {len(timeline.rows)} rows. They are read from the top, "
                 "one an interval: for finer data, set row_minutes"

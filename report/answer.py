@@ -14,6 +14,10 @@ _FAILURES = {"not_converged": "Not converged", "infeasible": "Infeasible", "inte
 
 def cleared(summary: Summary) -> Card:
     rounds = counted(summary["rounds"], "round")
+    if summary["status"] == "converged" and summary.get("central"):
+        return Card(
+            "Did it clear?", "Solved centrally", "In one process, with no rounds or signatures.", "good"
+        )
     if summary["status"] == "converged":
         took = f"in {rounds} and {amount(summary.get('wall_s'), 1)} s"
         return Card("Did it clear?", "Cleared", ", ".join(filter(None, (took, proven(summary)))), "good")
@@ -75,6 +79,8 @@ def notes(summary: Summary, *, stands: bool) -> list[str]:
 
 
 def facts(summary: Summary) -> list[str]:
+    if summary.get("central"):
+        return [counted(len(summary["participants"]), "agent"), "solved centrally"]
     return [
         counted(len(summary["participants"]), "participant"),
         *(["simulated" if summary["simulated"] else "one process each"] if "simulated" in summary else []),

@@ -32,6 +32,7 @@ def result_page(result: StoredResult) -> Page:
         ),
     }
     # What went wrong comes before tables that were never agreed.
+    of_the_run = {} if result.central else of_the_run
     topics = report.topics() | of_the_run if report.stands else of_the_run | report.topics()
     sections = [Chapter(title, blocks) for title, make in topics.items() if (blocks := _drawn(make))]
     horizon = f"{scenario.horizon.intervals} × {scenario.horizon.minutes:g} min"

@@ -113,6 +113,9 @@ class ScenarioBase(Section):
     series: SeriesTable | None = None
     runtime: Runtime = Runtime()
 
+    recurs: ClassVar[bool] = False
+    """Whether one horizon follows another, so that plans and stays may reach into the next."""
+
     @property
     def clears_without_any_one(self) -> bool:
         """Whether the rest can finish whichever agent is lost for good."""

@@ -12,10 +12,11 @@ from pydantic import BaseModel
 
 from peerwatt.protocol._schemes import DEFAULT_SCHEME, SCHEMES, community_module, scheme_module
 from peerwatt.readers._references import AgentTable, SeriesTable
-from peerwatt.readers._series import Reading, SeriesReader, parse_start, parse_zone
+from peerwatt.readers._series import Reading, SeriesReader, Shelf, parse_start, parse_zone
 from peerwatt.readers._text import read_text, refusal
 from peerwatt.scenario._cases import SCENARIO_FILE, find_case
 from peerwatt.scenario._common import ScenarioBase
+from peerwatt.scenario._forecast import Sight
 from peerwatt.scenario._overrides import OPTION, Override
 from peerwatt.scenario._resolver import FileResolver
 from peerwatt.schema._errors import InputError, Problem
@@ -34,6 +35,8 @@ def load_scenario(
     *,
     day: int | None = None,
     readings: list[Reading] | None = None,
+    shelf: Shelf | None = None,
+    sight: Sight = "stated",
 ) -> ScenarioBase:
     """Reads a built-in case, a scenario file or its folder. Raises `InputError` with every fault.
 
@@ -45,7 +48,8 @@ def load_scenario(
     data = read_toml(file, notes)
     if "community" not in data:  # Every copy of a market file has the same name, wherever it lies.
         data.setdefault("name", file.resolve().parent.name if file.name == SCENARIO_FILE else file.stem)
-    return load_data(data, file, notes, overrides, day=day, readings=readings)
+    resolver = FileResolver(file.parent, shelf, sight)
+    return _Loading(data, resolver, str(file), notes).run(overrides, day, readings)
 
 
 def load_data(
@@ -58,14 +62,14 @@ def load_data(
     readings: list[Reading] | None = None,
 ) -> ScenarioBase:
     """Data whose faults are laid at this file's door, and whose paths start beside it."""
-    return _Loading(data, file.parent, str(file), notes).run(overrides, day, readings)
+    return _Loading(data, FileResolver(file.parent), str(file), notes).run(overrides, day, readings)
 
 
 def parse_scenario(
     mapping: Mapping[str, Any], base: Path = Path(), overrides: Iterable[str] = (), *, day: int | None = None
 ) -> ScenarioBase:
     """The same for data laid out as the file is, where arrays may stand for lists. Paths start at `base`."""
-    return _Loading(plain(mapping), Path(base), "", []).run(overrides, day)
+    return _Loading(plain(mapping), FileResolver(Path(base)), "", []).run(overrides, day)
 
 
 def scheme_class(scheme: str) -> type[ScenarioBase]:
@@ -125,9 +129,9 @@ def _syntax_remedy(text: str, error: str) -> str:
 class _Loading:
     """Each step adds its faults and goes on as far as it can, so that all are reported at once."""
 
-    def __init__(self, data: dict[str, Any], base: Path, file: str, notes: list[str]) -> None:
+    def __init__(self, data: dict[str, Any], resolver: FileResolver, file: str, notes: list[str]) -> None:
         self._data, self._notes = data, notes
-        self._resolver = FileResolver(base)
+        self._resolver = resolver
         self._origins = Origins(file, data)
         self._faults: list[Finding | Problem] = []
 
@@ -227,18 +231,25 @@ class _Loading:
         horizon = self._horizon()
         if main and main.start and not self._sound(("series", "start"), parse_start, main.start):
             return
-        if horizon is None or (main is None and given is not None):
+        if horizon is None or horizon.period > horizon.intervals or (main is None and given is not None):
             return
-        locate = self._resolver.locate
+        locate, shelf = self._resolver.locate, self._resolver.shelf
         reader = SeriesReader(
-            horizon, main, day=day or 0, columns=_columns(self._data), locate=locate, notes=self._notes
+            horizon,
+            main,
+            day=day or 0,
+            columns=_columns(self._data),
+            locate=locate,
+            notes=self._notes,
+            shelf=shelf,
         )
         self._resolver.reader = reader
         with self._collecting("series"):
             if day is not None:
                 reader.follow_calendar()
             if reader.calendar:
-                self._data["horizon"]["intervals"] = len(reader.calendar.places)
+                for key in self._data["horizon"].keys() & {"intervals", "fixed_intervals"}:
+                    self._data["horizon"][key] += len(reader.calendar.places) - horizon.period
             if start := reader.start():
                 self._data["horizon"]["start"] = start
 
@@ -246,7 +257,7 @@ class _Loading:
         """None if it has a fault. Those of its schema are reported with the whole scenario's."""
         horizon = self._resolver.salvage(Horizon, self._data.get("horizon"))
         keys = vars(horizon) if horizon else {}
-        self._resolver.horizon = horizon if "intervals" in keys else None
+        self._resolver.horizon = horizon if keys.keys() >= {"intervals", "fixed_intervals"} else None
         sound = [
             self._sound(("horizon", key), parse, keys[key])
             for key, parse in (("start", parse_start), ("timezone", parse_zone))

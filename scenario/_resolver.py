@@ -17,11 +17,12 @@ from pydantic import ValidationError, ValidationInfo
 
 from peerwatt.feeder._model import Feeder
 from peerwatt.readers._networks import read_feeder
-from peerwatt.readers._references import Reference, SampleReference
-from peerwatt.readers._series import SeriesReader
+from peerwatt.readers._references import ForecastReference, SampleReference
+from peerwatt.readers._series import SeriesReader, Shelf
 from peerwatt.readers._tables.stated import Kind
 from peerwatt.scenario._common import FeederSection
 from peerwatt.scenario._feeder_edits import EDIT_KEYS, check_inline, edit_feeder
+from peerwatt.scenario._forecast import Sight, as_seen
 from peerwatt.schema._errors import InputError
 from peerwatt.schema._faults import Fault, Faults, Skipped, findings
 from peerwatt.schema._limits import MAX_MAGNITUDE, MAX_VALUES
@@ -41,8 +42,8 @@ class _Network:
 
 
 class FileResolver:
-    def __init__(self, base: Path) -> None:
-        self.base = base
+    def __init__(self, base: Path, shelf: Shelf | None = None, sight: Sight = "stated") -> None:
+        self.base, self.shelf, self._sight = base, shelf or Shelf(), sight
         self.horizon: Horizon | None = None
         self.reader: SeriesReader | None = None
         """None until the horizon and `[series]` are known to be sound."""
@@ -50,7 +51,6 @@ class FileResolver:
         self._key = ""
         """Of the field that is being read."""
         self._values = 0
-        self._networks: dict[Path, Feeder] = {}
 
     def locate(self, path: str) -> Path:
         return locate(self.base, path)
@@ -85,7 +85,7 @@ class FileResolver:
                 for key in getattr(kind, "interval_keys", ())
                 if type(data.get(key)) is int and data[key] > 0
             }
-            data |= {key: calendar.interval(number, self.horizon.intervals) for key, number in own.items()}
+            data |= {key: calendar.interval(number, self.horizon.period) for key, number in own.items()}
         if issubclass(kind, FeederSection):
             data["network"] = _Network(data.get("network"))
         if kind.model_config.get("extra") == "allow":
@@ -116,9 +116,9 @@ class FileResolver:
 
     def series(self, value: Any) -> float | tuple[float, ...]:
         if isinstance(value, Mapping):
-            kind, reference = kind_of(self._key), self.read(Reference, value)
+            key, reference = self._key, self.read(ForecastReference, value)
             with self._reading() as reader:
-                return self._numbers(reader.series(reference, kind))
+                return self._numbers(as_seen(reader, reference, key, kind_of(key), self._sight))
         if isinstance(value, list | tuple):
             return self._listed(value)
         if not _is_number(value):
@@ -146,7 +146,7 @@ class FileResolver:
             raise Faults(*error.problems) from None
 
     def _listed(self, values: list[Any] | tuple[Any, ...], subject: str = "") -> tuple[float, ...]:
-        if self.horizon and len(values) != self.horizon.intervals:
+        if self.horizon and len(values) not in (self.horizon.intervals, self.horizon.period):
             message = (
                 f"{subject}has {len(values)} values, but the horizon has {self.horizon.intervals} intervals"
             )
@@ -155,8 +155,13 @@ class FileResolver:
             if not _is_number(value) or not abs(value) <= MAX_MAGNITUDE:
                 message = f"{subject}holds {show(value)} in interval {interval}"
                 raise Fault(message, f"Give a finite number, of at most {MAX_MAGNITUDE:g} in size")
-        calendar = self.reader and self.reader.calendar
-        return self._numbers(np.array(calendar.listed(values) if calendar else values, dtype=float))
+        numbers, reader = np.array(values, dtype=float), self.reader
+        if reader and self.horizon:
+            fixed, ahead = np.split(numbers, [self.horizon.period])
+            numbers = reader.continued(
+                np.r_[reader.calendar.listed(fixed) if reader.calendar else fixed, ahead]
+            )
+        return self._numbers(numbers)
 
     def _numbers(self, values: NDArray[np.float64]) -> tuple[float, ...]:
         _check_size(float(np.abs(values).max(initial=0)))
@@ -194,8 +199,8 @@ class FileResolver:
 
     def _read_network(self, path: Path) -> Feeder:
         try:
-            if path not in self._networks:
-                self._networks[path] = read_feeder(path)
+            if path not in self.shelf.networks:
+                self.shelf.networks[path] = read_feeder(path)
         except InputError as error:
             if not path.exists():
                 message = f"there is no file or folder {path}"
@@ -203,7 +208,7 @@ class FileResolver:
                     message, "Paths are relative to the scenario file", under=("..", "path")
                 ) from None
             raise Faults(*error.problems) from None
-        return self._networks[path]
+        return self.shelf.networks[path]
 
 
 def kind_of(key: str) -> Kind:

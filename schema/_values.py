@@ -21,7 +21,7 @@ from pydantic import (
 from pydantic.fields import FieldInfo
 
 from peerwatt.schema._limits import MAX_INTERVALS
-from peerwatt.schema._rules import Finding, Loc, Rules
+from peerwatt.schema._rules import Finding, Findings, Loc, Rules
 
 
 class Resolver(Protocol):
@@ -61,6 +61,19 @@ class Section(BaseModel):
             elif isinstance(value, tuple) and value and isinstance(value[0], Section):
                 for position, entry in enumerate(value):
                     yield from entry.sections((*loc, key, position))
+
+    def until(self, end: int, intervals: int) -> Self:
+        """With each series that it holds, of so many `intervals`, cut off at `end`."""
+
+        def cut(value: Any) -> Any:
+            if isinstance(value, Section):
+                return value.until(end, intervals)
+            if not (isinstance(value, tuple | list) and value):
+                return value
+            is_series = isinstance(value[0], float) and len(value) == intervals
+            return value[:end] if is_series else type(value)(map(cut, value))
+
+        return self.model_copy(update={key: cut(value) for key, value in self})
 
     @model_validator(mode="wrap")
     @classmethod
@@ -104,11 +117,11 @@ def _resolver(info: ValidationInfo) -> Resolver | _Resolved:
     return info.context or _Resolved()
 
 
-Series: TypeAlias = Annotated[
-    float | tuple[float, ...],
-    PlainValidator(lambda value, info: _resolver(info).series(value)),
-    SerializeAsAny(),
-]
+def read_series(value: Any, info: ValidationInfo) -> float | tuple[float, ...]:
+    return _resolver(info).series(value)
+
+
+Series: TypeAlias = Annotated[float | tuple[float, ...], PlainValidator(read_series), SerializeAsAny()]
 """In a file: a number, a list with one number an interval, or `{ series = "column", scale = 85 }`."""
 
 Samples: TypeAlias = Annotated[
@@ -156,15 +169,41 @@ class Horizon(Section):
     """Time of the first interval. It picks the rows of a series table that has a time column."""
     timezone: str | None = None
     """The zone of times that state no offset, such as `Europe/Berlin`. Needed if the clocks change."""
+    fixed_intervals: Annotated[int, Field(ge=1)] | None = None
+    """A market fixes only this many intervals, and looks ahead over the rest. The next one starts there."""
 
     @property
     def hours(self) -> float:
         """Length of one interval."""
         return self.minutes / 60
 
+    @property
+    def period(self) -> int:
+        """The intervals from the start of one market to that of the next."""
+        return self.fixed_intervals or self.intervals
+
+    def until(self, end: int, intervals: int) -> Self:
+        return self.model_copy(update={"intervals": end})
+
+    @model_serializer(mode="wrap")
+    def _without_unused(self, dump: Callable[[Any], Any]) -> Any:
+        """A horizon travels in briefs, and the first releases refuse a key that they do not know."""
+        return {key: value for key, value in dump(self).items() if value or key != "fixed_intervals"}
+
+    def _looks_ahead(self, scenario: "HasHorizon") -> Findings:
+        if self.fixed_intervals and not scenario.recurs:
+            yield Finding(("fixed_intervals",), "applies only to the peer-to-peer market", "Remove it")
+        elif self.period > self.intervals:
+            message = f"{self.period} is more than intervals = {self.intervals}"
+            yield Finding(("fixed_intervals",), message, "Let intervals count the look-ahead too")
+
+    rules: ClassVar[Rules] = (_looks_ahead,)
+
 
 class HasHorizon(Protocol):
     """All that a device's rules may ask of the scenario."""
+
+    recurs: ClassVar[bool]
 
     @property
     def horizon(self) -> Horizon: ...

@@ -40,12 +40,13 @@ def arguments(parser: argparse.ArgumentParser) -> None:
     add("--warm", type=Path, metavar="DIR", help="start the market from this earlier result of it")
     add("--days", type=int, metavar="N", help="clear N successive markets; the same --out resumes them")
     add("--simulate", action="store_true", help="run in one process, on the seeded simulator")
+    add("--central", action="store_true", help="solve the market in one process, with no rounds")
     add("--report", action="store_true", help="also write report.html")
     add("--quiet", action="store_true", help="show no progress")
 
 
 def main(args: argparse.Namespace) -> int:
-    if not args.simulate:
+    if not (args.simulate or args.central):
         from peerwatt.deploy._forkclient import warm_up
 
         warm_up()  # The participants' libraries load on one core while the scenario loads on the other.
@@ -93,11 +94,15 @@ def _options(args: argparse.Namespace) -> "RunOptions":
         after=args.after,
         warm=args.warm,
         transport=args.transport or "bus",
+        central=args.central,
     )
 
 
 def closing_lines(summary: Mapping[str, Any]) -> Iterator[str]:
     ending = f"{_ENDINGS[summary['status']]} {summary['rounds']} rounds and {summary['wall_s']:.1f} s"
+    if summary.get("central"):
+        solved = "Solved" if summary["status"] == "converged" else "NOT SOLVED"
+        ending = f"{solved} centrally in {summary['wall_s']:.1f} s"
     yield ending + (f": {summary['reason']}" if summary["reason"] else ".")
     yield from (f"  {line}" for line in summary["headlines"])
     parties = {

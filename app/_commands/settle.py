@@ -52,7 +52,7 @@ def main(args: argparse.Namespace) -> int:
     from peerwatt.community._settlement.files import write_settlement
     from peerwatt.community._settlement.settle import settle
     from peerwatt.outcome._stored import open_result
-    from peerwatt.scenario._market.schema import Imbalance
+    from peerwatt.scenario._market.billing import Imbalance
 
     results = list(map(open_result, args.results))
     prices = Imbalance.model_construct(shortfall_price=args.shortfall_price, surplus_price=args.surplus_price)

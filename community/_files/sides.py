@@ -70,9 +70,9 @@ def day_number(folder: Path, text: str | None) -> int | None:
         raise InputError(
             Problem("", "--day", f"is a date, but {MARKET_FILE} has no horizon.start", "Add one")
         )
-    first, days = parse_start(horizon.start).date(), round(horizon.intervals * horizon.hours / 24)
+    first, days = parse_start(horizon.start).date(), round(horizon.period * horizon.hours / 24)
     if not days or wanted < first or (wanted - first).days % days:
-        lasts = f"lasts {horizon.intervals * horizon.hours:g} hours"
+        lasts = f"lasts {horizon.period * horizon.hours:g} hours"
         message = f"no market begins on {wanted}: the first begins on {first}, and {lasts}"
         raise InputError(Problem("", "--day", message, "Give another date, or a number"))
     return (wanted - first).days // days

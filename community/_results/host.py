@@ -62,6 +62,7 @@ class HostClearing(Clearing):
             f"Members pay each other {self._amount(self.paid)}, and {fees} in fees",
             f"Total cost {cost}{proven_words(proven_gap)}",
             *self._on_the_feeder(),
+            *self._caveats(),
         ]
 
 

@@ -40,6 +40,7 @@ class OwnClearing(Clearing):
             f"{id} pays {self._amount(self.to_pay(id))}{shares * account.has_retailer}",
             f"It sells {sold:,.2f} kWh to peers and buys {bought:,.2f} kWh{saved}",
             f"The market has cleared{proven_words(proven_gap)}",
+            *self._caveats(),
         ]
 
     def money(self) -> dict[str, object]:

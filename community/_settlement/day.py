@@ -13,7 +13,8 @@ from peerwatt.outcome._market.accounts import Account
 from peerwatt.outcome._market.clearing import Clearing
 from peerwatt.outcome._market.physics import FeederState, feeder_state
 from peerwatt.protocol._program import Floats
-from peerwatt.scenario._market.schema import Imbalance, MarketScenario
+from peerwatt.scenario._market.billing import Imbalance
+from peerwatt.scenario._market.schema import MarketScenario
 from peerwatt.schema._errors import InputError, Problem
 from peerwatt.schema._rules import first_excess
 from peerwatt.schema._values import spread

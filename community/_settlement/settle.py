@@ -15,7 +15,8 @@ from peerwatt.outcome._clock import clock
 from peerwatt.outcome._market.clearing import Clearing
 from peerwatt.outcome._market.days import day_name, recorded_runs
 from peerwatt.outcome._stored import MEMBER, StoredResult, open_result
-from peerwatt.scenario._market.schema import Imbalance, MarketScenario
+from peerwatt.scenario._market.billing import Imbalance
+from peerwatt.scenario._market.schema import MarketScenario
 from peerwatt.schema._errors import InputError, Problem
 from peerwatt.schema._wording import listing
 from peerwatt.verification._market import checks

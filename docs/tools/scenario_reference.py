@@ -18,7 +18,7 @@ from peerwatt.community._files.market import PUBLIC_KEYS, Community, Member
 from peerwatt.community._settlement.meters import MeterFile
 from peerwatt.devices._kinds import KINDS, Portfolio
 from peerwatt.protocol._schemes import DEFAULT_SCHEME, SCHEMES
-from peerwatt.readers._references import Reference, SampleReference, TimeFormat
+from peerwatt.readers._references import ForecastReference, Reference, SampleReference, TimeFormat
 from peerwatt.scenario._common import FeederSection, ScenarioBase
 from peerwatt.scenario._load import scheme_class
 from peerwatt.schema._faults import model_in
@@ -112,6 +112,7 @@ def render() -> str:
     page = _Page()
     page.chapter("All schemes", ScenarioBase, ())
     page.table("A series from a table", Reference, (), skip=TimeFormat)
+    page.table("A forecast", ForecastReference, ())
     page.table("Samples from a table", SampleReference, ())
     page.chapter("Every feeder", FeederSection, ("feeder",))
     page.devices()
@@ -206,7 +207,7 @@ class _Page:
     def _row(self, model: type[BaseModel], key: str, spec: FieldInfo, path: tuple[str, ...]) -> str:
         meaning = docstrings(model).get(key, "")
         inner = model_in(spec.annotation)
-        if inner and issubclass(inner, Section):
+        if inner and issubclass(inner, Section) and key != "forecast":
             first = next(
                 name for name, each in model.model_fields.items() if model_in(each.annotation) is inner
             )
@@ -264,6 +265,8 @@ def _type(annotation: Any) -> str:
     for alias, name in ((Series, "series"), (Samples, "samples")):
         if origin is Annotated and arguments[:2] == get_args(alias)[:2]:
             return name
+    if origin is Annotated and get_args(arguments[0])[1:] == get_args(get_args(Series)[0]):
+        return f"{_type(get_args(arguments[0])[0])} or series"
     if origin is Annotated:
         return " ".join([_type(arguments[0]), ", ".join(_bounds(arguments[1:]))]).strip()
     if origin in (Union, UnionType):

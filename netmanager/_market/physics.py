@@ -30,6 +30,8 @@ class Physics:
         else:
             self.judge = PowerFlow(section.network)
             self.background = np.stack(background(section, intervals))
+        for one in section.unsteered:
+            self.background[0, :, section.point(one.bus, one.phase)] += one.kw
         self.by_interval = np.stack(tuple(self.background), axis=1)
         """The same, as [intervals, 2, points]."""
 

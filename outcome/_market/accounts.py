@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from peerwatt.agents._market.brief import Dispatch
+from peerwatt.devices._model import DeviceRecord, value_of
 from peerwatt.protocol._program import Floats
 from peerwatt.scenario._market.partners import LinkCost
 from peerwatt.scenario._market.schema import Agent, MarketScenario, Trader
@@ -38,6 +39,21 @@ class Account:
         self.device_cost = float(sum(device.cost for device in self.devices.values()))
         self.sold_kw, self.bought_kw = np.zeros((2, intervals))
         self._payments = self._fees = self._link_cost = 0.0
+
+    def within(self, scenario: MarketScenario, agent: Agent) -> "Account":
+        """Its plan for the shorter horizon of this scenario, before any trade is booked."""
+        from peerwatt.agents._market.owner import agent_devices
+
+        end, devices = scenario.horizon.intervals, {}
+        models = agent_devices(agent, scenario.horizon, reactive=False)
+        for name, device in self.devices.items():
+            columns, model = {key: column[:end] for key, column in device.columns.items()}, models.get(name)
+            for key, variable in model.decisions.items() if model else ():
+                variable.value = np.array(columns[key])
+            devices[name] = DeviceRecord(cost=float(value_of(model.cost)) if model else 0.0, columns=columns)
+        account = Account(agent, scenario, Dispatch(devices=devices, grid_kw=self.grid_kw[:end].tolist()))
+        account.network_price = self.network_price[:end]
+        return account
 
     def add(self, trade: Trade) -> None:
         side = trade.link.ends.index(self.agent.id)

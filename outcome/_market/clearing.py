@@ -3,17 +3,17 @@
 A run writes these from its participants' outputs. `verify` works them out again from the files.
 """
 
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from peerwatt.coordinator._market.proof import floors
 from peerwatt.netmanager._powerflow import PowerFlowError
 from peerwatt.outcome._market import tables
-from peerwatt.outcome._market.accounts import BILL_ITEMS, Account, Trade, largest_imbalance
+from peerwatt.outcome._market.accounts import BILL_ITEMS, Account, Trade, enter, largest_imbalance
 from peerwatt.outcome._market.physics import FeederState, feeder_state, loss_cost, phase_warnings
 from peerwatt.outcome._scheme import Table
 from peerwatt.protocol._program import Floats
@@ -35,6 +35,22 @@ class Clearing:
     """Each agent's bill with no peers at the same network prices, where it could do without them."""
     bus_prices: Floats | None
     """[intervals, points, `BUS_PRICES`], if there is a feeder."""
+    central: bool = field(default=False, kw_only=True)
+    """Whether one solver made it, with no rounds, signatures or proof."""
+
+    @cached_property
+    def fixed(self) -> Self:
+        """Without the look-ahead."""
+        scenario, end = self.scenario.fixed, self.scenario.horizon.period
+        if scenario is self.scenario:
+            return self
+        accounts = [
+            one.within(scenario, agent) for one, agent in zip(self.accounts, scenario.agent, strict=True)
+        ]
+        trades = [Trade(trade.link, trade.kw[:end], trade.price[:end]) for trade in self.trades]
+        enter(scenario, accounts, trades, None)
+        prices = None if self.bus_prices is None else self.bus_prices[:end]
+        return replace(self, scenario=scenario, accounts=accounts, trades=trades, alone={}, bus_prices=prices)
 
     @cached_property
     def state(self) -> FeederState | None:
@@ -118,7 +134,11 @@ class Clearing:
 
     def money(self) -> dict[str, Any]:
         """The summary's keys for a market that has cleared."""
+        fixed = self.fixed
         return {
+            **(
+                {} if fixed is self else {"fixed": {"total_cost": fixed.cost, "traded_kwh": fixed.traded_kwh}}
+            ),
             "saving": self.saving,
             "retailer_only_cost": None if self.saving is None else self.cost + self.saving,
             "network_charges": self._sum("network"),
@@ -138,9 +158,18 @@ class Clearing:
         return [
             self._what_members_pay(),
             *([self._who_loses()] if self.alone else []),
-            f"Total cost {self._amount(self.cost)}{proven_words(proven_gap)}",
+            f"Total cost {self._amount(self.cost)}"
+            + (", solved centrally" if self.central else proven_words(proven_gap)),
             *self._on_the_feeder(),
+            *self._caveats(),
         ]
+
+    def _caveats(self) -> Iterator[str]:
+        horizon = self.scenario.horizon
+        if horizon.period < horizon.intervals:
+            yield f"These figures are of {horizon.intervals} intervals, of which {horizon.period} are fixed"
+        if self.scenario.sharing:
+            yield "These are plans: `peerwatt settle` bills what the meters show to have been shared"
 
     def _on_the_feeder(self) -> list[str]:
         lines = [f"Traded between peers: {_figure(self.traded_kwh)} kWh"]

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 from peerwatt import __version__
 from peerwatt.coordinator._market.stopping import allowed_imbalance_kw
+from peerwatt.devices._operation import State
 from peerwatt.outcome._files import damaged, read_json, write_json, write_table
 from peerwatt.outcome._folder import FORMAT_VERSION, LEDGER, SUMMARY
 from peerwatt.outcome._scheme import Table
@@ -24,6 +25,7 @@ from peerwatt.schema._errors import InputError, Problem
 
 Pair: TypeAlias = tuple[str, str]
 LEDGER_VERSION = 1
+_STATE = ("interval", "soc", "stored_heat_kwh")
 _DAY_FIGURES = ("status", "rounds", "total_cost", "traded_kwh")
 
 
@@ -55,19 +57,30 @@ def with_reputation(scenario: MarketScenario, standings: Standings) -> MarketSce
 
 
 def carried_over(scenario: MarketScenario, before: StoredResult | None) -> MarketScenario:
-    """With each store beginning as the day before left it, if the market asks for that."""
-    if before is None or not scenario.market.carry_over:
+    """With each device beginning as the day before left it, if the market or the device asks for that."""
+    horizon, always = scenario.horizon, scenario.market.carry_over
+    lasting = (device.outlasts(horizon) for agent in scenario.agent for *_, device in agent.devices())
+    if before is None or not (always or any(lasting)):
         return scenario
-    rows = sorted(before.rows("devices.csv"), key=lambda row: int(row["interval"]))
-    ends = {(row["agent"], row["device"]): row for row in rows if row.get("soc")}
-    agents = []
+    last = str(before.scenario.horizon.period - 1)
+    ends = {
+        (row["agent"], row["device"]): {key: float(row[key]) for key in _STATE if row.get(key)}
+        for row in before.rows("devices.csv")
+        if row["interval"] == last
+    }
+    return resumed(scenario, ends, always=always)
+
+
+def resumed(
+    scenario: MarketScenario, states: Mapping[tuple[str, str], State], *, always: bool
+) -> MarketScenario:
+    """`states` are by agent and device."""
+    agents, horizon = [], scenario.horizon
     for agent in scenario.agent:
         devices = defaultdict(list)
         for name, kind, device in agent.devices():
-            row = ends.get((agent.id, name))
-            devices[kind].append(
-                device.after({key: float(row[key]) for key in ("interval", "soc")}) if row else device
-            )
+            state = states.get((agent.id, name)) if always or device.outlasts(horizon) else None
+            devices[kind].append(device.after(state, horizon) if state else device)
         agents.append(agent.model_copy(update={kind: tuple(own) for kind, own in devices.items()}))
     return scenario.model_copy(update={"agent": tuple(agents)})
 
@@ -95,7 +108,7 @@ def _payments(day: StoredResult, scenario: MarketScenario) -> dict[Pair, float]:
     payments: dict[Pair, float] = defaultdict(float)
     for row in day.rows("trades.csv"):
         seller, buyer, kw, price = row["seller"], row["buyer"], float(row["kw"]), float(row["price"])
-        if price and kw > min(least[seller], least[buyer]):
+        if price and int(row["interval"]) < scenario.horizon.period and kw > min(least[seller], least[buyer]):
             payments[pair(seller, buyer)] += scenario.horizon.hours * kw * abs(price)
     return payments
 
@@ -135,7 +148,7 @@ class Ledger:
 
     def enter(self, day: StoredResult) -> None:
         self.standings, self.last = after(self.standings, day), day
-        self.cleared.append(day.summary)
+        self.cleared.append(day.summary | day.summary.get("fixed", {}))
         self._starts.append(day.scenario.horizon.start)
 
     def document(self) -> dict[str, Any]:

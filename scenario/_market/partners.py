@@ -13,6 +13,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from peerwatt.scenario._market.billing import STAND_IN
 from peerwatt.scenario._market.paths import nearest, path_sums
 from peerwatt.scenario._market.schema import Agent, MarketScenario
 
@@ -24,6 +25,16 @@ _MOST_OF_FEE = 0.4
 
 def links(scenario: MarketScenario) -> dict[str, tuple[str, ...]]:
     """Each agent's partners, in the scenario's order. All have an entry, and the graph is symmetric."""
+    members = tuple(agent for agent in scenario.agent if not scenario.stands_in(agent))
+    if len(members) == len(scenario.agent):
+        return _among_members(scenario)
+    graph = _among_members(scenario.model_copy(update={"agent": members})) if members else {}
+    apart = {agent.id for agent in scenario.agent if agent.partners == ()}
+    linked = () if STAND_IN in apart else tuple(id for id in graph if id not in apart)
+    return {id: (*own, STAND_IN) if id in linked else own for id, own in graph.items()} | {STAND_IN: linked}
+
+
+def _among_members(scenario: MarketScenario) -> dict[str, tuple[str, ...]]:
     agents = scenario.agent
     position = {agent.id: at for at, agent in enumerate(agents)}
     lists = [
@@ -137,16 +148,26 @@ class LinkCost:
         return 2 * self.fee + sum(self.own)
 
 
-def link_costs(scenario: MarketScenario) -> list[LinkCost]:
-    """Every link once, its ends in the scenario's order."""
+def is_pool(scenario: MarketScenario) -> bool:
+    """Whether everyone may trade with everyone on the same terms, so that the links need not be listed."""
+    market = scenario.market
+    unequal = (
+        market.distance_fee or market.interruption_cost or (market.reputation_benefit and market.reputation)
+    )
+    free = all(agent.partners is None and agent.role is None for agent in scenario.agent)
+    return market.partners == "all" and free and not unequal
+
+
+def link_costs(scenario: MarketScenario, among: Iterable[Iterable[str]] | None = None) -> list[LinkCost]:
+    """Every link once, its ends in the scenario's order. In a pool, only those `among` these pairs."""
     market, agents = scenario.market, scenario.agent
     order = {agent.id: position for position, agent in enumerate(agents)}
-    pairs = [
-        (agents[order[one]], agents[order[other]])
-        for one, partners in links(scenario).items()
-        for other in partners
-        if order[one] < order[other]
-    ]
+    if among is None or not is_pool(scenario):
+        among = (
+            (one, other) for one, own in links(scenario).items() for other in own if order[one] < order[other]
+        )
+    ends = sorted({tuple(sorted(order[id] for id in pair)) for pair in among})
+    pairs = [(agents[one], agents[other]) for one, other in ends if one != other]
     distance = unavailability = np.zeros(len(pairs))
     if scenario.feeder and pairs and (market.distance_fee or market.interruption_cost):
         distance, unavailability = path_sums(scenario.feeder, [(str(a.bus), str(b.bus)) for a, b in pairs])

@@ -5,25 +5,26 @@ from typing import Annotated, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
+from peerwatt.devices._forecast_error import ForecastError
 from peerwatt.devices._kinds import device_loc, with_devices
 from peerwatt.devices._renewable import Renewable
 from peerwatt.feeder._model import PHASES, Phase
 from peerwatt.feeder._wiring import ZERO_SEQUENCE_RATIO, Wiring
 from peerwatt.readers._references import AgentTable
 from peerwatt.scenario._common import FeederSection, Grid, ScenarioBase
+from peerwatt.scenario._market.billing import STAND_IN, Imbalance, Sharing
 from peerwatt.scenario._market.contract import Contracted, in_market
 from peerwatt.schema._rules import (
     KW_RANGE,
     Finding,
     Findings,
     Rules,
-    at_most,
     duplicate_ids,
     first_excess,
     unknown_bus,
     usable_id,
 )
-from peerwatt.schema._values import Section, Series, peak, spread
+from peerwatt.schema._values import Section, Series, Share, peak, spread
 from peerwatt.schema._wording import listing, show, suggest
 
 MANAGER_ID = "network-manager"
@@ -69,6 +70,8 @@ class Agent(Contracted, _Named):
     """Its own weight on the reliability cost."""
     connection_kw: PositiveFloat | None = None
     """The most that it can draw or feed in. It then stands for the agent's size in all tolerances."""
+    share: Share | None = None
+    """With `sharing.key = "static"`, the part of all that is fed in that it is offered."""
     trader: Trader | None = None
 
     def size_kw(self) -> float:
@@ -93,7 +96,7 @@ class Agent(Contracted, _Named):
                 yield fault._replace(loc=("connection_kw",))
 
     def _bus(self, scenario: "MarketScenario") -> Findings:
-        if scenario.feeder:
+        if scenario.feeder and not scenario.stands_in(self):
             yield from unknown_bus(("bus",), self.bus, scenario.feeder.network.index)
 
     def _trader(self, _: object) -> Findings:
@@ -106,7 +109,7 @@ class Agent(Contracted, _Named):
     def _graph_needs(self, scenario: "MarketScenario") -> Findings:
         graph = scenario.market.partners
         key = {"producers_consumers": "role", "communities": "community"}.get(graph)
-        if key and getattr(self, key) is None:
+        if key and getattr(self, key) is None and not scenario.stands_in(self):
             yield Finding((key,), "is missing", f"With market.partners = {show(graph)}, each agent needs one")
 
     def _has_retailer(self, scenario: "MarketScenario") -> Findings:
@@ -158,7 +161,7 @@ class Market(Section):
     """How fast the reputation index grows with trade (φ)."""
     reputation: tuple[Reputation, ...] = ()
     carry_over: bool = False
-    """With `run --days`, whether batteries and vehicles begin each day as the one before left them."""
+    """With `run --days`, whether stores begin each day as the last left them. A look-ahead implies it."""
     partners: Literal["all", "nearest", "producers_consumers", "communities", "listed"] = "all"
     """Which links exist. Agents' own `partners` lists narrow it further."""
     nearest: PositiveInt = 8
@@ -212,15 +215,21 @@ class Detection(Section):
     """The rounds in a row for which an agent must be named before an alarm."""
 
 
-class Imbalance(Section):
-    """What `peerwatt settle` bills for the difference between a meter and the schedule."""
+class Unsteered(Section):
+    """Power on the feeder that no agent of the market injects."""
 
-    shortfall_price: Series | None = None
-    """Paid for a kWh that is drawn beyond the schedule, or not delivered. By default `grid.buy_price`."""
-    surplus_price: Series | None = None
-    """Earned for a kWh that is fed in beyond the schedule, or not drawn. By default `grid.sell_price`."""
+    bus: str
+    """Where it is wired."""
+    phase: Phase | None = None
+    """The phase that it is on, or `abc`."""
+    kw: Series
+    """Feeding in is positive."""
 
-    rules: ClassVar[Rules] = (at_most("surplus_price", "shortfall_price"),)
+    def _bus(self, scenario: "MarketScenario") -> Findings:
+        assert scenario.feeder
+        return unknown_bus(("bus",), self.bus, scenario.feeder.network.index)
+
+    rules: ClassVar[Rules] = (_bus,)
 
 
 class MarketFeeder(FeederSection):
@@ -238,6 +247,7 @@ class MarketFeeder(FeederSection):
     """Most negative-sequence voltage at a bus, as a share of the positive sequence. 0.02 is usual."""
     line_zero_sequence_ratio: PositiveFloat = ZERO_SEQUENCE_RATIO
     """Zero-sequence over positive-sequence impedance of a line that states none."""
+    unsteered: tuple[Unsteered, ...] = ()
 
     @property
     def points(self) -> list[tuple[str, str | None]]:
@@ -256,12 +266,24 @@ class MarketScenario(ScenarioBase):
     feeder: MarketFeeder | None = None
     market: Market = Market()
     detection: Detection = Detection()
+    sharing: Sharing | None = None
     imbalance: Imbalance | None = None
     agent_table: AgentTable | None = None
     agent: Annotated[tuple[Agent, ...], Field(min_length=1)]
 
+    recurs: ClassVar[bool] = True
     sees_devices: ClassVar[bool] = True
     """False for a community's market, whose members keep their devices, and whose host its feeder."""
+
+    def stands_in(self, agent: Agent) -> bool:
+        """The stand-in is linked to everyone, sits at the feeder's source, and has no meter of its own."""
+        return agent.id == STAND_IN and self.sharing is not None
+
+    @property
+    def fixed(self) -> Self:
+        """Without the look-ahead."""
+        period, intervals = self.horizon.period, self.horizon.intervals
+        return self.until(period, intervals) if period < intervals else self
 
     @property
     def managed_feeder(self) -> MarketFeeder | None:
@@ -325,7 +347,21 @@ class MarketScenario(ScenarioBase):
             )
 
         agents = tuple(priced(agent).within_connection() for agent in self.agent)
-        return self.model_copy(update={"grid": grid, "feeder": feeder, "agent": agents})
+        return self.model_copy(update={"grid": grid, "feeder": feeder, "agent": agents}).with_stand_in()
+
+    def with_stand_in(self) -> Self:
+        if not (hedges := self.hedges()):
+            return self
+        bus = self.feeder and self.feeder.network.slack
+        stand_in = Agent.model_validate({"id": STAND_IN, "bus": bus, "forecast_error": hedges})
+        others = (agent for agent in self.agent if not self.stands_in(agent))
+        return self.model_copy(update={"agent": (*others, stand_in)})
+
+    def hedges(self) -> list[ForecastError]:
+        if self.sharing is None or self.sharing.error_kw is None or self.grid is None:
+            return []
+        buy, sell = self.grid.buy_price, np.minimum(self.grid.buy_price, self.grid.sell_price).tolist()
+        return [ForecastError(error_kw=self.sharing.error_kw, buy_price=buy, sell_price=sell)]
 
     def without_manager(self) -> Self:
         return self.model_copy(
@@ -427,7 +463,23 @@ class MarketScenario(ScenarioBase):
                 yield Finding(place, "this pair is listed already", "List each pair once, in either order")
             seen.add(ends)
 
+    def _can_share(self, _: object) -> Findings:
+        if self.sharing is None:
+            return
+        if not self.has_retailer:
+            yield Finding(("sharing",), "needs a retailer, who bills what is not shared", "Add [grid]")
+        if self.imbalance:
+            yield Finding(("imbalance",), "does not apply under [sharing]", "Remove one of the two")
+        for at, agent in enumerate(self.agent):
+            if agent.trader:
+                yield Finding(("agent", at, "trader"), "has no meter, so it cannot share", "Give it devices")
+            if self.stands_in(agent) and not (agent.connection_kw or agent.devices_of(ForecastError)):
+                yield Finding(("agent", at, "id"), "is taken under [sharing]", "Choose another")
+        if (total := sum(agent.share or 0 for agent in self.agent)) > 1 + 1e-6:
+            yield Finding(("agent",), f"the agents' shares add up to {total:g}", "Make that at most 1")
+
     rules: ClassVar[Rules] = (
+        _can_share,
         _unique_ids,
         _known_partners,
         _graph_is_possible,

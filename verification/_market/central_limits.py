@@ -11,9 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from peerwatt.feeder._branches import Branches
-from peerwatt.netmanager._market.physics import Physics
+from peerwatt.netmanager._market.physics import Physics, Slopes
 from peerwatt.netmanager._powerflow import Flow, PowerFlowError
-from peerwatt.netmanager._sensitivity import Sensitivity
+from peerwatt.netmanager._sensitivity import Gradients, Sensitivity
 from peerwatt.outcome._market.accounts import Account
 from peerwatt.outcome._market.physics import loss_cost, point_name, wire_name, with_accounts
 from peerwatt.protocol._program import Flags, Floats
@@ -31,7 +31,7 @@ class CentralLimits:
         self, scenario: MarketScenario, feeder: MarketFeeder, agents: Sequence[Agent], idle: Sequence[Account]
     ) -> None:
         self._feeder, self._kw = feeder, power_scale(scenario)
-        physics = Physics(feeder, intervals := scenario.horizon.intervals)
+        self._physics = physics = Physics(feeder, intervals := scenario.horizon.intervals)
         self._bus = np.array([feeder.point(agent.bus, agent.phase) for agent in agents])
         outside = [feeder.point(account.agent.bus, account.agent.phase) for account in idle]
         points = physics.powered([*self._bus, *outside])
@@ -90,11 +90,7 @@ class CentralLimits:
         if not self.binding:
             return 0.0, []
         moves = [cp.vec(x - at, order="F") for x, at in zip((p, q), self._point, strict=True)]
-        points = len(self._feeder.points)
-        gradients = [
-            self._at(voltage, np.flatnonzero(buses) % points, np.flatnonzero(lines))
-            for voltage, buses, lines in zip(self._flow.voltage, self._buses, self._lines, strict=True)
-        ]
+        points, gradients = len(self._feeder.points), self._gradients(self._at)
 
         def change(slopes: list[Floats]) -> cp.Expression:
             blocks = (sp.block_diag([s[:, axis, self._column] for s in slopes]) for axis in (0, 1))
@@ -112,7 +108,32 @@ class CentralLimits:
             real = now.real + change([g.current.real for g in gradients])
             imaginary = now.imag + change([g.current.imag for g in gradients])
             constraints.append(cp.SOC(kw + give[count:], kw * cp.vstack([real, imaginary]), axis=0))
+        self._held = constraints
         return self._steadiness / kw**2 * sum(map(cp.sum_squares, moves)), constraints
+
+    def _gradients(self, at: Slopes) -> list[Gradients]:
+        return [
+            at(voltage, np.flatnonzero(buses) % len(self._feeder.points), np.flatnonzero(lines))
+            for voltage, buses, lines in zip(self._flow.voltage, self._buses, self._lines, strict=True)
+        ]
+
+    def shadow_prices(self) -> Floats:
+        """[voltage and congestion, intervals, 2, points]: what a further kW or kvar adds to the objective."""
+        points = len(self._feeder.points)
+        prices = np.zeros((2, len(self._buses), 2, points))
+        if not self.binding:
+            return prices
+        of_buses, of_lines = np.zeros(self._buses.shape), np.zeros(self._lines.shape, dtype=complex)
+        if self._buses.any():
+            of_buses[self._buses] = self._held[0].dual_value
+        if self._lines.any():
+            real, imaginary = np.reshape(self._held[-1].dual_value[1], (2, -1))
+            of_lines[self._lines] = real - 1j * imaginary
+        of_buses *= np.repeat([10.0, -10.0], points)
+        for t, slopes in enumerate(self._gradients(self._physics.steering(np.arange(points))[1])):
+            prices[0, t] = np.tensordot(of_buses[t, self._buses[t]], slopes.voltage, 1)
+            prices[1, t] = -np.tensordot(of_lines[t, self._lines[t]], slopes.current, 1).real
+        return prices * self._kw
 
     def names(self) -> list[str]:
         feeder, wires = self._feeder, self._flow.loading.shape[1]
@@ -167,18 +188,24 @@ class CentralLosses:
         self._around = point, flow
         return loss_cost(self._scenario, flow)
 
+    def slopes(self) -> Floats:
+        """[intervals, 2, buses]: of the losses' cost, by each kW and kvar."""
+        assert self._around
+        losses = np.array([self._sensitivity.at(voltage).loss for voltage in self._around[1].voltage])
+        return np.asarray(losses * self._price[:, None, None])
+
     def model(self, p: cp.Expression, q: cp.Expression) -> tuple[cp.Expression | float, list[cp.Constraint]]:
         """The change in the losses' cost."""
         if self._around is None or not self._leaving.shape[1]:
             return 0.0, []
         (point, flow), branches = self._around, self._branches
-        slopes = np.array([self._sensitivity.at(voltage).loss[:, self._bus] for voltage in flow.voltage])
+        slopes = self.slopes()[:, :, self._bus]
         squared = np.abs(flow.voltage[:, branches.to_bus].T) ** 2
         curvature = np.outer(branches.impedance.real / branches.base_kva, self._price) / squared
         cost, constraints = 0.0, []
         for injection, at, slope in zip((p, q), point, slopes.transpose(1, 2, 0), strict=True):
             carried = cp.Variable(curvature.shape)
             constraints.append(self._leaving @ carried == self._wired @ (injection - at))
-            cost += cp.sum(cp.multiply(slope * self._price, injection - at))
+            cost += cp.sum(cp.multiply(slope, injection - at))
             cost += cp.sum(cp.multiply(curvature, cp.square(carried)))
         return cost, constraints

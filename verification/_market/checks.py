@@ -33,10 +33,11 @@ _SOLVERS_DIFFER = 1e-5
 
 
 def read_trades(result: StoredResult, scenario: MarketScenario) -> dict[frozenset[str], Trade]:
-    """Every link of the scenario, with zeros where nothing is on file."""
-    intervals = scenario.horizon.intervals
-    trades = {frozenset(link.ends): Trade(link, *np.zeros((2, intervals))) for link in link_costs(scenario)}
-    for row in result.rows("trades.csv"):
+    """Every link of the scenario, with zeros where nothing is on file. Only a signed link needs those."""
+    intervals, rows = scenario.horizon.intervals, result.rows("trades.csv")
+    links = link_costs(scenario, ((row["seller"], row["buyer"]) for row in rows) if result.central else None)
+    trades = {frozenset(link.ends): Trade(link, *np.zeros((2, intervals))) for link in links}
+    for row in rows:
         seller, buyer, interval, kw = row["seller"], row["buyer"], int(row["interval"]), float(row["kw"])
         trade = trades.get(frozenset((seller, buyer)))
         if trade is None or not trade.link.may_sell[trade.link.ends.index(seller)]:
@@ -56,7 +57,10 @@ def read_clearing(result: StoredResult, scenario: MarketScenario) -> tuple[Clear
     trades, prices = list(read_trades(result, scenario).values()), _bus_prices(result, scenario)
     enter(scenario, accounts, trades, prices)
     outside = {*result.summary["absent"], *result.summary["expelled"]}
-    return Clearing(scenario, accounts, trades, outside, marginals, read_alone(result), prices), models
+    alone = read_alone(result)
+    return Clearing(
+        scenario, accounts, trades, outside, marginals, alone, prices, central=result.central
+    ), models
 
 
 def read_alone(result: StoredResult) -> dict[str, float]:
@@ -110,6 +114,10 @@ def _bus_prices(result: StoredResult, scenario: MarketScenario) -> Floats | None
 
 def signatures(result: StoredResult, clearing: Clearing) -> Iterator[str]:
     """Every trade bears both ends' signatures, and so does the absence of one on a link that was signed."""
+    if result.central:
+        if result.has(SIGNATURES) or result.verify_keys or clearing.outside or result.summary["cut_links"]:
+            yield "summary.json calls it central, but it has had participants"
+        return
     if (document := result.document(SIGNATURES))["format_version"] != 1:
         raise ValueError(f"{SIGNATURES} is of an unknown version")
     signed = {frozenset(link["ends"]): link for link in document["links"]}

@@ -11,7 +11,6 @@ from functools import partial
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from peerwatt.agents._market.connection import Exclusive
 from peerwatt.agents._market.outside import outside_plan
@@ -19,90 +18,15 @@ from peerwatt.agents._market.owner import idle_plan, owner_model
 from peerwatt.devices._model import value_of
 from peerwatt.outcome._market.accounts import Account
 from peerwatt.protocol._program import Flags, Floats
-from peerwatt.scenario._market.partners import link_costs
 from peerwatt.scenario._market.scales import power_scale, price_scale
-from peerwatt.scenario._market.schema import Agent, MarketScenario
+from peerwatt.scenario._market.schema import MarketScenario
 from peerwatt.solvers._compile import minimise
 from peerwatt.solvers._modes import Off, clashes, round_off
 from peerwatt.solvers._solution import SolverError
 from peerwatt.verification._market.central_limits import CentralLimits, CentralLosses
+from peerwatt.verification._market.central_trades import central_trades
 
-_CHEAPEST = 4
-"""Each agent starts with this many of its cheapest links."""
 _PASSES = 60
-
-
-class CentralTrades:
-    """One variable for each admitted (seller, buyer, interval). Reduced costs show which must be admitted."""
-
-    def __init__(
-        self, scenario: MarketScenario, agents: Sequence[Agent], cut: Collection[tuple[str, str]]
-    ) -> None:
-        position = {agent.id: number for number, agent in enumerate(agents)}
-        gone = set(map(frozenset, cut))
-        arcs = [
-            (position[link.ends[side]], position[link.ends[1 - side]], link.total)
-            for link in link_costs(scenario)
-            if frozenset(link.ends) not in gone and all(end in position for end in link.ends)
-            for side in (0, 1)
-            if link.may_sell[side]
-        ]
-        seller, buyer, cost = np.array(arcs).reshape(-1, 3).T
-        self._seller, self._buyer = seller.astype(int), buyer.astype(int)
-        self._linear = scenario.horizon.hours * cost
-        self._typical = scenario.horizon.hours * price_scale(scenario)
-        curvature = np.array([agent.trader.cost_quadratic if agent.trader else 0.0 for agent in agents])
-        self._quadratic = scenario.horizon.hours * (curvature[self._seller] + curvature[self._buyer])
-        self._admitted = np.zeros((len(arcs), scenario.horizon.intervals), dtype=bool)
-        for agent in range(len(agents)):
-            for end in (self._seller, self._buyer):
-                own = np.flatnonzero(end == agent)
-                after = (self._seller[own] + self._buyer[own] - 2 * agent) % len(agents)
-                self._admitted[own[np.lexsort((after, self._linear[own]))[:_CHEAPEST]]] = True
-        self._admitted[self._quadratic > 0] = True
-        self._prunings = 3
-
-    def model(self, sale: cp.Expression) -> tuple[cp.Expression | float, list[cp.Constraint]]:
-        """The trades' cost, and constraints that tie them to each agent's net sale [agents, intervals]."""
-        arc, interval = np.nonzero(self._admitted)
-        if not len(arc):
-            self._balance = cp.vec(sale, order="C") == 0
-            return 0.0, [self._balance]
-        kw = cp.Variable(len(arc))
-        rows = np.r_[self._seller[arc], self._buyer[arc]] * sale.shape[1] + np.tile(interval, 2)
-        signs = np.repeat([1.0, -1.0], len(arc))
-        incidence = sp.csc_array((signs, (rows, np.tile(np.arange(len(arc)), 2))), (sale.size, len(arc)))
-        self._balance = incidence @ kw == cp.vec(sale, order="C")
-        cost = self._linear[arc] @ kw
-        if self._quadratic.any():
-            cost += self._quadratic[arc] @ cp.square(kw)
-        return cost, [self._balance, kw >= 0]
-
-    def price_out(self, money: float) -> bool:
-        """Admits the trades that would pay at the last solution's prices. True if there were none.
-
-        `money` is the unit of the objective that was solved.
-        """
-        if self._admitted.all() or self._balance.dual_value is None:
-            return True
-        marginal = money * np.reshape(self._balance.dual_value, (-1, self._admitted.shape[1]))
-        reduced = (self._linear[:, None] + marginal[self._seller] - marginal[self._buyer]) / self._typical
-        complete = not (reduced[~self._admitted] < -1e-5).any()
-        if not complete and self._prunings:
-            self._prunings -= 1
-            self._admitted &= reduced < 1e-2
-        if not complete:
-            self._admitted |= reduced < 1e-4
-        return complete
-
-    def cut_all(self) -> None:
-        self._admitted = self._admitted[:0]
-
-    def admit_all(self) -> bool:
-        """True if that changed anything."""
-        changed = not self._admitted.all()
-        self._admitted[:] = True
-        return changed
 
 
 class CentralModes:
@@ -126,16 +50,20 @@ class CentralModes:
         """
         if not self._stores or not (clashing := clashes(self._powers(), self._tolerance)).any():
             return relaxed, relaxed
-        best, bound = self._round(clashing, settle), relaxed
+        best, bound, doubt = self._round(clashing, settle), relaxed, 0.0
+        kept = self.fixed
         while best - bound > negligible:
             self.fixed, binary = [], clashing.copy()
             found, doubt = solve_with(self._either_or(clashing))
-            best, bound = min(best, self._round(clashing, settle)), max(bound, found - doubt)
-            if doubt:
-                return best, min(best, bound)
-            if (clashing == binary).all():
+            if (rounded := self._round(clashing, settle)) < best:
+                best, kept = rounded, self.fixed
+            bound = max(bound, found - doubt)
+            if doubt or (clashing == binary).all():
                 break
-        return best, best
+        if self.fixed is not kept:
+            self.fixed = kept
+            settle()
+        return best, min(best, bound) if doubt else best
 
     def _round(self, clashing: Flags, settle: Callable[[], float]) -> float:
         """`clashing` grows by each pair that has to be rounded."""
@@ -189,6 +117,7 @@ class CentralMarket:
         scale: float | None = None,
         *,
         outsiders_idle: bool = False,
+        tie_break: float = 0.0,
     ) -> None:
         feeder, horizon = scenario.managed_feeder, scenario.horizon
         self.scenario, self.kw, self._scale = scenario, power_scale(scenario), scale
@@ -197,7 +126,7 @@ class CentralMarket:
         reactive = bool(feeder and feeder.reactive_support)
         model = partial(owner_model, reactive=reactive, metered=scenario.metered)
         self.owners = [model(agent, scenario.grid, horizon) for agent in self.agents]
-        self.trades = CentralTrades(scenario, self.agents, cut)
+        self.trades = central_trades(scenario, self.agents, cut, tie_break)
         self.modes = CentralModes([pair for owner in self.owners for pair in owner.exclusive], self.kw)
 
         idle = [
@@ -219,20 +148,28 @@ class CentralMarket:
         self.sale, self.p, self.q = (cp.Variable(shape) for _ in range(3))
         self.own_cost = cp.sum([owner.cost for owner in self.owners])
         self.own_constraints = [constraint for owner in self.owners for constraint in owner.constraints]
-        for total, name in ((self.sale, "sale"), (self.p, "p"), (self.q, "q")):
-            rows = cp.vstack([getattr(owner, name) for owner in self.owners])
-            self.own_constraints.append(total == rows)
+        totals = {"sale": self.sale, "p": self.p, "q": self.q}
+        ties = [
+            total == cp.vstack([getattr(one, name) for one in self.owners]) for name, total in totals.items()
+        ]
+        self.own_constraints, self._sales_tie = self.own_constraints + ties, ties[0]
 
-    def solve(self) -> Optimum:
+    def solve(self, *, search: bool = True) -> Optimum:
+        """Leaves the best schedule in the variables. Without `search`, clashing modes are only rounded."""
         relaxed = self._settle()
         negligible = self._share(3e-5, relaxed)
         solve_with = partial(self._solve_once, negligible=negligible)
-        cost, bound = self.modes.separate(relaxed, self._settle, solve_with, negligible)
+        cost, bound = self.modes.separate(relaxed, self._settle, solve_with, negligible if search else np.inf)
         injections = np.stack([self.p.value, self.q.value], axis=2)
         ids = [agent.id for agent in self.agents]
         return Optimum(
             cost + self._outside_cost, bound + self._outside_cost, dict(zip(ids, injections, strict=True))
         )
+
+    @property
+    def marginal_prices(self) -> Floats:
+        """[agents, intervals]: what a further kWh for its peers would cost each."""
+        return np.asarray(self._sales_tie.dual_value * self.money / self.scenario.horizon.hours)
 
     def cost_without_links(self) -> float:
         """Cuts every link and solves again, from the limits met so far and a hundred times less finely."""

@@ -26,6 +26,7 @@ from peerwatt.verification._rederived import differences
 
 _REFERENCE_ERROR = 1e-4
 """The share of the scale by which the central solve itself may be off."""
+_UNSIGNED = ("signatures and the proof, since it was solved centrally and has none",)
 _LINEARISED = ". It may be an honest share, as the manager's is exact only near the market's own schedule"
 
 
@@ -49,6 +50,8 @@ class _Audit:
             account.cover()
         self._figures["max_imbalance_kw"] = largest_imbalance(clearing.accounts, clearing.outside)
         failures = [*checks.signatures(self._result, clearing), *self._agents(), *self._network()]
+        if self._result.central:
+            return Verdict(self._figures, [*failures, *self._as_solved(), *self._optimality()], _UNSIGNED)
         if not self._before_proofs:
             failures += unsupported_expulsions(self._result, self._scenario)
         if self._result.summary["status"] == "converged":
@@ -87,6 +90,14 @@ class _Audit:
         tables["bills.csv"] = Table(bills.columns[:-2], [row[:-2] for row in bills.rows])
         del summary["to_pay"], summary["worse_off"]
         return differences(self._result, tables, summary)
+
+    def _as_solved(self) -> Iterator[str]:
+        clearing = self._clearing
+        yield from differences(
+            self._result, clearing.tables(), self._summary() | {"headlines": clearing.headlines(None)}
+        )
+        for account in clearing.accounts:
+            yield from checks.bill_alone(clearing, account, self._terms)
 
     def _derived(self) -> Iterator[str]:
         result, clearing, scenario = self._result, self._clearing, self._scenario
