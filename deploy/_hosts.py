@@ -77,11 +77,23 @@ class Hosts:
 
 
 def listening_address(address: str) -> str:
-    """A host may be known by an address that is not its own, so it listens on all of its interfaces."""
+    """For the address that others dial, which may be a router's. Only a loopback one is surely its own."""
     host, _, port = address.removeprefix("tcp://").rpartition(":")
-    if _is_loopback(host):
-        return address
+    if _is_loopback(host := _without_localhost(host)):
+        return f"tcp://{host}:{port}"
     return f"tcp://[::]:{port}" if "[" in host else f"tcp://*:{port}"
+
+
+def address_from_within(bound: str) -> str:
+    """Where a process of the same machine reaches a socket that is bound there."""
+    return bound.replace("//0.0.0.0:", f"//{_LOOPBACK}:").replace("//[::]:", f"//{_LOOPBACK}:")
+
+
+def _without_localhost(host: str) -> str:
+    name = host.lower().removesuffix(".")
+    if name in ("ip6-localhost", "ip6-loopback", "localhost6"):
+        return "[::1]"
+    return _LOOPBACK if name == "localhost.localdomain" or name.split(".")[-1] == "localhost" else host
 
 
 def _is_loopback(host: str) -> bool:
@@ -109,7 +121,7 @@ def _addresses(
         found = _ADDRESS.fullmatch(given[id].value if id in given else _LOOPBACK)
         port = int(found[2] or first_port + number) if found else 0
         if found and 0 < port <= _LAST_PORT:
-            places[id] = (_LOOPBACK if found[1] == "localhost" else found[1].lower(), port)
+            places[id] = (_without_localhost(found[1]).lower(), port)
         elif id in given:
             problems.append(given[id].problem("is not an address", "Write HOST, HOST:PORT or [IPV6]:PORT"))
         else:

@@ -24,6 +24,21 @@ def _split(address: str) -> tuple[str, str]:
     return host, port
 
 
+def bindable(address: str) -> str:
+    """ZeroMQ binds to a number, an interface's name or `*`, but not to a host name. This may block."""
+    host, port = _split(address)
+    if not has_host_name(address) or host in ("*", *(name for _, name in socket.if_nameindex())):
+        return address
+    return _in_numbers(host, port)
+
+
+def _in_numbers(host: str, port: str) -> str:
+    """IPv4 first, which more networks route. Those who listen and those who dial choose alike."""
+    answers = socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)
+    family, *_, (number, *_) = min(answers, key=lambda answer: answer[0] != socket.AF_INET)
+    return f"tcp://{number if family == socket.AF_INET else f'[{number}]'}:{port}"
+
+
 class Lookup:
     """Looks a peer's host name up in a thread of its own.
 
@@ -52,13 +67,10 @@ class Lookup:
     def _try(self) -> None:
         while not self._stopped.is_set():
             try:
-                answers = socket.getaddrinfo(self._host, None, type=socket.SOCK_STREAM)
+                address = _in_numbers(self._host, self._port)
             except (OSError, UnicodeError):
                 self._stopped.wait(_AGAIN_S)
                 continue
-            # IPv4 first, which more networks route. A participant that is known by name listens on both.
-            family, *_, (host, *_) = min(answers, key=lambda answer: answer[0] != socket.AF_INET)
-            address = f"tcp://{host if family == socket.AF_INET else f'[{host}]'}:{self._port}"
             self._not_before = time.monotonic() + _AGAIN_S
             with suppress(RuntimeError):  # The loop has closed.
                 self._loop.call_soon_threadsafe(self._found, address)

@@ -1,4 +1,4 @@
-"""ZeroMQ sockets under CURVE in an asyncio loop: listening for known keys, and dialling. No call blocks."""
+"""ZeroMQ sockets under CURVE in an asyncio loop: listening for known keys, and dialling. No send blocks."""
 
 import asyncio
 from collections.abc import Callable, Iterable, Mapping
@@ -11,7 +11,7 @@ from zmq.utils.monitor import parse_monitor_message
 
 from peerwatt.protocol._codec import MAX_FRAME_BYTES
 from peerwatt.protocol._keys import Identity, curve_public
-from peerwatt.protocol._lookup import Lookup, has_host_name
+from peerwatt.protocol._lookup import Lookup, bindable, has_host_name
 from peerwatt.protocol._record import Reporter
 
 HARD_LIMIT_BYTES = 16 * MAX_FRAME_BYTES
@@ -93,9 +93,12 @@ class Sockets:
         socket.maxmsgsize = HARD_LIMIT_BYTES
         socket.backlog = max(len(keys), 128)
         socket.tcp_keepalive, socket.tcp_keepalive_idle = 1, 30
-        socket.ipv6 = "[" in address or "*" in address
         try:
-            socket.bind(address)
+            place = bindable(address)
+            socket.ipv6 = "[" in place or "*" in place
+            socket.bind(place)
+        except (OSError, UnicodeError):
+            raise ListenError(f"cannot listen on {address}: its host name is not known") from None
         except zmq.ZMQError as error:
             raise ListenError(f"cannot listen on {address}: {zmq.strerror(error.errno or 0)}") from None
         return admitted

@@ -11,6 +11,8 @@ from datetime import time as clock
 from pathlib import Path
 from typing import Any
 
+import zmq
+
 from peerwatt.community._files.market import PublicMarket
 from peerwatt.community._meeting.desk import Desk, Stragglers
 from peerwatt.community._meeting.premises import Options, own_identity, patience, premises, provide
@@ -27,7 +29,7 @@ from peerwatt.deploy._files import (
     read_stored,
     write_identity,
 )
-from peerwatt.deploy._hosts import listening_address
+from peerwatt.deploy._hosts import address_from_within
 from peerwatt.outcome._events import EVENTS
 from peerwatt.outcome._stored import HOST, StoredResult
 from peerwatt.outcome._write import write_result
@@ -47,7 +49,6 @@ _TICK_S = 0.2
 _LAST_WORD_S = 0.5
 """For the last receipt to leave."""
 _ROUND_LOG_S = 5.0
-_OWN_ADDRESSES = {"*": "127.0.0.1", "[::]": "[::1]"}
 
 
 def seconds_to_close(market: PublicMarket, now: datetime) -> float:
@@ -70,7 +71,7 @@ def host(
     on_event: Callable[[Event], None],
 ) -> StoredResult:
     identity = own_identity(folder, options.key, market.community.host_key, "the host")
-    listen, home = listening_address(options.bus_address(market)), participant_folder(options.out, HOST)
+    listen, home = options.listening_address(market), participant_folder(options.out, HOST)
     options.parsed_faults(market)
     refuse_oversized(market)
     claim_files(Part(BUS, BUS, "", tuple(market.keys), {}), listen)
@@ -113,8 +114,6 @@ class _Host(BusServer):
         self._heard_at = self._logged_at = sockets.loop.time()
 
     async def serve(self, listen: str, wait_s: float) -> dict[str, Any]:
-        name, _, port = listen.removeprefix("tcp://").rpartition(":")
-        self._own_address = f"tcp://{_OWN_ADDRESSES.get(name, name)}:{port}"
         self._closes_at = self._sockets.loop.time() + wait_s
         closes = (datetime.now() + timedelta(seconds=wait_s)).isoformat(" ", "seconds")
         self._log("listening", address=listen, members=len(self._market.agent), closes=closes)
@@ -182,7 +181,8 @@ class _Host(BusServer):
         for id in filter(desk.parts.__contains__, self._staff):
             home = participant_folder(self._options.out, id)
             if not (home / NODE).exists():
-                provide(home, desk.parts[id], desk.opening, market, self._options, self._own_address)
+                address = address_from_within(self._router.getsockopt_string(zmq.LAST_ENDPOINT))
+                provide(home, desk.parts[id], desk.opening, market, self._options, address)
             command = [sys.executable, "-m", "peerwatt", "node", str(home), "--quiet"]
             self._children[id] = child = self._stack.enter_context(subprocess.Popen(command))
             self._stack.callback(child.kill)

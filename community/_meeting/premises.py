@@ -3,6 +3,7 @@
 While a market lasts, all its state lies in the result's `participants`. The same command picks it up again.
 """
 
+import os
 import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -21,8 +22,10 @@ from peerwatt.deploy._files import (
     write_node,
     write_stored,
 )
+from peerwatt.deploy._hosts import listening_address
 from peerwatt.deploy._plan import check_faults, patience_of, set_up
 from peerwatt.outcome._folder import SUMMARY, UNFINISHED, holding
+from peerwatt.outcome._stored import MEMBER
 from peerwatt.outcome._write import Conditions, claim_for
 from peerwatt.protocol._faults import Fault
 from peerwatt.protocol._keys import Identity
@@ -54,6 +57,11 @@ class Options:
         if not is_address(address):
             raise InputError(Problem("", "", f"{address!r} is no address", "Write HOST:PORT"))
         return f"tcp://{address}"
+
+    def listening_address(self, market: PublicMarket) -> str:
+        """One that was given is taken as it is."""
+        address = self.bus_address(market)
+        return address if self.address else listening_address(address)
 
     def parsed_faults(self, market: PublicMarket) -> list[tuple[str, Fault]]:
         """Each side carries out its own. Who is linked to whom is not known yet."""
@@ -90,10 +98,20 @@ def premises(options: Options, market: PublicMarket, side: str, home: Path) -> I
     with (
         holding(out) if resumes else claim_for(out, market, {}, options.conditions(side), force=options.force)
     ):
+        if side == MEMBER:
+            _make_private(out)
         home.mkdir(mode=0o700, parents=True, exist_ok=True)
         yield
         if (out / SUMMARY).exists():
             shutil.rmtree(out / PARTICIPANTS)
+
+
+def _make_private(out: Path) -> None:
+    """A member's result holds its devices and tariffs."""
+    try:
+        out.chmod(0o700)
+    except PermissionError:  # The folder is another user's, as a container's volume may be.
+        os.umask(0o077)
 
 
 def provide(
