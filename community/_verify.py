@@ -42,6 +42,7 @@ _SUMMED_UP = (
     "headlines",
     "warnings",
 )
+_ONLY_LOCAL = "whether the feeder's limits allow a cheaper schedule far from this one, as the proof is local"
 _NOT_BY_THE_HOST = (
     "the central optimum, since the members' costs are not here. The proven gap rests on their signed shares",
     "the members' devices and tariffs. Each owner can verify its own folder",
@@ -56,6 +57,8 @@ _NOT_BY_A_MEMBER = (
 def verify(result: StoredResult) -> Verdict:
     verdict = _of_host(result) if result.side == HOST else _of_member(result)
     gap = verdict.figures.get("proven_gap")
+    if result.summary.get("proof") == "local":
+        verdict = replace(verdict, unchecked=[_ONLY_LOCAL, *verdict.unchecked])
     if gap is not None and gap <= MAX_GAP:
         return verdict
     proven = "nothing was proven" if gap is None else f"only {gap_percent(gap)} was proven"
@@ -68,7 +71,7 @@ def rederive(result: StoredResult) -> tuple[HostResult, list[str]]:
     market, papers = result.scenario, HostPapers.model_validate(result.document(PAPERS))
     if not isinstance(market, PublicMarket):
         raise ValueError("the scenario is not a community's market")
-    again, failures = host_result(market, papers), []
+    again, failures = host_result(market, papers, unqualified="proof" not in result.summary), []
     if changed := list(differing_keys(market.view(), papers.opening.market)):
         failures.append(f"the scenario is not the market that the members joined: see {listing(changed, 5)}")
     if (result.run_id, result.verify_keys) != (again.record.run_id, again.record.verify_keys):
@@ -100,7 +103,9 @@ def _of_member(result: StoredResult) -> Verdict:
     terms = AgentBrief.model_validate(admission.brief | {"agent": agent}).terms
     (account,), models, marginals = checks.read_accounts(result, scenario, reactive=terms.reactive)
     clearing = replace(
-        own_clearing(scenario, account, admission, receipt, marginals), alone=checks.read_alone(result)
+        own_clearing(scenario, account, admission, receipt, marginals),
+        alone=checks.read_alone(result),
+        unqualified="proof" not in result.summary,
     )
     allowed = allowed_imbalance_kw(scenario)[agent.id]
     failures = [

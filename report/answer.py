@@ -5,7 +5,7 @@ from typing import Any
 
 from peerwatt._report.blocks import Card
 from peerwatt._report.numbers import amount, counted, is_number, percent
-from peerwatt.schema._wording import gap_percent, listing
+from peerwatt.schema._wording import listing, proven_within
 
 Summary = Mapping[str, Any]
 LIMITS = "Were the limits held?"
@@ -15,9 +15,11 @@ _FAILURES = {"not_converged": "Not converged", "infeasible": "Infeasible", "inte
 def cleared(summary: Summary) -> Card:
     rounds = counted(summary["rounds"], "round")
     if summary["status"] == "converged" and summary.get("central"):
-        return Card(
-            "Did it clear?", "Solved centrally", "In one process, with no rounds or signatures.", "good"
+        local = " The feeder's limits make this a local optimum only." * (
+            summary.get("central_optimum") == "local"
         )
+        detail = f"In one process, with no rounds or signatures.{local}"
+        return Card("Did it clear?", "Solved centrally", detail, "good")
     if summary["status"] == "converged":
         took = f"in {rounds} and {amount(summary.get('wall_s'), 1)} s"
         return Card("Did it clear?", "Cleared", ", ".join(filter(None, (took, proven(summary)))), "good")
@@ -27,7 +29,7 @@ def cleared(summary: Summary) -> Card:
 
 def proven(figures: Summary) -> str:
     gap = figures.get("proven_gap")
-    return f"proven within {gap_percent(gap)} of the optimum" if is_number(gap) else ""
+    return proven_within(gap, local=figures.get("proof") == "local") if is_number(gap) else ""
 
 
 def unanswered(question: str) -> Card:

@@ -52,3 +52,7 @@ def suggest(word: str, known: Iterable[str]) -> str:
 def gap_percent(gap: float) -> str:
     """A proven gap, which is never shown as zero."""
     return f"{100 * gap:,.0f} %" if gap >= 0.1 else f"{max(100 * gap, 0.001):.2g} %"
+
+
+def proven_within(gap: float, *, local: bool) -> str:
+    return f"proven within {gap_percent(gap)} of {'a local optimum only' if local else 'the optimum'}"

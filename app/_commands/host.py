@@ -1,8 +1,9 @@
 """Host one market of a community: the bus, the network manager and the supervisor.
 
 It opens the market once all members have joined, or else at the closing time in market.toml. The result
-holds the signed trades and what each member owes, and nothing of a member's devices, costs or tariff. If the
-host is killed, the same command picks the market up again.
+holds the signed trades and what each member owes. No member sends its devices, costs or tariff, but the
+prices of its trades can give its tariff away. If the host is killed, the same command picks the market up
+again.
 """
 
 import argparse

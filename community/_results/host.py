@@ -10,7 +10,7 @@ from peerwatt.community._results.hearing import Hearing
 from peerwatt.community._results.papers import PAPERS, HostPapers, Receipt, mirrored
 from peerwatt.outcome._market.accounts import largest_imbalance
 from peerwatt.outcome._market.assemble import clear
-from peerwatt.outcome._market.clearing import Clearing, proven_words
+from peerwatt.outcome._market.clearing import Clearing
 from peerwatt.outcome._market.physics import loss_cost
 from peerwatt.outcome._scheme import SIGNATURES, Outcome, Table
 from peerwatt.protocol._record import RunRecord
@@ -60,7 +60,7 @@ class HostClearing(Clearing):
         cost = "known only in parts" if self.total_cost is None else self._amount(self.total_cost)
         return [
             f"Members pay each other {self._amount(self.paid)}, and {fees} in fees",
-            f"Total cost {cost}{proven_words(proven_gap)}",
+            f"Total cost {cost}{self._how_near(proven_gap)}",
             *self._on_the_feeder(),
             *self._caveats(),
         ]
@@ -90,7 +90,8 @@ class HostResult:
             absent=list(outcome.absent),
             expelled=list(outcome.expelled),
             warnings=list(outcome.warnings),
-            details={key: outcome.details[key] for key in ("proven_gap", "network", "decisions")},
+            details={key: outcome.details[key] for key in ("proven_gap", "network", "decisions")}
+            | {"local": clearing.local},
             trades=trades,
             injection=account.injection.tolist(),
             network_price=account.network_price.tolist(),
@@ -98,9 +99,9 @@ class HostResult:
         )
 
 
-def host_result(market: PublicMarket, papers: HostPapers) -> HostResult:
+def host_result(market: PublicMarket, papers: HostPapers, *, unqualified: bool = False) -> HostResult:
     hearing = Hearing(market.without(papers.opening.absent), papers)
-    books = partial(HostClearing, members_cost=hearing.members_cost)
+    books = partial(HostClearing, members_cost=hearing.members_cost, unqualified=unqualified)
     outcome, clearing = clear(hearing.market, hearing.record, books)
     assert isinstance(clearing, HostClearing)
     outcome = replace(

@@ -11,7 +11,7 @@ from peerwatt.community._results.host import DUES
 from peerwatt.community._results.papers import Admission, Receipt, Statement, is_signed, masked
 from peerwatt.coordinator._market.stopping import allowed_imbalance_kw
 from peerwatt.outcome._market.accounts import Account, Trade
-from peerwatt.outcome._market.clearing import Clearing, proven_words
+from peerwatt.outcome._market.clearing import Clearing
 from peerwatt.outcome._scheme import Outcome
 from peerwatt.protocol._keys import Identity
 from peerwatt.protocol._record import NodeRecord
@@ -23,6 +23,11 @@ class OwnClearing(Clearing):
     """It has one account."""
 
     given_rebate: float = 0.0
+    given_local: bool = False
+
+    @property
+    def local(self) -> bool:
+        return self.given_local and not self.unqualified
 
     @property
     def rebate(self) -> float:
@@ -39,7 +44,7 @@ class OwnClearing(Clearing):
         return [
             f"{id} pays {self._amount(self.to_pay(id))}{shares * account.has_retailer}",
             f"It sells {sold:,.2f} kWh to peers and buys {bought:,.2f} kWh{saved}",
-            f"The market has cleared{proven_words(proven_gap)}",
+            f"The market has cleared{self._how_near(proven_gap)}",
             *self._caveats(),
         ]
 
@@ -85,7 +90,9 @@ def own_clearing(
     marginals: Mapping[str, list[float]],
 ) -> OwnClearing:
     trades, account.network_price = _book(account, admission, receipt.trades), np.array(receipt.network_price)
-    return OwnClearing(scenario, [account], trades, (), marginals, {}, None, receipt.bill["rebate"])
+    # Where a host does not say, any limit that it manages may have made the optimum a local one.
+    local = receipt.details.get("local", bool((receipt.details["network"] or {}).get("managed")))
+    return OwnClearing(scenario, [account], trades, (), marginals, {}, None, receipt.bill["rebate"], local)
 
 
 def objections(
@@ -114,10 +121,14 @@ def cleared_outcome(clearing: OwnClearing, receipt: Receipt) -> Outcome:
         _told(receipt),
         total_cost=clearing.cost,
         traded_kwh=clearing.traded_kwh,
-        details=receipt.details | clearing.money(),
+        details=_details(receipt) | clearing.proof(receipt.details["proven_gap"]) | clearing.money(),
         headlines=clearing.headlines(receipt.details["proven_gap"]),
         tables=clearing.tables(),
     )
+
+
+def _details(receipt: Receipt) -> dict[str, object]:
+    return {key: value for key, value in receipt.details.items() if key != "local"}
 
 
 def _told(receipt: Receipt) -> Outcome:
@@ -127,7 +138,7 @@ def _told(receipt: Receipt) -> Outcome:
         receipt.reason,
         expelled=receipt.expelled,
         absent=receipt.absent,
-        details=receipt.details | {"member": receipt.member},
+        details=_details(receipt) | {"member": receipt.member, "proof": None},
         warnings=receipt.warnings,
     )
 

@@ -115,7 +115,7 @@ class Receipt(Paper):
     expelled: list[str]
     warnings: list[str]
     details: dict[str, Any]
-    """The host's `proven_gap`, `network` and `decisions`."""
+    """The host's `proven_gap`, `network` and `decisions`, and whether the optimum is only `local`."""
     trades: dict[str, SignedTrade]
     injection: list[tuple[float, float]]
     network_price: list[tuple[float, float]]

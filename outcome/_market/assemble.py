@@ -52,7 +52,7 @@ def clear(
         cut_links=roll.cut_links,
         expelled=roll.expelled,
         absent=roll.absent,
-        details={"proven_gap": None, "network": clearing.network(cleared=status == "converged")},
+        details={**clearing.proof(None), "network": clearing.network(cleared=status == "converged")},
         warnings=[
             *idle_settings(scenario),
             *_absences(record, roll),
@@ -67,7 +67,7 @@ def clear(
         outcome = replace(
             outcome,
             total_cost=clearing.cost,
-            details={**outcome.details, "proven_gap": proof.gap, **clearing.money()},
+            details={**outcome.details, **clearing.proof(proof.gap), **clearing.money()},
             headlines=clearing.headlines(proof.gap),
             warnings=[*outcome.warnings, *proof.warnings(scenario)],
             documents={**outcome.documents, PROOF: proof.model_dump()},

@@ -11,6 +11,7 @@ from typing import Any, Self
 import numpy as np
 
 from peerwatt.coordinator._market.proof import floors
+from peerwatt.netmanager._market.convexity import only_local
 from peerwatt.netmanager._powerflow import PowerFlowError
 from peerwatt.outcome._market import tables
 from peerwatt.outcome._market.accounts import BILL_ITEMS, Account, Trade, enter, largest_imbalance
@@ -18,7 +19,7 @@ from peerwatt.outcome._market.physics import FeederState, feeder_state, loss_cos
 from peerwatt.outcome._scheme import Table
 from peerwatt.protocol._program import Floats
 from peerwatt.scenario._market.schema import MarketScenario
-from peerwatt.schema._wording import gap_percent, listing
+from peerwatt.schema._wording import listing, proven_within
 
 _NOTICEABLE = 0.1
 """A member is worse off if it loses more than this share of its floor."""
@@ -37,6 +38,8 @@ class Clearing:
     """[intervals, points, `BUS_PRICES`], if there is a feeder."""
     central: bool = field(default=False, kw_only=True)
     """Whether one solver made it, with no rounds, signatures or proof."""
+    unqualified: bool = field(default=False, kw_only=True)
+    """Whether it is a stored result with no `proof` in its summary, which words every optimum as global."""
 
     @cached_property
     def fixed(self) -> Self:
@@ -60,6 +63,18 @@ class Clearing:
             return feeder_state(feeder, intervals, self.accounts) if feeder else None
         except PowerFlowError:
             return None
+
+    @cached_property
+    def local(self) -> bool:
+        """Whether a schedule far from this one might be cheaper than its prices show."""
+        if self.unqualified or self.state is None or self.bus_prices is None:
+            return False
+        return only_local(self.scenario, self.bus_prices, self.state.flow.loading)
+
+    def proof(self, gap: float | None) -> dict[str, Any]:
+        """The summary's keys for this proven gap."""
+        kind = None if gap is None else reach(self.local)
+        return {"proven_gap": gap, **({} if self.unqualified else {"proof": kind})}
 
     @cached_property
     def bills(self) -> dict[str, dict[str, float]]:
@@ -158,11 +173,17 @@ class Clearing:
         return [
             self._what_members_pay(),
             *([self._who_loses()] if self.alone else []),
-            f"Total cost {self._amount(self.cost)}"
-            + (", solved centrally" if self.central else proven_words(proven_gap)),
+            f"Total cost {self._amount(self.cost)}{self._how_near(proven_gap)}",
             *self._on_the_feeder(),
             *self._caveats(),
         ]
+
+    def _how_near(self, gap: float | None) -> str:
+        if self.central:
+            return ", solved centrally" + " to a local optimum only" * self.local
+        if gap is None or gap >= 1:
+            return ", not proven to be near the optimum"
+        return f", {proven_within(gap, local=self.local)}"
 
     def _caveats(self) -> Iterator[str]:
         horizon = self.scenario.horizon
@@ -205,10 +226,8 @@ class Clearing:
         return f"{_figure(value)} {self.scenario.currency}"
 
 
-def proven_words(gap: float | None) -> str:
-    if gap is None or gap >= 1:
-        return ", not proven to be near the optimum"
-    return f", proven within {gap_percent(gap)} of the optimum"
+def reach(local: bool) -> str:
+    return "local" if local else "global"
 
 
 def _figure(value: float) -> str:

@@ -22,6 +22,7 @@ from peerwatt.outcome._stored import StoredResult
 from peerwatt.outcome._text import json_data
 from peerwatt.scenario._market.schema import MarketScenario, Reputation
 from peerwatt.schema._errors import InputError, Problem
+from peerwatt.schema._wording import proven_within
 
 Pair: TypeAlias = tuple[str, str]
 LEDGER_VERSION = 1
@@ -184,6 +185,14 @@ class Ledger:
             **{key: named(key) for key in ("cut_links", "expelled", "absent")},
         }
 
+    def proof(self) -> dict[str, Any]:
+        """That of the weakest day."""
+        kinds = {summary.get("proof") for summary in self.cleared}
+        if not kinds or None in kinds:
+            return {"proven_gap": None, "proof": None}
+        gap = max(summary["proven_gap"] for summary in self.cleared)
+        return {"proven_gap": gap, "proof": "local" if "local" in kinds else "global"}
+
     def write(
         self, folder: Path, about: Mapping[str, Any], failed: Mapping[str, Any] | None
     ) -> dict[str, Any]:
@@ -200,6 +209,7 @@ class Ledger:
                 "format_version": FORMAT_VERSION,
                 **about,
                 **self.totals(),
+                **self.proof(),
                 **self._ending(about, failed),
                 "wall_s": round(sum(day["wall_s"] for day in self.cleared), 3),
                 "warnings": [
@@ -224,6 +234,8 @@ class Ledger:
             lines.append("The same command, with this folder as --out, goes on from there")
             reason = f"day {done}: {why['reason']}"
             return {"status": why["status"], "reason": reason, "total_cost": None, "headlines": lines}
-        lines.append(f"Total cost {totals['total_cost']:,.2f} {about['currency']}")
+        gap, kind = self.proof().values()
+        proven = f", each day {proven_within(gap, local=kind == 'local')}" if kind and gap < 1 else ""
+        lines.append(f"Total cost {totals['total_cost']:,.2f} {about['currency']}{proven}")
         lines.append(f"Traded between peers: {totals['traded_kwh']:,.2f} kWh")
         return {"status": "converged", "reason": "", "headlines": lines}

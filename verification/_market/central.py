@@ -9,10 +9,9 @@ from peerwatt.agents._market.brief import Dispatch
 from peerwatt.agents._market.local import local_problem
 from peerwatt.coordinator._market.stopping import market_terms
 from peerwatt.devices._model import device_record
-from peerwatt.netmanager._market.projection import BusPrices
 from peerwatt.netmanager._powerflow import PowerFlowError
 from peerwatt.outcome._market.accounts import Account, Trade, enter
-from peerwatt.outcome._market.clearing import Clearing
+from peerwatt.outcome._market.clearing import Clearing, reach
 from peerwatt.outcome._scheme import Outcome
 from peerwatt.protocol._program import Floats
 from peerwatt.scenario._market.partners import link_costs
@@ -50,7 +49,7 @@ def solved(scenario: MarketScenario, *, search: bool = True) -> tuple[Clearing, 
         devices = {name: device_record(model) for name, model in owner.devices.items()}
         accounts.append(Account(agent, scenario, Dispatch(devices=devices, grid_kw=idle)))
     marginals = dict(zip((agent.id for agent in market.agents), market.marginal_prices, strict=True))
-    trades, prices = _trades(market, marginals), _bus_prices(market)
+    trades, prices = _trades(market, marginals), market.bus_prices()
     enter(scenario, accounts, trades, prices)
     for account in accounts:
         account.cover()
@@ -76,24 +75,11 @@ def _trades(market: CentralMarket, marginals: dict[str, Floats]) -> list[Trade]:
     return trades
 
 
-def _bus_prices(market: CentralMarket) -> Floats | None:
-    feeder, horizon = market.scenario.feeder, market.scenario.horizon
-    if feeder is None:
-        return None
-    prices = BusPrices.zeros((horizon.intervals, 2, len(feeder.points)))
-    if market.limits:
-        voltage, congestion = market.limits.shadow_prices() * market.money / horizon.hours
-        prices = BusPrices(
-            voltage, congestion, market.losses.slopes() / horizon.hours if market.losses else prices.loss
-        )
-    return prices.columns
-
-
 def central(scenario: MarketScenario) -> Outcome:
     try:
         clearing, doubt = solved(scenario)
     except NotCleared as error:
-        return replace(error.outcome, details={"central": True})
+        return replace(error.outcome, details={"central": True, "proof": None})
     terms, alone = market_terms(scenario), {}
     for account in clearing.accounts:
         local = local_problem(account.agent, scenario.grid, scenario.horizon, terms)
@@ -110,7 +96,8 @@ def central(scenario: MarketScenario) -> Outcome:
         traded_kwh=clearing.traded_kwh,
         details={
             "central": True,
-            "proven_gap": None,
+            "central_optimum": reach(clearing.local),
+            **clearing.proof(None),
             "network": clearing.network(cleared=True),
             **clearing.money(),
         },

@@ -58,9 +58,8 @@ def read_clearing(result: StoredResult, scenario: MarketScenario) -> tuple[Clear
     enter(scenario, accounts, trades, prices)
     outside = {*result.summary["absent"], *result.summary["expelled"]}
     alone = read_alone(result)
-    return Clearing(
-        scenario, accounts, trades, outside, marginals, alone, prices, central=result.central
-    ), models
+    made = {"central": result.central, "unqualified": "proof" not in result.summary}
+    return Clearing(scenario, accounts, trades, outside, marginals, alone, prices, **made), models
 
 
 def read_alone(result: StoredResult) -> dict[str, float]:

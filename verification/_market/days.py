@@ -49,13 +49,14 @@ def verify_days(result: StoredResult, judge: Callable[[StoredResult], Verdict]) 
         failures.append(f"{len(runs)} of {summary['days']} days have cleared ({summary.get('reason')})")
     if not failures:
         failures += _differences(result, ledger)
-    return Verdict({"days": len(runs), **_worst(verdicts)}, failures)
+    unchecked = list(dict.fromkeys(check for verdict in verdicts for check in verdict.unchecked))
+    return Verdict({"days": len(runs), **_worst(verdicts)}, failures, unchecked)
 
 
 def _differences(result: StoredResult, ledger: Ledger) -> Iterator[str]:
     if result.document(LEDGER) != ledger.document():
         yield f"{LEDGER} does not follow from the days' trades"
-    for key, value in ledger.totals().items():
+    for key, value in (ledger.totals() | (ledger.proof() if "proof" in result.summary else {})).items():
         if result.summary.get(key) != value:
             yield f"the summary's {key} is not that of the days together"
     for name, table in ledger.tables().items():

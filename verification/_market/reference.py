@@ -5,7 +5,7 @@ things are generated as they are needed, until none is missing: trades whose red
 feeder limits that an AC power flow finds broken, and the exclusive modes of stores and meters.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import partial
 
@@ -15,6 +15,8 @@ import numpy as np
 from peerwatt.agents._market.outside import outside_plan
 from peerwatt.agents._market.owner import idle_plan, owner_model
 from peerwatt.devices._model import value_of
+from peerwatt.netmanager._market.convexity import only_local
+from peerwatt.netmanager._market.projection import BusPrices
 from peerwatt.outcome._market.accounts import Account
 from peerwatt.protocol._program import Floats
 from peerwatt.scenario._market.scales import power_scale, price_scale
@@ -35,6 +37,8 @@ class Optimum:
     """The same, unless the solve ran out of time. The optimum then lies between the two."""
     injections: dict[str, Floats]
     """[intervals, 2] for each agent in the market."""
+    local: bool
+    """Whether the feeder's limits may allow a cheaper schedule far from this one."""
 
 
 class CentralMarket:
@@ -97,9 +101,33 @@ class CentralMarket:
         cost, bound = self.modes.separate(relaxed, self._settle, solve_with, negligible if search else np.inf)
         injections = np.stack([self.p.value, self.q.value], axis=2)
         ids = [agent.id for agent in self.agents]
-        return Optimum(
-            cost + self._outside_cost, bound + self._outside_cost, dict(zip(ids, injections, strict=True))
-        )
+        local = False
+        if self.limits and (prices := self.bus_prices()) is not None:
+            local = only_local(self.scenario, prices, self.limits.around[1].loading)
+        by_agent = dict(zip(ids, injections, strict=True))
+        return Optimum(cost + self._outside_cost, bound + self._outside_cost, by_agent, local)
+
+    def solve_from(self, injections: Mapping[str, Floats]) -> Optimum:
+        """Solves again, with the feeder's limits first linearised at these injections."""
+        assert self.limits
+        self.limits.update(*np.array([injections[agent.id] for agent in self.agents]).transpose(2, 0, 1))
+        self.limits.loosen()
+        if self.losses:
+            self.losses.update(*self.limits.around)
+        self.modes.fixed = []
+        return self.solve()
+
+    def bus_prices(self) -> Floats | None:
+        """As `BusPrices.columns`, if there is a feeder."""
+        feeder, horizon = self.scenario.feeder, self.scenario.horizon
+        if feeder is None:
+            return None
+        prices = BusPrices.zeros((horizon.intervals, 2, len(feeder.points)))
+        if self.limits:
+            voltage, congestion = self.limits.shadow_prices() * self.money / horizon.hours
+            losses = self.losses.slopes() / horizon.hours if self.losses else prices.loss
+            prices = BusPrices(voltage, congestion, losses)
+        return prices.columns
 
     @property
     def marginal_prices(self) -> Floats:

@@ -5,6 +5,7 @@ A folder from before the proof has fewer columns and figures, and is judged by t
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from peerwatt.coordinator._market.proof import MAX_GAP, floors
 from peerwatt.coordinator._market.stopping import allowed_imbalance_kw, market_terms
 from peerwatt.netmanager._powerflow import PowerFlowError
 from peerwatt.outcome._market.accounts import largest_imbalance
+from peerwatt.outcome._market.clearing import reach
 from peerwatt.outcome._market.decisions import decision_headlines
 from peerwatt.outcome._market.evidence import unsupported_expulsions
 from peerwatt.outcome._market.proof import PROOF, Proof
@@ -21,13 +23,15 @@ from peerwatt.outcome._stored import StoredResult
 from peerwatt.scenario._market.schema import MANAGER_ID, MarketScenario
 from peerwatt.solvers._solution import SolverError
 from peerwatt.verification._market import checks
-from peerwatt.verification._market.reference import CentralMarket
+from peerwatt.verification._market.reference import CentralMarket, Optimum
 from peerwatt.verification._rederived import differences
 
 _REFERENCE_ERROR = 1e-4
 """The share of the scale by which the central solve itself may be off."""
 _UNSIGNED = ("signatures and the proof, since it was solved centrally and has none",)
-_LINEARISED = ". It may be an honest share, as the manager's is exact only near the market's own schedule"
+_LOCAL_REFERENCE = (
+    "whether the feeder's limits allow a still cheaper schedule, as the central optimum is only a local one"
+)
 
 
 def verify(result: StoredResult) -> Verdict:
@@ -43,6 +47,8 @@ class _Audit:
         self._before_proofs = "proven_gap" not in result.summary and not result.has(PROOF)
         self._figures: dict[str, Any] = {"central_cost": None, "gap": None}
         self._proven: float | None = None
+        """The bound that the result claims on its true gap."""
+        self._unchecked: list[str] = []
 
     def verdict(self) -> Verdict:
         clearing = self._clearing
@@ -51,12 +57,14 @@ class _Audit:
         self._figures["max_imbalance_kw"] = largest_imbalance(clearing.accounts, clearing.outside)
         failures = [*checks.signatures(self._result, clearing), *self._agents(), *self._network()]
         if self._result.central:
-            return Verdict(self._figures, [*failures, *self._as_solved(), *self._optimality()], _UNSIGNED)
+            failures += [*self._as_solved(), *self._optimality()]
+            return Verdict(self._figures, failures, [*_UNSIGNED, *self._unchecked])
         if not self._before_proofs:
             failures += unsupported_expulsions(self._result, self._scenario)
         if self._result.summary["status"] == "converged":
             failures += self._as_first_released() if self._before_proofs else self._derived()
-        return Verdict(self._figures, [*failures, *self._optimality()])
+        failures += self._optimality()
+        return Verdict(self._figures, failures, self._unchecked)
 
     def _agents(self) -> Iterator[str]:
         allowed = allowed_imbalance_kw(self._scenario)
@@ -93,9 +101,9 @@ class _Audit:
 
     def _as_solved(self) -> Iterator[str]:
         clearing = self._clearing
-        yield from differences(
-            self._result, clearing.tables(), self._summary() | {"headlines": clearing.headlines(None)}
-        )
+        summary = self._summary() | clearing.proof(None) | {"headlines": clearing.headlines(None)}
+        summary |= {} if clearing.unqualified else {"central_optimum": reach(clearing.local)}
+        yield from differences(self._result, clearing.tables(), summary)
         for account in clearing.accounts:
             yield from checks.bill_alone(clearing, account, self._terms)
 
@@ -107,12 +115,13 @@ class _Audit:
         if scenario.managed_feeder and clearing.bus_prices is not None:
             prices[MANAGER_ID] = clearing.bus_prices
         yield from proof.forgeries(result, prices)
-        self._figures["proven_gap"] = self._proven = proof.gap
+        self._figures |= clearing.proof(proof.gap)
+        self._proven = None if clearing.local else proof.gap
         summary = self._summary() | {
             "case": scenario.name,
             "currency": scenario.currency,
             "reason": "",
-            "proven_gap": proof.gap,
+            **clearing.proof(proof.gap),
             "headlines": decision_headlines(result.summary["decisions"]) + clearing.headlines(proof.gap),
         }
         yield from differences(result, clearing.tables(), summary)
@@ -134,12 +143,15 @@ class _Audit:
         if all(agent.id in self._clearing.outside for agent in self._scenario.agent):
             return
         try:
-            central, least, scale = self._reference()
+            best, scale = self._reference()
         except (SolverError, PowerFlowError) as error:
             yield f"there is no reference to compare with: {error}"
             return
+        central, least = best.cost, best.bound
         gap, sure = max(cost - least, central - cost) / scale, abs(cost - central) / scale
         self._figures |= {"central_cost": central, "gap": gap, "gap_scale": scale}
+        self._figures["central_optimum"] = reach(best.local)
+        self._unchecked += [_LOCAL_REFERENCE] * best.local
         if least < central:
             note = "the central solve ran out of time, so the gap is measured from its lower bound"
             self._figures |= {"central_bound": least, "note": note}
@@ -148,24 +160,28 @@ class _Audit:
         elif gap > MAX_GAP:
             yield f"the central solve ran out of time, and only bounds the optimum from below, at {least:.6g}"
         if self._proven is not None and (cost - central) / scale > self._proven + _REFERENCE_ERROR:
-            prices = self._clearing.bus_prices
-            doubt = _LINEARISED if prices is not None and prices.any() else ""
-            yield f"a share of the proof is false: the gap is {sure:.3%}, not {self._proven:.3%}{doubt}"
+            local = replace(self._clearing, unqualified=False).local
+            why = "the proof holds only near this schedule" if local else "a share of the proof is false"
+            yield f"{why}: the gap is {sure:.3%}, not {self._proven:.3%}"
 
-    def _reference(self) -> tuple[float, float, float]:
-        """The central cost, a lower bound on it, and what the gap is a share of."""
+    def _reference(self) -> tuple[Optimum, float]:
+        """The central optimum, and what the gap is a share of."""
         clearing, scenario = self._clearing, self._scenario
         outside, cut = clearing.outside, [(one, other) for one, other in self._result.summary["cut_links"]]
         if self._before_proofs:
             market = CentralMarket(scenario, outside, cut, outsiders_idle=True)
             best = market.solve()
-            return best.cost, best.bound, max(abs(best.cost), clearing.paid, 0.01 * market.money)
+            return best, max(abs(best.cost), clearing.paid, 0.01 * market.money)
         floor = sum(own for id, own in floors(scenario).items() if id not in outside)
         floor = floor or self._terms.power_scale * self._terms.price_scale
         gain = clearing.paid if clearing.saving is None else max(clearing.saving, 0.0)
         market = CentralMarket(scenario, outside, cut, gain + floor)
         best = market.solve()
+        if best.local and clearing.cost < best.cost - _REFERENCE_ERROR * (gain + floor):
+            with suppress(SolverError, PowerFlowError):  # The market has found a better local optimum.
+                again = market.solve_from({one.agent.id: one.injection for one in clearing.accounts})
+                best = min(best, again, key=lambda one: one.cost)
         # Where there is no optimum without trading, the figure from the files stands.
         with suppress(SolverError, PowerFlowError):
             gain = market.cost_without_links() - best.cost
-        return best.cost, best.bound, max(gain, 0.0) + floor
+        return best, max(gain, 0.0) + floor
