@@ -100,6 +100,10 @@ class Account:
         )
 
     @property
+    def trade_cost(self) -> float:
+        return self._fees + self._link_cost
+
+    @property
     def social_cost(self) -> float:
         """Its bill without the transfers."""
         return self.retail_cost + self._fees + self.device_cost + self._link_cost

@@ -37,7 +37,7 @@ def clear(
     outputs = Outputs(scenario, record)
     roll = roll_call(outputs)
     inside = {id: output for id, output in outputs.agents.items() if id not in roll.outside}
-    signed = [pair for pair in signed_trades(outputs) if roll.outside.isdisjoint(pair[0].link.ends)]
+    signed = [pair for pair in signed_trades(outputs) if _counts(pair[0], roll)]
     clearing = _clearing(outputs, inside, [trade for trade, _ in signed], roll, books)
     undone = [id for id, output in inside.items() if _lost_trades(output, roll)]
     status, reason = judge_run(outputs, roll, clearing, undone)
@@ -63,7 +63,7 @@ def clear(
         documents={SIGNATURES: {"format_version": 1, "links": links}},
     )
     if status == "converged":
-        proof = _proof(outputs, inside, undone).against(clearing)
+        proof = _proof(outputs, inside, [*undone, *roll.bound]).against(clearing)
         outcome = replace(
             outcome,
             total_cost=clearing.cost,
@@ -97,10 +97,14 @@ def _bus_prices(outputs: Outputs) -> Floats | None:
     return BusPrices.zeros((intervals, 2, len(feeder.points))).columns if feeder else None
 
 
+def _counts(trade: Trade, roll: Roll) -> bool:
+    return roll.without_trades.isdisjoint(trade.link.ends) and not roll.outside.issuperset(trade.link.ends)
+
+
 def _lost_trades(output: AgentOutput, roll: Roll) -> list[str]:
     """The partners with whom it had agreed a trade that does not count."""
     return output.unsigned + [
-        id for id, trade in output.trades.items() if id in roll.outside and any(trade.kw)
+        id for id, trade in output.trades.items() if id in roll.without_trades and any(trade.kw)
     ]
 
 

@@ -23,10 +23,16 @@ class Roll:
     absent: list[str]
     expelled: list[str]
     cut_links: list[tuple[str, str]]
+    bound: list[str]
+    """The absent agents that were lost only after they had promised their trades, which therefore stand."""
 
     @property
     def outside(self) -> set[str]:
         return {*self.absent, *self.expelled}
+
+    @property
+    def without_trades(self) -> set[str]:
+        return self.outside.difference(self.bound)
 
 
 def roll_call(outputs: Outputs) -> Roll:
@@ -52,7 +58,12 @@ def roll_call(outputs: Outputs) -> Roll:
         missing.append(MANAGER_ID)
     if _supervisor_absent(outputs):
         missing.append(SUPERVISOR_ID)
-    return Roll(missing, expelled, sorted(lost, key=lambda pair: (order[pair[0]], order[pair[1]])))
+    held = [trade for id in order if id not in expelled for trade in agents[id].trades.items()]
+    promised = {id for id, trade in held if any(trade.kw)}.difference(
+        verdicts, outputs.manager.out if outputs.manager else ()
+    )
+    cut = sorted(lost, key=lambda pair: (order[pair[0]], order[pair[1]]))
+    return Roll(missing, expelled, cut, [id for id in missing if id in promised])
 
 
 def _supervisor_absent(outputs: Outputs) -> bool:

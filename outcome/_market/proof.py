@@ -30,7 +30,7 @@ class Proof(Record):
     shares: dict[str, SignedShare]
     """Of the network manager, and of every agent that is in the market."""
     undone: list[str]
-    """The agents that lost a trade after they had given their share."""
+    """The agents that lost a trade after they had given their share, or were lost after their promise."""
     overstated: bool = False
     """Whether the shares claim far more gain, or money, than the bills show."""
 
@@ -60,6 +60,8 @@ class Proof(Record):
                 f"there is no share of the proof from {listing(silent, 4)}" if silent else "it gains nothing"
             )
             why = f"{listing(self.undone, 4)} lost a trade at the close" if self.undone else why
+            if gone := [id for id in self.undone if id not in self.shares]:
+                why = f"{listing(gone, 4)} dropped out after promising trades, which the retailer now covers"
             why = "the shares claim more gain than the bills show" if self.overstated else why
             return [f"The cost is not proven to be near the optimum, as {why}.{advice}"]
         if gap <= MAX_GAP:

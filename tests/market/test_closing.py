@@ -1,5 +1,6 @@
 """The table of states for closing, and the ways through it that agents and the manager really take."""
 
+import json
 from collections import defaultdict
 from types import SimpleNamespace
 
@@ -90,3 +91,22 @@ def test_agents_and_manager_take_the_same_way(tmp_path, monkeypatch, feeder, fau
     monkeypatch.setattr(Closing, "on", recorded)
     assert cleared(attack(tmp_path, market(feeder=feeder), *faults))
     assert list(ways.values()) == [way.split()] * takers
+
+
+@pytest.mark.parametrize(
+    ("shape", "after"),
+    [({"ring": True}, 2), ({}, 1), ({"feeder": True}, 2)],
+    ids=str,
+)
+def test_the_promises_of_an_agent_that_crashes_stand(tmp_path, shape, after):
+    """The mill's generator stays off, so it buys all that it has sold from the retailer at 0.30."""
+    honest = attack(tmp_path, market(**shape))
+    events = map(json.loads, (honest.folder / "events.jsonl").read_text().splitlines())
+    promised = max(event["round"] for event in events if event["event"] == "promise")
+    result = attack(tmp_path, market(**shape), f"crash:agent=mill,round={promised + after}")
+    assert cleared(result, absent=["mill"]) and result.rows("trades") == honest.rows("trades")
+    assert result.summary["proof"] is None and "mill dropped out" in result.summary["warnings"][-1]
+    before, now = ({row["agent"]: row for row in one.rows("bills")} for one in (honest, result))
+    assert all(now[id]["total"] == pytest.approx(before[id]["total"]) for id in ("home", "shop", "farm"))
+    sold = sum(row["peer_kw"] for row in result.rows("schedule") if row["agent"] == "mill")
+    assert sold > 10 and now["mill"]["grid"] == pytest.approx(0.3 * sold)

@@ -125,7 +125,9 @@ def signatures(result: StoredResult, clearing: Clearing) -> Iterator[str]:
         yield f"{' and '.join(sorted(strangers.pop()))} have no link to sign or to cut"
     for trade in clearing.trades:
         name, ends = " and ".join(trade.link.ends), frozenset(trade.link.ends)
-        if (ends in cut or not ends.isdisjoint(clearing.outside)) and trade.kw.any():
+        # What an agent signed before it became absent stands.
+        void = ends.issubset(clearing.outside) or not ends.isdisjoint(result.summary["expelled"])
+        if (ends in cut or void) and trade.kw.any():
             yield f"{name} trade, though their link was cut or one of them is outside the market"
         elif ends in signed or trade.kw.any():
             statement = trade_statement(*trade.link.ends, trade.kw, trade.price)

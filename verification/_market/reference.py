@@ -12,12 +12,13 @@ from functools import partial
 import cvxpy as cp
 import numpy as np
 
+from peerwatt.agents._market.brief import Dispatch
 from peerwatt.agents._market.outside import outside_plan
 from peerwatt.agents._market.owner import idle_plan, owner_model
 from peerwatt.devices._model import value_of
 from peerwatt.netmanager._market.convexity import only_local
 from peerwatt.netmanager._market.projection import BusPrices
-from peerwatt.outcome._market.accounts import Account
+from peerwatt.outcome._market.accounts import Account, Trade, enter
 from peerwatt.protocol._program import Floats
 from peerwatt.scenario._market.scales import power_scale, price_scale
 from peerwatt.scenario._market.schema import MarketScenario
@@ -45,7 +46,8 @@ class CentralMarket:
     """The market that is left once the agents in `outside` and the `cut` links are taken away.
 
     Its tolerances are shares of `scale`, which is by default the size of the cost. In the first results,
-    those outside followed their idle schedules even with no retailer to serve them.
+    those outside followed their idle schedules even with no retailer to serve them. The `standing`
+    trades are with those outside, and are taken as they are.
     """
 
     def __init__(
@@ -57,6 +59,7 @@ class CentralMarket:
         *,
         outsiders_idle: bool = False,
         tie_break: float = 0.0,
+        standing: Collection[Trade] = (),
     ) -> None:
         feeder, horizon = scenario.managed_feeder, scenario.horizon
         self.scenario, self.kw, self._scale = scenario, power_scale(scenario), scale
@@ -79,7 +82,11 @@ class CentralMarket:
             for agent in scenario.agent
             if agent.id in outside
         ]
-        self._outside_cost = sum(account.device_cost + account.retail_cost for account in idle)
+        empty = Dispatch(devices={}, grid_kw=[])
+        books = [Account(agent, scenario, empty) for agent in self.agents]
+        enter(scenario, [*books, *idle], standing, None)
+        self._sold_outside = np.array([account.peer_kw for account in books])
+        self._outside_cost = sum(one.social_cost for one in idle) + sum(one.trade_cost for one in books)
         self.limits = CentralLimits(scenario, feeder, self.agents, idle) if feeder else None
         self.losses = CentralLosses(scenario, feeder, self.agents) if feeder and scenario.loss_price else None
 
@@ -170,7 +177,7 @@ class CentralMarket:
         raise SolverError(f"the feeder's limits did not settle in {_PASSES} passes")
 
     def _solve_once(self, integer: list[cp.Constraint], negligible: float = 0.0) -> tuple[float, float]:
-        trade_cost, trade_constraints = self.trades.model(self.sale)
+        trade_cost, trade_constraints = self.trades.model(self.sale - self._sold_outside)
         cost = self.own_cost + trade_cost
         constraints = [*self.own_constraints, *trade_constraints, *self.modes.fixed, *integer]
         steadying: cp.Expression | float = 0.0

@@ -175,7 +175,8 @@ class _Audit:
         floor = sum(own for id, own in floors(scenario).items() if id not in outside)
         floor = floor or self._terms.power_scale * self._terms.price_scale
         gain = clearing.paid if clearing.saving is None else max(clearing.saving, 0.0)
-        market = CentralMarket(scenario, outside, cut, gain + floor)
+        standing = [one for one in clearing.trades if one.kw.any() and set(one.link.ends) & set(outside)]
+        market = CentralMarket(scenario, outside, cut, gain + floor, standing=standing)
         best = market.solve()
         if best.local and clearing.cost < best.cost - _REFERENCE_ERROR * (gain + floor):
             with suppress(SolverError, PowerFlowError):  # The market has found a better local optimum.
@@ -183,5 +184,5 @@ class _Audit:
                 best = min(best, again, key=lambda one: one.cost)
         # Where there is no optimum without trading, the figure from the files stands.
         with suppress(SolverError, PowerFlowError):
-            gain = market.cost_without_links() - best.cost
+            gain = gain if standing else market.cost_without_links() - best.cost
         return best, max(gain, 0.0) + floor
