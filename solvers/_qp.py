@@ -87,6 +87,8 @@ class CompiledQP:
             diagonal = self._own_diagonal + quadratic * (self._unit**2 / self._cost_unit)
             self._hessian.data[self._diagonal] = diagonal
             self._solver.update(Px=self._hessian.data)
+        # OSQP's error in price is a share of the highest price, even of one that is never paid.
+        accuracy /= max(float(np.abs(self._own_gradient).max(initial=0)) / 100, 1.0)
         if accuracy != self._accuracy:
             self._accuracy = accuracy
             self._solver.update_settings(eps_abs=accuracy, eps_rel=accuracy)
