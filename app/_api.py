@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+from peerwatt.community._verify_folder import verify_folder
 from peerwatt.outcome import _stored
 from peerwatt.outcome._files import read_table
 from peerwatt.outcome._scheme import Status, Verdict
 from peerwatt.scenario._common import ScenarioBase
 from peerwatt.scenario._load import load_scenario, parse_scenario, plain
 from peerwatt.schema._errors import InputError, Problem
-from peerwatt.verification._verify import verify_result
 
 if TYPE_CHECKING:
     import pandas
@@ -173,8 +173,8 @@ def open_result(folder: PathLike) -> Result:
 
 
 def verify(result: PathLike) -> Verdict:
-    """Judges a `Result` or a result folder from its files, as `peerwatt verify` does."""
-    return verify_result(_stored.open_result(result))
+    """Judges a `Result`, a result folder or a settlement from its files, as `peerwatt verify` does."""
+    return verify_folder(Path(result))
 
 
 def report(result: PathLike, other: PathLike | None = None, *, out: PathLike | None = None) -> Path:

@@ -33,6 +33,7 @@ COMMANDS = {
     "host": "Host one market of a community",
     "join": "Take part in a community's market as one owner",
     "settle": "Bill what the meters show was really delivered",
+    "replay": "Go through past readings, and show what a community would have saved",
     "soak": "Repeat a run under faults, and check each one",
     "report": "Write a run's report, or set two runs side by side",
     "watch": "Follow a run in the browser",

@@ -34,7 +34,7 @@ class HostReport(MarketReport):
         return Card(self.questions[0], f"{amount(self.summary['traded_kwh'])} kWh", detail)
 
 
-def member_page(result: StoredResult) -> Page:
+def page(result: StoredResult) -> Page:
     summary, scenario = result.summary, result.scenario
     cards, stands = [answer.cleared(summary)], summary["status"] == "converged"
     if stands:

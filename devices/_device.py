@@ -48,6 +48,11 @@ class Device(Section):
         drawn, delivered = self.reach() or Reach(_UNKNOWN_KW, _UNKNOWN_KW)
         return -drawn, delivered
 
+    @property
+    def is_steered(self) -> bool:
+        """Whether a market moves it on ordinary days. Loads and plants only give way to limits."""
+        return self.cost_group not in ("load", "renewable")
+
     def after(self, before: State, horizon: Horizon) -> Self:
         """Itself on the day after one that ended so."""
         return self

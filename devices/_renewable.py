@@ -62,8 +62,8 @@ class Renewable(Device):
         return spec is not None and spec.penalty is None and spec.shortfall_price is None
 
     def operate(self, horizon: Horizon, plan: SetPoints, home: Home, before: State) -> Operation:
-        """It gives all that it can. A home curtails its plants last, when all else has decided."""
-        return Operation(spread(self.kw, horizon.intervals))
+        """It gives all that it can, up to the plan's `most_kw`, which is infinite unless it is curtailed."""
+        return Operation(np.minimum(spread(self.kw, horizon.intervals), plan["most_kw"] if plan else np.inf))
 
     def kw_range(self, horizon: Horizon) -> tuple[Power, Power]:
         if spec := self.uncertainty:

@@ -55,6 +55,11 @@ class Storage(Device):
     def reach(self) -> Reach:
         return Reach(self.charge_kw, self.discharge_kw)
 
+    def wear(self, horizon: Horizon, kw: Floats) -> float:
+        """The cost of this injection."""
+        cells = np.where(kw > 0, kw / self.discharge_efficiency, -kw * self.charge_efficiency)
+        return self.wear_cost * horizon.hours * float(cells.sum())
+
     def _cells(
         self, horizon: Horizon, soc: float, plugged: Floats, idle: Floats, used: Floats
     ) -> DeviceModel:
@@ -110,8 +115,8 @@ class Storage(Device):
             changes.append(plug * max(change, -drain * self.discharge_kw))
             levels.append(stored := stored + changes[-1])
         kwh, state = np.array(changes), {"soc": stored / self.capacity_kwh, "interval": len(levels) - 1}
-        cost = self.wear_cost * float(np.abs(kwh).sum())
-        return Operation(0.0 - kwh / np.where(kwh > 0, gain, drain), cost, state), np.array(levels)
+        injected = 0.0 - kwh / np.where(kwh > 0, gain, drain)
+        return Operation(injected, self.wear(horizon, injected), state), np.array(levels)
 
 
 class Battery(Storage):

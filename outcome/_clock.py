@@ -1,6 +1,7 @@
 """A horizon's intervals as times on the clock."""
 
 from datetime import UTC, timedelta
+from functools import lru_cache
 
 from peerwatt.readers._series import parse_start, parse_zone
 from peerwatt.schema._values import Horizon
@@ -16,3 +17,8 @@ def clock(horizon: Horizon, interval: int) -> str:
         (start.astimezone(UTC) + later).astimezone(zone or start.tzinfo) if start.tzinfo else start + later
     )
     return moment.isoformat(" ", "minutes")
+
+
+@lru_cache(maxsize=64)
+def clocks(horizon: Horizon) -> list[str]:
+    return [clock(horizon, interval) for interval in range(horizon.intervals)]

@@ -6,7 +6,7 @@ import json
 import math
 import os
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NoReturn, TextIO, TypeVar
@@ -43,10 +43,14 @@ def write_json(path: Path, data: Any) -> None:
 
 
 def write_table(path: Path, table: Table) -> None:
+    write_rows(path, table.columns, table.rows)
+
+
+def write_rows(path: Path, columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     with replacing(path) as file:
         writer = csv.writer(file)
-        writer.writerow(map(_cell, table.columns))
-        writer.writerows(map(_cell, row) for row in table.rows)
+        writer.writerow(map(_cell, columns))
+        writer.writerows(map(_cell, row) for row in rows)
 
 
 def _cell(value: Any) -> Any:
@@ -115,15 +119,14 @@ def read_table(path: Path) -> Table:
 
 
 def read_rows(path: Path) -> list[dict[str, str]]:
-    """Asking a row for a column that the file lacks raises `InputError`."""
     table = read_table(path)
-    return [_by_column(path, table, cells) for cells in table.rows]
+    return [by_column(path, zip(table.columns, cells, strict=True)) for cells in table.rows]
 
 
 def read_columns(path: Path) -> dict[str, list[str]]:
     """As `read_rows`, and much faster for a long table."""
     table = read_table(path)
-    return _by_column(path, table, transposed(table))
+    return by_column(path, zip(table.columns, transposed(table), strict=True))
 
 
 def transposed(table: Table) -> list[list[Any]]:
@@ -131,8 +134,9 @@ def transposed(table: Table) -> list[list[Any]]:
     return [[row[at] for row in table.rows] for at in range(len(table.columns))]
 
 
-def _by_column(path: Path, table: Table, held: Sequence[_Held]) -> dict[str, _Held]:
-    named = _ByColumn(zip(table.columns, held, strict=True))
+def by_column(path: Path, held: Iterable[tuple[str, _Held]]) -> dict[str, _Held]:
+    """Asking it for a column that the file lacks raises `InputError`."""
+    named = _ByColumn(held)
     named.path = path
     return named
 

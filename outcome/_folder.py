@@ -109,7 +109,7 @@ def _hold(folder: Path, stack: ExitStack) -> None:
 def _make_room(folder: Path, force: bool) -> None:
     if all(entry.name.startswith(".") for entry in folder.iterdir()):
         return
-    earlier = _earlier_summary(folder)
+    earlier = earlier_summary(folder)
     if earlier is None:
         raise _refusal(folder, "holds files that are not a result", "Give an empty or a new folder as --out")
     if not force:
@@ -124,7 +124,7 @@ def _make_room(folder: Path, force: bool) -> None:
             entry.rename(aside / entry.name)
 
 
-def _earlier_summary(folder: Path) -> dict[str, Any] | None:
+def earlier_summary(folder: Path) -> dict[str, Any] | None:
     for name in (SUMMARY, UNFINISHED):
         with suppress(InputError):
             if is_summary(data := read_json(folder / name)):

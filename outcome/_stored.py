@@ -62,6 +62,10 @@ class StoredResult:
         return "days_cleared" in self.summary
 
     @property
+    def of_replay(self) -> bool:
+        return "replay" in self.summary
+
+    @property
     def central(self) -> bool:
         """Whether one solver made it, so that nobody has signed anything."""
         return self.summary.get("central") is True

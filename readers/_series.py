@@ -167,8 +167,8 @@ class SeriesReader:
 
     def continued(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
         """Up to the end of the look-ahead, with the last day of these values over and over."""
-        day = values[-max(DAY // self._length, 1) :]
-        return np.append(values, np.resize(day, self._intervals + self._ahead - len(values)))
+        day, count = values[-max(DAY // self._length, 1) :], self._intervals + self._ahead
+        return np.append(values, np.resize(day, max(count - len(values), 0)))[:count]
 
     def measured(self, reference: Reference) -> NDArray[np.float64]:
         """Power from a meter. An interval of which any part has no reading is NaN, whatever `fill` says."""
@@ -201,8 +201,8 @@ class SeriesReader:
             (values[first:last],) = column.over([window])
         return values
 
-    def history(self, reference: Reference, kind: Kind, days: int) -> NDArray[np.float64]:
-        """[days back, intervals]: the same times on the clock. NaN where no reading has arrived."""
+    def history(self, reference: Reference, kind: Kind, days: int, *, solar: bool) -> NDArray[np.float64]:
+        """[days back, intervals]: the same times by the clock or the sun. NaN where none has arrived."""
         spec = self._table_of(reference)
         source = self._open(spec)
         timeline, begin, length = source.timeline, self._begin(source, spec), self._length
@@ -218,7 +218,7 @@ class SeriesReader:
         instants = np.arange(starts[0], begin + count * length, length)
         arrived = (instants >= oldest) & (instants + length <= known)
         values = np.where(arrived, np.resize(np.concatenate([*blocks.values()]), len(instants)), np.nan)
-        walls = instants + self._offsets(timeline, instants)
+        walls = instants if solar else instants + self._offsets(timeline, instants)
         back = DAY * np.arange(1, (instants[-1] - oldest) // DAY + 1)[:, None]
         return np.asarray(values[np.searchsorted(np.maximum.accumulate(walls), walls[-count:] - back)])
 

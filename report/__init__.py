@@ -16,7 +16,7 @@ def write_report(result: StoredResult, other: StoredResult | None = None, *, out
     path = out or result.folder / (REPORT if other is None else "comparison.html")
     if path.suffix.lower() not in (".html", ".htm"):
         raise InputError(Problem(str(path), "", "is not the name of a web page", "End it with .html"))
-    if other and (days := [each.folder for each in (result, other) if each.of_days]):
+    if other and (days := [each.folder for each in (result, other) if each.of_days or each.of_replay]):
         raise InputError(Problem(str(days[0]), "", "holds several days", "Compare single days' folders"))
     html = render(result_page(result) if other is None else comparison_page(result, other))
     try:

@@ -17,8 +17,8 @@ from peerwatt.schema._errors import InputError
 def result_page(result: StoredResult) -> Page:
     if result.of_days:
         return days_page(result)
-    if result.side == MEMBER:
-        page: Page = community_module("_report").member_page(result)
+    if result.of_replay or result.side == MEMBER:
+        page: Page = community_module("_replay.page" if result.of_replay else "_report").page(result)
         return page
     scenario, summary = result.scenario, result.summary
     report = _scheme_report(result)
@@ -54,7 +54,7 @@ def _scheme_report(result: StoredResult) -> SchemeReport:
 
 
 def result_answer(result: StoredResult) -> Answer:
-    if result.of_days or result.side == MEMBER:
+    if result.of_days or result.of_replay or result.side == MEMBER:
         return result_page(result).answers[0]
     return _answer(_scheme_report(result))
 

@@ -121,6 +121,10 @@ class ScenarioBase(Section):
         """Whether the rest can finish whichever agent is lost for good."""
         return False
 
+    def erring_by(self, error_kw: tuple[float, ...] | None) -> Self:
+        """Told how far its forecasts have been off."""
+        return self
+
     def completed(self) -> Self:
         """With the defaults that follow from other sections filled in. The loader ends with this."""
         return self

@@ -5,7 +5,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from peerwatt.protocol._program import Floats
-from peerwatt.readers._references import ForecastReference, Reference
+from peerwatt.readers._references import ForecastReference
 from peerwatt.readers._series import SeriesReader
 from peerwatt.readers._tables.stated import Kind
 from peerwatt.schema._faults import Fault
@@ -14,7 +14,7 @@ Sight: TypeAlias = Literal["stated", "hindsight", "beforehand"]
 """Each series as its `forecast` key says, as it turned out, or as it could be known beforehand."""
 
 _DAYS, _HALF_LIFE_DAYS = 28, 4
-"""Fewer days follow the weather sooner, and more smooth out a household's whims. benchmarks/forecasts.py."""
+"""Fewer days follow the weather sooner, and more smooth out a household's whims."""
 _AGREED = ("max_import_kw", "max_export_kw")
 """Like prices, these are known beforehand."""
 
@@ -32,22 +32,43 @@ def weighted_mean(history: Floats, half_life_days: float = _HALF_LIFE_DAYS) -> F
     return np.asarray(mean.clip(np.fmin.reduce(history), np.fmax.reduce(history)))
 
 
-def as_seen(reader: SeriesReader, reference: ForecastReference, key: str, kind: Kind, sight: Sight) -> Floats:
-    forecast, blind = reference.forecast, sight == "beforehand"
-    if sight == "hindsight":
-        forecast = False
-    elif forecast is None:
-        forecast = blind and kind != "price" and key not in _AGREED
-    if forecast is not True:
-        return reader.series(
-            forecast if isinstance(forecast, Reference) else reference, kind, ahead=not blind
-        )
-    values = weighted_mean(reader.history(reference, kind, _DAYS))
-    if not np.isnan(values).any():
+class Forecaster:
+    """Reads the series of one scenario, and adds up how far its forecasts of power have been off."""
+
+    def __init__(self, sight: Sight) -> None:
+        self._sight, self._errors = sight, list[Floats]()
+
+    def series(
+        self, reader: SeriesReader, reference: ForecastReference, key: str, kind: Kind, sign: int
+    ) -> Floats:
+        """`sign` is that of the series in its owner's injection, and 0 if it is no part of that."""
+        forecast, blind = reference.forecast, self._sight == "beforehand"
+        if forecast is None:
+            forecast = blind and kind != "price" and key not in _AGREED
+        if forecast is False or self._sight == "hindsight":
+            return reader.series(reference, kind, ahead=not blind)
+        history = reader.history(reference, kind, _DAYS, solar=sign > 0)
+        if forecast is True:
+            values = expected = weighted_mean(history)
+        else:
+            values, expected = (
+                reader.series(forecast, kind, ahead=not blind),
+                reader.history(forecast, kind, _DAYS, solar=sign > 0),
+            )
+            history, expected = history[:_DAYS], expected[:_DAYS]
+        if np.isnan(values).any():
+            message = f"cannot be forecast: no whole day of readings has arrived in the last {_DAYS} days"
+            remedy = "Add earlier rows, lower delay_hours, or set a later horizon.start"
+            raise NoHistory(reference.series) if blind else Fault(message, remedy)
+        if sign:
+            self._errors.append(sign * (history - expected)[:_DAYS])
         return values
-    if blind:
-        raise NoHistory(reference.series)
-    message = (
-        f"cannot be forecast: no whole day of readings has arrived in the {_DAYS} days before the horizon"
-    )
-    raise Fault(message, "Add earlier rows, lower delay_hours, or set a later horizon.start")
+
+    @property
+    def error_kw(self) -> tuple[float, ...] | None:
+        """The standard deviation of the summed error, in which the members' errors offset each other."""
+        if not self._errors:
+            return None
+        summed, days = np.nansum(self._errors, axis=0), (~np.isnan(self._errors)).any(axis=0).sum(axis=0)
+        error = np.sqrt((summed**2).sum(axis=0) / np.maximum(days - 1, 1)).round(6)
+        return tuple(error.tolist()) if error.any() else None

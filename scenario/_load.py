@@ -37,11 +37,13 @@ def load_scenario(
     readings: list[Reading] | None = None,
     shelf: Shelf | None = None,
     sight: Sight = "stated",
+    ahead: int | None = None,
 ) -> ScenarioBase:
     """Reads a built-in case, a scenario file or its folder. Raises `InputError` with every fault.
 
     `overrides` are `KEY=VALUE`, as for `--set`. `day` shifts the series tables by that many horizons, and
-    whole days then follow the local calendar. `readings` is told how each series was read.
+    whole days then follow the local calendar. `readings` is told how each series was read. `ahead` is a
+    number of intervals to look ahead, in place of the scenario's own.
     """
     file = find_case(case)
     notes: list[str] = []
@@ -49,7 +51,7 @@ def load_scenario(
     if "community" not in data:  # Every copy of a market file has the same name, wherever it lies.
         data.setdefault("name", file.resolve().parent.name if file.name == SCENARIO_FILE else file.stem)
     resolver = FileResolver(file.parent, shelf, sight)
-    return _Loading(data, resolver, str(file), notes).run(overrides, day, readings)
+    return _Loading(data, resolver, str(file), notes).run(overrides, day, readings, ahead)
 
 
 def load_data(
@@ -136,7 +138,11 @@ class _Loading:
         self._faults: list[Finding | Problem] = []
 
     def run(
-        self, overrides: Iterable[str], day: int | None, readings: list[Reading] | None = None
+        self,
+        overrides: Iterable[str],
+        day: int | None,
+        readings: list[Reading] | None = None,
+        ahead: int | None = None,
     ) -> ScenarioBase:
         parsed = self._parse(overrides)
         self._override(each for each in parsed if each.parts[0] != "agent")
@@ -145,7 +151,7 @@ class _Loading:
             self._add_listed_agents()
         self._override(each for each in parsed if each.parts[0] == "agent")
         self._limit_agents()
-        self._prepare_series(day)
+        self._prepare_series(day, ahead)
         scenario = None
         with self._collecting():
             scenario = self._resolver.read(kind, self._data)
@@ -156,8 +162,10 @@ class _Loading:
             raise self._origins.error(self._faults)
         if readings is not None and self._resolver.reader:
             readings.extend(self._resolver.reader.readings)
-        return scenario.completed().model_copy(
-            update={"notes": tuple(dict.fromkeys([*scenario.notes, *self._notes]))}
+        return (
+            scenario.erring_by(self._resolver.forecaster.error_kw)
+            .completed()
+            .model_copy(update={"notes": tuple(dict.fromkeys([*scenario.notes, *self._notes]))})
         )
 
     @contextmanager
@@ -222,7 +230,7 @@ class _Loading:
         if self._faults and not agents:
             self._origins.excused.add(("agent",))
 
-    def _prepare_series(self, day: int | None) -> None:
+    def _prepare_series(self, day: int | None, ahead: int | None) -> None:
         """The horizon and `[series]` come first, since every series depends on them."""
         given = self._data.pop("series", None)
         main = None
@@ -233,6 +241,13 @@ class _Loading:
             return
         if horizon is None or horizon.period > horizon.intervals or (main is None and given is not None):
             return
+        if ahead is not None:
+            # Lists are still as long as the file's horizon, which the resolver keeps.
+            lengths = {"intervals": horizon.period + ahead, "fixed_intervals": horizon.period}
+            horizon, self._data["horizon"] = (
+                horizon.model_copy(update=lengths),
+                self._data["horizon"] | lengths,
+            )
         locate, shelf = self._resolver.locate, self._resolver.shelf
         reader = SeriesReader(
             horizon,

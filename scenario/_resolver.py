@@ -22,7 +22,7 @@ from peerwatt.readers._series import SeriesReader, Shelf
 from peerwatt.readers._tables.stated import Kind
 from peerwatt.scenario._common import FeederSection
 from peerwatt.scenario._feeder_edits import EDIT_KEYS, check_inline, edit_feeder
-from peerwatt.scenario._forecast import Sight, as_seen
+from peerwatt.scenario._forecast import Forecaster, Sight
 from peerwatt.schema._errors import InputError
 from peerwatt.schema._faults import Fault, Faults, Skipped, findings
 from peerwatt.schema._limits import MAX_MAGNITUDE, MAX_VALUES
@@ -31,6 +31,7 @@ from peerwatt.schema._wording import closest, show
 
 _S = TypeVar("_S", bound=Section)
 _BROKEN = object()
+_SIGNS = {"load": -1, "renewable": 1}
 _SERIES_FORMS = 'Give a number, a list with one number an interval, or { series = "column" }'
 
 
@@ -43,7 +44,9 @@ class _Network:
 
 class FileResolver:
     def __init__(self, base: Path, shelf: Shelf | None = None, sight: Sight = "stated") -> None:
-        self.base, self.shelf, self._sight = base, shelf or Shelf(), sight
+        self.base, self.shelf, self.forecaster = base, shelf or Shelf(), Forecaster(sight)
+        self._sign = 0
+        """Of the `kw` of the table that is being read, in its owner's injection."""
         self.horizon: Horizon | None = None
         self.reader: SeriesReader | None = None
         """None until the horizon and `[series]` are known to be sound."""
@@ -79,6 +82,7 @@ class FileResolver:
         if not isinstance(data, Mapping):
             return validate(data)
         data = dict(data)
+        self._sign = _SIGNS.get(getattr(kind, "cost_group", ""), 0)
         if self.horizon and self.reader and (calendar := self.reader.calendar):
             own = {
                 key: data[key]
@@ -116,9 +120,10 @@ class FileResolver:
 
     def series(self, value: Any) -> float | tuple[float, ...]:
         if isinstance(value, Mapping):
-            key, reference = self._key, self.read(ForecastReference, value)
+            key, sign = self._key, self._sign * (self._key == "kw")
+            reference = self.read(ForecastReference, value)
             with self._reading() as reader:
-                return self._numbers(as_seen(reader, reference, key, kind_of(key), self._sight))
+                return self._numbers(self.forecaster.series(reader, reference, key, kind_of(key), sign))
         if isinstance(value, list | tuple):
             return self._listed(value)
         if not _is_number(value):

@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from operator import itemgetter
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -52,15 +53,16 @@ def differences(
 ) -> Iterator[str]:
     """The first difference in each table, and each key of the summary that differs."""
     for name, table in tables.items():
-        if difference := _first_difference(read_columns(result.folder / name), table):
+        if difference := table_difference(result.folder / name, table):
             yield f"{name}{difference}"
     for key, value in figures.items():
-        if not _same(value, result.summary.get(key)):
+        if not same(value, result.summary.get(key)):
             yield f"summary.json: {key} does not follow from the files"
 
 
-def _first_difference(stored: dict[str, list[str]], table: Table) -> str:
-    """The order of the rows does not matter."""
+def table_difference(path: Path, table: Table) -> str:
+    """The first. The order of the rows does not matter."""
+    stored = read_columns(path)
     if (count := len(next(iter(stored.values())))) != len(table.rows):
         return f" has {count} rows, not {len(table.rows)}"
     if not count:
@@ -74,7 +76,7 @@ def _first_difference(stored: dict[str, list[str]], table: Table) -> str:
         cells = stored[column]
         pairs = [(values[row], cells[line]) for row, line in zip(rows, lines, strict=True)]
         for value, cell in dict.fromkeys(pairs):  # A long table repeats itself.
-            if not _same(value, cell if isinstance(value, str) else float(cell) if cell else None):
+            if not same(value, cell if isinstance(value, str) else float(cell) if cell else None):
                 found.append((pairs.index((value, cell)), f"{column} is {cell or 'empty'}, not {value}"))
                 break
     if not found:
@@ -87,7 +89,7 @@ def _order(keys: Sequence[Iterable[str]], count: int) -> list[int]:
     return [row[-1] for row in sorted(zip(*keys, range(count), strict=True))]
 
 
-def _same(expected: Any, stored: Any) -> bool:
+def same(expected: Any, stored: Any) -> bool:
     """A number that is not finite is stored as nothing."""
     if isinstance(expected, float):
         if not math.isfinite(expected):
@@ -97,6 +99,8 @@ def _same(expected: Any, stored: Any) -> bool:
         return (
             isinstance(stored, Mapping)
             and stored.keys() == expected.keys()
-            and all(_same(value, stored[key]) for key, value in expected.items())
+            and all(same(value, stored[key]) for key, value in expected.items())
         )
+    if isinstance(expected, list) and isinstance(stored, list):
+        return len(expected) == len(stored) and all(map(same, expected, stored))
     return bool(expected == stored)

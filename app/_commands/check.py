@@ -61,7 +61,8 @@ def main(args: argparse.Namespace) -> int:
     lines = [
         f"{scenario.name}: a valid {kind}",
         f"  horizon: {horizon.intervals} x {horizon.minutes:g} minutes"
-        + f" from {horizon.start}" * bool(horizon.start),
+        + f" from {horizon.start}" * bool(horizon.start)
+        + f", of which {horizon.period} are fixed" * bool(horizon.fixed_intervals),
         *(f"  {name}: {count}" for name, count in counts.items()),
         *_series(readings),
         *(f"note: {note}" for note in notes),

@@ -68,6 +68,7 @@ def main(args: argparse.Namespace) -> int:
             notes = write_market(args.feeder, draft, target=args.folder, **_INVENTED | given)
     file = args.folder / "scenario.toml"
     lines = [*(f"note: {note}" for note in notes), f"Wrote {file}"]
-    lines.append(f"Edit it, or run it as it stands: peerwatt run {shlex.quote(str(args.folder))}")
+    command = "replay" if args.meters else "run"
+    lines.append(f"Edit it, or run it as it stands: peerwatt {command} {shlex.quote(str(args.folder))}")
     show(args, {"ok": True, "scenario": str(file), "notes": notes}, lines)
     return 0

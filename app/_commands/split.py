@@ -16,6 +16,7 @@ def arguments(parser: argparse.ArgumentParser) -> None:
     add("case", metavar="CASE", help="a built-in case, a scenario file, or a folder with scenario.toml")
     add("folder", type=Path, metavar="DIR", help="a new or empty folder")
     add("--address", default="127.0.0.1:7400", metavar="HOST:PORT", help="the bus (default: 127.0.0.1:7400)")
+    add("--meter-only", action="store_true", help="let the host stand in for all who have nothing to steer")
     add("--set", action="append", default=[], metavar="KEY=VALUE", help="change a scenario key; repeats")
 
 
@@ -43,25 +44,27 @@ def main(args: argparse.Namespace) -> int:
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(Problem(str(folder), "", "is not an empty folder", "Give a new one"))
     say(*(f"note: {note}" for note in scenario.notes))
-    host, owners = Identity.generate(), {agent.id: Identity.generate() for agent in scenario.agent}
+    if args.meter_only and not scenario.sharing:
+        raise InputError(Problem("", "--meter-only", "needs [sharing]", "Add --set sharing.key=demand"))
+    keyed = [one for one in scenario.members if not args.meter_only or one.is_steered or one.has_own_terms]
+    host, owners = Identity.generate(), {agent.id: Identity.generate() for agent in keyed}
+    meter_only = [agent for agent in scenario.members if agent.id not in owners]
     market = split.market_text(scenario, address, host.public, {id: one.public for id, one in owners.items()})
     homes = {id: folder / "agents" / name for id, name in file_names(list(owners)).items()}
-    sides = [(folder / "host", HOST_FILE, split.host_text(scenario), host)]
-    sides += [
-        (homes[agent.id], OWNER_FILE, split.owner_text(agent), owners[agent.id]) for agent in scenario.agent
-    ]
+    sides = [(folder / "host", HOST_FILE, split.host_text(scenario, meter_only), host)]
+    sides += [(homes[agent.id], OWNER_FILE, split.owner_text(agent), owners[agent.id]) for agent in keyed]
     for home, name, text, identity in sides:
         home.mkdir(parents=True)
         write_whole(home / name, text, 0o600)
         write_whole(home / MARKET_FILE, market)
         write_identity(home / SECRET, identity)
     write_whole(folder / MARKET_FILE, market)
-    first = next(iter(homes.values()))
     lines = [
         f"Wrote the files of a host and {len(homes)} owners in {folder}. Run them at once:",
         f"  peerwatt host {folder / 'host'} --out results/host",
-        f"  peerwatt join {first} --out results/{first.name}"
-        + "   (and likewise for the others)" * (len(homes) > 1),
     ]
+    for first in list(homes.values())[:1]:
+        others = "   (and likewise for the others)" * (len(homes) > 1)
+        lines.append(f"  peerwatt join {first} --out results/{first.name}{others}")
     show(args, {"ok": True, "market": folder / MARKET_FILE, "host": folder / "host", "agents": homes}, lines)
     return 0

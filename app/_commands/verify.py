@@ -1,25 +1,26 @@
 """Judge a result from its files alone: central optimum, balances, device limits, AC power flow.
 
 The folder of a community's host or member holds only a part of the market, so the checks that could not be
-made are listed. Exits 0 if it passes, 1 if it does not, and 2 if the folder cannot be read.
+made are listed. Settlements are worked out again. Exits 0 if it passes, 1 if it does not, and 2 if the
+folder cannot be read.
 """
 
 import argparse
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from peerwatt._console import show
 
 
 def arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("folder", metavar="DIR", help="a result folder")
+    parser.add_argument("folder", metavar="DIR", help="a result folder, or a settlement's")
 
 
 def main(args: argparse.Namespace) -> int:
-    from peerwatt.outcome._stored import open_result
-    from peerwatt.verification._verify import verify_result
+    from peerwatt.community._verify_folder import verify_folder
 
-    verdict = verify_result(open_result(args.folder))
+    verdict = verify_folder(Path(args.folder))
     lines = [
         *_figures(verdict.figures),
         *(f"Not checked: {check}" for check in verdict.unchecked),

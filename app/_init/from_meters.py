@@ -37,15 +37,19 @@ currency = "USD"
 [horizon]
 intervals = {intervals}
 minutes = {minutes}
-start = "{start:%Y-%m-%d %H:%M}"  # `run --days N` goes on from here
+start = "{start:%Y-%m-%d %H:%M}"  # `replay` and `run --days N` go on from here
 {zone}
 
 [grid]  # per kWh: a number, a list with one number an interval, or {{ series = "column", file = "…" }}
 buy_price = 0.30
 sell_price = 0.08
 
+[sharing]  # what the meters fed in is shared among those that drew, and each retailer bills the rest
+key = "demand"
+price = "mid"  # halfway between the two prices above, or "market", or a price of your own
+
 [market]
-trade_fee = 0.002  # per kWh, paid by each side of a trade
+trade_fee = 0.002  # per kWh, paid by each side of a trade or of what is shared
 carry_over = true  # with `run --days`, batteries and cars begin each day as the last one left them
 """
 

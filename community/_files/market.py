@@ -17,15 +17,26 @@ from peerwatt.devices._kinds import KINDS
 from peerwatt.protocol._codec import as_json
 from peerwatt.protocol._keys import curve_public
 from peerwatt.protocol._program import Floats
+from peerwatt.scenario._common import Grid
+from peerwatt.scenario._market.billing import STAND_IN
 from peerwatt.scenario._market.contract import Contracted
-from peerwatt.scenario._market.schema import Agent, MarketScenario
+from peerwatt.scenario._market.schema import Agent, MarketScenario, Unsteered
 from peerwatt.schema._rules import Finding, Findings, Rules
 from peerwatt.schema._values import Horizon, Section, Series, peak, spread
 from peerwatt.schema._wording import key_part, show
 
 MARKET_FILE = "market.toml"
 PRIVATE_KEYS = (*Contracted.model_fields, *KINDS)
-PUBLIC_KEYS = ("bus", "phase", "partners", "role", "community", "reliability_weight", "connection_kw")
+PUBLIC_KEYS = (
+    "bus",
+    "phase",
+    "partners",
+    "role",
+    "community",
+    "reliability_weight",
+    "share",
+    "connection_kw",
+)
 """With `id` and `trader`, these two lists hold every key of an agent."""
 _ADDRESS = re.compile(r"(\[[0-9a-fA-F:.]+\]|[\w.-]+):(\d{1,5})")
 _CLOCK = re.compile(r"([01]?\d|2[0-3]):[0-5]\d(:[0-5]\d)?")
@@ -69,12 +80,20 @@ class Community(Section):
 class Member(Agent):
     connection_kw: PositiveFloat
     """The most that it can draw or feed in."""
-    public_key: str
-    """What the owner's `peerwatt keygen` printed."""
+    public_key: str | None = None
+    """What the owner's `peerwatt keygen` printed. Under `[sharing]`, a member with only a meter has none."""
     absent_kw: Series = 0.0
     """What it is taken to draw while it is absent or expelled. Feeding in is negative."""
     trader: bool = False  # type: ignore[assignment]
     """Whether the owner's file makes it a trader."""
+    pays_at_most: Series | None = None
+    """For a shared kWh with its fee, if its own tariff is below `grid.buy_price`."""
+    earns_at_least: Series | None = None
+    """For a shared kWh after its fee, if its own tariff is above `grid.sell_price`."""
+
+    def sharing_limits(self, grid: Grid) -> Grid:
+        own = {"buy_price": self.pays_at_most, "sell_price": self.earns_at_least}
+        return grid.model_copy(update={key: price for key, price in own.items() if price is not None})
 
     def idle_injection(self, horizon: Horizon) -> Floats:
         return np.column_stack([0.0 - spread(self.absent_kw, horizon.intervals), np.zeros(horizon.intervals)])
@@ -85,7 +104,8 @@ class Member(Agent):
                 yield Finding((key,), "is private, and this file is public", "Move it to the owner's file")
         if peak(self.absent_kw) > self.connection_kw:
             yield Finding(("absent_kw",), "is more than connection_kw", "Lower it")
-        yield from _key_faults("public_key", self.public_key)
+        if self.public_key is not None:
+            yield from _key_faults("public_key", self.public_key)
 
     rules: ClassVar[Rules] = (_only_public,)
 
@@ -94,6 +114,8 @@ class PublicMarket(MarketScenario):
     name: str = "community"
     community: Community
     agent: Annotated[tuple[Member, ...], Field(min_length=1)]
+    meter_only: tuple[Member, ...] = ()
+    """The loader moves the members that have no key here, and puts the stand-in in their place."""
 
     sees_devices: ClassVar[bool] = False
 
@@ -103,11 +125,48 @@ class PublicMarket(MarketScenario):
 
     @property
     def keys(self) -> dict[str, str]:
-        return {member.id: member.public_key.lower() for member in self.agent}
+        return {member.id: member.public_key.lower() for member in self.agent if member.public_key}
+
+    @property
+    def members(self) -> list[Agent]:
+        return [*super().members, *self.meter_only]
+
+    def with_stand_in(self) -> Self:
+        """It signs with the host's key. On the feeder, those that it stands for stay at their own buses."""
+        unkeyed = tuple(member for member in self.agent if member.public_key is None)
+        meter_only, feeder = (*self.meter_only, *unkeyed), self.feeder
+        sizes = [
+            *(member.connection_kw for member in meter_only),
+            *(one.reach().drawn for one in self.hedges()),
+        ]
+        if not sizes:
+            return self
+        stand_in = Member(
+            id=STAND_IN,
+            bus=feeder and feeder.network.slack,
+            connection_kw=sum(sizes) or 1.0,
+            public_key=self.community.host_key,
+        )
+        if feeder:
+            wired = (
+                Unsteered(bus=str(one.bus), phase=one.phase, kw=np.negative(one.absent_kw).tolist())
+                for one in unkeyed
+            )
+            feeder = feeder.model_copy(update={"unsteered": (*feeder.unsteered, *wired)})
+        keyed = (member for member in self.agent if member.public_key and not self.stands_in(member))
+        return self.model_copy(
+            update={"agent": (*keyed, stand_in), "meter_only": meter_only, "feeder": feeder}
+        )
 
     def view(self) -> dict[str, Any]:
         """What all copies must agree on. How a copy is laid out or commented plays no part."""
-        view: dict[str, Any] = as_json(self.model_dump(exclude_defaults=True, exclude={"feeder", "notes"}))
+        the_hosts: Any = {
+            "feeder": True,
+            "notes": True,
+            "meter_only": {"__all__": {"absent_kw"}},
+            "agent": {at: {"bus"} for at, member in enumerate(self.agent) if self.stands_in(member)},
+        }
+        view: dict[str, Any] = as_json(self.model_dump(exclude_defaults=True, exclude=the_hosts))
         return view
 
     def without(self, absent: Collection[str]) -> Self:
@@ -118,7 +177,16 @@ class PublicMarket(MarketScenario):
     def _keys_differ(self, _: object) -> Findings:
         holders = {self.community.host_key.lower(): "the host"}
         for at, member in enumerate(self.agent):
-            if (holder := holders.setdefault(member.public_key.lower(), show(member.id))) != show(member.id):
+            key = (member.public_key or "").lower()
+            if self.stands_in(member):
+                if key != self.community.host_key.lower():
+                    yield Finding(("agent", at, "id"), "is taken under [sharing]", "Choose another")
+            elif not key and not self.sharing:
+                remedy = (
+                    "Give what `peerwatt keygen` printed. Under [sharing], a member may have only a meter"
+                )
+                yield Finding(("agent", at, "public_key"), "is missing", remedy)
+            elif key and (holder := holders.setdefault(key, show(member.id))) != show(member.id):
                 yield Finding(
                     ("agent", at, "public_key"), f"is the key of {holder} too", "Each needs its own"
                 )
@@ -129,7 +197,19 @@ class PublicMarket(MarketScenario):
             remedy = "With no tariff in [grid], give a typical price of a kWh"
             yield Finding(("market", "price_scale"), "is missing", remedy)
 
-    rules: ClassVar[Rules] = (_keys_differ, _has_price_scale)
+    def _bills_the_fixed(self, _: object) -> Findings:
+        if self.horizon.fixed_intervals and not self.sharing:
+            remedy = "Add [sharing], which bills by the meters and not by the plan"
+            yield Finding(("horizon", "fixed_intervals"), "needs [sharing] in a community", remedy)
+
+    def _partners_have_agents(self, _: object) -> Findings:
+        unkeyed = {member.id for member in self.agent if member.public_key is None}
+        for at, member in enumerate(self.agent):
+            for name in unkeyed.intersection(member.partners or ()):
+                message = f"{show(name)} has only a meter"
+                yield Finding(("agent", at, "partners"), message, "Remove it: all trade with the stand-in")
+
+    rules: ClassVar[Rules] = (_keys_differ, _has_price_scale, _bills_the_fixed, _partners_have_agents)
 
 
 def digest(value: Any) -> str:

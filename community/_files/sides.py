@@ -5,16 +5,20 @@ from datetime import date
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from peerwatt.community._files.market import MARKET_FILE, PUBLIC_KEYS, Member, PublicMarket
 from peerwatt.readers._series import Reading, parse_start
-from peerwatt.scenario._load import load_data, read_toml
+from peerwatt.scenario._load import load_data, plain, read_toml
+from peerwatt.scenario._market.billing import STAND_IN
 from peerwatt.scenario._market.scales import power_scale, price_scale
 from peerwatt.scenario._market.schema import MarketScenario
 from peerwatt.schema._errors import InputError, Problem
+from peerwatt.schema._rules import first_excess
 from peerwatt.schema._wording import listing, show, suggest
 
 HOST_FILE, OWNER_FILE = "host.toml", "agent.toml"
-_OWN_TABLES = {HOST_FILE: ("feeder", "series"), OWNER_FILE: ("agent", "series")}
+_OWN_TABLES = {HOST_FILE: ("feeder", "series", "agent"), OWNER_FILE: ("agent", "series")}
 _NOT_AN_OWNERS = ("community", "agent", "agent_table", "market")
 _OF_THE_GRAPH = ("partners", "reputation")
 
@@ -85,12 +89,53 @@ def load_host(
     public, file, notes = load_market(folder, day), folder / HOST_FILE, list[str]()
     if not file.exists():
         return public
-    data = read_toml(folder / MARKET_FILE) | _own_tables(file, notes)
+    own = _own_tables(file, notes)
+    expected = _expected(folder, own, public, day, notes, readings)
+    data = read_toml(folder / MARKET_FILE) | {key: table for key, table in own.items() if key != "agent"}
+    if expected:
+        listed = public.model_dump(include={"agent", "meter_only"}, exclude_defaults=True)
+        data.pop("agent_table", None)
+        data["agent"] = [
+            plain(member | expected.get(member["id"], {}))
+            for member in (*listed["agent"], *listed["meter_only"])
+            if member["id"] != STAND_IN
+        ]
     whole = load_data(data, file, notes, overrides, day=day, readings=readings)
     assert isinstance(whole, PublicMarket)
     if whole.market.partners == "nearest" and whole.feeder is None:
         raise InputError(Problem(str(file), "feeder", "is missing", 'market.partners = "nearest" needs one'))
     return whole.model_copy(update={"horizon": _same_horizon(public, whole, file)})
+
+
+def _expected(
+    folder: Path,
+    own: dict[str, Any],
+    market: PublicMarket,
+    day: int | None,
+    notes: list[str],
+    readings: list[Reading] | None,
+) -> dict[str, dict[str, Any]]:
+    """The `absent_kw` of the members with only a meter, from the loads and plants that the host forecasts."""
+    if "agent" not in own:
+        return {}
+    file, public = folder / HOST_FILE, read_toml(folder / MARKET_FILE)
+    data = {
+        key: table
+        for key, table in (public | own).items()
+        if key in ("format_version", "horizon", "series", "agent")
+    }
+    homes = load_data(data, file, notes, day=day, readings=readings)
+    assert isinstance(homes, MarketScenario)
+    sizes = {member.id: member.connection_kw for member in market.meter_only}
+    for home in homes.agent:
+        if home.id not in sizes:
+            message = f"{MARKET_FILE} lists no member {show(home.id)} without a key"
+            raise InputError(Problem(str(file), "agent.id", message, suggest(home.id, sizes)))
+        if home.is_steered or home.has_own_terms:
+            message = f"{show(home.id)} has only a meter, so it takes only loads and plants"
+            raise InputError(Problem(str(file), "agent", message, "Give it a key and a folder of its own"))
+    drawn = {home.id: -home.idle_injection(homes.horizon)[:, 0] for home in homes.agent}
+    return {id: {"absent_kw": kw.clip(-sizes[id], sizes[id])} for id, kw in drawn.items()}
 
 
 def member_of(folder: Path, market: PublicMarket) -> Member:
@@ -100,7 +145,10 @@ def member_of(folder: Path, market: PublicMarket) -> Member:
         raise InputError(Problem(str(file), "agent", "must be given once", "Write one [[agent]] table"))
     if "id" not in agents[0]:
         raise InputError(Problem(str(file), "agent.id", "is missing", f"Give your id in {MARKET_FILE}"))
-    members, id = {member.id: member for member in market.agent}, str(agents[0]["id"])
+    members, id = {one.id: one for one in market.agent if not market.stands_in(one)}, str(agents[0]["id"])
+    if any(member.id == id for member in market.meter_only):
+        message = f"{MARKET_FILE} lists no key for {show(id)}, so the host stands in for it"
+        raise InputError(Problem(str(file), "agent.id", message, "Ask the host to add your public_key"))
     if id not in members:
         message = f"{MARKET_FILE} lists no member {show(id)}"
         raise InputError(Problem(str(file), "agent.id", message, suggest(id, members)))
@@ -120,9 +168,45 @@ def load_owner(
     rules |= {"power_scale_kw": power_scale(market), "price_scale": price_scale(market)}
     data = {key: value for key, value in public.items() if key not in _NOT_AN_OWNERS}
     data |= {"name": market.name, "market": rules, **own}
+    data.get("sharing", {}).pop("error_kw", None)  # That is the stand-in's to bid.
     scenario = load_data(data, file, notes, overrides, day=day, readings=readings)
     assert isinstance(scenario, MarketScenario)
-    return scenario.model_copy(update={"horizon": _same_horizon(market, scenario, file)})
+    notes = [*scenario.notes, *_loose_limits(scenario, member, market)]
+    return scenario.model_copy(
+        update={"horizon": _same_horizon(market, scenario, file), "notes": tuple(notes)}
+    )
+
+
+def _loose_limits(own: MarketScenario, member: Member, market: PublicMarket) -> Iterator[str]:
+    """The host knows no tariff but that of the market file."""
+    if not (market.sharing and market.grid and own.grid):
+        return
+    known, true = member.sharing_limits(market.grid), own.agent[0].sharing_limits(own.grid)
+    for key, limit, low, high in (
+        ("buy_price", "pays_at_most", known.buy_price, true.buy_price),
+        ("sell_price", "earns_at_least", true.sell_price, known.sell_price),
+    ):
+        if first_excess(low, high):
+            yield f"a shared kWh may be worse than your own {key}: ask the host to set your {limit}"
+
+
+def stand_in_of(market: PublicMarket) -> MarketScenario:
+    """The stand-in's own scenario, from the host's market."""
+    kw = sum(
+        (one.idle_injection(market.horizon)[:, 0] for one in market.meter_only),
+        np.zeros(market.horizon.intervals),
+    )
+    agent = {
+        "id": STAND_IN,
+        "connection_kw": market.agent[-1].connection_kw,
+        "load": [{"kw": (-kw).clip(min=0)}],
+        "pv": [{"kw": kw.clip(min=0), "curtailable": False}],
+        "forecast_error": market.hedges(),
+    }
+    scales = {"power_scale_kw": power_scale(market), "price_scale": price_scale(market)}
+    rules = market.market.model_dump(exclude=set(_OF_THE_GRAPH)) | scales
+    shared = market.model_dump(include={"format_version", "name", "currency", "horizon", "grid", "runtime"})
+    return MarketScenario.model_validate(shared | {"market": rules, "agent": [plain(agent)]})
 
 
 def _own_tables(file: Path, notes: list[str]) -> dict[str, Any]:

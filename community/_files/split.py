@@ -4,12 +4,13 @@ What is public is rounded coarsely, so that it gives away no figure of an owner'
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from peerwatt.community._files.market import PRIVATE_KEYS, PUBLIC_KEYS
+from peerwatt.devices._kinds import KINDS
 from peerwatt.scenario._load import plain
 from peerwatt.scenario._market.scales import power_scale, price_scale
 from peerwatt.scenario._market.schema import Agent, MarketScenario
@@ -26,7 +27,7 @@ _PUBLIC = """\
 
 def market_text(scenario: MarketScenario, address: str, host_key: str, keys: Mapping[str, str]) -> str:
     data = _data(scenario, exclude={"feeder", "agent", "notes"})
-    owners = [agent for agent in scenario.agent if not agent.trader]
+    owners = [agent for agent in scenario.members if not agent.trader]
     for key, price in data.get("grid", {}).items():
         if owners and all(getattr(agent, key) is not None for agent in owners):
             data["grid"][key] = _rough(float(np.mean(price)))  # It may be the mean of their own.
@@ -38,12 +39,17 @@ def market_text(scenario: MarketScenario, address: str, host_key: str, keys: Map
         "closes_after_s": scenario.runtime.start_patience_s or 600,
         "own_tariffs": any(agent.buy_price is not None or agent.sell_price is not None for agent in owners),
     }
-    members = [_member(agent, scenario) | {"public_key": keys[agent.id]} for agent in scenario.agent]
+    members = [
+        _member(agent, scenario) | ({"public_key": keys[agent.id]} if agent.id in keys else {})
+        for agent in scenario.members
+    ]
     return _PUBLIC + toml_text(data | {"community": community, "agent": members})
 
 
-def host_text(scenario: MarketScenario) -> str:
+def host_text(scenario: MarketScenario, meter_only: Sequence[Agent]) -> str:
     data = _data(scenario, include={"format_version", "feeder"})
+    if meter_only:
+        data["agent"] = [_data(agent, include={"id", *KINDS}) for agent in meter_only]
     return "# The host's own file. Only the host knows the feeder.\n" + toml_text(data)
 
 
@@ -65,6 +71,10 @@ def _member(agent: Agent, scenario: MarketScenario) -> dict[str, Any]:
     if scenario.grid:  # With no retailer, an absent member has to balance itself.
         drawn = -float(agent.idle_injection(scenario.horizon)[:, 0].mean())
         member["absent_kw"] = min(max(_rough(drawn), -size), size)
+    if scenario.sharing and agent.buy_price is not None:
+        member["pays_at_most"] = (np.floor(np.round(100 * np.array(agent.buy_price), 6)) / 100).tolist()
+    if scenario.sharing and agent.sell_price is not None:
+        member["earns_at_least"] = (np.ceil(np.round(100 * np.array(agent.sell_price), 6)) / 100).tolist()
     return member
 
 

@@ -31,6 +31,7 @@ from peerwatt.deploy._files import (
 )
 from peerwatt.deploy._hosts import address_from_within
 from peerwatt.outcome._events import EVENTS
+from peerwatt.outcome._folder import SUMMARY
 from peerwatt.outcome._stored import HOST, StoredResult
 from peerwatt.outcome._write import write_result
 from peerwatt.protocol._bus.desk import MARK, packed, unpacked
@@ -41,6 +42,7 @@ from peerwatt.protocol._program import Part, Violation
 from peerwatt.protocol._record import BUS, Event, Reporter
 from peerwatt.protocol._sockets import ListenError, Sockets
 from peerwatt.readers._series import parse_zone
+from peerwatt.scenario._market.billing import STAND_IN
 from peerwatt.scenario._market.schema import MANAGER_ID, SUPERVISOR_ID
 from peerwatt.scenario._market.size import refuse_oversized
 from peerwatt.schema._errors import InputError, Problem
@@ -81,7 +83,7 @@ def host(
         sockets = Sockets(identity, Reporter(HOST), 1)
         with ExitStack() as stack:
             stack.callback(sockets.close)
-            return await _Host(sockets, market, day, options, stack, on_event).serve(listen, wait_s)
+            return await _Host(sockets, market, day, options, stack, on_event).serve(folder, listen, wait_s)
 
     with premises(options, market, HOST, home):
         try:
@@ -113,10 +115,11 @@ class _Host(BusServer):
         self._opened_at: float | None = None
         self._heard_at = self._logged_at = sockets.loop.time()
 
-    async def serve(self, listen: str, wait_s: float) -> dict[str, Any]:
+    async def serve(self, folder: Path, listen: str, wait_s: float) -> dict[str, Any]:
         self._closes_at = self._sockets.loop.time() + wait_s
         closes = (datetime.now() + timedelta(seconds=wait_s)).isoformat(" ", "seconds")
         self._log("listening", address=listen, members=len(self._market.agent), closes=closes)
+        self._folder, self._lacks_stand_in = folder, self._market.stands_in(self._market.agent[-1])
         await self.run(listen, self._market.keys | self._staff, self._goes_on)
         assert self._summary
         return self._summary
@@ -149,6 +152,8 @@ class _Host(BusServer):
 
     def _goes_on(self) -> bool:
         now, desk = self._sockets.loop.time(), self._desk
+        if self._lacks_stand_in:
+            self._start_stand_in()
         if self._opened_at is None:
             if not desk.opening and (
                 now >= self._closes_at or len(desk.present(now)) == len(self._market.agent)
@@ -181,11 +186,23 @@ class _Host(BusServer):
         for id in filter(desk.parts.__contains__, self._staff):
             home = participant_folder(self._options.out, id)
             if not (home / NODE).exists():
-                address = address_from_within(self._router.getsockopt_string(zmq.LAST_ENDPOINT))
-                provide(home, desk.parts[id], desk.opening, market, self._options, address)
-            command = [sys.executable, "-m", "peerwatt", "node", str(home), "--quiet"]
-            self._children[id] = child = self._stack.enter_context(subprocess.Popen(command))
-            self._stack.callback(child.kill)
+                provide(home, desk.parts[id], desk.opening, market, self._options, self._own_address)
+            self._children[id] = self._spawn("peerwatt", "node", home, "--quiet")
+
+    @property
+    def _own_address(self) -> str:
+        return address_from_within(self._router.getsockopt_string(zmq.LAST_ENDPOINT))
+
+    def _start_stand_in(self) -> None:
+        options, self._lacks_stand_in = self._options, False
+        if not ((out := participant_folder(options.out, STAND_IN)) / SUMMARY).exists():
+            key = options.key or self._folder / SECRET
+            self._spawn("peerwatt.community._meeting.stand_in", self._folder, out, key, self._own_address)
+
+    def _spawn(self, module: str, *words: object) -> subprocess.Popen[bytes]:
+        child = self._stack.enter_context(subprocess.Popen([sys.executable, "-m", module, *map(str, words)]))
+        self._stack.callback(child.kill)
+        return child
 
     def _is_over(self, opened_at: float, now: float) -> bool:
         desk = self._desk

@@ -59,12 +59,18 @@ class Joining:
         """`before` is the owner's result of the day before, which its stores may start from."""
         self._folder, self._options, self._before, self._on_event = folder, options, before, on_event
         self._market = market = load_market(folder)
-        self._id = member_of(folder, market).id
+        self._id = self._member(market)
         self._identity = own_identity(folder, options.key, market.keys[self._id], show(self._id))
         self._host = Contact(options.bus_address(market), market.community.host_key.lower())
         self._home = participant_folder(options.out, self._id)
         self._scenario: MarketScenario = market
         options.parsed_faults(market)
+
+    def _member(self, market: PublicMarket) -> str:
+        return member_of(self._folder, market).id
+
+    def _own(self, day: int | None) -> MarketScenario:
+        return carried_over(load_owner(self._folder, day), self._before)
 
     def run(self, wait_s: float) -> StoredResult:
         """`wait_s` is how long the host may take to turn up."""
@@ -109,7 +115,7 @@ class Joining:
             message = f"the copy that {self._id} holds differs from the host's: {error}"
             raise InputError(Problem(str(self._folder / MARKET_FILE), "", message, _NEW_COPY)) from None
         self._market = load_market(self._folder, day)
-        self._prepare(carried_over(load_owner(self._folder, day), self._before))
+        self._prepare(self._own(day))
         if not (kept := self._home / _NONCE).exists():
             write_whole(kept, secrets.token_hex(16))
         view, nonce = self._market.view(), read_saved(kept)

@@ -3,9 +3,9 @@
 import os
 import re
 import shutil
-from collections.abc import Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
-from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
@@ -13,39 +13,102 @@ import numpy as np
 
 from peerwatt._report.blocks import Page
 from peerwatt._report.render import render
-from peerwatt.community._settlement.day import ITEMS
+from peerwatt.community._settlement.day import MarketDay
 from peerwatt.community._settlement.pages import overview_page, statement_page
-from peerwatt.community._settlement.settle import Invoice, Settlement
-from peerwatt.outcome._clock import clock
-from peerwatt.outcome._files import damaged, read_json, replacing, write_json, write_table
-from peerwatt.outcome._market.tables import network_table
-from peerwatt.outcome._scheme import Table
-from peerwatt.outcome._text import file_names
+from peerwatt.community._settlement.settle import Settlement
+from peerwatt.community._settlement.tables import BOOKS, figures, member_files, tables
+from peerwatt.outcome._files import (
+    by_column,
+    damaged,
+    read_columns,
+    read_json,
+    read_rows,
+    replacing,
+    write_json,
+    write_rows,
+)
+from peerwatt.protocol._program import Floats
 from peerwatt.schema._errors import InputError, Problem
+from peerwatt.schema._wording import listing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 1 knew no sharing, and did not say where its results lie or which prices were given."""
 SETTLEMENT = "settlement.json"
 _FOLDER = re.compile(r"settlement-(\d+)")
+_RESTORE = "Restore it, or move its folder away"
 
 
-def write_settlement(settlement: Settlement, parent: Path) -> tuple[Path, dict[str, Any]]:
+def settlements_in(parent: Path) -> dict[int, Path]:
+    """By their numbers, oldest first."""
+    found = ((_FOLDER.fullmatch(path.name), path) for path in parent.iterdir())
+    return dict(sorted((int(name[1]), path) for name, path in found if name))
+
+
+def read_settlement(folder: Path) -> dict[str, Any]:
+    stored = read_json(path := folder / SETTLEMENT, _RESTORE)
+    if not isinstance(stored, dict) or type(stored.get("format_version")) is not int:
+        raise damaged(path, "is not a settlement", remedy=_RESTORE)
+    if stored["format_version"] > FORMAT_VERSION:
+        raise damaged(path, "is of a later format", "format_version", "Upgrade peerwatt")
+    return stored
+
+
+def read_statement(path: Path, days: Sequence[MarketDay]) -> dict[str, dict[str, Floats]]:
+    """The columns of numbers in one member's CSV file, for each of these days that it has."""
+    columns, found = read_columns(path), {}
+    labels = np.array(columns["day"])
+    try:
+        numbers = {
+            key: np.array([float(cell or "nan") for cell in cells])
+            for key, cells in columns.items()
+            if key not in ("day", "time")
+        }
+    except ValueError as error:
+        raise damaged(path, f"is not a statement ({error})", remedy="Give it as it was written") from None
+    for day in days:
+        if (rows := labels == day.label).any():
+            if np.array(columns["interval"])[rows].tolist() != list(
+                map(str, range(day.scenario.horizon.intervals))
+            ):
+                raise damaged(path, f"lacks intervals of {day.label}", remedy="Give it as it was written")
+            found[day.label] = by_column(path, ((key, values[rows]) for key, values in numbers.items()))
+    return found
+
+
+def write_settlement(
+    settlement: Settlement, parent: Path, results: Sequence[Path], meters: Path, notes: Sequence[str]
+) -> tuple[Path, dict[str, Any]]:
     """Returns the new folder and what its `settlement.json` holds."""
     try:
         parent.mkdir(parents=True, exist_ok=True)
-        numbered = {
-            int(found[1]): path for path in parent.iterdir() if (found := _FOLDER.fullmatch(path.name))
-        }
-        number, runs = max(numbered, default=0) + 1, [day.run_id for day in settlement.days]
-        replaced, earlier = _earlier([numbered[at] for at in sorted(numbered, reverse=True)], runs)
+        before = settlements_in(parent)
+        number, (replaced, earlier) = max(before, default=0) + 1, _earlier([*before.values()], settlement)
         draft, folder = parent / f".settlement.{os.getpid()}.part", parent / f"settlement-{number}"
         (draft / "members").mkdir(parents=True)
     except OSError as error:
         raise InputError(
             Problem(str(parent), "", f"cannot be written to ({error.strerror})", "Give --out")
         ) from None
+    told = [f"{name} has already billed {listing(days, 4)}" for name, days in replaced.items()]
+    summary = {
+        "format_version": FORMAT_VERSION,
+        **figures(settlement, earlier),
+        "number": number,
+        "replaces": next(iter(replaced), None),
+        "billed_before": replaced,
+        "results": [os.path.relpath(result.resolve(), folder.resolve()) for result in results],
+        "prices": settlement.facts.prices.model_dump(),
+        "meters": meters.name,
+        "written": datetime.now(UTC).isoformat(timespec="seconds"),
+        "notes": [*notes, *told],
+    }
     try:
-        summary = _summary(settlement, runs, earlier) | {"number": number, "replaces": replaced}
-        _write_all(draft, settlement, number, earlier)
+        for name, table in tables(settlement, earlier):
+            write_rows(draft / name, *table)
+        _write_page(draft / "settlement.html", overview_page(settlement, summary))
+        names = member_files([one.member for one in settlement.statements])
+        for one, entry in zip(settlement.statements, summary["statements"], strict=True):
+            _write_page(draft / f"{names[one.member]}.html", statement_page(settlement, one, entry, number))
         write_json(draft / SETTLEMENT, summary)
         draft.rename(folder)
     finally:
@@ -53,125 +116,33 @@ def write_settlement(settlement: Settlement, parent: Path) -> tuple[Path, dict[s
     return folder, summary
 
 
-def _earlier(newest_first: Sequence[Path], runs: Sequence[str]) -> tuple[str | None, dict[str, int]]:
-    """The last settlement of the very same markets, and the cents that each member had to pay by it."""
-    for folder in newest_first:
-        stored = read_json(path := folder / SETTLEMENT)
+def _earlier(
+    folders: Sequence[Path], settlement: Settlement
+) -> tuple[dict[str, list[str]], Mapping[str, int]]:
+    """The days that each earlier settlement was the last to bill, and the cents of each member for them.
+
+    A day is known by its time, so that it is found even if it was cleared again. With no time, by its run.
+    """
+    markets = (day.market for day in settlement.days)
+    open_days = {day.label if day.scenario.horizon.start else day.run_id: day.label for day in markets}
+    replaced, cents = {}, Counter[str]()
+    for folder in reversed(folders):
+        stored, books = read_settlement(folder), read_rows(folder / BOOKS)
         try:
-            if stored["format_version"] > FORMAT_VERSION:
-                raise damaged(path, "is of a later format", "format_version", "Upgrade peerwatt")
-            if sorted(stored["runs"]) == sorted(runs):
-                return folder.name, {one["agent"]: round(100 * one["to_pay"]) for one in stored["statements"]}
+            runs = dict(zip(dict.fromkeys(row["day"] for row in books), stored["runs"], strict=True))
+            again = {
+                label: own
+                for label, run in runs.items()
+                if (own := open_days.pop(label, None) or open_days.pop(run, None))
+            }
+            for row in books:
+                if row["day"] in again and row["role"] == "member":
+                    cents[row["party"]] += round(100 * float(row["to_pay"]))
         except (LookupError, TypeError, ValueError):
-            raise damaged(path, "is not a settlement", remedy="Restore it, or move its folder away") from None
-    return None, {}
-
-
-def _cents(statement: Invoice, earlier: Mapping[str, int]) -> dict[str, int | None]:
-    before = earlier.get(statement.member)
-    change = None if before is None else statement.cents["to_pay"] - before
-    return {**statement.cents, "earlier": before, "difference": change}
-
-
-def _entry(statement: Invoice, amounts: Mapping[str, Any]) -> dict[str, Any]:
-    shortfall, surplus = statement.kwh
-    return {
-        "agent": statement.member,
-        **amounts,
-        "shortfall_kwh": round(shortfall, 6),
-        "surplus_kwh": round(surplus, 6),
-        "missing_readings": sum(len(one.missing) for one in statement.deviations),
-        "flag": statement.flag,
-    }
-
-
-def _summary(settlement: Settlement, runs: Sequence[str], earlier: Mapping[str, int]) -> dict[str, Any]:
-    statements = settlement.statements
-    missing = {one.member: one.missing for one in statements if one.missing}
-    return {
-        "format_version": FORMAT_VERSION,
-        "status": "provisional" if missing else "settled",
-        "currency": settlement.scenario.currency,
-        "runs": runs,
-        "meters": settlement.meters.name,
-        "written": datetime.now(UTC).isoformat(timespec="seconds"),
-        "statements": [
-            _entry(one, {key: cents and cents / 100 for key, cents in _cents(one, earlier).items()})
-            for one in statements
-        ],
-        "receipts": {party: cents / 100 for party, cents in settlement.receipts.items()},
-        "flagged": [one.member for one in statements if one.flag],
-        "missing": missing,
-        "network": [
-            {"day": day.label, **(day.state.figures if day.state else {}), "breaches": day.breaches}
-            for day in settlement.days
-            if day.clearing.scenario.feeder
-        ],
-        "notes": settlement.notes,
-    }
-
-
-def _decimal(cents: int | None) -> Decimal | None:
-    return None if cents is None else Decimal(cents).scaleb(-2)
-
-
-def _write_all(folder: Path, settlement: Settlement, number: int, earlier: Mapping[str, int]) -> None:
-    statements = settlement.statements
-    entries = [
-        _entry(one, {key: _decimal(cents) for key, cents in _cents(one, earlier).items()})
-        for one in statements
-    ]
-    write_table(folder / "statements.csv", Table(tuple(entries[0]), [list(one.values()) for one in entries]))
-    write_table(
-        folder / "books.csv", Table(("day", "party", "role", *ITEMS, "to_pay"), list(_books(settlement)))
-    )
-    _write_page(folder / "settlement.html", overview_page(settlement, number, earlier))
-    names = file_names([one.member for one in statements])
-    for one in statements:
-        write_table(folder / "members" / f"{names[one.member]}.csv", _intervals(one))
-        page = statement_page(settlement, one, number, earlier.get(one.member))
-        _write_page(folder / "members" / f"{names[one.member]}.html", page)
-    flows = [
-        (day.label, network_table(day.state, day.clearing.bus_prices))
-        for day in settlement.days
-        if day.state and day.clearing.bus_prices is not None
-    ]
-    if flows:
-        columns = flows[0][1].columns
-        rows = [(label, *row) for label, table in flows if table.columns == columns for row in table.rows]
-        write_table(folder / "network.csv", Table(("day", *columns), rows))
-
-
-def _books(settlement: Settlement) -> Iterator[Sequence[Any]]:
-    """Each day's `to_pay` adds up to zero."""
-    for day in settlement.days:
-        for id, own in day.cents.items():
-            yield day.label, id, "member", *map(_decimal, [*own.values(), sum(own.values())])
-        for party, cents in day.receipts.items():
-            yield day.label, party, party, *[None] * len(ITEMS), _decimal(-cents)
-
-
-def _intervals(statement: Invoice) -> Table:
-    rows = []
-    for day, own in zip(statement.days, statement.deviations, strict=True):
-        unread, horizon = 0 * own.metered_kw, day.clearing.scenario.horizon
-        billed = [own.kwh, own.price, own.imbalance, own.network_price * own.kwh]
-        figures = np.column_stack([own.scheduled_kw, own.metered_kw, *(column + unread for column in billed)])
-        rows += [
-            (day.label, at, clock(horizon, at), *row) for at, row in enumerate(figures.round(9).tolist())
-        ]
-    columns = (
-        "day",
-        "interval",
-        "time",
-        "scheduled_kw",
-        "metered_kw",
-        "deviation_kwh",
-        "price",
-        "imbalance",
-        "network",
-    )
-    return Table(columns, rows)
+            raise damaged(folder / SETTLEMENT, "is not a settlement", remedy=_RESTORE) from None
+        if again:
+            replaced[folder.name] = list(again.values())
+    return replaced, {one.member: cents[one.member] for one in settlement.statements} if replaced else {}
 
 
 def _write_page(path: Path, page: Page) -> None:

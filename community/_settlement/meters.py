@@ -11,10 +11,11 @@ from typing import Annotated, Any, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
+from peerwatt.devices._kinds import KINDS
 from peerwatt.protocol._program import Floats
 from peerwatt.readers._exports import read_export, side_of
 from peerwatt.readers._references import Reference, SeriesTable
-from peerwatt.readers._series import SeriesReader, parse_zone
+from peerwatt.readers._series import SeriesReader, Shelf, parse_zone
 from peerwatt.readers._tables import InputTable, read_table
 from peerwatt.readers._tables.table import loose
 from peerwatt.readers._tables.times import TIME_NAMES, Clock, read_times
@@ -28,6 +29,7 @@ from peerwatt.schema._values import Horizon, Section, broken_rules
 from peerwatt.schema._wording import listing, show, suggest
 
 _UNIT = re.compile(r"([\s_]+[kM]?Wh?|\s*[(\[][kM]?Wh?[)\]])$", re.IGNORECASE)
+_DEVICE = re.compile(rf"(.+?)[\s_]+({'|'.join(KINDS)})(?:_(\d+))?", re.IGNORECASE)
 _WHOSE = ("agent", "member", "id", "meter")
 _INJECTION = "p_kw"
 _TABLES = (".csv", ".txt", ".tsv", ".xlsx", ".xls", ".ods")
@@ -40,6 +42,8 @@ class Meter(Section):
     """The series of what it drew. They are added up. For a signed meter, this alone will do."""
     fed: tuple[Reference, ...] = ()
     """The series of what it fed in."""
+    devices: dict[str, Reference] = Field(default_factory=dict)
+    """What steered devices drew, by their names, such as `battery_0`. They show what steering has cost."""
 
     def _reads_something(self, _: object) -> Findings:
         if not self.drawn and not self.fed:
@@ -63,14 +67,23 @@ class MeterFile(Section):
 
 
 @dataclass(frozen=True)
+class Metered:
+    """In kW, with feeding in positive and NaN where there is no reading."""
+
+    kw: Floats
+    devices: dict[str, Floats]
+    row_minutes: float
+
+
+@dataclass(frozen=True)
 class Meters:
     path: Path
     listed: MeterFile
     notes: list[str]
 
-    def injections(self, horizons: Sequence[Horizon]) -> list[dict[str, Floats]]:
-        """For each horizon, the kW that each meter fed in. Drawing is negative, and no reading is NaN."""
-        base, days, before = self.path if self.path.is_dir() else self.path.parent, [], 0
+    def read(self, horizons: Sequence[Horizon]) -> Iterator[dict[str, Metered]]:
+        """For each horizon, by member."""
+        base, shelf, before = self.path if self.path.is_dir() else self.path.parent, Shelf(), 0
         columns = {one.series for meter in self.listed.meter for one in (*meter.drawn, *meter.fed)}
         untimed = bool(self.listed.series and self.listed.series.first_row)
         for number, horizon in enumerate(horizons):
@@ -82,22 +95,25 @@ class Meters:
                 columns=columns,
                 locate=lambda name: locate(base, name),
                 notes=self.notes,
+                shelf=shelf,
             )
             skip = before if untimed and horizon.start else 0
-            days.append({meter.id: self._net(reader, meter, skip) for meter in self.listed.meter})
+            yield {meter.id: self._metered(reader, meter, skip) for meter in self.listed.meter}
             before += horizon.intervals
-        return days
 
-    def _net(self, reader: SeriesReader, meter: Meter, skip: int) -> Floats:
-        def read(reference: Reference) -> Floats:
-            if skip and self.listed.series and reference.file is None:
-                reference = reference.model_copy(
-                    update={"first_row": (self.listed.series.first_row or 1) + skip}
-                )
-            return reader.measured(reference)
+    def _metered(self, reader: SeriesReader, meter: Meter, skip: int) -> Metered:
+        def placed(reference: Reference) -> Reference:
+            if not (skip and self.listed.series and reference.file is None):
+                return reference
+            return reference.model_copy(update={"first_row": (self.listed.series.first_row or 1) + skip})
 
+        fed, drawn = (list(map(placed, side)) for side in (meter.fed, meter.drawn))
         try:
-            return np.asarray(sum(map(read, meter.fed)) - sum(map(read, meter.drawn)))
+            return Metered(
+                np.asarray(sum(map(reader.measured, fed)) - sum(map(reader.measured, drawn))),
+                {name: -reader.measured(placed(one)) for name, one in meter.devices.items()},
+                max(map(reader.row_minutes, fed + drawn)),
+            )
         except Faults as error:
             faults = error.under((f"the meter of {meter.id}",))
             raise Origins(str(self.path), {}).error(faults) from None
@@ -115,7 +131,7 @@ def find_meters(path: Path, members: Sequence[str], timezone: str | None, unit: 
             path, "has no member's readings", f"Name {how} after each member: {listing(members, 4)}"
         )
     for meter in data["meter"] if unit else ():
-        for reference in (*meter.get("drawn", ()), *meter.get("fed", ())):
+        for reference in (*meter.get("drawn", ()), *meter.get("fed", ()), *meter.get("devices", {}).values()):
             reference["unit"] = unit
     return Meters(path, MeterFile.model_validate({"format_version": 1, **data}), notes)
 
@@ -137,7 +153,7 @@ def _listed(path: Path, members: Sequence[str]) -> MeterFile:
 
 
 def _owner(name: str, members: Sequence[str]) -> str | None:
-    alike = [id for id in members if id == name] or [id for id in members if loose(id) == loose(name)]
+    alike = [name] if name in members else [id for id in members if loose(id) == loose(name)]
     return alike[0] if len(alike) == 1 else None
 
 
@@ -181,7 +197,12 @@ def _by_columns(table: InputTable, members: Sequence[str], notes: list[str]) -> 
     meters: dict[str, dict[str, Any]] = {}
     for column in table.columns:
         name, side = _UNIT.sub("", unicodedata.normalize("NFKC", column)), "drawn"
-        if not (id := _owner(column, members) or _owner(name, members)):
+        id, device = _owner(column, members) or _owner(name, members), _DEVICE.fullmatch(name)
+        if not id and device and (owner := _owner(device[1], members)):
+            own = meters.setdefault(owner, {"id": owner}).setdefault("devices", {})
+            own[f"{device[2].lower()}_{device[3] or 0}"] = {"series": column}
+            continue
+        if not id:
             stem, word = found.groups() if (found := re.fullmatch(r"(.+)[\s_]+([^\s_]+)", name)) else ("", "")
             id, side = _owner(stem, members), side_of(word) or ""
         if id and side:
@@ -190,7 +211,7 @@ def _by_columns(table: InputTable, members: Sequence[str], notes: list[str]) -> 
             notes.append(
                 f"the column {show(column)} of {Path(table.file).name} is no member's, and is not read"
             )
-    return iter(meters.values())
+    return (meter for meter in meters.values() if meter.keys() & {"drawn", "fed"})
 
 
 def _by_rows(table: InputTable, whose: str, members: Sequence[str]) -> Iterator[dict[str, Any]]:

@@ -1,17 +1,21 @@
 """The printable pages: a statement for each member, and one sheet on them all."""
 
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 from peerwatt._report.blocks import Answer, Block, Card, Cell, Chapter, Listing, Number, Page
 from peerwatt._report.numbers import amount, cell, percent
-from peerwatt.community._settlement.day import ITEMS
 from peerwatt.community._settlement.settle import Invoice, Settlement
 from peerwatt.schema._wording import listing
 
-_HEADINGS = ("Market bill", "Imbalance", "Metered charges", "To pay")
-_EXPLAINED = (
+_HEADINGS = {"bill": "Market bill", "energy": "Shared energy", "saving": "Saved"}
+_IMBALANCE = (
     "Paying is positive. The market bill is for the signed schedule. The imbalance is for the difference "
     "between the meter and that schedule. Metered charges correct the network and peak charges by the meter."
+)
+_SHARING = (
+    "Paying is positive. Each retailer bills what was not shared. Network charges are less an equal rebate. "
+    "Under steering, the members make up what steered devices have cost their owners."
 )
 
 
@@ -19,60 +23,72 @@ def money(cents: int) -> Number:
     return cell(cents / 100, 2)
 
 
+def _headings(keys: Any) -> list[str]:
+    words = (_HEADINGS.get(key, key.replace("_", " ").capitalize()) for key in keys)
+    return [word.replace(" kwh", " (kWh)") for word in words]
+
+
 def _period(settlement: Settlement) -> str:
-    return " to ".join(dict.fromkeys((settlement.days[0].label, settlement.days[-1].label)))
+    return " to ".join(dict.fromkeys(settlement.days[at].market.label for at in (0, -1)))
 
 
-def statement_page(settlement: Settlement, statement: Invoice, number: int, earlier: int | None) -> Page:
-    """`earlier` is what the statement before this one came to."""
-    currency, to_pay, (short, over) = settlement.scenario.currency, statement.cents["to_pay"], statement.kwh
-    cards = [
-        Card(
-            "You pay" if to_pay >= 0 else "You receive",
-            f"{money(abs(to_pay)).text} {currency}",
-            "Provisional" * bool(statement.missing),
-        ),
-        Card(
-            "Against your schedule",
-            f"{amount(short, 2)} kWh short",
-            f"And {amount(over, 2)} kWh over, at other times.",
-        ),
-    ]
-    if earlier is not None:
-        detail = f"It came to {money(earlier).text}. This one replaces it."
-        cards.append(
-            Card("Change from the last statement", f"{money(to_pay - earlier).text} {currency}", detail)
+def _cards(entry: Mapping[str, Any], currency: str, *, knows_tariff: bool) -> Iterator[Card]:
+    title, provisional = "You pay" if entry["to_pay"] >= 0 else "You receive", bool(entry["missing_readings"])
+    yield Card(title, f"{amount(abs(entry['to_pay']), 2)} {currency}", "Provisional" * provisional)
+    if "saving" in entry:
+        tariff = "" if knows_tariff else ", at the prices that the market file gives for you"
+        yield Card(
+            "You saved", f"{amount(entry['saving'], 2)} {currency}", f"Against your retailer alone{tariff}."
         )
+        for side, title in (("received", "You received"), ("given", "You gave")):
+            price = entry[f"{side}_price"]
+            detail = "" if price is None else f"At {amount(price, 4)} {currency} a kWh, in the mean."
+            yield Card(title, f"{amount(entry[f'{side}_kwh'], 2)} kWh", detail)
+    else:
+        over = f"And {amount(entry['surplus_kwh'], 2)} kWh over, at other times."
+        yield Card("Against your schedule", f"{amount(entry['shortfall_kwh'], 2)} kWh short", over)
+    if entry["earlier"] is not None:
+        detail = f"This replaces {amount(entry['earlier'], 2)}, billed for some or all of these days."
+        yield Card("Change from earlier statements", f"{amount(entry['difference'], 2)} {currency}", detail)
+
+
+def statement_page(settlement: Settlement, statement: Invoice, entry: Mapping[str, Any], number: int) -> Page:
+    scenario = settlement.scenario
     notes = [f"This meter {statement.flag}."] * bool(statement.flag)
-    apart = (
-        "" if settlement.scenario.sees_devices else " Your retailer bills the rest of the schedule itself."
-    )
     if statement.missing:
         notes.append(
             f"There is no reading for {listing(statement.missing, 20)}. The schedule stands there for now."
         )
+    kwh = [key for key in statement.totals if key.endswith("_kwh")]
     rows: list[list[Cell]] = []
-    for day in statement.days:
-        own = [day.cents[statement.member][item] for item in ITEMS]
-        rows.append([day.label, *map(money, [*own, sum(own)])])
+    for day, row in statement.days:
+        own = [cents[row] for cents in day.cents.values()]
+        rows.append(
+            [day.market.label, *(cell(day.totals[key][row], 2) for key in kwh), *map(money, [*own, sum(own)])]
+        )
     if len(rows) > 1:
-        rows.append(["In all", *map(money, statement.cents.values())])
+        rows.append(["In all", *(cell(entry[key], 2) for key in kwh), *map(money, statement.cents.values())])
+    apart = "" if scenario.sees_devices else " Your retailer bills the rest of the schedule itself."
+    days = Listing(
+        "",
+        ("Day", *_headings([*kwh, *statement.cents])),
+        rows,
+        _SHARING if scenario.sharing else _IMBALANCE + apart,
+        wide=True,
+    )
+    cards = _cards(entry, scenario.currency, knows_tariff=scenario.sees_devices or settlement.own)
     return Page(
         title=f"Statement for {statement.member}",
-        subtitle=f"{settlement.scenario.name}, {_period(settlement)}",
-        answers=[Answer(cards, notes)],
-        sections=[
-            Chapter(f"In {currency}", [Listing("", ("Day", *_HEADINGS), rows, _EXPLAINED + apart, wide=True)])
-        ],
+        subtitle=f"{scenario.name}, {_period(settlement)}",
+        answers=[Answer(list(cards), notes)],
+        sections=[Chapter(f"In {scenario.currency}", [days])],
         facts=[f"settlement {number}"],
     )
 
 
-def overview_page(settlement: Settlement, number: int, earlier: Mapping[str, int]) -> Page:
-    statements, breaches = settlement.statements, settlement.breaches
-    lacking, flagged = (
-        [one.member for one in statements if getattr(one, key)] for key in ("missing", "flag")
-    )
+def overview_page(settlement: Settlement, summary: Mapping[str, Any]) -> Page:
+    scenario, lacking, flagged = settlement.scenario, list(summary["missing"]), summary["flagged"]
+    breaches = [f"{day['day']}: {breach}" for day in summary["network"] for breach in day["breaches"]]
     cards = [
         Card(
             "Are all readings in?",
@@ -87,7 +103,16 @@ def overview_page(settlement: Settlement, number: int, earlier: Mapping[str, int
             "warn" if flagged else "good",
         ),
     ]
-    if settlement.scenario.feeder:
+    if scenario.sharing:
+        saved, kwh = (sum(one[key] for one in summary["statements"]) for key in ("saving", "received_kwh"))
+        detail = f"Against the retailers alone, on {amount(kwh, 1)} kWh shared."
+        cards.insert(0, Card("What was saved?", f"{amount(saved, 2)} {scenario.currency}", detail))
+    elif (saved := summary["sharing_would_save"]) is not None:
+        detail = "With [sharing], the members' forecast errors would offset each other."
+        cards.append(
+            Card("What would sharing have saved?", f"{amount(saved, 2)} {scenario.currency}", detail)
+        )
+    if scenario.feeder:
         cards.append(
             Card(
                 "Did the limits hold, as metered?",
@@ -96,31 +121,41 @@ def overview_page(settlement: Settlement, number: int, earlier: Mapping[str, int
                 "bad" if breaches else "good",
             )
         )
-    notes = [*(f"{one.member} {one.flag}." for one in statements if one.flag), *breaches]
+    flags = (f"{one.member} {one.flag}." for one in settlement.statements if one.flag)
     return Page(
-        title=f"Settlement of {settlement.scenario.name}",
+        title=f"Settlement of {scenario.name}",
         subtitle=_period(settlement),
-        answers=[Answer(cards, notes)],
-        sections=[Chapter(f"In {settlement.scenario.currency}", list(_books(settlement, earlier)))],
-        facts=[f"settlement {number}", settlement.meters.name],
+        answers=[Answer(cards, [*flags, *breaches, *(f"Note: {note}." for note in summary["notes"])])],
+        sections=[Chapter(f"In {scenario.currency}", list(_books(settlement, summary)))],
+        facts=[f"settlement {summary['number']}", summary["meters"]],
     )
 
 
-def _books(settlement: Settlement, earlier: Mapping[str, int]) -> Iterator[Block]:
-    rows: list[list[Cell]] = []
-    for one in settlement.statements:
-        change = [money(one.cents["to_pay"] - earlier[one.member])] if earlier else []
-        rows.append([one.member, *map(money, one.cents.values()), *change])
-    yield Listing("Members", ("Member", *_HEADINGS, *["Change"] * bool(earlier)), rows, _EXPLAINED, wide=True)
+def _books(settlement: Settlement, summary: Mapping[str, Any]) -> Iterator[Block]:
+    sharing = bool(settlement.scenario.sharing)
+    keys = [
+        *settlement.statements[0].cents,
+        *["difference"] * bool(summary["replaces"]),
+        *["saving"] * sharing,
+    ]
+    rows: list[list[Cell]] = [
+        [one["agent"], *(cell(one[key], 2) for key in keys)] for one in summary["statements"]
+    ]
+    yield Listing(
+        "Members", ("Member", *_headings(keys)), rows, _SHARING if sharing else _IMBALANCE, wide=True
+    )
     receipts: list[list[Cell]] = [
         [party.capitalize(), money(cents)] for party, cents in settlement.receipts.items()
     ]
-    yield Listing("Where it goes", ("Party", "Receives"), receipts, "This adds up to what the members pay.")
+    if not settlement.own:
+        yield Listing(
+            "Where it goes", ("Party", "Receives"), receipts, "This adds up to what the members pay."
+        )
     limits: list[list[Cell]] = []
     for day in settlement.days:
         if day.state:
             low, high, loading, *_ = day.state.figures.values()
-            limits.append([day.label, cell(low, 4), cell(high, 4), Number(loading, percent(loading))])
+            limits.append([day.market.label, cell(low, 4), cell(high, 4), Number(loading, percent(loading))])
     if limits:
         note = "With the scheduled reactive power, and the schedule where a reading is missing."
         yield Listing(

@@ -1,29 +1,38 @@
 """Settles one market or a run of days, from their results and the meters."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
-from pathlib import Path
+from itertools import zip_longest
 
 import numpy as np
 
-from peerwatt.community._settlement.day import ITEMS, Deviation, SettledDay, imbalance_prices
+from peerwatt.community._settlement.books import OPERATOR, BilledDay, RunningCents, known_kw
+from peerwatt.community._settlement.day import MarketDay
 from peerwatt.community._settlement.flags import flag
-from peerwatt.community._settlement.meters import find_meters
-from peerwatt.community._verify import rederive
+from peerwatt.community._settlement.imbalance import bill_deviations, saved_by_sharing
+from peerwatt.community._settlement.markets import Markets
+from peerwatt.community._settlement.readings import Readings
+from peerwatt.community._settlement.sharing import Allocation, Pool, allocated, share
+from peerwatt.community._settlement.steering import Claims, claims_of, make_whole
 from peerwatt.outcome._clock import clock
-from peerwatt.outcome._market.clearing import Clearing
-from peerwatt.outcome._market.days import day_name, recorded_runs
-from peerwatt.outcome._stored import MEMBER, StoredResult, open_result
+from peerwatt.protocol._program import Floats
 from peerwatt.scenario._market.billing import Imbalance
+from peerwatt.scenario._market.scales import price_scale
 from peerwatt.scenario._market.schema import MarketScenario
-from peerwatt.schema._errors import InputError, Problem
 from peerwatt.schema._wording import listing
-from peerwatt.verification._market import checks
-from peerwatt.verification._rederived import differences
 
-_REVERSED = 0.25
-"""Readings are taken to have the wrong sign if, turned over, they deviate less than this share as much."""
+
+@dataclass(frozen=True)
+class Facts:
+    """All that the amounts follow from, besides the markets. A settlement's folder keeps them."""
+
+    metered_kw: Sequence[Floats]
+    prices: Imbalance = field(default_factory=Imbalance)
+    claims: Claims = field(default_factory=dict)
+    stated: Sequence[Mapping[str, Floats]] = ()
+    """For a member that settles by itself: each day's columns of the host's statement."""
 
 
 @dataclass(frozen=True)
@@ -31,151 +40,142 @@ class Invoice:
     """One member's, over all the days in which it took part."""
 
     member: str
-    days: Sequence[SettledDay]
-
-    @cached_property
-    def deviations(self) -> list[Deviation]:
-        return [day.deviations[self.member] for day in self.days]
+    days: Sequence[tuple[BilledDay, int]]
+    """Each with the member's row."""
 
     @cached_property
     def cents(self) -> dict[str, int]:
-        items = {item: sum(day.cents[self.member][item] for day in self.days) for item in ITEMS}
+        items = {item: sum(day.cents[item][row] for day, row in self.days) for item in self.days[0][0].cents}
         return items | {"to_pay": sum(items.values())}
 
+    @cached_property
+    def totals(self) -> dict[str, float]:
+        return {
+            key: sum(float(day.totals[key][row]) for day, row in self.days) for key in self.days[0][0].totals
+        }
+
     @property
-    def kwh(self) -> tuple[float, float]:
-        """Its shortfall and its surplus."""
-        kwh = np.concatenate([one.kwh for one in self.deviations])
-        return float((-kwh).clip(min=0).sum()), float(kwh.clip(min=0).sum())
+    def unread(self) -> int:
+        return sum(int(np.isnan(day.metered_kw[row]).sum()) for day, row in self.days)
 
     @cached_property
     def flag(self) -> str:
-        """One who was outside the market promised nothing."""
-        inside = [day.deviations[self.member] for day in self.days if self.member not in day.clearing.outside]
-        return flag(inside) if inside else ""
+        """One who had no agent in the market promised nothing."""
+        own = [
+            (hours * day.market.scheduled_kw[row], hours * day.metered_kw[row], day.market.network_price[row])
+            for day, row in self.days
+            if day.market.promised[row] and (hours := day.market.scenario.horizon.hours)
+        ]
+        if not own:
+            return ""
+        scheduled, metered, network_price = np.hstack(own)
+        return flag(scheduled, metered, network_price, self.typical_price)
+
+    @property
+    def typical_price(self) -> float:
+        return price_scale(self.days[0][0].market.scenario)
 
     @cached_property
     def missing(self) -> list[str]:
         """Each stretch of intervals that has no reading."""
         named = []
-        for day, own in zip(self.days, self.deviations, strict=True):
-            horizon, missing = day.clearing.scenario.horizon, np.array(own.missing, dtype=int)
+        for day, row in self.days:
+            horizon, missing = day.market.scenario.horizon, np.flatnonzero(np.isnan(day.metered_kw[row]))
             for run in filter(len, np.split(missing, np.flatnonzero(np.diff(missing) > 1) + 1)):
                 span = f"interval {run[0]}" if len(run) == 1 else f"intervals {run[0]} to {run[-1]}"
-                when = f"from {clock(horizon, int(run[0]))}" if horizon.start else day.label
+                when = f"from {clock(horizon, int(run[0]))}" if horizon.start else day.market.label
                 named.append(f"{span} ({when})")
         return named
 
 
 @dataclass(frozen=True)
 class Settlement:
-    days: Sequence[SettledDay]
-    meters: Path
-    notes: Sequence[str]
+    days: Sequence[BilledDay]
+    facts: Facts
+    own: bool
+    """Whether it is one member's own working, and so has no books."""
 
     @cached_property
     def statements(self) -> list[Invoice]:
-        members = dict.fromkeys(id for day in self.days for id in day.deviations)
-        return [Invoice(id, [day for day in self.days if id in day.deviations]) for id in members]
+        rows = defaultdict(list)
+        for day in self.days:
+            for row, id in enumerate(day.market.ids):
+                rows[id].append((day, row))
+        return [Invoice(id, days) for id, days in rows.items()]
 
     @property
     def scenario(self) -> MarketScenario:
-        return self.days[0].clearing.scenario
+        return self.days[0].market.scenario
 
     @property
     def receipts(self) -> dict[str, int]:
         return {party: sum(day.receipts[party] for day in self.days) for party in self.days[0].receipts}
 
-    @property
-    def breaches(self) -> list[str]:
-        return [f"{day.label}: {breach}" for day in self.days for breach in day.breaches]
+    @cached_property
+    def sharing_would_save(self) -> float | None:
+        if self.own or any(day.market.scenario.sharing or not day.market.scenario.grid for day in self.days):
+            return None
+        return round(sum(map(saved_by_sharing, self.days)), 2) + 0.0
 
 
-def settle(results: Sequence[StoredResult], meters: Path, prices: Imbalance, unit: str | None) -> Settlement:
-    days = [day for result in results for day in _days(result)]
-    clearings = list(map(_clearing, days))
-    scenarios = [clearing.scenario for clearing in clearings]
-    _check_together(days, scenarios)
-    members = list(dict.fromkeys(agent.id for scenario in scenarios for agent in scenario.agent))
-    found = find_meters(meters, members, scenarios[0].horizon.timezone, unit)
-    readings, settled = found.injections([scenario.horizon for scenario in scenarios]), []
-    for number, (day, clearing, metered) in enumerate(zip(days, clearings, readings, strict=True)):
-        label = clock(clearing.scenario.horizon, 0)[:16].removesuffix(" 00:00") or f"day {number}"
-        settled.append(
-            SettledDay(label, day.run_id, clearing, metered, *imbalance_prices(clearing.scenario, prices))
-        )
-    _check_readings(settled, meters)
-    return Settlement(settled, meters, list(dict.fromkeys(found.notes)))
+def settle(markets: Markets, facts: Facts) -> Settlement:
+    pairs = list(zip(markets.days, facts.metered_kw, strict=True))
+    if markets.days[0].scenario.sharing:
+        return Settlement(list(_shared(markets, facts)), facts, bool(markets.own))
+    return Settlement([bill_deviations(*pair, facts.prices) for pair in pairs], facts, bool(markets.own))
 
 
-def _days(result: StoredResult) -> Iterator[StoredResult]:
-    if result.side == MEMBER:
-        raise _refusal(result, "is one member's result", "Give the host's, which has everybody's schedule")
-    if result.summary["status"] != "converged":
-        raise _refusal(
-            result,
-            f"did not clear: its status is {result.summary['status']}",
-            "Only a cleared market is settled",
-        )
-    if result.of_days:
-        yield from (
-            open_result(result.folder / day_name(day)) for day in range(len(recorded_runs(result.folder)))
-        )
+def _allocation(day: MarketDay, metered_kw: Floats, stated: Mapping[str, Floats] | None) -> Allocation:
+    kw, terms = known_kw(day, metered_kw), day.scenario.sharing
+    assert terms
+    if stated is None:
+        return share(day, kw, terms)
+    return allocated(day, kw, terms, Pool(*(stated[key] for key in Pool._fields)), stated["traded_kwh"][None])
+
+
+def _shared(markets: Markets, facts: Facts) -> Iterator[BilledDay]:
+    days = markets.days
+    shared = [_allocation(*own) for own in zip_longest(days, facts.metered_kw, facts.stated)]
+    if markets.own:
+        tariffs = [[own.agent[0].sharing_limits(own.grid)] for own in markets.own if own.grid]
+        gains = [one.gain_at(*one.day.by_member(tariff)) for one, tariff in zip(shared, tariffs, strict=True)]
+        steering = [stated["steering"].sum(keepdims=True) for stated in facts.stated]
     else:
-        yield result
+        gains = [one.gain for one in shared]
+        steering = list(make_whole(days, gains, facts.claims))
+    running = defaultdict[str, RunningCents](RunningCents)
+    for day, one, metered_kw, gain, levy in zip(days, shared, facts.metered_kw, gains, steering, strict=True):
+        items = one.items | {"steering": np.outer(levy, np.arange(one.kw.shape[1])[::-1] == 0)}
+        to_pay = np.sum([*items.values()], axis=0)
+        cents = {item: running[item].of(day.ids, own.sum(axis=1)) for item, own in items.items()}
+        # The whole is rounded to the cent, and the item for energy takes up the others' rounding.
+        whole = running["to_pay"].of(day.ids, to_pay.sum(axis=1))
+        cents["energy"] = (cents["energy"] + (whole - np.sum([*cents.values()], axis=0))).tolist()
+        claimed = np.array([facts.claims.get((day.label, id), 0.0) for id in day.ids])
+        energy = {"received_kwh": one.received_kwh, "given_kwh": one.given_kwh}
+        totals = {key: own.sum(axis=1) for key, own in energy.items()} | {
+            "received_cost": one.received_kwh @ one.pool.price,
+            "given_cost": one.given_kwh @ one.pool.price,
+            "saving": gain - claimed - levy - items["network"].sum(axis=1),
+        }
+        columns = energy | one.pool._asdict() | {"traded_kwh": one.traded_kwh, **items, "to_pay": to_pay}
+        yield BilledDay(day, metered_kw, cents, {OPERATOR: sum(whole)}, totals, columns)
 
 
-def _clearing(result: StoredResult) -> Clearing:
-    """Money is worked out from what was signed, and never taken from a table that may have been edited."""
-    scenario = result.scenario
-    if not isinstance(scenario, MarketScenario):
-        raise _refusal(
-            result, f"is of the {scenario.scheme} scheme", "Only the peer-to-peer market is settled"
+def measured_claims(markets: Markets, readings: Readings) -> Claims:
+    """Of the owners whose devices are known here, and were read. It adds to the readings' notes."""
+    scenarios = markets.own or [day.scenario for day in markets.days]
+    owned, unread = defaultdict(list), dict[str, None]()
+    for day, scenario, metered in zip(markets.days, scenarios, readings.with_devices, strict=True):
+        for agent in scenario.members if scenario.sees_devices else ():
+            own = metered.get(agent.id)
+            if own and not np.isnan([own.kw, *own.devices.values()]).any():
+                owned[agent.id].append((day.label, scenario, agent, own))
+            elif agent.is_steered:
+                unread[agent.id] = None
+    if unread:
+        readings.notes.append(
+            f"on some days the devices of {listing(list(unread), 4)} have no readings of their own, "
+            "so what steering cost there is not known, and is not made up"
         )
-    try:
-        if result.side:
-            again, failures = rederive(result)
-            clearing: Clearing = again.clearing
-        else:
-            clearing = checks.read_clearing(result, scenario)[0]
-            for account in clearing.accounts:
-                account.cover()
-            derived = clearing.tables() if "proven_gap" in result.summary else {}
-            failures = [*checks.signatures(result, clearing), *differences(result, derived, {})]
-    except (LookupError, ValueError, TypeError) as error:
-        failures = [f"{type(error).__name__}: {error}"]
-    if failures:
-        raise _refusal(result, f"is not what was signed: {listing(failures, 2)}", "Restore it")
-    return clearing
-
-
-def _check_together(days: Sequence[StoredResult], scenarios: Sequence[MarketScenario]) -> None:
-    seen: set[str] = set()
-    for day, scenario in zip(days, scenarios, strict=True):
-        if scenario.currency != scenarios[0].currency:
-            raise _refusal(
-                day, f"is in {scenario.currency}, not {scenarios[0].currency}", "Settle it by itself"
-            )
-        if (when := clock(scenario.horizon, 0) or day.run_id) in seen:
-            raise _refusal(day, "is of a day that is given already", "Give each day once")
-        seen.add(when)
-
-
-def _check_readings(days: Sequence[SettledDay], meters: Path) -> None:
-    own = [one for day in days for one in day.deviations.values()]
-    metered, scheduled = (
-        np.concatenate([getattr(one, key) for one in own]) for key in ("metered_kw", "scheduled_kw")
-    )
-    if np.isnan(metered).all():
-        raise InputError(
-            Problem(str(meters), "", f"has no reading for {days[0].label}", "Give that day's export")
-        )
-    if np.nansum(np.abs(metered + scheduled)) < _REVERSED * np.nansum(np.abs(metered - scheduled)):
-        remedy = 'A column counts what is drawn. Name one that counts what is fed in like "NAME export"'
-        raise InputError(
-            Problem(str(meters), "", "its readings mirror the schedule, so their signs seem wrong", remedy)
-        )
-
-
-def _refusal(result: StoredResult, message: str, remedy: str) -> InputError:
-    return InputError(Problem(str(result.folder), "", message, remedy))
+    return {key: cost for days in owned.values() for key, cost in claims_of(days).items()}

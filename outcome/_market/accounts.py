@@ -123,10 +123,10 @@ class Account:
 def enter(
     scenario: MarketScenario, accounts: Iterable[Account], trades: Iterable[Trade], bus_prices: Floats | None
 ) -> None:
-    """Books each trade at both of its ends, and gives each account the network prices of its bus."""
+    """Books each trade at its ends, and gives each account the network prices of its bus."""
     by_id = {account.agent.id: account for account in accounts}
     for trade in trades:
-        for end in trade.link.ends:
+        for end in filter(by_id.__contains__, trade.link.ends):
             by_id[end].add(trade)
     if scenario.feeder and bus_prices is not None:
         for account in by_id.values():

@@ -47,9 +47,8 @@ class Clearing:
         scenario, end = self.scenario.fixed, self.scenario.horizon.period
         if scenario is self.scenario:
             return self
-        accounts = [
-            one.within(scenario, agent) for one, agent in zip(self.accounts, scenario.agent, strict=True)
-        ]
+        agents = {agent.id: agent for agent in scenario.agent}
+        accounts = [one.within(scenario, agents[one.agent.id]) for one in self.accounts]
         trades = [Trade(trade.link, trade.kw[:end], trade.price[:end]) for trade in self.trades]
         enter(scenario, accounts, trades, None)
         prices = None if self.bus_prices is None else self.bus_prices[:end]

@@ -13,9 +13,10 @@ def survey(scenario: MarketScenario) -> tuple[dict[str, int], list[str]]:
     graph = links(scenario)
     alone = [name for name, partners in graph.items() if not partners and len(graph) > 1]
     notes = [f"these agents have nobody to trade with: {listing(alone)}"] if alone else []
-    return {"agents": len(graph), "links": sum(map(len, graph.values())) // 2}, notes + idle_settings(
-        scenario
-    )
+    counts = {"agents": len(graph), "links": sum(map(len, graph.values())) // 2}
+    if unkeyed := sum(member.id not in graph for member in scenario.members):
+        counts["members with only a meter"] = unkeyed
+    return counts, notes + idle_settings(scenario)
 
 
 def idle_settings(scenario: MarketScenario) -> list[str]:

@@ -6,7 +6,7 @@ from pydantic import PlainValidator, SerializeAsAny, ValidationInfo
 
 from peerwatt.schema._faults import Fault
 from peerwatt.schema._rules import Rules, at_most, not_negative
-from peerwatt.schema._values import Section, Series, read_series
+from peerwatt.schema._values import Section, Series, Share, read_series
 from peerwatt.schema._wording import show
 
 STAND_IN = "stand-in"
@@ -32,8 +32,10 @@ class Sharing(Section):
         SerializeAsAny(),
     ] = "market"
     """Of a shared kWh: the trades' mean price, halfway between the prices of `[grid]`, or a series."""
+    steering_floor: Share = 0.5
+    """The least that a steered device's owner saves in a month, as a share of the members' mean saving."""
     error_kw: Series | None = None
-    """The standard deviation of the error in the members' summed forecast. The market then plans for it."""
+    """The standard deviation of the members' summed forecast error. By default that of past forecasts."""
 
     rules: ClassVar[Rules] = (not_negative("error_kw"),)
 

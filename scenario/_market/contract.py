@@ -41,6 +41,10 @@ class Contracted(Portfolio):
     def has_own_terms(self) -> bool:
         return any(getattr(self, key) != spec.default for key, spec in Contracted.model_fields.items())
 
+    @property
+    def is_steered(self) -> bool:
+        return any(device.is_steered for *_, device in self.devices())
+
     def tariff(self, grid: Grid | None) -> Grid | None:
         own = {key: price for key in ("buy_price", "sell_price") if (price := getattr(self, key)) is not None}
         return grid.model_copy(update=own) if grid and own else grid

@@ -77,6 +77,10 @@ class Agent(Contracted, _Named):
     def size_kw(self) -> float:
         return self.connection_kw or (peak(self.trader.max_kw) if self.trader else super().size_kw())
 
+    def sharing_limits(self, grid: Grid) -> Grid:
+        """The most that it pays for a shared kWh, and the least that it earns, after fees."""
+        return self.tariff(grid) or grid
+
     def within_connection(self) -> Self:
         """With limits at its meter, if its devices could overload its connection."""
         most = self.connection_kw
@@ -280,6 +284,11 @@ class MarketScenario(ScenarioBase):
         return agent.id == STAND_IN and self.sharing is not None
 
     @property
+    def members(self) -> list[Agent]:
+        """Those who have a meter."""
+        return [agent for agent in self.agent if not self.stands_in(agent)]
+
+    @property
     def fixed(self) -> Self:
         """Without the look-ahead."""
         period, intervals = self.horizon.period, self.horizon.intervals
@@ -317,11 +326,20 @@ class MarketScenario(ScenarioBase):
     @property
     def wants_phases(self) -> bool:
         feeder = self.feeder
-        return bool(feeder and (feeder.by_phase or feeder.max_unbalance or any(a.phase for a in self.agent)))
+        return bool(
+            feeder and (feeder.by_phase or feeder.max_unbalance or any(a.phase for a in self.members))
+        )
 
     def phase_obstacles(self) -> list[str]:
         single = [str(agent.bus) for agent in self.agent if agent.phase in PHASES]
         return list(Wiring(self.feeder.network).obstacles(single)) if self.feeder else []
+
+    def erring_by(self, error_kw: tuple[float, ...] | None) -> Self:
+        """One owner's error says nothing about its community's."""
+        sharing = self.sharing
+        if not (error_kw and sharing and sharing.error_kw is None and self.sees_devices and self.agent[1:]):
+            return self
+        return self.model_copy(update={"sharing": sharing.model_copy(update={"error_kw": error_kw})})
 
     def completed(self) -> Self:
         """Where every agent has a tariff of its own, their mean stands for the retailer's."""
@@ -475,7 +493,7 @@ class MarketScenario(ScenarioBase):
                 yield Finding(("agent", at, "trader"), "has no meter, so it cannot share", "Give it devices")
             if self.stands_in(agent) and not (agent.connection_kw or agent.devices_of(ForecastError)):
                 yield Finding(("agent", at, "id"), "is taken under [sharing]", "Choose another")
-        if (total := sum(agent.share or 0 for agent in self.agent)) > 1 + 1e-6:
+        if (total := sum(agent.share or 0 for agent in self.members)) > 1 + 1e-6:
             yield Finding(("agent",), f"the agents' shares add up to {total:g}", "Make that at most 1")
 
     rules: ClassVar[Rules] = (

@@ -16,7 +16,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import peerwatt
-from peerwatt.community._settlement.day import Deviation, apportioned
+from peerwatt.community._settlement.books import apportioned
 from peerwatt.community._settlement.flags import flag
 
 TIMES = [f"2025-06-01 {hour}:00" for hour in range(10, 15)]
@@ -233,7 +233,7 @@ def test_errors_that_go_both_ways_are_seldom_flagged():
 
     def flagged(bias):
         metered = schedule + np.abs(schedule) * random.normal(-bias, 0.1, 24)
-        return bool(flag([Deviation(1, schedule, metered, np.full(24, 0.3), np.zeros(24), 0)]))
+        return bool(flag(schedule, metered, np.zeros(24), 0.3))
 
     assert sum(flagged(0) for _ in range(500)) <= 25
     assert sum(flagged(0.15) for _ in range(500)) >= 490
@@ -242,9 +242,7 @@ def test_errors_that_go_both_ways_are_seldom_flagged():
 
 def test_feeding_in_more_than_was_scheduled_is_flagged_only_where_that_dodges_a_network_price():
     def flagged(network_price):
-        return flag(
-            [Deviation(1, np.full(6, 3.0), np.full(6, 4.0), np.full(6, 0.1), np.full(6, network_price), 0)]
-        )
+        return flag(np.full(6, 3.0), np.full(6, 4.0), np.full(6, network_price), 0.1)
 
     assert "network prices" in flagged(0.05)
     assert not flagged(0)

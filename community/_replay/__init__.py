@@ -1,0 +1,1 @@
+"""Goes through past readings day by day, to show what a community would have saved."""
