@@ -22,6 +22,7 @@ nav:
   - index.md
   - Guides:
       - your-market.md
+      - replay.md
       - community.md
       - reputation.md
       - three-phases.md
