@@ -125,3 +125,4 @@ class Page:
     notices: Sequence[str] = ()
     """Sources and terms of the data."""
     report_link: bool = False
+    verifiable: bool = True

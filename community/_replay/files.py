@@ -165,33 +165,33 @@ def _figures(
         "warnings": [*warnings[:_MOST_WARNINGS], *[f"and {more} more of these"] * (more > 0)],
         "notes": list(past.notes),
     }
-    return figures | {
-        "headlines": list(_headlines(figures, past.first.currency, steered=bool(days[0].devices)))
-    }
+    cautions = list(_cautions(figures, steered=bool(days[0].devices)))
+    return figures | {"cautions": cautions, "headlines": [*_answers(figures, past.first.currency), *cautions]}
 
 
-def _headlines(figures: dict[str, Any], currency: str, *, steered: bool) -> Iterator[str]:
+def _answers(figures: dict[str, Any], currency: str) -> Iterator[str]:
     costs, saving, share = figures["costs"], figures["saving"], figures["share_of_attainable"]
     verb = "saved" if saving > -0.005 else "LOST"
     paid = f"{costs['market']:,.2f} against {costs['alone']:,.2f} alone"
     yield f"The members would have {verb} {abs(saving):,.2f} {currency}, and paid {paid}"
     shared, added = costs["alone"] - costs["pro_rata"], costs["pro_rata"] - costs["market"]
+    yield f"Sharing the meters saves {shared:z,.2f}, and steering adds {added:z,.2f}"
+    if share is not None:
+        yield f"That is {100 * share:z.0f} % of what perfect foresight would save"
+    if not figures["worse_off"]:
+        yield "No member is worse off than alone in any month"
+
+
+def _cautions(figures: dict[str, Any], *, steered: bool) -> Iterator[str]:
+    added = figures["costs"]["pro_rata"] - figures["costs"]["market"]
+    if losers := [f"{id} in {month}" for month, own in figures["worse_off"].items() for id in own]:
+        yield f"Worse off than alone: {listing(losers, 4)}"
     if not steered:
-        yield "Nothing is steered, so sharing the meters is all that it takes"
-    elif added >= max(_LITTLE * saving, 0.005):
-        yield f"Sharing the meters saves {shared:,.2f}, and steering adds {added:,.2f}"
-    else:
-        effect = f"Steering adds little, {added:,.2f}" if added > -0.005 else f"Steering loses {-added:,.2f}"
-        yield f"{effect}: sharing the meters pro rata, with no market, saves {shared:,.2f}"
-    if steered and share is not None:
-        yield f"That is {100 * share:.0f} % of what perfect foresight would save"
-    losers = [f"{id} in {month}" for month, own in figures["worse_off"].items() for id in own]
-    yield (
-        f"Worse off than alone: {listing(losers, 4)}"
-        if losers
-        else "No member is worse off than alone in any month"
-    )
+        yield "Nothing is steered, so sharing the meters needs no market"
+    elif added < max(_LITTLE * figures["saving"], 0.005):
+        effect = "adds little" if added > -0.005 else "loses money"
+        yield f"Steering {effect} here: sharing the meters pro rata, with no market, may serve as well"
     if steered and (blind := figures["days_without_history"]):
         yield f"On {blind} of the days nothing was steered, as no readings had arrived to forecast from"
-    if broken := figures["days_past_a_limit"]:
+    if (broken := figures["days_past_a_limit"]) and any(broken.values()):
         yield f"Days past a limit of the feeder: {broken['market']}, against {broken['alone']} alone"

@@ -30,9 +30,9 @@ def page(result: StoredResult) -> Page:
     summary = result.summary
     if "costs" not in summary:
         stopped = Answer([Card("What would we have saved?", "Interrupted", "", "bad")], [summary["reason"]])
-        return Page(f"Replay of {summary['case']}", "", [stopped], [])
+        return Page(f"Replay of {summary['case']}", "", [stopped], [], verifiable=False)
     how = "the central solve" if summary["replay"]["method"] == "central" else "the market's real rounds"
-    notes = [summary["reason"], *summary["headlines"][1:], *summary["warnings"], *summary["notes"]]
+    notes = [summary["reason"], *summary["cautions"], *summary["warnings"], *summary["notes"]]
     return Page(
         title=f"Replay of {summary['case']}",
         subtitle=" to ".join(dict.fromkeys(summary["period"])),
@@ -51,6 +51,7 @@ def page(result: StoredResult) -> Page:
             f"cleared by {how}",
         ],
         notices=[summary["notice"]] if summary["notice"] else [],
+        verifiable=False,
     )
 
 
@@ -63,6 +64,8 @@ def _cards(result: StoredResult) -> Iterator[Card]:
         "What would we have saved?", answer.money(summary, saving), detail, "good" if saving > 0 else "warn"
     )
     detail = f"Sharing the meters with no market saves {amount(costs['alone'] - costs['pro_rata'], 2)}."
+    if (share := summary["share_of_attainable"]) is not None:
+        detail += f" Both reach {percent(share, 0)} of what foresight would."
     yield Card(
         "What does steering add?",
         answer.money(summary, round(costs["pro_rata"] - costs["market"], 2)),
