@@ -105,7 +105,7 @@ class Year:
         cost = np.r_[np.repeat([WEAR * ETA, WEAR / ETA, 0], count), buy, np.full(count, -SELL)]
         most = np.repeat([5 * KW, 5 * KW, 5 * KWH, np.inf, np.inf], count)
         given = np.r_[5 * START, np.zeros(count - 1), net.sum(axis=0)]
-        return alone, linprog(cost, A_eq=balances, b_eq=given, bounds=np.c_[0 * most, most]).fun
+        return alone, linprog(cost, A_eq=balances, b_eq=given, bounds=np.c_[np.zeros_like(most), most]).fun
 
 
 def gain(year: Year) -> Iterator[str]:

@@ -77,7 +77,7 @@ _COMMUNITY = """\
 | file | holds |
 | --- | --- |
 | `market.toml` | A market's scenario with `[community]`, and with no `[feeder]` or `[series]` |
-| `host.toml` | `[feeder]`, an `[[agent]]` with loads and plants for any member with only a meter, and a `[series]` |
+| `host.toml` | `[feeder]`, an `[[agent]]` for each member with only a meter, and a `[series]` |
 | `agent.toml` | One `[[agent]]` with its `id`, contract and devices or `trader`, and a `[series]` for it |
 
 Without a tariff in `[grid]`, the market file needs `market.price_scale`."""
