@@ -225,4 +225,6 @@ def test_the_hosts_result_is_settled_with_the_limits_as_metered(day, tmp_path):
     second = json.loads((host / "settlement-2/settlement.json").read_text())
     assert "line 1-2 carries 12" in second["network"][0]["breaches"][0]
     assert second["statements"][0]["metered_charges"] > 0
-    assert command("settle", day.out / "bob", "--meters", host / "schedule.csv") == 2
+    assert command("settle", day.out / "bob", "--meters", host / "schedule.csv", "--out", tmp_path) == 0
+    (own,) = json.loads((tmp_path / "settlement-1/settlement.json").read_text())["statements"]
+    assert own["to_pay"] == second["statements"][1]["to_pay"]
