@@ -3,6 +3,7 @@
     python benchmarks/microgrids.py time      # one run in real processes, from command to result
     python benchmarks/microgrids.py table     # central, hierarchical and parallel: costs, rounds and time
     python benchmarks/microgrids.py faults    # lost messages, passing and lasting noise, on the simulator
+    python benchmarks/microgrids.py reserves  # why reserves fall short, party by party
 
 Each prints one JSON object a run. `table --markdown` prints one table instead.
 """
@@ -16,8 +17,14 @@ import time
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
+
+import peerwatt
 from peerwatt.agents._microgrids.brief import briefs
+from peerwatt.agents._microgrids.risk import net_errors, split_history
+from peerwatt.outcome._files import read_rows
 from peerwatt.scenario._load import load_scenario
+from peerwatt.scenario._microgrids.schema import Unit
 from peerwatt.verification._microgrids.verify import solve_centrally
 
 Row = dict[str, Any]
@@ -85,6 +92,33 @@ def faults(case: str, settings: Sequence[str]) -> Iterator[Row]:
         yield {"faults": given, **run(case, settings, "--simulate", *(f"--fault={fault}" for fault in given))}
 
 
+def reserves(case: str, settings: Sequence[str]) -> Iterator[Row]:
+    """The share of hours in which the error exceeds a limit, and the kWh a day by which it does."""
+    scenario = load_scenario(case, settings)
+    with tempfile.TemporaryDirectory() as folder:
+        devices = read_rows(peerwatt.run(scenario, out=folder, simulate=True).folder / "devices.csv")
+    for name, party in scenario.parties.items():
+        if party.risk is None:
+            continue
+        sizes = {device: spec.max_kw for device, _, spec in party.devices() if isinstance(spec, Unit)}
+        reserve, spare = np.zeros((2, scenario.horizon.intervals))
+        for row in (row for row in devices if row["agent"] == name and row["device"] in sizes):
+            reserve[int(row["interval"])] += float(row["reserve_up_kw"])
+            spare[int(row["interval"])] += float(row["on"]) * np.max(sizes[row["device"]]) - float(
+                row["p_kw"]
+            )
+        fit, unseen = split_history(party.risk)
+        excess = {
+            "seen days, reserve": net_errors(fit) - reserve,
+            "unseen days, reserve": unseen - reserve,
+            "unseen days, largest error seen": unseen - net_errors(fit).max(axis=0),
+            "unseen days, spare capacity": unseen - spare,
+        }
+        for what, kw in excess.items():
+            kwh = scenario.horizon.hours * kw.clip(0).sum(axis=1).mean()
+            yield {"party": name, "of": what, "hours": round((kw > 0.01).mean(), 4), "kwh": round(kwh, 1)}
+
+
 def markdown(rows: Sequence[Row]) -> Iterator[str]:
     def line(name: str, cells: Sequence[Any], style: str = ",.2f") -> str:
         return (
@@ -108,7 +142,7 @@ def markdown(rows: Sequence[Row]) -> Iterator[str]:
 
 
 def main() -> None:
-    studies = {"time": timed, "table": table, "faults": faults}
+    studies = {"time": timed, "table": table, "faults": faults, "reserves": reserves}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

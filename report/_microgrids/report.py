@@ -79,9 +79,10 @@ class MicrogridReport(SchemeReport):
             for name, flows in self.flows.items()
         )
         low, high = network.least("voltage_pu").min(), network.most("voltage_pu").max()
-        return answer.limits(
+        card = answer.limits(
             {"within_limits": held, "min_voltage_pu": low, "max_voltage_pu": high, "max_loading": loading}
         )
+        return _with_draws(card, draws) if (draws := self.summary.get("monte_carlo")) else card
 
     def topics(self) -> Topics:
         return {
@@ -162,6 +163,18 @@ class MicrogridReport(SchemeReport):
             ]
             note = "The final schedule, under forecast errors that were not used to fit the risk."
             yield Listing("Monte Carlo check", ("", "Value"), figures, note)
+
+
+def _with_draws(card: Card, draws: Json) -> Card:
+    """A schedule that keeps its limits on the forecast may not keep them on the day."""
+    insecure, short = draws["insecure"], draws.get("with_shortage", 0)
+    detail = f"{card.detail}. Of {draws['draws']:,} draws of forecast errors, {insecure:,} are insecure."
+    if short:
+        kwh = amount(draws["energy_not_supplied_kwh"])
+        detail += f" Reserves fall short in {short:,}, by {kwh} kWh a draw."
+    if card.tone == "good" and (insecure or short):
+        return Card(card.question, "Held on the forecast", detail, "warn")
+    return Card(card.question, card.answer, detail, card.tone)
 
 
 def _sources(party: Timed) -> list[Json]:

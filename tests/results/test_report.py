@@ -86,6 +86,18 @@ def test_the_proven_gap_is_shown_at_the_top_and_by_round(managed):
     assert trace["y"][-1] == pytest.approx(100 * managed.summary["proven_gap"], rel=1e-2)
 
 
+def test_the_card_on_limits_says_how_often_reserves_fall_short(tmp_path):
+    """It buys 30 kW of reserve, and the unseen days are 100 kW off."""
+    risk = {"demand_errors": [[[10], [20], [100], [30], [40], [100]]]}
+    farm = microgrid_samples.microgrid(
+        "farm", generator=[microgrid_samples.unit(reserve_up_price=0.3)], risk=risk
+    )
+    scenario = microgrid_samples.scenario([farm], price=(0.2,), cascade={"draws": 50})
+    card = result_page(open_result(peerwatt.run(scenario, out=tmp_path, simulate=True))).answers[0].cards[2]
+    assert (card.answer, card.tone) == ("Held on the forecast", "warn")
+    assert "0 are insecure. Reserves fall short in 50, by 70" in card.detail
+
+
 def test_a_microgrid_s_dispatch_and_tie_line(tmp_path):
     """At the retailer's price its generator covers half of its 100 kW."""
     scenario = microgrid_samples.scenario([microgrid_samples.microgrid("farm")])
