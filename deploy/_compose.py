@@ -21,6 +21,8 @@ READER_UID = 10002
 """`merge` and `watch` run as this user, who cannot read a participant's key, data or journal."""
 
 _RESERVED = ("init", "merge", "watch", "market", "localhost")
+_NOT_TEXT = ("yes", "no", "on", "off", "true", "false", "null")
+"""To YAML 1.1. One letter would be a Windows drive in a volume's `name:/path`."""
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,9 @@ PROVISIONED = Source("image", "Dockerfile", None, "peerwatt provision")
 
 def service_name(part: Part) -> str:
     name = safe_name(part.id)
-    taken = name in _RESERVED or name.startswith("agent-") or name[0].isdigit()
+    taken = (
+        name in (*_RESERVED, *_NOT_TEXT) or len(name) == 1 or name.startswith("agent-") or name[0].isdigit()
+    )
     return f"agent-{name}" if part.role == "agent" or taken else name
 
 

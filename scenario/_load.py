@@ -1,6 +1,7 @@
 """From a case, a file or a mapping to a validated scenario that refers to nothing outside itself."""
 
 import importlib
+import re
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -27,6 +28,13 @@ from peerwatt.schema._values import Horizon, broken_rules
 from peerwatt.schema._wording import show, suggest
 
 FORMAT_VERSION = 1
+_MOST_KEY_PARTS = 32
+"""tomllib's time and memory grow with the square of a dotted key's length."""
+_DEEP_KEY = re.compile(rf"\.(?:[^.=,\n]*+\.){{{_MOST_KEY_PARTS - 1}}}")
+_STRING_OR_COMMENT = re.compile(
+    r'"""(?:[^"\\]|\\[\s\S]|"(?!""))*+"{0,5}|"(?:[^"\\\n]|\\.)*+"?'
+    r"|'{3}(?:[^']|'(?!''))*+'{0,5}|'[^'\n]*+'?|#.*"
+)
 
 
 def load_scenario(
@@ -88,6 +96,10 @@ def survey(scenario: ScenarioBase) -> tuple[dict[str, int], list[str]]:
 
 def read_toml(file: Path, notes: list[str] | None = None) -> dict[str, Any]:
     text = read_text(file, limit=MAX_SCENARIO_BYTES, notes=notes)
+    bare = _STRING_OR_COMMENT.sub(lambda found: "\n" * found[0].count("\n"), text)
+    if deep := _DEEP_KEY.search(bare):
+        line = bare.count("\n", 0, deep.start()) + 1
+        raise refusal(file, f"line {line} has a key of more than {_MOST_KEY_PARTS} parts", "Mend that line")
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:

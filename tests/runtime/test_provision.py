@@ -68,6 +68,14 @@ def test_ids_and_faults_stay_plain_text_in_deployment_files(role):
     assert len(yaml.safe_load(stack_file(parts, PROVISIONED))["services"]) == len(parts)
 
 
+@pytest.mark.parametrize("id", ["no", "yes", "on", "off", "true", "false", "null", "y", "c"])
+def test_a_name_that_yaml_or_docker_would_misread_is_prefixed(id):
+    parts = [Part(id, "microgrid", "", (), {})]
+    for text in (compose_file(parts, PROVISIONED), stack_file(parts, PROVISIONED)):
+        document = yaml.safe_load(text)
+        assert f"agent-{id}" in document["services"].keys() & document["volumes"].keys()
+
+
 def test_an_id_cannot_forge_a_log_line(capsys):
     EventLog()({"event": "lost", "participant": "a\nb\x1b[2J", "peer": "c\rd"})
     assert capsys.readouterr().err.removesuffix("\n").isprintable()

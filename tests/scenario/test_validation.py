@@ -7,7 +7,7 @@ import pytest
 from scenario_samples import EXAMPLES, market_data, only_problem, problems_of
 
 from peerwatt.scenario._cases import CASES, FEEDERS, case_names
-from peerwatt.scenario._load import load_scenario, parse_scenario
+from peerwatt.scenario._load import load_scenario, parse_scenario, read_toml
 from peerwatt.scenario._store import save_scenario
 from peerwatt.schema._errors import InputError
 from peerwatt.schema._limits import MAX_AGENTS, MAX_INTERVALS
@@ -216,3 +216,18 @@ def test_each_built_in_case_is_described_and_survives_saving(tmp_path, case):
     assert scenario.description
     if "_profiles/" in (text := (CASES / case / "scenario.toml").read_text()):
         assert "Open Database License" in tomllib.loads(text)["notice"]
+
+
+@pytest.mark.parametrize("line", ["{}b = 1", "[{}b]", "[[{}b]]", "x = {{ y = '#', {}b = 1 }}"])
+@pytest.mark.parametrize("part", ["a.", '"a=" . ', "'a,'."])
+def test_an_endless_dotted_key_is_refused_with_its_line(tmp_path, line, part):
+    (file := tmp_path / "s.toml").write_text('notice = """\n"\n"""\n' + line.format(part * 2000))
+    with pytest.raises(InputError, match="line 4 has a key of more than 32 parts"):
+        read_toml(file)
+
+
+def test_dots_in_text_comments_and_numbers_are_no_key(tmp_path):
+    dots = "a." * 99
+    text = f'# {dots}\na = "\\"{dots}"\nb = """\n""{dots}""""\nc = \'\'\'\n{dots}\'\'\'\nd = {[0.5] * 99}\n'
+    (file := tmp_path / "s.toml").write_text(text)
+    assert read_toml(file) == tomllib.loads(text)
