@@ -16,6 +16,7 @@ from typing import Any, NoReturn
 from peerwatt._console import JsonOut, say
 from peerwatt.deploy._forkclient import GC_THRESHOLD, ONE_THREAD
 from peerwatt.schema._errors import InputError, Problem
+from peerwatt.schema._writing import failure_text
 
 # Each command is the module of the same name in `_commands`, with `_` for `-`.
 COMMANDS = {
@@ -65,8 +66,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             status, answer = _attempt([word for word in words if word != "--json"], json_out)
             json_out.write({"ok": status == 0} if answer is None else answer)
         return status
-    except BrokenPipeError:
-        # The reader, such as `head`, has gone. Keep the interpreter from flushing into the pipe again.
+    except OSError as error:
+        if not isinstance(error, BrokenPipeError):  # A reader such as `head` may go when it likes.
+            say(f"error: {failure_text(error)}")
+        # Keeps the interpreter from flushing again.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
 
@@ -87,8 +90,8 @@ def _attempt(words: list[str], json_out: JsonOut | None) -> tuple[int, Any]:
     except BrokenPipeError:
         raise
     except OSError as error:
-        say(f"error: {error}")
-        return 1, _failure(str(error))
+        say(f"error: {failure_text(error)}")
+        return 1, _failure(failure_text(error))
     except Exception as error:
         sys.excepthook(type(error), error, error.__traceback__)
         return 1, _failure(f"internal error: {error!r}")

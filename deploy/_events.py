@@ -10,6 +10,7 @@ from peerwatt.outcome._events import EVENTS, parse_events
 from peerwatt.outcome._text import safe_name
 from peerwatt.protocol._codec import plain
 from peerwatt.protocol._record import Event
+from peerwatt.schema._writing import naming
 
 PARTICIPANTS = "participants"
 
@@ -25,7 +26,7 @@ def to_lines(events: Iterable[Event], time: float) -> bytes:
 
 
 def append(path: Path, lines: bytes) -> None:
-    with path.open("ab") as file:
+    with naming(path), path.open("ab") as file:
         file.write(lines)
 
 

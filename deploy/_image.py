@@ -12,6 +12,7 @@ from pathlib import Path
 import tomli_w
 
 from peerwatt import __version__
+from peerwatt.schema._writing import write_text
 
 _SUBPACKAGES = (
     "_report",
@@ -43,7 +44,7 @@ def write_context(folder: Path) -> str:
     for name in _SUBPACKAGES:
         _copy(f"peerwatt.{name}", folder)
     recipe = (folder / "peerwatt/deploy/Dockerfile").read_text()
-    (folder / "Dockerfile").write_text(re.sub(r"(?m)^ARG BASE=.*", f"ARG BASE={base_image()}", recipe))
+    write_text(folder / "Dockerfile", re.sub(r"(?m)^ARG BASE=.*", f"ARG BASE={base_image()}", recipe))
     needs = [need for need in importlib.metadata.requires("peerwatt") or () if "extra ==" not in need]
     project = {
         "build-system": {"requires": ["setuptools>=77"], "build-backend": "setuptools.build_meta"},
@@ -57,8 +58,8 @@ def write_context(folder: Path) -> str:
             "setuptools": {"packages": {"find": {"include": ["peerwatt*"]}}, "package-data": {"*": ["**/*"]}}
         },
     }
-    (folder / "pyproject.toml").write_text(tomli_w.dumps(project))
-    (folder / "constraints.txt").write_text("".join(f"{pin}\n" for pin in _pins(needs)))
+    write_text(folder / "pyproject.toml", tomli_w.dumps(project))
+    write_text(folder / "constraints.txt", "".join(f"{pin}\n" for pin in _pins(needs)))
     digest = hashlib.sha256()
     for path in sorted(filter(Path.is_file, folder.rglob("*"))):
         digest.update(path.read_bytes())

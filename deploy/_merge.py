@@ -15,6 +15,7 @@ from peerwatt.outcome._events import EVENTS
 from peerwatt.outcome._files import read_saved
 from peerwatt.protocol._record import BUS, Event, NodeRecord, RunRecord
 from peerwatt.schema._errors import InputError, Problem
+from peerwatt.schema._writing import write_text
 
 _POLL_S = 0.25  # Shorter shows progress sooner, and reads the folders more often.
 
@@ -87,7 +88,7 @@ class Gathering:
     def write_events(self, result: Path) -> None:
         for id, events in self.events.items():
             (home := participant_folder(result, id)).mkdir(parents=True, exist_ok=True)
-            (home / EVENTS).write_text("".join(f"{json.dumps(event)}\n" for event in events))
+            write_text(home / EVENTS, "".join(f"{json.dumps(event)}\n" for event in events))
 
     def _take(self, path: Path, problems: list[Problem]) -> None:
         try:

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from peerwatt.deploy._serve import RESTART
+from peerwatt.schema._writing import NO_ROOM, failure_text
 
 _PR_SET_PDEATHSIG = 1
 _libc = ctypes.CDLL(None)
@@ -80,8 +81,11 @@ def _live(main: Callable[[], int], parent: int) -> NoReturn:
             status = main()
     except KeyboardInterrupt:
         pass
-    except BaseException:
-        traceback.print_exc()
+    except BaseException as error:
+        if isinstance(error, OSError) and error.errno in NO_ROOM:
+            sys.stderr.write(f"error: {failure_text(error)}\n")
+        else:
+            traceback.print_exc()
     finally:
         sys.stdout.flush()
         sys.stderr.flush()

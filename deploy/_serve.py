@@ -29,6 +29,7 @@ from peerwatt.protocol._setup import Setup
 from peerwatt.protocol._sockets import Contact, ListenError, Sockets
 from peerwatt.protocol._transport import Mesh, Transport
 from peerwatt.schema._errors import InputError, Problem
+from peerwatt.schema._writing import naming
 
 RESTART = "restart-after"
 """Left by a crash fault for the parent process. It holds the seconds until the restart."""
@@ -104,7 +105,8 @@ class _Process(ABC):
         self.journal.flush()
 
     def _write_events(self, events: list[Event]) -> None:
-        self.events.write(to_lines(events, time.time()))
+        with naming(self.state / EVENTS):
+            self.events.write(to_lines(events, time.time()))
         if self.on_event:
             for event in events:
                 self.on_event(event)
@@ -204,7 +206,7 @@ class _BusProcess(_Process):
 
 @contextmanager
 def _locked(path: Path) -> Iterator[BinaryIO]:
-    with open(path, "a+b", opener=lambda name, flags: os.open(name, flags, 0o600)) as journal:
+    with naming(path), open(path, "a+b", opener=lambda name, flags: os.open(name, flags, 0o600)) as journal:
         try:
             fcntl.flock(journal, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
@@ -214,7 +216,7 @@ def _locked(path: Path) -> Iterator[BinaryIO]:
 
 def _end_torn_line(path: Path, events: BinaryIO) -> None:
     if events.tell():
-        with path.open("rb") as file:
+        with naming(path), path.open("rb") as file:
             file.seek(-1, os.SEEK_END)
             if file.read() != b"\n":
                 events.write(b"\n")

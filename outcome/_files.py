@@ -14,6 +14,7 @@ from typing import Any, NoReturn, TextIO, TypeVar
 from peerwatt.outcome._scheme import Table
 from peerwatt.outcome._text import json_text
 from peerwatt.schema._errors import InputError, Problem
+from peerwatt.schema._writing import NO_ROOM
 
 # Text that a spreadsheet would run, or such text after apostrophes. Writing adds one and reading drops one.
 _FORMULA = re.compile(r"'*(?:\s*[=+\-@＝＋－＠]|[\t\r\n])")
@@ -33,6 +34,10 @@ def replacing(path: Path, mode: int = 0o666) -> Iterator[TextIO]:
         with os.fdopen(descriptor, "w", encoding="utf-8", errors="backslashreplace", newline="") as file:
             yield file
         draft.replace(path)
+    except OSError as error:
+        if error.errno in NO_ROOM and error.filename in (None, draft, str(draft)):
+            error.filename = str(path)
+        raise
     finally:
         draft.unlink(missing_ok=True)
 

@@ -20,6 +20,7 @@ from typing import Any
 from peerwatt.outcome._events import EVENTS
 from peerwatt.outcome._files import read_json, write_json
 from peerwatt.schema._errors import InputError, Problem
+from peerwatt.schema._writing import NO_ROOM, failure_text
 
 FORMAT_VERSION = 1
 SUMMARY = "summary.json"
@@ -152,4 +153,6 @@ def _writable(folder: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
+        if error.errno in NO_ROOM:
+            raise InputError(Problem("", "", failure_text(error))) from None
         raise _refusal(folder, f"cannot hold a result ({error.strerror})", "Give another --out") from None

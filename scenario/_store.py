@@ -11,6 +11,7 @@ from peerwatt.scenario._cases import SCENARIO_FILE
 from peerwatt.scenario._common import ScenarioBase
 from peerwatt.scenario._load import fields_of, plain
 from peerwatt.schema._values import Section
+from peerwatt.schema._writing import naming
 
 _HEADING = (
     "# A resolved scenario: its series and its network are written in, and every default is spelt out.\n"
@@ -24,7 +25,8 @@ def save_scenario(scenario: ScenarioBase, folder: Path) -> Path:
     folder = Path(folder)
     folder.mkdir(parents=True, exist_ok=True)
     partial = folder / f".{SCENARIO_FILE}.partial"
-    partial.write_text(_HEADING + text, encoding="utf-8")
+    with naming(folder / SCENARIO_FILE):
+        partial.write_text(_HEADING + text, encoding="utf-8")
     return partial.replace(folder / SCENARIO_FILE)
 
 

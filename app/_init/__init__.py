@@ -32,7 +32,8 @@ def drafting(target: Path, *, force: bool) -> Iterator[Path]:
                 (target / file).unlink(missing_ok=True)
                 shutil.copyfile(draft / file, target / file)
         except OSError as error:
-            raise refusal(target, f"cannot be written: {error.strerror}", "Choose another folder") from None
+            file = Path(error.filename2 or error.filename or target)
+            raise refusal(file, f"cannot be written: {error.strerror}", "Choose another folder") from None
 
 
 def _check_free(draft: Path, target: Path, files: list[Path], *, force: bool) -> None:

@@ -17,6 +17,7 @@ from peerwatt.scenario._cases import CASES, NOTICE, SCENARIO_FILE, find_case
 from peerwatt.scenario._common import FeederSection
 from peerwatt.scenario._load import load_scenario, references
 from peerwatt.scenario._resolver import locate
+from peerwatt.schema._writing import write_text
 
 
 def copy_case(case: str, folder: Path) -> None:
@@ -37,9 +38,9 @@ def copy_case(case: str, folder: Path) -> None:
                 shutil.copyfile(source, folder / names[source])
         table[key] = names[source]
     text = re.sub(rf"\.\./\S*{NOTICE.name}", NOTICE.name, tomlkit.dumps(document))
-    (folder / SCENARIO_FILE).write_text(text, encoding="utf-8")
+    write_text(folder / SCENARIO_FILE, text)
     if notices := _notices([file.resolve(), *names]):
-        (folder / NOTICE.name).write_text("\n".join(map(read_text, notices)), encoding="utf-8")
+        write_text(folder / NOTICE.name, "\n".join(map(read_text, notices)))
 
 
 def _notices(sources: list[Path]) -> list[Path]:

@@ -22,6 +22,7 @@ from peerwatt.scenario._cases import SCENARIO_FILE
 from peerwatt.scenario._load import load_scenario
 from peerwatt.schema._errors import InputError, Problem
 from peerwatt.schema._faults import Faults
+from peerwatt.schema._writing import write_text
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".ods", ".nem12", ".dat")
 _DAYS_TRIED = 14
@@ -90,7 +91,7 @@ def write_market(
         opening = _OPENING.format(source=quoted(meters.resolve().name), zone=zone, **horizon)
         graph = graph_lines(len(exports)) if feeder else ""
         lines = [opening + graph, *(feeder_lines(feeder, copy, limits) if feeder else ()), *agents, ""]
-        (folder / SCENARIO_FILE).write_text("\n".join(lines), encoding="utf-8")
+        write_text(folder / SCENARIO_FILE, "\n".join(lines))
 
     errors = []
     for horizon in _horizons(exports, meters):

@@ -16,6 +16,7 @@ from peerwatt.readers._networks.draft import missing_extra
 from peerwatt.readers._networks.reading import Imported
 from peerwatt.readers._text import refusal
 from peerwatt.schema._errors import InputError, Problem
+from peerwatt.schema._writing import write_text
 
 _PATIENCE_S = 600  # Longer reads larger models, and reports a script that hangs later.
 _ANSWER = "answer.json"
@@ -49,7 +50,7 @@ def _serve(path: Path) -> None:
         text = equivalent(path).model_dump_json()
     except InputError as error:
         text = json.dumps({"problems": [asdict(problem) for problem in error.problems]})
-    answer.write_text(text, encoding="utf-8")
+    write_text(answer, text)
 
 
 if __name__ == "__main__":

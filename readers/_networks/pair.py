@@ -14,6 +14,7 @@ from peerwatt.readers._tables import InputTable, read_table
 from peerwatt.readers._text import read_text
 from peerwatt.schema._errors import InputError, Problem
 from peerwatt.schema._limits import MAX_BUSES
+from peerwatt.schema._writing import naming, write_text
 
 _MOST_PROBLEMS = 50
 _NOTES = "notes.txt"
@@ -21,7 +22,7 @@ _NOTES_TITLE = "What peerwatt dropped or approximated when it read this network:
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
 
 _REQUIRED = {"buses": ("bus", "kv", "is_slack"), "lines": ("from_bus", "to_bus", "r_ohm", "x_ohm")}
-_OF_PHASES = re.compile(r"\w+_share_|[rxgb]0_|vector_group|on_phases")
+_OF_PHASES = re.compile(r"\w+_share_|(load|gen)_[abc]_k|[rxgb]0_|vector_group|on_phases")
 _TEXTS = ("vector_group", "on_phases")
 _ALWAYS_WRITTEN = {"p_kw", "q_kvar", "rating_a", "length_km", "closed"}
 # Each column, and what a blank cell stands for.
@@ -166,7 +167,7 @@ def write_feeder(feeder: Feeder, folder: Path | str) -> None:
     _write(folder, "buses", buses)
     _write(folder, "lines", (line.model_dump() for line in feeder.lines))
     if feeder.notes or _stored_notes(folder):
-        (folder / _NOTES).write_text("\n".join((_NOTES_TITLE, *feeder.notes, "")), encoding="utf-8")
+        write_text(folder / _NOTES, "\n".join((_NOTES_TITLE, *feeder.notes, "")))
 
 
 def _write(folder: Path, kind: str, given: Iterable[dict[str, Any]]) -> None:
@@ -176,7 +177,8 @@ def _write(folder: Path, kind: str, given: Iterable[dict[str, Any]]) -> None:
         for name, default in _DEFAULTS[kind].items()
         if name in _REQUIRED[kind] or name in _ALWAYS_WRITTEN or any(row[name] != default for row in rows)
     ]
-    with (folder / f"{kind}.csv").open("w", encoding="utf-8", newline="") as file:
+    path = folder / f"{kind}.csv"
+    with naming(path), path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(columns)
         writer.writerows([_cell(row[name]) for name in columns] for row in rows)
