@@ -1,5 +1,6 @@
 """A network as every reader delivers it: its balanced equivalent, and what tells its phases apart."""
 
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Literal, TypeAlias
 
@@ -34,11 +35,44 @@ class Bus(_Frozen):
     g0_us: float | None = None
     """With the next, an admittance to earth for the zero sequence alone."""
     b0_us: float | None = None
+    load_a_kw: float | None = None
+    """With the next eleven, the part of the load or the generation that is on one phase, with its sign."""
+    load_b_kw: float | None = None
+    load_c_kw: float | None = None
+    load_a_kvar: float | None = None
+    load_b_kvar: float | None = None
+    load_c_kvar: float | None = None
+    gen_a_kw: float | None = None
+    gen_b_kw: float | None = None
+    gen_c_kw: float | None = None
+    gen_a_kvar: float | None = None
+    gen_b_kvar: float | None = None
+    gen_c_kvar: float | None = None
 
     def shares(self, of: Literal["load", "gen"]) -> tuple[float, ...] | None:
-        """On the phases a, b and c. None if it gives none."""
-        given = [getattr(self, f"{of}_share_{phase}") or 0.0 for phase in PHASES]
-        return tuple(share / sum(given) for share in given) if sum(given) else None
+        """On the phases a, b and c, by size. None if it does not tell them apart."""
+        return self._given_shares(of) or _proportions([abs(kva) for kva in self._parts(of)])
+
+    def on_phases(self, of: Literal["load", "gen"], even: Iterable[float] = (1 / 3,) * 3) -> list[complex]:
+        """kW + j·kvar. What the phases' parts leave of the total goes by the shares, or else by `even`."""
+        total = complex(self.p_kw, self.q_kvar) if of == "load" else complex(self.gen_kw, self.gen_kvar)
+        parts = self._parts(of)
+        rest = total - sum(parts)
+        return [
+            part + rest * share for part, share in zip(parts, self._given_shares(of) or even, strict=True)
+        ]
+
+    def _given_shares(self, of: str) -> tuple[float, ...] | None:
+        return _proportions([getattr(self, f"{of}_share_{phase}") or 0.0 for phase in PHASES])
+
+    def _parts(self, of: str) -> list[complex]:
+        return [
+            complex(getattr(self, f"{of}_{x}_kw") or 0, getattr(self, f"{of}_{x}_kvar") or 0) for x in PHASES
+        ]
+
+
+def _proportions(sizes: list[float]) -> tuple[float, ...] | None:
+    return tuple(size / sum(sizes) for size in sizes) if sum(sizes) else None
 
 
 class Line(_Frozen):

@@ -94,8 +94,8 @@ class PhaseBranches:
     def nominal(self, load: Floats, generation: Floats) -> Complexes:
         """[intervals, buses, phases]: injections from these shares, one an interval, of the feeder's own."""
         pairs = list(zip(self.feeder.buses, self.even, strict=True))
-        drawn = [complex(bus.p_kw, bus.q_kvar) * np.array(bus.shares("load") or even) for bus, even in pairs]
-        fed = [complex(bus.gen_kw, bus.gen_kvar) * np.array(bus.shares("gen") or even) for bus, even in pairs]
+        drawn = [bus.on_phases("load", even) for bus, even in pairs]
+        fed = [bus.on_phases("gen", even) for bus, even in pairs]
         return np.multiply.outer(generation, fed) - np.multiply.outer(load, drawn)
 
 

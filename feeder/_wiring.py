@@ -41,6 +41,11 @@ def parse_windings(group: str, shift_deg: float) -> Windings | None:
     return Windings(*earths, clock, ratio) if clock % 2 == odd else None
 
 
+def _earthed(line: Line, wound: Windings | None) -> list[str]:
+    """The ends at which a zero-sequence current can enter the branch."""
+    return [line.from_bus] * (not wound or wound.earths_from) + [line.to_bus] * (not wound or wound.earths_to)
+
+
 class Wiring:
     def __init__(self, feeder: Feeder) -> None:
         self._feeder, self._lines = feeder, feeder.closed_lines
@@ -83,13 +88,25 @@ class Wiring:
     @cached_property
     def unearthed(self) -> set[str]:
         """The buses with no neutral, such as those between two delta windings."""
-        edges, earths = [], [self._feeder.slack]
+        earths = [self._feeder.slack]
         for line, wound in zip(self._lines, self.windings, strict=True):
-            if wound is None or wound.passes_zero:
-                edges.append((line.from_bus, line.to_bus))
-            else:
-                earths += [line.from_bus] * wound.earths_from + [line.to_bus] * wound.earths_to
-        return self._feeder.index.keys() - set(reach(adjacency(edges), earths))
+            earths += _earthed(line, wound) if wound and not wound.passes_zero else []
+        return self._feeder.index.keys() - self._on_neutral_of(earths)
+
+    def _on_neutral_of(self, buses: Iterable[str]) -> set[str]:
+        """The buses that a zero-sequence current reaches from those."""
+        pairs = zip(self._lines, self.windings, strict=True)
+        edges = [(line.from_bus, line.to_bus) for line, wound in pairs if not wound or wound.passes_zero]
+        return set(reach(adjacency(edges), buses))
+
+    @cached_property
+    def _uneven(self) -> set[str]:
+        return {bus.id for bus in self._feeder.buses if bus.shares("load") or bus.shares("gen")}
+
+    @property
+    def doubts(self) -> list[str]:
+        """The reader's notes that the source tool disagrees."""
+        return [note for note in self._feeder.notes if note.startswith(PHASE_DOUBT)]
 
     def obstacles(self, single_phase: Iterable[str] = ()) -> Iterator[str]:
         """What the three-phase model cannot represent, with something on one phase at those buses."""
@@ -101,19 +118,26 @@ class Wiring:
                 yield f"the phase shift of {line.shift_deg:.3g}° in branch {name}"
         if buses := [bus for bus, own in self._reaching.items() if not own]:
             yield f"{listed('bus', buses)}, which no phase of the slack reaches"
-        uneven = {bus.id for bus in self._feeder.buses if bus.shares("load") or bus.shares("gen")}
-        if buses := sorted(self.unearthed & {*uneven, *single_phase}):
+        if buses := sorted(self.unearthed & {*self._uneven, *single_phase}):
             yield f"single phases at {listed('bus', buses)}, with no earthed winding to give a neutral"
 
-    def assumptions(self, ratio: float) -> Iterator[str]:
+    def assumptions(self, ratio: float, single_phase: Iterable[str] = ()) -> Iterator[str]:
+        """Those that matter, with something on one phase at those buses. One wire has no zero sequence."""
         unstated: dict[str, list[str]] = {}
-        for line, group in zip(self._lines, self.groups, strict=True):
+        laterals = [bus for bus, own in self.phases.items() if len(own) < 3]
+        returning = self._on_neutral_of([*self._uneven, *single_phase, *laterals])
+        for line, group, wound, wires in zip(
+            self._lines, self.groups, self.windings, self.wires, strict=True
+        ):
+            is_used = (
+                wires > 1 and (line.r_ohm or line.x_ohm) and not returning.isdisjoint(_earthed(line, wound))
+            )
             name = f"{line.from_bus}-{line.to_bus}"
             if group and not line.vector_group:
                 unstated.setdefault(f"No windings are stated for {{}}, so {group} is assumed.", []).append(
                     name
                 )
-            elif line.r0_ohm is None and line.x0_ohm is None and (line.r_ohm or line.x_ohm):
+            elif line.r0_ohm is None and line.x0_ohm is None and is_used:
                 taken = "the usual one of its windings" if group else f"{ratio:g} times the positive sequence"
                 text = f"No zero-sequence impedance is stated for {{}}, so {taken} is assumed."
                 unstated.setdefault(text, []).append(name)

@@ -20,6 +20,7 @@ from peerwatt.scenario._cases import NOTICE, PROFILES, SCENARIO_FILE
 from peerwatt.scenario._load import load_scenario
 from peerwatt.scenario._market.schema import MANAGER_ID, SUPERVISOR_ID, MarketScenario
 from peerwatt.schema._limits import MAX_AGENTS, MAX_ID_CHARS
+from peerwatt.schema._writing import write_text
 
 HOUSEHOLDS = ("household_a", "household_b", "household_c")
 BUSINESSES = ("commercial_general", "commercial_office", "commercial_shop", "farm_general", "farm_dairy")
@@ -105,12 +106,18 @@ def invent_sites(feeder: Feeder, *, pv_share: float, battery_share: float, seed:
 
 def _loads(feeder: Feeder) -> Iterator[tuple[Bus, str | None]]:
     """Each loaded bus, or each of its loaded phases where they differ and limits can be held on them."""
-    by_phase = not any(Wiring(feeder).obstacles())
+    wiring = Wiring(feeder)
+    by_phase = not any(wiring.obstacles())
     for bus in feeder.buses:
-        shares = bus.shares("load") if by_phase else None
-        for phase, share in zip(PHASES, shares, strict=True) if shares else [(None, 1.0)]:
-            if share and (bus.p_kw or bus.q_kvar):
-                yield bus.model_copy(update={"p_kw": share * bus.p_kw, "q_kvar": share * bus.q_kvar}), phase
+        parts: dict[str | None, complex] = {None: complex(bus.p_kw, bus.q_kvar)}
+        if by_phase and bus.shares("load"):
+            own = wiring.phases[bus.id]
+            parts = dict(
+                zip(PHASES, bus.on_phases("load", [(x in own) / len(own) for x in PHASES]), strict=True)
+            )
+        for phase, kva in parts.items():
+            if abs(kva) > 1e-9:
+                yield bus.model_copy(update={"p_kw": kva.real, "q_kvar": kva.imag}), phase
 
 
 def _count(share: float, total: int) -> int:
@@ -153,7 +160,7 @@ def write_market(
 
     def write(limits: Limits) -> None:
         lines = [opening + graph_lines(len(sites)), *feeder_lines(feeder, copy, limits), _AGENTS, *agents, ""]
-        (folder / SCENARIO_FILE).write_text("\n".join(lines), encoding="utf-8")
+        write_text(folder / SCENARIO_FILE, "\n".join(lines))
 
     write(Limits())
     limits = limits_of(path, folder)

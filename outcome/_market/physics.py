@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from peerwatt.feeder._model import PHASES, Line
-from peerwatt.feeder._wiring import PHASE_DOUBT, Wiring
+from peerwatt.feeder._wiring import Wiring
 from peerwatt.netmanager._market.physics import Physics
 from peerwatt.netmanager._powerflow import LOADING_TOLERANCE, VOLTAGE_TOLERANCE_PU, Flow
 from peerwatt.outcome._market.accounts import Account
@@ -103,8 +103,8 @@ def phase_warnings(scenario: MarketScenario) -> list[str]:
         "The limits are judged on the balanced equivalent, and one phase may break them",
     )
     if feeder.by_phase:
-        doubts = [note for note in network.notes if note.startswith(PHASE_DOUBT)]
-        return [*Wiring(network).assumptions(feeder.line_zero_sequence_ratio), *doubts]
+        wiring, single = Wiring(network), [str(one.bus) for one in scenario.agent if one.phase in PHASES]
+        return [*wiring.assumptions(feeder.line_zero_sequence_ratio, single), *wiring.doubts]
     if feeder.by_phase is None and scenario.wants_phases:
         return [
             f"{unchecked}: the three-phase model cannot represent {listing(scenario.phase_obstacles(), 3)}."

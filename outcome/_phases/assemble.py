@@ -99,6 +99,7 @@ def _warnings(day: Day, found: Mapping[str, Any], record: RunRecord) -> Iterator
     elif feeder := day.scenario.feeder:
         if obstacles := list(Wiring(feeder.network).obstacles()):
             yield f"the phase voltages are rough, since the model cannot represent {listing(obstacles, 3)}"
+        yield from Wiring(feeder.network).doubts
         low, high, loading = found["min_voltage_pu"], found["max_voltage_pu"], found["max_loading"] or 0
         if low < feeder.v_min_pu or high > feeder.v_max_pu:
             yield f"phase voltages run from {low:.3f} to {high:.3f} pu, outside the feeder's limits"

@@ -33,8 +33,8 @@ class Draft:
     generation: defaultdict[str, complex] = field(default_factory=_powers)
     shunt: defaultdict[str, complex] = field(default_factory=_powers)
     zero_siemens: defaultdict[str, complex] = field(default_factory=_powers)
-    phase_kva: dict[tuple[str, str], list[float]] = field(default_factory=dict)
-    """By bus and "load" or "gen": how much of that is on each phase, where the file tells."""
+    phase_kva: dict[tuple[str, str], list[complex]] = field(default_factory=dict)
+    """By bus and "load" or "gen": the part of that on each phase. The rest is equal on all three."""
     lines: list[Line] = field(default_factory=list)
     sources: dict[str, complex] = field(default_factory=dict)
     """The buses held at a voltage, per unit. The first becomes the slack."""
@@ -46,8 +46,8 @@ class Draft:
             text = template.format(listed(noun, list(map(str, names))))
             self.notes.append(text[0].upper() + text[1:])
 
-    def add_phases(self, bus: str, of: str, kva: Iterable[float]) -> None:
-        before = self.phase_kva.get((bus, of), [0.0] * 3)
+    def add_phases(self, bus: str, of: str, kva: Iterable[complex]) -> None:
+        before = self.phase_kva.get((bus, of), [0j] * 3)
         self.phase_kva[bus, of] = [old + new for old, new in zip(before, kva, strict=True)]
 
     def add_line(self, start: str, end: str, ohm: complex = 0, siemens: complex = 0, **more: Any) -> None:
@@ -112,12 +112,10 @@ class Draft:
     def _of_phases(self, name: str) -> dict[str, float]:
         zero = 1e6 * self.zero_siemens.get(name, 0j)
         keys = {"g0_us": zero.real, "b0_us": zero.imag}
-        for of in ("load", "gen"):
-            kva = self.phase_kva.get((name, of), [0.0])
-            if max(kva) - min(kva) > 1e-3 * max(kva):
-                keys |= {
-                    f"{of}_share_{p}": round(own / sum(kva), 6) for p, own in zip(PHASES, kva, strict=True)
-                }
+        for of, totals in (("load", self.load), ("gen", self.generation)):
+            if parts := self.phase_kva.get((name, of)):
+                rest = totals.get(name, 0j) - sum(parts)
+                keys |= _phase_columns(of, [part + rest / 3 for part in parts])
         return {key: value for key, value in keys.items() if value}
 
     def _not_finite(self, what: str, error: ValidationError) -> InputError:
@@ -143,6 +141,20 @@ class Draft:
         self.lines = [_parallel(group) for group in groups.values()]
         merged = [f"{group[0].from_bus}-{group[0].to_bus}" for group in groups.values() if len(group) > 1]
         self.note("Merged parallel branches into {}, rated where the first of them is full.", "line", merged)
+
+
+def _phase_columns(of: str, kva: list[complex]) -> dict[str, float]:
+    """Shares where they say it all. Phases that differ in sign or power factor keep their own powers."""
+    total, size = sum(kva), sum(map(abs, kva))
+    if all(abs(own - total / 3) <= 1e-4 * size for own in kva):
+        return {}
+    if all(abs(own - total * abs(own) / size) <= 1e-4 * size for own in kva):
+        return {f"{of}_share_{x}": round(abs(own) / size, 6) for x, own in zip(PHASES, kva, strict=True)}
+    return {
+        f"{of}_{x}_{unit}": round(value, 9)
+        for x, own in zip(PHASES, kva, strict=True)
+        for unit, value in (("kw", own.real), ("kvar", own.imag))
+    }
 
 
 def _parallel(group: list[Line]) -> Line:

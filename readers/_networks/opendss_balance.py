@@ -15,15 +15,13 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from peerwatt.readers._networks.opendss_circuit import Node, Passive
+from peerwatt.readers._networks.opendss_circuit import LIVE, Node, Passive
 
 Pattern: TypeAlias = dict[int, complex]
 _Complexes: TypeAlias = NDArray[np.complex128]
 
 _A = cmath.rect(1, 2 * math.pi / 3)
 _SEQUENCES = ({1: 1 + 0j, 2: _A**2, 3: _A}, {1: 1 + 0j, 2: _A, 3: _A**2})
-# A node under this share of its bus's highest voltage is a neutral, and counts as earthed.
-_LIVE = 0.3
 _CONNECTED_SIEMENS = 1e-9
 
 
@@ -44,7 +42,7 @@ def pattern(voltage: Mapping[int, complex]) -> Pattern:
         if max(forward, backward) > 3 * min(forward, backward):
             return _SEQUENCES[backward > forward]
     highest = max(voltage.values(), key=abs, default=0)
-    live = {node: v for node, v in voltage.items() if abs(v) > _LIVE * abs(highest)}
+    live = {node: v for node, v in voltage.items() if abs(v) > LIVE * abs(highest)}
     sixth = math.pi / 3
     return {node: cmath.rect(1, sixth * round(cmath.phase(v / highest) / sixth)) for node, v in live.items()}
 

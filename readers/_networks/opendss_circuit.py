@@ -21,6 +21,8 @@ _REFUSED = {"upfc", "vsconverter", "gicline", "gictransformer", "gicsource"}
 # By the engine's number for the unit.
 _KM = {1: 1.609344, 2: 0.3048, 3: 1.0, 4: 1e-3, 5: 0.3048e-3, 6: 2.54e-5, 7: 1e-5, 8: 1e-6}
 _DEFAULT_AMPS = 400
+LIVE = 0.3
+"""A node under this share of its bus's highest voltage is dead, or a neutral."""
 
 
 @dataclass
@@ -42,7 +44,9 @@ class Passive:
 
     @property
     def buses(self) -> list[str]:
-        return list(dict.fromkeys(bus for bus, node in self.nodes if node))
+        """The earth belongs to no bus, except at the end of a line that is only a neutral."""
+        is_neutral = self.kind == "line" and not any(0 < node <= 3 for _, node in self.nodes)
+        return list(dict.fromkeys(bus for bus, node in self.nodes if node or is_neutral))
 
 
 @dataclass
@@ -54,7 +58,8 @@ class Active:
     bus: str
     solved: complex
     nominal: complex
-    nodes: list[int]
+    amperes: dict[int, complex]
+    """What flows into it at each node, in the solution."""
 
 
 class Circuit:
@@ -85,6 +90,17 @@ class Circuit:
         """The names of controls and meters by class, and under "disabled" of what is out of service."""
         self._read_elements()
 
+    def neutral(self, bus: str) -> int:
+        """Its node, which is the earth's 0 where the bus has none of its own."""
+        voltage = self.voltage[bus]
+        highest = max(map(abs, voltage.values()), default=0)
+        return min(
+            (node for node, own in voltage.items() if node > 3 and abs(own) <= LIVE * highest), default=0
+        )
+
+    def to_neutral(self, bus: str, node: int) -> complex:
+        return self.voltage[bus][node] - self.voltage[bus].get(self.neutral(bus), 0)
+
     def _find_bases(self) -> bool:
         """Let OpenDSS choose any missing nominal voltages from those of the sources and windings."""
         circuit = self._engine
@@ -110,7 +126,7 @@ class Circuit:
     def _read_buses(self) -> None:
         for bus in self._engine.ActiveBus:
             self.kv[bus.Name] = round(bus.kVBase * math.sqrt(3), 9)
-            volts = _complex(bus.Voltages) / (1000 * bus.kVBase or 1)
+            volts = complexes(bus.Voltages) / (1000 * bus.kVBase or 1)
             self.voltage[bus.Name] = dict(zip(map(int, bus.Nodes), volts.tolist(), strict=False))
 
     def _read_elements(self) -> None:
@@ -157,10 +173,10 @@ class Circuit:
         buses = [bus.partition(".")[0].lower() for bus in element.BusNames]
         each = element.NumConductors
         nodes = [(buses[place // each], int(node)) for place, node in enumerate(element.NodeOrder)]
-        siemens = self._phases_each * _complex(element.Yprim).reshape(len(nodes), -1).T
+        siemens = self._phases_each * complexes(element.Yprim).reshape(len(nodes), -1).T
         found = Passive(kind, name, nodes, siemens, closed)
         if closed:
-            for node, kva in zip(nodes, _complex(element.Powers).tolist(), strict=False):
+            for node, kva in zip(nodes, complexes(element.Powers).tolist(), strict=False):
                 found.kva[node] = found.kva.get(node, 0) + kva
         if kind == "reactor" and self._states("normamps") and element.NormalAmps > 0:
             found.amps = element.NormalAmps * min(element.NumPhases, 3) * self._phases_each
@@ -191,7 +207,7 @@ class Circuit:
     def _active(self, kind: str, name: str) -> Active:
         element = self._engine.ActiveCktElement
         bus = element.BusNames[0].partition(".")[0].lower()
-        solved = nominal = complex(_complex(element.Powers).sum())
+        solved = nominal = complex(complexes(element.Powers).sum())
         if kind == "load":
             loads = self._engine.Loads
             loads.Name = name
@@ -200,10 +216,12 @@ class Circuit:
             growth = (1 + solution.pctGrowth / 100) ** (solution.Year - 1) if solution.Year else 1
             if not (solution.Year and loads.Growth):  # A growth curve of its own shows in its solved power.
                 nominal = complex(loads.kW, loads.kvar) * share * growth * self._phases_each
-        nodes = [1, 2, 3] if self._phases_each > 1 else list(map(int, element.NodeOrder))
-        return Active(kind, name, bus, solved, nominal, nodes)
+        amperes: defaultdict[int, complex] = defaultdict(complex)
+        for node, own in zip(element.NodeOrder, complexes(element.Currents).tolist(), strict=False):
+            amperes[int(node)] += own
+        return Active(kind, name, bus, solved, nominal, amperes)
 
 
-def _complex(pairs: Any) -> NDArray[np.complex128]:
+def complexes(pairs: Any) -> NDArray[np.complex128]:
     values = np.array(pairs, dtype=float)
     return values[: len(values) // 2 * 2].view(np.complex128)

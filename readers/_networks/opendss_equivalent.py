@@ -5,6 +5,7 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from dss import DSSException
@@ -14,8 +15,11 @@ from peerwatt.readers._networks import opendss_balance as balance
 from peerwatt.readers._networks.draft import Draft
 from peerwatt.readers._networks.nominal import compared, solve
 from peerwatt.readers._networks.opendss_circuit import Circuit, Passive
-from peerwatt.readers._networks.opendss_phases import Phases, shares
+from peerwatt.readers._networks.opendss_neutrals import Neutrals
+from peerwatt.readers._networks.opendss_phases import Phases
+from peerwatt.readers._networks.opendss_probes import probed
 from peerwatt.readers._networks.opendss_script import Script, complaint
+from peerwatt.readers._networks.probes import comparison
 from peerwatt.readers._networks.reading import Imported, SourceFlow
 from peerwatt.readers._text import refusal
 
@@ -41,7 +45,7 @@ def equivalent(path: Path) -> Imported:
     model = _Equivalent(path, circuit)
     for kind, template in _SKIPPED.items():
         model.draft.note(template, kind, list(script.skipped[kind]))
-    return model.checked()
+    return model.checked(script)
 
 
 class _Equivalent:
@@ -50,15 +54,19 @@ class _Equivalent:
         self.draft = Draft(path, kv=dict(circuit.kv))
         live = {b: v for b, v in circuit.voltage.items() if max(map(abs, v.values()), default=0) > _DEAD_PU}
         self._patterns = {bus: balance.pattern(voltage) for bus, voltage in live.items()}
-        self._solved = {bus: balance.component(live[bus], shape) for bus, shape in self._patterns.items()}
+        self._solved = {
+            bus: balance.component({node: circuit.to_neutral(bus, node) for node in shape}, shape)
+            for bus, shape in self._patterns.items()
+        }
+        self._neutrals = Neutrals(circuit, self._patterns)
         self._add_sources()
         self._add_passive()
         for unit in circuit.active:
             if unit.kind not in ("load", "vsource"):
                 self.draft.generation[unit.bus] -= unit.solved
-            if unit.kind != "vsource":
-                of = "load" if unit.kind == "load" else "gen"
-                self.draft.add_phases(unit.bus, of, (abs(unit.nominal) * share for share in shares(unit)))
+                self.draft.add_phases(
+                    unit.bus, "gen", (-unit.solved * own for own in self._phases.shares(unit))
+                )
         self._add_notes()
 
     def _add_sources(self) -> None:
@@ -88,7 +96,8 @@ class _Equivalent:
         if len(buses) > 3:
             raise refusal(self.draft.path, f"transformer {elements[0].name} joins more than three buses")
         upstream = self._circuit.voltage[buses[0]]
-        found = balance.branch(elements, buses, self._patterns, self._circuit.kv, upstream)
+        folded = self._neutrals.folded(elements, *buses) if len(buses) == 2 else elements
+        found = balance.branch(folded, buses, self._patterns, self._circuit.kv, upstream)
         if found is None:
             return
         if len(buses) == 3:
@@ -106,9 +115,9 @@ class _Equivalent:
             km = None
         more = {"tap": round(tap, 9), "length_km": km, "closed": elements[0].closed}
         siemens = 2 * y * tap**2 / (1 + 1 / rise) / kv**2
-        if rating := _rating(elements, end, kv):
+        if rating := _rating(self._neutrals.rated(elements), end, kv):
             rating *= self._phases.usable_share(elements, start)
-        more |= self._phases.keys(elements, start, end)
+        more |= self._phases.keys(folded, start, end)
         self.draft.add_line(start, end, z * rise * kv**2, siemens, rating_a=rating, **more)
 
     def _add_star(self, buses: list[str], elements: list[Passive], found: balance.Branch) -> None:
@@ -159,7 +168,7 @@ class _Equivalent:
         if not circuit.controls_rest:
             draft.notes.append("The controls did not come to rest, and were stopped where they stood.")
 
-    def checked(self) -> Imported:
+    def checked(self, script: Script) -> Imported:
         """Loads take their nominal power, unless only what they draw in OpenDSS comes near its voltages."""
         voltages = {bus: abs(voltage) for bus, voltage in self._solved.items()}
         # A positive sequence needs three phases.
@@ -175,18 +184,24 @@ class _Equivalent:
             feeder = self._with_loads(nominal=nominal).finish()
             solution = solve(feeder)
             distance = reference.distance(solution.voltage_pu)[0] if solution else math.inf
-            tries.append((distance, feeder, solution))
+            tries.append((distance, feeder, solution, nominal))
             if distance < _TOLERANCE_PU / 2:
                 break
-        _, feeder, solution = min(tries, key=lambda attempt: attempt[0])
-        feeder = feeder.model_copy(update={"notes": (*feeder.notes, *self._phases.compared(feeder))})
+        _, feeder, solution, nominal = min(tries, key=lambda attempt: attempt[0])
+        if self._circuit.has_phases:
+            engine = partial(probed, script, self._circuit, feeder, nominal)
+            notes = (*feeder.notes, comparison(feeder, "OpenDSS", engine))
+            feeder = feeder.model_copy(update={"notes": notes})
         return compared(self.draft.path, feeder, reference, solution)
 
     def _with_loads(self, *, nominal: bool) -> Draft:
         loads = [unit for unit in self._circuit.active if unit.kind == "load"]
-        draft = replace(self.draft, load=defaultdict(complex), notes=list(self.draft.notes))
+        notes, phase_kva = list(self.draft.notes), dict(self.draft.phase_kva)
+        draft = replace(self.draft, load=defaultdict(complex), notes=notes, phase_kva=phase_kva)
         for load in loads:
-            draft.load[load.bus] += load.nominal if nominal or load.bus not in self._solved else load.solved
+            kva = load.nominal if nominal or load.bus not in self._solved else load.solved
+            draft.load[load.bus] += kva
+            draft.add_phases(load.bus, "load", (kva * share for share in self._phases.shares(load)))
         fed = [load for load in loads if load.bus in self._solved]
         stated, drawn = sum(load.nominal.real for load in fed), sum(load.solved.real for load in fed)
         if not nominal:

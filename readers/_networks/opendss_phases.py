@@ -11,29 +11,30 @@ from typing import Any
 
 import numpy as np
 
-from peerwatt.feeder._model import PHASES, Feeder
-from peerwatt.feeder._phase_branches import SEQUENCES, PhaseBranches
-from peerwatt.feeder._phase_ports import Ports
-from peerwatt.feeder._wiring import PHASE_DOUBT, Wiring
+from peerwatt.feeder._model import PHASES
+from peerwatt.feeder._phase_branches import SEQUENCES
 from peerwatt.readers._networks.opendss_balance import admittance
 from peerwatt.readers._networks.opendss_circuit import Active, Circuit, Passive
-from peerwatt.schema._wording import listing
 
 _NODES = (1, 2, 3)
 _NEGLIGIBLE = 1e-3
-_TOLERANCE_PU = 0.002  # Lower warns of smaller errors, and of more sound models.
-
-
-def shares(unit: Active) -> list[float]:
-    """What is between two phases counts half on each."""
-    on = [node in unit.nodes for node in _NODES]
-    return [own / sum(on) for own in on] if any(on) else [1 / 3] * 3
 
 
 class Phases:
     def __init__(self, circuit: Circuit) -> None:
         self._circuit = circuit
         self._touching = Counter(node for element in circuit.passive for node in set(element.nodes))
+
+    def shares(self, unit: Active) -> list[complex]:
+        """Of its power, on each phase. What is between two phases has a complex share on each."""
+        circuit, on = self._circuit, [node in unit.amperes for node in _NODES]
+        if not circuit.has_phases or all(on) or not any(on):
+            return [1 / 3] * 3
+        kva = [
+            circuit.to_neutral(unit.bus, node) * unit.amperes[node].conjugate() if is_on else 0j
+            for node, is_on in zip(_NODES, on, strict=True)
+        ]
+        return [own / sum(kva) for own in kva] if sum(kva) else [own / sum(on) for own in on]
 
     def keys(self, elements: Sequence[Passive], start: str, end: str) -> dict[str, Any]:
         """Of the `Line` that stands for all the elements between two buses."""
@@ -87,56 +88,23 @@ class Phases:
         ohm = kv[-1] ** 2 / (y[3, 3] if at_end else y[0, 0] if at_start else y[4, 4])
         return keys | {"r0_ohm": float(ohm.real), "x0_ohm": float(ohm.imag)}
 
-    def compared(self, feeder: Feeder) -> list[str]:
-        """A note on how near the three-phase model comes to OpenDSS's voltages from phase to neutral."""
-        if not self._circuit.has_phases or not any(
-            bus.shares("load") or bus.shares("gen") for bus in feeder.buses
-        ):
-            return []
-        if obstacles := list(Wiring(feeder).obstacles()):
-            return [
-                f"Limits cannot be held on single phases: the model cannot represent {listing(obstacles, 3)}."
-            ]
-        branches, worst = PhaseBranches(feeder), (0.0, "")
-        kva = branches.nominal(np.ones(1), np.ones(1)).reshape(1, -1)
-        ours = np.abs(Ports(branches, kva[0] != 0).voltage(kva)).reshape(-1, 3)
-        for at, bus in enumerate(feeder.index):
-            theirs = self._circuit.voltage.get(bus, {})
-            for node in theirs.keys() & _NODES:
-                off = abs(abs(theirs[node] - theirs.get(4, 0)) - ours[at, node - 1])
-                worst = max(worst, (float(np.nan_to_num(off, nan=1)), bus))
-        if worst[0] > _TOLERANCE_PU:
-            return [f"{PHASE_DOUBT} {worst[0]:.4f} pu from OpenDSS at nominal load, at bus {worst[1]}."]
-        return [f"The three-phase model agrees with OpenDSS within {worst[0] + 5e-6:.5f} pu on every phase."]
-
 
 def _line(elements: Sequence[Passive], start: str, end: str) -> dict[str, Any]:
-    """As if transposed. A neutral wire is taken to carry all of the return current."""
-    nodes, far = (
-        sorted({n for one in elements for bus, n in one.nodes if bus == own and n}) for own in (start, end)
+    """As if transposed. Any neutral wire that is left is earthed at both ends."""
+    near, far = (
+        sorted({n for one in elements for bus, n in one.nodes if bus == own and n in _NODES})
+        for own in (start, end)
     )
-    phases = [node for node in nodes if node in _NODES]
-    if not phases or phases != [node for node in far if node in _NODES]:
+    if not near or near != far:
         return {"vector_group": "phases that change places"}
-    count, keys = len(phases), {"on_phases": "".join(PHASES[node - 1] for node in phases)}
-    # Lines that each hold some of the phases are in parallel only with those of the same phases.
-    each = sum(len({node for _, node in one.nodes} & set(_NODES)) for one in elements) / len(elements)
-    try:
-        loops = count / each / sum(1 / _zero_sequence(one) for one in elements) if count > 1 else 0j
-    except (np.linalg.LinAlgError, ZeroDivisionError):
-        loops = 0j
-    stated = {"r0_ohm": loops.real, "x0_ohm": loops.imag} if loops else {}
-    return stated | (keys if count < 3 else {})
-
-
-def _zero_sequence(element: Passive) -> complex:
-    wires = len(element.nodes) // 2
-    z = -np.linalg.inv(element.siemens[:wires, wires:])
-    ends = [{element.nodes[at][1], element.nodes[wires + at][1]} for at in range(wires)]
-    phases = [at for at in range(wires) if ends[at] & set(_NODES)]
-    loops = np.eye(wires, dtype=complex)[phases]
-    if neutrals := [at for at in range(wires) if at not in phases]:
-        loops[:, neutrals[0]] = -1
-    z = loops @ z @ loops.T
-    own = complex(z.trace()) / len(z)
-    return own + 2 * (complex(z.sum()) / len(z) - own) / max(len(z) - 1, 1)
+    count = len(near)
+    y = admittance(elements, [(bus, node) for bus in (start, end) for node in near])[:count, count:]
+    if np.abs(y).argmax(axis=1).tolist() != list(range(count)):
+        return {"vector_group": "phases that change places"}
+    keys: dict[str, Any] = {"on_phases": "".join(PHASES[node - 1] for node in near)} if count < 3 else {}
+    if count > 1:
+        z = -np.linalg.pinv(y)
+        own = complex(z.trace()) / count
+        zero = own + 2 * (complex(z.sum()) / count - own) / (count - 1)
+        keys |= {"r0_ohm": zero.real, "x0_ohm": zero.imag}
+    return keys

@@ -7,20 +7,22 @@ import cmath
 import logging
 import math
 import warnings
-from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 from peerwatt.feeder._checks import listed
-from peerwatt.feeder._model import PHASES
+from peerwatt.feeder._model import PHASES, Feeder
 from peerwatt.readers._networks.draft import Draft, missing_extra
 from peerwatt.readers._networks.nominal import compared, solve
+from peerwatt.readers._networks.probes import comparison
 from peerwatt.readers._networks.reading import Imported, SourceFlow
 from peerwatt.readers._text import refusal
 from peerwatt.schema._errors import InputError, Problem
+from peerwatt.schema._wording import listing
 
 _LOADS = ("load", "asymmetric_load", "motor", "ward", "xward")
 # The sign that makes each one's result a generation.
@@ -29,6 +31,10 @@ _FROZEN = ("gen", "storage", "ward", "xward", "svc", "ssc", "dcline")
 _BRANCHES = ("line", "trafo", "trafo3w", "impedance", "switch")
 _REFUSED = ("tcsc", "vsc", "vsc_stacked", "vsc_bipolar", "b2b_vsc", "line_dc")
 _SWITCH_PU = 1e-6
+_LEADING = cmath.rect(3**-0.5, -math.pi / 6)
+"""Of a power between two phases, the part that the first of them gives."""
+_MORE_PROBES = 4
+"""Besides one for each transformer. Its lines are the model's own, and each probe takes a power flow."""
 _BUS_COLUMNS = ("bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus")
 
 
@@ -56,7 +62,7 @@ def read(path: Path) -> Imported:
         + topology.switch_loss_kw,
         tolerance_pu=0.0005,
     )
-    reading = compared(path, feeder, reference, solve(feeder, topology.voltage))
+    reading = compared(path, _phases_compared(net, feeder), reference, solve(feeder, topology.voltage))
     names = {str(bus): str(name) for bus, name in net.bus.name.dropna().items() if str(name) != str(bus)}
     return reading.model_copy(update={"names": {bus: names[bus] for bus in feeder.index if bus in names}})
 
@@ -157,23 +163,44 @@ def _add_powers(net: Any, draft: Draft) -> None:
 
 
 def _add_phases(net: Any, draft: Draft) -> None:
-    """What else is at the bus of an asymmetric element is equal on its phases."""
-    for of, kind, totals in (
-        ("load", "asymmetric_load", draft.load),
-        ("gen", "asymmetric_sgen", draft.generation),
-    ):
-        uneven: defaultdict[str, complex] = defaultdict(complex)
+    for of, kind in (("load", "asymmetric_load"), ("gen", "asymmetric_sgen")):
         for unit in _in_service(net, kind).itertuples():
             kva = [
                 1000 * unit.scaling * complex(getattr(unit, f"p_{x}_mw"), getattr(unit, f"q_{x}_mvar"))
                 for x in PHASES
             ]
-            uneven[str(unit.bus)] += sum(kva)
-            # Each of a delta's powers is between a phase and the next.
-            sizes = [(abs(kva[at]) + abs(kva[at - (unit.type == "delta")])) / 2 for at in range(3)]
-            draft.add_phases(str(unit.bus), of, sizes)
-        for bus, total in uneven.items():
-            draft.add_phases(bus, of, [abs(totals[bus] - total) / 3] * 3)
+            if unit.type == "delta":  # Each of its powers is between a phase and the next.
+                kva = [kva[at] * _LEADING + kva[at - 1] * (1 - _LEADING) for at in range(3)]
+            draft.add_phases(str(unit.bus), of, kva)
+
+
+def _phases_compared(net: Any, feeder: Feeder) -> Feeder:
+    """A file that says nothing of the zero sequence has no three-phase power flow of its own."""
+    from peerwatt.readers._networks.pandapower_probes import SOLVED, probed
+
+    if not any(line.r0_ohm or line.x0_ohm or line.vector_group for line in feeder.lines):
+        return feeder
+    signs = dict.fromkeys(_LOADS, -1) | _GENERATORS
+    others = [
+        (bus, -signs[kind] * kva) for kind in signs if kind not in SOLVED for bus, kva in _results(net, kind)
+    ]
+    others += [*_results(net, "dcline", "from_"), *_results(net, "dcline", "to_")]
+    notes, overlooked, deltas = list(feeder.notes), [], set()
+    for kind in signs:
+        for unit in _in_service(net, kind).itertuples():
+            if kind not in SOLVED or unit.type not in ("wye", "delta"):
+                overlooked += [f"{kind} {unit.Index}"] * (not getattr(unit, "slack", False))
+            elif unit.type == "delta":  # The model's powers are from phase to neutral.
+                deltas.add(str(unit.bus))
+    if overlooked:
+        notes.append(
+            f"The phases carry {listing(overlooked, 6)}, which pandapower's own runpp_3ph overlooks."
+        )
+    first = [bus for bus in reversed(feeder.index) if bus in deltas][:_MORE_PROBES]
+    most = len(net.trafo) + _MORE_PROBES + 3 * len(first)
+    with _quiet():
+        notes.append(comparison(feeder, "pandapower", partial(probed, net, feeder, others), most, first))
+    return feeder.model_copy(update={"notes": tuple(notes)})
 
 
 def _add_loads(net: Any, draft: Draft) -> None:

@@ -16,6 +16,16 @@ def _keys(ohm: complex) -> dict[str, Any]:
     return {"r0_ohm": ohm.real, "x0_ohm": ohm.imag} if ohm else {}
 
 
+def _low_tap(unit: Any) -> float:
+    """A tap on the low-voltage side changes the voltage to which the impedances are referred."""
+    if getattr(unit, "tap_side", None) != "lv" or getattr(unit, "tap_changer_type", None) != "Ratio":
+        return 1.0
+    return (
+        1
+        + (_stated(unit, "tap_pos") - _stated(unit, "tap_neutral")) * _stated(unit, "tap_step_percent") / 100
+    )
+
+
 def line_zero_sequence(line: Any) -> dict[str, Any]:
     per_km = complex(_stated(line, "r0_ohm_per_km"), _stated(line, "x0_ohm_per_km"))
     return _keys(per_km * line.length_km / line.parallel)
@@ -34,7 +44,7 @@ def transformer_windings(unit: Any, draft: Draft) -> dict[str, Any]:
     )
     if wound is None or not size > real >= 0:
         return {"vector_group": group}
-    base = unit.vn_lv_kv**2 / unit.sn_mva / unit.parallel / 100
+    base = (unit.vn_lv_kv * _low_tap(unit)) ** 2 / unit.sn_mva / unit.parallel / 100
     leakage, slope = complex(real, math.sqrt(size**2 - real**2)) * base, _stated(unit, "mag0_rx")
     high = leakage * _stated(unit, "si0_hv_partial", 0.5)
     low = leakage - high
