@@ -119,7 +119,9 @@ def test_a_false_proof_accuses_nobody_for_sure_where_a_limit_binds(tmp_path, mon
     monkeypatch.setattr(NetworkManager, "_share", lambda _: Share(0.0))
     monkeypatch.setattr(Certificate, "share", lambda *_: Share(0.0, gain=0.1))
     result = peerwatt.run(ordinary_market(1, "tight-transformer"), out=tmp_path / "out", simulate=True)
-    assert "It may be an honest share" in " ".join(peerwatt.verify(result).failures)
+    (failure,) = peerwatt.verify(result).failures
+    assert result.summary["proof"] == "local"
+    assert "from the central optimum" in failure
 
 
 def test_a_share_that_is_too_large_only_delays_the_close(tmp_path, monkeypatch):

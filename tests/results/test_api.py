@@ -15,7 +15,7 @@ SIGNATURES = {
     "open_result": "folder",
     "report": "result, other=None, *, out=None",
     "run": "scenario, *, out=None, force=False, seed=0, faults=(), simulate=False, after=None, warm=None, "
-    "days=None, on_event=None, transport='bus'",
+    "days=None, on_event=None, transport='bus', central=False",
     "verify": "result",
 }
 CLASSES = {
