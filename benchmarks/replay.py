@@ -7,6 +7,7 @@ case's, from the table's fifteenth day for 343 days. The counting rules:
 
 - The attainable gain is the cost alone less that with perfect foresight. Both are also worked out here, by a
   loop and by one linear program for the whole year, and the shares are of those figures.
+- The market's cost is worked out here too, from the replay's meters, which must keep the stores' limits.
 - The forecast and the hedge were chosen on the odd fortnights. The even ones are reported by themselves.
 - Times are CPU seconds of the whole command, and memory is its peak.
 """
@@ -29,7 +30,6 @@ import tomli_w
 from scipy.optimize import linprog
 
 from peerwatt.scenario._cases import CASES
-from peerwatt.scenario._forecast import weighted_mean
 from peerwatt.scenario._load import read_toml
 
 FIRST, DAYS, SELL, FLAT = 14, 343, 0.06, 0.30
@@ -107,6 +107,17 @@ class Year:
         given = np.r_[5 * START, np.zeros(count - 1), net.sum(axis=0)]
         return alone, linprog(cost, A_eq=balances, b_eq=given, bounds=np.c_[np.zeros_like(most), most]).fun
 
+    def from_meters(self, tariff: str) -> float:
+        span = slice(24 * FIRST, 24 * (FIRST + DAYS))
+        fed = np.array([float(row["p_kw"]) for row in rows(self.folder / "out/meters.csv")]).reshape(-1, 12).T
+        given = fed + (self.load - self.pv)[:, span]
+        change = np.where(given > 0, -given / ETA, -given * ETA)
+        soc = START + change[STORES].cumsum(axis=1)
+        assert abs(np.delete(given, STORES, axis=0)).max() < 1e-6 and abs(given).max() < KW + 1e-6
+        assert soc.min() > -1e-3 and soc.max() < KWH + 1e-3
+        drawn = -fed.sum(axis=0)
+        return np.where(drawn > 0, self.prices[tariff][span], SELL) @ drawn + WEAR * np.abs(change).sum()
+
 
 def gain(year: Year) -> Iterator[str]:
     for tariff in year.prices:
@@ -120,6 +131,7 @@ def gain(year: Year) -> Iterator[str]:
         ]
         least = min(float(row["saving"]) for row in rows(year.folder / "out/months.csv"))
         yield f"{tariff}: alone {alone:.0f}, foresight {best:.0f}; {shares}"
+        yield f"  market {summary['costs']['market']:.2f}, and {year.from_meters(tariff):.2f} by its meters"
         yield f"  even fortnights {saved[0] / saved[1]:.1%}; least monthly saving {least:.2f}"
         yield f"  {cpu:.0f} s, {cpu / DAYS:.2f} s a day, {memory:.2f} GB"
 
@@ -142,8 +154,8 @@ def growth(year: Year) -> Iterator[str]:
 
 def forecasts(year: Year) -> Iterator[str]:
     methods = {
-        "ours": weighted_mean,
         "14-day mean": lambda past: past[:14].mean(axis=0),
+        "28 days, halving every 4": lambda past: np.average(past, 0, 0.5 ** (np.arange(len(past)) / 4)),
         "last day": lambda past: past[0],
     }
     net = (year.load - year.pv).reshape(12, -1, 24).transpose(1, 0, 2).reshape(-1, 12 * 24)

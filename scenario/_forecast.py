@@ -13,7 +13,7 @@ from peerwatt.schema._faults import Fault
 Sight: TypeAlias = Literal["stated", "hindsight", "beforehand"]
 """Each series as its `forecast` key says, as it turned out, or as it could be known beforehand."""
 
-_DAYS, _HALF_LIFE_DAYS = 28, 4
+_DAYS = 14
 """Fewer days follow the weather sooner, and more smooth out a household's whims."""
 _AGREED = ("max_import_kw", "max_export_kw")
 """Like prices, these are known beforehand."""
@@ -23,11 +23,10 @@ class NoHistory(Exception):
     """No day's readings have arrived yet. It is no `ValueError`, so that it ends the loading at once."""
 
 
-def weighted_mean(history: Floats, half_life_days: float = _HALF_LIFE_DAYS) -> Floats:
+def _mean_day(history: Floats) -> Floats:
     """Over the days of [days back, intervals] that have a reading. NaN where none has."""
-    weights = 0.5 ** (np.arange(len(history))[:, None] / half_life_days) * ~np.isnan(history)
     with np.errstate(invalid="ignore"):
-        mean = (weights * np.nan_to_num(history)).sum(axis=0) / weights.sum(axis=0)
+        mean = np.nansum(history, axis=0) / (~np.isnan(history)).sum(axis=0)
     # Rounding must not lift a steady series past a limit that it just meets.
     return np.asarray(mean.clip(np.fmin.reduce(history), np.fmax.reduce(history)))
 
@@ -49,7 +48,7 @@ class Forecaster:
             return reader.series(reference, kind, ahead=not blind)
         history = reader.history(reference, kind, _DAYS, solar=sign > 0)
         if forecast is True:
-            values = expected = weighted_mean(history)
+            values = expected = _mean_day(history)
         else:
             values, expected = (
                 reader.series(forecast, kind, ahead=not blind),

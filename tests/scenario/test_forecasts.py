@@ -21,12 +21,15 @@ def demand(folder, settings=None, **more):
     return peerwatt.load(folder, settings, **more).agent[0].load[0].kw
 
 
-def test_recent_days_count_most_and_yesterday_has_not_arrived(tmp_path):
-    """The days before yesterday that have readings lie four days apart, so one counts twice the other."""
-    folder = street(tmp_path, [3, 6, *[""] * 6, 6, 3, 50, 50], 6, forecast=True)
+def test_it_is_the_mean_of_the_days_that_have_arrived(tmp_path):
+    folder = street(tmp_path, [3, 6, *[""] * 6, 7, 2, 50, 50], 6, forecast=True)
     assert demand(folder) == approx([5, 4])
-    assert demand(folder, {"series.delay_hours": 0})[0] > 20
-    assert demand(folder, {"series.delay_hours": 12})[1] == approx(4)
+    assert demand(folder, {"series.delay_hours": 0}) == approx([20, 58 / 3])
+    assert demand(folder, {"series.delay_hours": 12}) == approx([20, 4])
+
+
+def test_it_forgets_after_two_weeks(tmp_path):
+    assert demand(street(tmp_path, [90, 90, *[1, 2] * 15], 16, forecast=True)) == approx([1, 2])
 
 
 def test_with_no_history_the_remedy_is_named(tmp_path):
