@@ -9,7 +9,7 @@ from peerwatt.devices._device import Device
 from peerwatt.devices._operation import Home, Operation, SetPoints, State
 from peerwatt.devices._renewable import Renewable
 from peerwatt.protocol._program import Floats
-from peerwatt.scenario._market.contract import HomeBattery
+from peerwatt.scenario._market.contract import BEHIND_INVERTER, HomeBattery
 from peerwatt.scenario._market.schema import Agent, MarketScenario
 from peerwatt.schema._values import spread
 
@@ -37,12 +37,22 @@ def retail_cost(agent: Agent, scenario: MarketScenario, kw: Floats) -> float:
     return agent.peak_price * max(-float(kw.min()), 0.0) - scenario.horizon.hours * float(price @ kw)
 
 
-def home_for(device: Device, agent: Agent, scenario: MarketScenario, others_kw: Floats) -> Home:
+def home_for(
+    device: Device,
+    agent: Agent,
+    scenario: MarketScenario,
+    others_kw: Floats,
+    inverted_kw: Floats | float = 0.0,
+) -> Home:
+    """`inverted_kw` is the part of `others_kw` that passes its owner's shared inverter."""
     tariff, (least, most) = agent.tariff(scenario.grid), agent.meter_limits(len(others_kw)) - others_kw
     assert tariff
     if isinstance(device, HomeBattery):
-        least = least if device.grid_charge else np.maximum(least, -others_kw.clip(min=0))
-        most = most if device.grid_discharge else np.minimum(most, -others_kw.clip(max=0))
+        floor, ceiling = device.allowed_kw(others_kw)
+        least, most = np.maximum(least, floor), np.minimum(most, ceiling)
+        if agent.inverter_kw is not None:
+            least = np.maximum(least, -agent.inverter_kw - inverted_kw)
+            most = np.minimum(most, agent.inverter_kw - np.minimum(inverted_kw, agent.inverter_kw))
     prices = (spread(price, len(others_kw)) for price in (tariff.buy_price, tariff.sell_price))
     return Home(others_kw, least, most, *prices)
 
@@ -50,18 +60,25 @@ def home_for(device: Device, agent: Agent, scenario: MarketScenario, others_kw: 
 def operate(
     agent: Agent, scenario: MarketScenario, plans: Mapping[str, SetPoints], states: Mapping[str, State]
 ) -> HomeDay:
-    """Each device sees those before it. Batteries come last, and plants then give way to an export limit."""
-    kw, devices = np.zeros(scenario.horizon.intervals), {}
+    """Each device sees those before it. Batteries come last, and plants then give way to any limit."""
+    kw, devices = np.zeros(scenario.horizon.intervals), dict[str, Operation]()
+
+    def inverted() -> Floats:
+        return agent.inverted_kw({name: one.kw for name, one in devices.items()})
+
     in_turn = sorted(
         agent.devices(),
         key=lambda own: (own[2].is_steered, isinstance(own[2], HomeBattery)),
     )
     for name, _, device in in_turn:
-        home = home_for(device, agent, scenario, kw)
+        home = home_for(device, agent, scenario, kw, inverted())
         devices[name] = device.operate(scenario.horizon, plans.get(name), home, states.get(name, {}))
         kw = kw + devices[name].kw
-    for name, _, device in in_turn if agent.max_export_kw is not None else ():
+    for name, kind, device in in_turn:
         if isinstance(device, Renewable) and device.curtailable:
-            spilt = (kw - agent.meter_limits(len(kw))[1]).clip(0, devices[name].kw)
+            over = kw - agent.meter_limits(len(kw))[1]
+            if agent.inverter_kw is not None and kind in BEHIND_INVERTER:
+                over = np.maximum(over, inverted() - agent.inverter_kw)
+            spilt = over.clip(0, devices[name].kw)
             kw, devices[name] = kw - spilt, replace(devices[name], kw=devices[name].kw - spilt)
     return HomeDay(kw, devices)

@@ -8,7 +8,8 @@ c and d exclude each other. The constraints are the convex hull of that rule wit
 solves the model enforces the rule itself, through `DeviceModel.exclusive`.
 """
 
-from dataclasses import replace
+from abc import abstractmethod
+from dataclasses import dataclass, replace
 from typing import Annotated, ClassVar, Self, TypeAlias
 
 import numpy as np
@@ -22,6 +23,22 @@ from peerwatt.schema._rules import Finding, Findings, Rules, at_most
 from peerwatt.schema._values import HasHorizon, Horizon, Share
 
 Efficiency: TypeAlias = Annotated[float, Field(gt=0, le=1)]
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A store's limits in each interval, for a search that follows its energy."""
+
+    gain: float
+    drain: float
+    """The kWh that a kW of charge adds, and that a kW of discharge takes."""
+    charge_kw: Floats
+    discharge_kw: Floats
+    low: Floats
+    high: Floats
+    """What charging and discharging may have added by the interval's end, in kWh."""
+    least_kw: float = 0.0
+    """It charges with at least this, or not at all."""
 
 
 class Storage(Device):
@@ -59,6 +76,15 @@ class Storage(Device):
         """The cost of this injection."""
         cells = np.where(kw > 0, kw / self.discharge_efficiency, -kw * self.charge_efficiency)
         return self.wear_cost * horizon.hours * float(cells.sum())
+
+    @abstractmethod
+    def cells(self, horizon: Horizon) -> Cells: ...
+
+    def _limits(self, horizon: Horizon, soc: float, plugged: Floats, used: Floats, band: Floats) -> Cells:
+        """`band` is the least and the most state of charge at each interval's end."""
+        gain, drain = horizon.hours * self.charge_efficiency, horizon.hours / self.discharge_efficiency
+        low, high = (band - soc) * self.capacity_kwh + np.cumsum(used)
+        return Cells(gain, drain, self.charge_kw * plugged, self.discharge_kw * plugged, low, high)
 
     def _cells(
         self, horizon: Horizon, soc: float, plugged: Floats, idle: Floats, used: Floats
@@ -102,15 +128,26 @@ class Storage(Device):
         )
 
     def _run(
-        self, horizon: Horizon, soc: float, wanted: Floats, plugged: Floats, used: Floats, least: Floats
+        self,
+        horizon: Horizon,
+        soc: float,
+        wanted: Floats,
+        plugged: Floats,
+        used: Floats,
+        least: Floats,
+        least_kw: float = 0.0,
     ) -> tuple[Operation, Floats]:
-        """Injects what is `wanted`, but ends each interval with `least` kWh. Also gives those ends."""
+        """Injects what is `wanted`, but ends each interval with `least` kWh. Also gives those ends.
+
+        It charges with `least_kw` or more, until it is full.
+        """
         gain, drain = horizon.hours * self.charge_efficiency, horizon.hours / self.discharge_efficiency
         low, high = (share * self.capacity_kwh for share in self.band)
         stored, changes, levels = soc * self.capacity_kwh, [], []
         for kw, plug, away, floor in zip(*(x.tolist() for x in (wanted, plugged, used, least)), strict=True):
             stored = max(stored - away, 0.0)
             change = max(-kw * (drain if kw > 0 else gain), floor - stored, min(low - stored, 0.0))
+            change = max(change, gain * least_kw) if change > 1e-6 * gain * least_kw else change
             change = min(change, max(high - stored, 0.0), gain * self.charge_kw)
             changes.append(plug * max(change, -drain * self.discharge_kw))
             levels.append(stored := stored + changes[-1])
@@ -146,6 +183,13 @@ class Battery(Storage):
             return model
         ends = model.decisions["stored_kwh"][-1] == self.soc_last * self.capacity_kwh
         return replace(model, constraints=[*model.constraints, ends])
+
+    def cells(self, horizon: Horizon) -> Cells:
+        always = np.ones(horizon.intervals)
+        band = np.outer(self.band, always)
+        if not horizon.fixed_intervals or self.soc_end is not None:
+            band[:, -1] = self.soc_last
+        return self._limits(horizon, self.soc_start, always, 0 * always, band)
 
     def after(self, before: State, horizon: Horizon) -> Self:
         end = self.soc_end if horizon.fixed_intervals else self.soc_last

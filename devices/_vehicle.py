@@ -4,6 +4,8 @@ In a market its stay comes again in each period, and the trip between two stays 
 A stay that outlasts the horizon must by then have come as far as steady charging would.
 """
 
+import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -13,7 +15,7 @@ from pydantic import NonNegativeFloat, NonNegativeInt, PositiveInt
 from peerwatt.devices._device import Power
 from peerwatt.devices._model import DeviceModel, as_share
 from peerwatt.devices._operation import Home, Operation, SetPoints, State
-from peerwatt.devices._storage import Storage
+from peerwatt.devices._storage import Cells, Storage
 from peerwatt.protocol._program import Floats
 from peerwatt.schema._rules import Finding, Findings, Rules, at_most
 from peerwatt.schema._values import HasHorizon, Horizon, Share
@@ -93,6 +95,17 @@ class Vehicle(Storage):
         charged = [stored[end - 1] >= soc * self.capacity_kwh for _, end, soc in self._stays(horizon)]
         return replace(model, constraints=[*model.constraints, *charged])
 
+    def cells(self, horizon: Horizon) -> Cells:
+        band = np.outer(self.band, np.ones(horizon.intervals))
+        for _, end, soc in self._stays(horizon):
+            band[0, end - 1] = max(band[0, end - 1], soc)
+        cells = self._limits(horizon, self._first(horizon), self._plugged(horizon), self._used(horizon), band)
+        return replace(cells, least_kw=self.least_kw(horizon))
+
+    def least_kw(self, horizon: Horizon) -> float:
+        """The least power that it charges with, if it charges at all."""
+        return 0.0
+
     def idle_injection(self, horizon: Horizon) -> tuple[Power, Power]:
         return -self._steady(horizon), 0.0
 
@@ -122,6 +135,9 @@ class Vehicle(Storage):
             least[begin:end] = self.soc_required - self._gain(horizon, leaves - 1 - np.arange(begin, end))
             departures += [end - 1] * (end == leaves)
         wanted = home.allowed(plan["p_kw"] if plan else -car._steady(horizon))
+        if least_kw := car.least_kw(horizon):  # It takes the nearer of off and on, if there is room for that.
+            on = (wanted <= -least_kw / 2) & (home.least_kw <= -least_kw)
+            wanted = np.where(on, wanted, wanted.clip(min=0))
         operation, kwh = car._run(
             horizon,
             car._first(horizon),
@@ -129,6 +145,7 @@ class Vehicle(Storage):
             car._plugged(horizon),
             car._used(horizon),
             least * car.capacity_kwh,
+            least_kw,
         )
         unmet = (self.soc_required * self.capacity_kwh - kwh[departures]).clip(min=0).sum()
         return replace(operation, unmet_kwh=float(unmet))
@@ -179,12 +196,28 @@ class Vehicle(Storage):
         used[[begin for begin, _, _ in self._stays(horizon)[1:]]] = self._trip(horizon.period)
         return used
 
-    def _steady(self, horizon: Horizon) -> Floats:
-        """The even charge that just meets each stay's target."""
-        charge, used, soc = np.zeros(horizon.intervals), self._used(horizon), self._first(horizon)
+    def _needs(self, horizon: Horizon) -> Iterator[tuple[int, int, float, float]]:
+        """Each stay, with the kWh that its cells need and those that they have room for."""
+        used, soc = self._used(horizon), self._first(horizon)
         for begin, end, target in self._stays(horizon):
             soc -= used[begin] / self.capacity_kwh
-            needed = max(target - soc, 0) * self.capacity_kwh
-            charge[begin:end] = needed / (self.charge_efficiency * (horizon.hours * (end - begin)))
+            yield (
+                begin,
+                end,
+                max(target - soc, 0) * self.capacity_kwh,
+                (self.band[1] - soc) * self.capacity_kwh,
+            )
             soc = max(soc, target)
+
+    def _steady(self, horizon: Horizon) -> Floats:
+        """The even charge that just meets each stay's target. One that would be too weak ends early."""
+        charge, least, ahead = np.zeros(horizon.intervals), self.least_kw(horizon), 0.0
+        for begin, end, needed, _ in self._needs(horizon):
+            due = max(needed - ahead, 0)
+            charge[begin:end] = due / (self.charge_efficiency * (horizon.hours * (end - begin)))
+            if 0 < (total := charge[begin:end].sum()) < least * (end - begin):
+                count = max(int(total / least), math.ceil(total / self.charge_kw - 1e-9))
+                charge[begin:end] = (np.arange(end - begin) < count) * max(total / max(count, 1), least)
+            if least:
+                ahead += charge[begin:end].sum() * self.charge_efficiency * horizon.hours - needed
         return charge

@@ -1,6 +1,7 @@
 """Clarabel's cones, settings and statuses."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import clarabel
@@ -28,12 +29,13 @@ def run(solver: Any, rows: sp.sparray, limits: Floats, *, roughly: bool = True) 
     """Raises `SolverError` if there is no sound answer. One of reduced accuracy counts only `roughly`."""
     answer = solver.solve()
     status = str(answer.status).removeprefix("Almost" if roughly else "")
+    rough = status != str(answer.status)
     if status == "Solved":
         x = np.array(answer.x)
         # Clarabel's slacks always lie in their cones, so only the equations are checked.
         if not within(rows @ x + np.array(answer.s), limits, limits):
             raise SolverError("the conic solver's answer breaks its own constraints")
-        return Solution(x, min(answer.obj_val, answer.obj_val_dual), np.array(answer.z))
+        return Solution(x, min(answer.obj_val, answer.obj_val_dual), np.array(answer.z), rough=rough)
     if status == "PrimalInfeasible":
-        return Solution.none(answer.z)
+        return replace(Solution.none(answer.z), rough=rough)
     raise SolverError(f"the conic solver ended with {answer.status}")

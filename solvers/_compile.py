@@ -12,7 +12,11 @@ import scipy.sparse as sp
 from peerwatt.protocol._program import Flags, Floats, Indices
 from peerwatt.solvers._solution import Infeasible, SolverError, within
 
-SEARCH_SECONDS = 300.0  # Longer leaves less doubt about the optimum, and keeps the user waiting.
+_CENTRAL = (
+    {"tol_gap_abs": 1e-7, "tol_gap_rel": 1e-7},
+    {"tol_gap_abs": 1e-6, "tol_gap_rel": 1e-6, "tol_feas": 1e-6, "max_step_fraction": 0.9},
+)
+"""Clarabel's settings for a central problem, and for a second try if it only almost gets there."""
 
 
 @dataclass(frozen=True)
@@ -63,12 +67,14 @@ def compile_conic(cost: cp.Expression, constraints: Sequence[cp.Constraint]) -> 
 
 def solve_scaled(problem: cp.Problem, kw: float) -> None:
     """Clarabel's own scaling spans four decades, so it is handed the problem in units of `kw`."""
-    options = {"tol_gap_abs": 1e-7, "tol_gap_rel": 1e-7}
-    data, chain, inverse = problem.get_problem_data(cp.CLARABEL, solver_opts=options)
+    data, chain, inverse = problem.get_problem_data(cp.CLARABEL, solver_opts=dict(_CENTRAL[0]))
     data = {**data, "b": data["b"] / kw, "c": data["c"] * kw}
     if "P" in data:
         data["P"] = data["P"] * kw**2
-    answer = chain.solve_via_data(problem, data, solver_opts=options)
+    for options in _CENTRAL:
+        answer = chain.solve_via_data(problem, data, solver_opts=dict(options))
+        if "Almost" not in str(answer.status):
+            break
     if "Solved" in str(answer.status):
         taken = data["A"] @ np.array(answer.x) + np.array(answer.s)
         if not within(taken, data["b"], data["b"], float(np.abs(answer.x).max(initial=1))):
@@ -95,32 +101,33 @@ def minimise(
 ) -> float:
     """Solves a central problem, and leaves the solution in its variables. `kw` is their typical size.
 
-    An integer search ends within `negligible` of the optimum. If it runs out of time, this returns how far
-    above the optimum it may be, and otherwise zero.
+    Returns how far above the optimum it may be: zero for an integer search that ended within `negligible` of
+    it, and infinity for an answer that is only almost solved. Only a full proof raises `Infeasible`.
     """
-    problem, doubt = cp.Problem(cp.Minimize(objective), constraints), 0.0
+    problem = cp.Problem(cp.Minimize(objective), constraints)
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Solution may be inaccurate")
             if problem.is_mixed_integer():
-                doubt = _search(problem, negligible)
-            else:
-                solve_scaled(problem, kw)
+                return _search(problem, negligible)
+            solve_scaled(problem, kw)
     except cp.SolverError as error:
         raise SolverError(f"the central solver failed: {error}") from error
-    if problem.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
+    if problem.status == cp.INFEASIBLE:
         raise Infeasible("the central problem is infeasible")
     if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-        raise SolverError(f"the central problem is {problem.status.replace('_', ' ')}")
-    return doubt
+        raise SolverError(f"the central solver ended with the status {problem.status}")
+    return 0.0 if problem.status == cp.OPTIMAL else np.inf
 
 
 def _search(problem: cp.Problem, negligible: float) -> float:
-    """cvxpy gives SCIP's time limit and its gap limit the same status, so SCIP itself is asked."""
-    problem.solve(cp.SCIP, scip_params={"limits/absgap": negligible, "limits/time": SEARCH_SECONDS})
-    model = problem.solver_stats.extra_stats["model"]
-    if problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE) and not model.checkSol(
-        model.getBestSol(), original=True, printreason=False
-    ):
-        raise SolverError("the central solver's answer breaks its constraints")
-    return float(model.getPrimalbound() - model.getDualbound()) if model.getStatus() == "timelimit" else 0.0
+    from peerwatt.solvers._integer import with_highs, with_scip  # No agent of the market needs these.
+
+    linear = problem.is_lp()
+    data, chain, _ = problem.get_problem_data(cp.HIGHS if linear else cp.SCIP)
+    x, doubt = with_highs(data, negligible) if linear else with_scip(problem, data, chain, negligible)
+    offsets = data["param_prob"].var_id_to_col
+    for variable in problem.variables():
+        if variable.id in offsets:  # cvxpy replaces one with a sign or with bounds.
+            variable.save_value(x[offsets[variable.id] :][: variable.size].reshape(variable.shape, order="F"))
+    return doubt

@@ -111,9 +111,9 @@ class ConicProgram:
         duals = np.zeros(len(limits))
         duals[needed] = found.duals
         if not found.feasible:
-            return Solution.none(duals)
+            return replace(found, duals=duals)
         x[free] += found.x
-        return Solution(x, objective(x), duals)
+        return Solution(x, objective(x), duals, rough=found.rough)
 
 
 class _Reduced:

@@ -76,13 +76,7 @@ class LinearProgramme:
         if (bounds[0] > bounds[1] + 1e-9).any():
             raise Infeasible("a lower limit lies above its upper limit")
         self._bounds, self._pairs, self._matrix, self._row_bounds = bounds, pairs, matrix, row_bounds
-        lp = highspy.HighsLp()
-        lp.num_row_, lp.num_col_ = matrix.shape
-        lp.col_cost_, lp.col_lower_, lp.col_upper_ = cost, bounds.min(axis=0), bounds[1]
-        lp.row_lower_, lp.row_upper_ = row_bounds
-        entries = lp.a_matrix_
-        entries.start_, entries.index_, entries.value_ = matrix.indptr, matrix.indices, matrix.data
-        self._highs = _solver(lp, presolve="off")
+        self._highs = highs_for(matrix, cost, bounds, row_bounds, presolve="off")
 
     def set_costs(self, columns: Indices, costs: ArrayLike) -> None:
         values = np.broadcast_to(np.asarray(costs, dtype=float), columns.shape).ravel()
@@ -100,7 +94,7 @@ class LinearProgramme:
             lambda solution, _: (solution.x - self._bounds[0])[self._pairs],
             _AT_ONCE_KW,
         )
-        best = tree.best if tree.search(_MOST_BRANCHES, lambda _: 1e-9) else self._with_binaries()
+        best = tree.best if tree.search(_MOST_BRANCHES, 1e-9) else self._with_binaries()
         x = best.required("no schedule meets the limits").x
         if not (within(x, *self._bounds) and within(self._matrix @ x, *self._row_bounds)):
             raise SolverError("HiGHS's answer breaks its own constraints")
@@ -133,6 +127,16 @@ class LinearProgramme:
         if not solution.feasible:
             return solution
         return self._relaxed(np.where(solution.x[width:] > 0.5, self._pairs[:, 1], self._pairs[:, 0]))
+
+
+def highs_for(matrix: sp.csc_array, cost: Floats, bounds: Floats, row_bounds: Floats, **options: Any) -> Any:
+    lp = highspy.HighsLp()
+    lp.num_row_, lp.num_col_ = matrix.shape
+    lp.col_cost_, lp.col_lower_, lp.col_upper_ = cost, bounds.min(axis=0), bounds[1]
+    lp.row_lower_, lp.row_upper_ = row_bounds
+    entries = lp.a_matrix_
+    entries.start_, entries.index_, entries.value_ = matrix.indptr, matrix.indices, matrix.data
+    return _solver(lp, **options)
 
 
 def _solver(lp: Any, **options: Any) -> Any:

@@ -26,11 +26,27 @@ def lesser_sides(powers: Floats, pairs: Flags) -> Off:
     return tuple((int(pair), int(powers[pair].argmin())) for pair in np.flatnonzero(pairs))
 
 
-def round_off(powers: Floats, pairs: Flags, solve: Callable[[Off], Floats], tolerance: float) -> None:
+def in_turns(shares: Floats, pairs: Flags) -> Off:
+    """Sum-up rounding: the first side is on in about as many of these pairs as its `shares` add up to.
+
+    That holds up to any pair, so a store's energy stays near its course. Any share at all earns one turn.
+    """
+    places = np.flatnonzero(pairs)
+    turns = np.diff(np.ceil(np.cumsum(shares[places].clip(0, 1)) - 1e-3), prepend=0.0)
+    return tuple(zip(places.tolist(), (turns > 0).astype(int).tolist(), strict=True))
+
+
+def round_off(
+    powers: Floats,
+    pairs: Flags,
+    solve: Callable[[Off], Floats],
+    tolerance: float,
+    sides: Callable[[Floats, Flags], Off] = lesser_sides,
+) -> None:
     """Rounds `pairs`, and then any that clash in their place. `solve` adds to what it holds at zero."""
     decided = np.zeros_like(pairs)
     while pairs.any():
-        powers = solve(lesser_sides(powers, pairs))
+        powers = solve(sides(powers, pairs))
         decided |= pairs
         pairs = clashes(powers, tolerance) & ~decided
 
@@ -49,14 +65,13 @@ class Branching:
     """What the best solution holds at zero."""
     open: list[Off] = field(default_factory=lambda: [()])
 
-    def search(self, nodes: int, margin: Callable[[float], float]) -> bool:
+    def search(self, nodes: int, margin: float) -> bool:
         """Visits up to so many more nodes, and says whether that was all. Gains within `margin` are none."""
         for _ in range(nodes):
             if not self.open:
                 break
             solution = self.relax(off := self.open.pop())
-            to_beat = self.best.cost - margin(self.best.cost) if self.best.feasible else np.inf
-            if not solution.cost < to_beat:
+            if not solution.cost < self.best.cost - margin:
                 continue
             powers = self.powers(solution, off)
             if clashes(powers, self.tolerance).any():

@@ -180,7 +180,7 @@ def search(
     passes: int,
 ) -> tuple[Solution, float]:
     """The best solution found, and a lower bound. `complete` solves with the binaries given."""
-    bound = relaxed.cost
+    bound = -np.inf if relaxed.rough else relaxed.cost
     master.surround(relaxed)
     best = Solution.none()
     proposal, tried = np.ceil(relaxed.x[binaries] - 1e-3).clip(0, 1), set()

@@ -61,7 +61,7 @@ class CompiledQP:
 
         rows, low, high = _merged_rows(problem)
         self._rows = sp.csc_matrix(sp.vstack([rows, sp.eye(size, format="csr")[capped_columns]]))
-        self._caps = slice(len(low), None)
+        self._caps = slice(len(low), len(low) + len(capped_columns))
         uncapped = np.full(len(capped_columns), np.inf)
         self._low, self._high = np.r_[low, -uncapped] / unit, np.r_[high, uncapped] / unit
         if (self._low > self._high + 1e-9).any():
@@ -146,12 +146,42 @@ class CompiledQP:
         def solve(linear: Floats) -> Solution:
             gradient = own_costs * self._own_gradient
             gradient[self._priced] += linear * (self._unit / self._cost_unit)
-            found = problem.solve(gradient, often=True)
+            found = problem.solve(gradient, often=True).certain()
             return replace(
                 found,
                 x=found.x * self._unit,
                 cost=found.cost * self._cost_unit + own_costs * self._problem.constant,
             )
+
+        return solve
+
+    def against(
+        self, linear: Floats, quadratic: Floats, steps: tuple[Floats, Floats] | None
+    ) -> Callable[[Floats, Floats], Solution]:
+        """Solves for any caps, exactly and whatever came before. The warm solves are not disturbed.
+
+        With `steps`, the first priced entries also cost a slope [entries, k] between edges [entries, k + 1].
+        """
+        unit, size, hessian = self._unit, len(self._x), self._hessian.copy()
+        hessian.data[self._diagonal] = self._own_diagonal + quadratic * (unit**2 / self._cost_unit)
+        gradient, rows, low, high = self._own_gradient.copy(), self._rows, self._low.copy(), self._high.copy()
+        gradient[self._priced] += linear * (unit / self._cost_unit)
+        if steps:
+            widths = np.diff(steps[0]) / unit
+            entry, step = np.nonzero(widths > 1e-6)
+            stepped = sp.eye(size, format="csr")[self._priced[: len(widths)]]
+            sums = sp.eye(len(widths), format="csc")[:, entry]
+            rows = sp.bmat([[rows, None], [stepped, -sums], [None, sp.eye(len(entry))]])
+            hessian = sp.block_diag([hessian, sp.csc_matrix((len(entry),) * 2)], format="csc")
+            gradient = np.r_[gradient, steps[1][entry, step] * (unit / self._cost_unit)]
+            start = steps[0][:, 0] / unit
+            low, high = np.r_[low, start, 0 * entry], np.r_[high, start, widths[entry, step]]
+
+        def solve(upper: Floats, lower: Floats) -> Solution:
+            low[self._caps], high[self._caps] = lower / unit, upper / unit
+            found = _Interior(hessian, rows, low, high).solve(gradient, often=True)
+            found = found if found.feasible else found.certain()
+            return replace(found, x=found.x[:size] * unit, cost=found.cost * self._cost_unit)
 
         return solve
 
@@ -184,7 +214,7 @@ class _Interior:
             self._solver_for(gradient), self._rows, self._limits
         )
         duals = np.bincount(self._origin, self._sign * found.duals, self._count).astype(float)
-        return Solution(found.x, found.cost, duals, found.feasible)
+        return replace(found, duals=duals)
 
     def _solver_for(self, gradient: Floats, **changes: float) -> Any:
         problem = self._hessian, gradient, self._rows, self._limits, self._cones

@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike
 
 from peerwatt.protocol._program import Floats
 
+_ROUGH = "the solver came only near an answer"
+
 
 class SolverError(Exception):
     """The solver gave no usable answer."""
@@ -25,6 +27,8 @@ class Solution:
     duals: Floats
     """One a row, where a caller needs them. For an infeasible problem, the certificate."""
     feasible: bool = True
+    rough: bool = False
+    """The solver only almost got there. That may guide a search, but bounds nothing and proves nothing."""
 
     @classmethod
     def none(cls, certificate: ArrayLike = ()) -> Self:
@@ -33,7 +37,12 @@ class Solution:
     def required(self, reason: str = "") -> Self:
         """Itself, if it is feasible."""
         if not self.feasible:
-            raise Infeasible(reason)
+            raise SolverError(_ROUGH) if self.rough else Infeasible(reason)
+        return self
+
+    def certain(self) -> Self:
+        if self.rough:
+            raise SolverError(_ROUGH)
         return self
 
 

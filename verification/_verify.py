@@ -1,5 +1,7 @@
 """Judges a stored result. The checks themselves belong to its scheme."""
 
+from dataclasses import replace
+
 from peerwatt.outcome._scheme import Verdict
 from peerwatt.outcome._stored import StoredResult
 from peerwatt.protocol._schemes import community_module, scheme_module
@@ -9,6 +11,12 @@ _NO_FIGURES = dict.fromkeys(("central_cost", "gap", "max_imbalance_kw"))
 
 
 def verify_result(result: StoredResult) -> Verdict:
+    """Its figures name who was left out, since the rest is judged without them."""
+    verdict, left_out = _verdict(result), {key: result.summary[key] for key in ("absent", "expelled")}
+    return replace(verdict, figures={**verdict.figures, **left_out})
+
+
+def _verdict(result: StoredResult) -> Verdict:
     if result.of_days:
         from peerwatt.verification._market.days import verify_days
 

@@ -17,6 +17,7 @@ from peerwatt.agents._market.closing import Closer
 from peerwatt.agents._market.link_step import LinkTerms
 from peerwatt.agents._market.links import Links, starting_state
 from peerwatt.agents._market.local import local_problem
+from peerwatt.agents._market.mode_turns import ModeTurns
 from peerwatt.agents._market.monotonicity import MonotonicityGuard
 from peerwatt.agents._market.plan import Plan
 from peerwatt.agents._market.prover import Certificate, Prover
@@ -37,11 +38,8 @@ from peerwatt.protocol._market.trading import (
     Offer,
     read_offer,
 )
-from peerwatt.protocol._program import Body, Context, Drop, Exchange, Inbox, Program, Reader, Step
+from peerwatt.protocol._program import Body, Context, Drop, Exchange, Inbox, Program, Reader, Step, Work
 from peerwatt.solvers._solution import Infeasible, SolverError
-
-_NEARLY_CONVERGED = 10
-"""The residual ratio at which stores pick modes. Higher saves rounds, but picks them at rougher prices."""
 
 
 class _Leave(Exception):
@@ -73,7 +71,7 @@ class MarketAgent:
         brief = self._brief
         try:
             self._local = local_problem(brief.agent, brief.grid, brief.horizon, brief.terms)
-            self._prover = Prover(brief, self._local)
+            self._prover, self._modes = Prover(brief, self._local), ModeTurns(self._local, brief.slot)
             self._shortage = Shortage(brief, self._local) if brief.terms.proof and not brief.grid else None
             yield from self._greet()
             output = yield from self._trade()
@@ -128,7 +126,7 @@ class MarketAgent:
             gone |= dict.fromkeys(closes, "closed early") | unsigned | ended
             plan = self._rows_left(plan, gone)
             yield from self._cut(gone)
-            self._step(plan, offers, answer, disturbed=bool(gone))
+            yield from self._step(plan, offers, answer, disturbed=bool(gone))
         return self._output("round_limit", self._agreement.latest)
 
     def _solve(self) -> Plan:
@@ -199,7 +197,7 @@ class MarketAgent:
 
     def _step(
         self, plan: Plan, offers: Mapping[str, Offer], answer: NetworkAnswer, *, disturbed: bool
-    ) -> None:
+    ) -> Generator[Step, Any, None]:
         links, terms, prover, agreement = self._links, self._terms, self._prover, self._agreement
         packed = b"".join([offers[partner].marginal for partner in links.partners])
         theirs = np.frombuffer(packed, "<f8").reshape(-1, terms.intervals)
@@ -210,14 +208,14 @@ class MarketAgent:
         convergence = self._stopping.read(residuals, believed, answer.price, proving=agreement.proving)
         if agreement.proving:
             prover.step(self._round, plan, links, theirs, [news for news in heard if news], answer.price)
-        self._conclude(plan, convergence, answer, disturbed=disturbed)
+        changed = yield from self._change_modes(plan, convergence)
+        self._conclude(plan, convergence, answer, upset=changed or disturbed)
         self._leave_if_hopeless(plan, heard)
 
-    def _conclude(self, plan: Plan, found: Convergence, answer: NetworkAnswer, *, disturbed: bool) -> None:
+    def _conclude(self, plan: Plan, found: Convergence, answer: NetworkAnswer, *, upset: bool) -> None:
         """Keeps the round as one that the market might close on."""
         links, prover, agreement, guard = self._links, self._prover, self._agreement, self._guard
         ready = prover.ready(self._round, plan, links, found, rerouted=agreement.rerouted)
-        upset = self._change_modes(found) or disturbed
         self._witness.conclude(plan, self._network, answer, owns_up=guard.owns_up, upset=upset)
         self._network, self._ratio = answer, found.ratio
         converged = not upset and ((found.ratio <= 1 and not guard.repeats) or self._witness.waives)
@@ -235,9 +233,10 @@ class MarketAgent:
     def _signs_with(self) -> list[str]:
         return list(self._links.partners)
 
-    def _change_modes(self, convergence: Convergence) -> bool:
-        changed = convergence.ratio < _NEARLY_CONVERGED and self._local.separate_modes()
-        if changed := changed or (convergence.priced and self._prover.choose_modes_again()):
+    def _change_modes(self, plan: Plan, found: Convergence) -> Generator[Step, Any, bool]:
+        """A search is `Work`, so that the agent goes on answering its peers."""
+        now = self._round, plan, found.ratio
+        if changed := self._modes.due(*now) and bool((yield Work(partial(self._modes.take, *now)))):
             self._prover.certificate = None
         return changed
 
@@ -251,13 +250,12 @@ class MarketAgent:
         if short and not self._agreement.rerouted:
             raise Infeasible("no trades could balance the market")
 
-    def _close(self, checkpoint: Checkpoint) -> Generator[Step, Inbox, AgentOutput]:
+    def _close(self, checkpoint: Checkpoint) -> Generator[Step, Any, AgentOutput]:
         partners = self._signs_with()
         trades, unsigned = yield from self._closer.sign(checkpoint, self._round, partners, self._read_offer)
         output = self._output("closed", checkpoint)
-        return output.changed(
-            trades=trades, unsigned=unsigned, alone=self._local.alone(checkpoint.network_price)
-        )
+        alone = yield Work(partial(self._local.alone, checkpoint.network_price))
+        return output.changed(trades=trades, unsigned=unsigned, alone=alone)
 
     def _output(self, status: str, checkpoint: Checkpoint | None) -> AgentOutput:
         if checkpoint is None:

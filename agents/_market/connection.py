@@ -7,39 +7,19 @@ convex. It is relaxed to a meter that feeds in for a share z of the interval and
 each device keeps to its own range in both parts. Whoever solves the model enforces the rule itself.
 """
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
+from peerwatt.agents._market.exclusive import Meter
 from peerwatt.devices._load import Load
 from peerwatt.devices._model import DeviceModel
 from peerwatt.protocol._program import Flags, Floats
-from peerwatt.scenario._market.contract import HomeBattery
+from peerwatt.scenario._market.contract import BEHIND_INVERTER, HomeBattery
 from peerwatt.scenario._market.schema import Agent
 from peerwatt.schema._values import Horizon
-
-
-@dataclass(frozen=True)
-class Exclusive:
-    """Two powers of which at most one may be positive."""
-
-    sides: tuple[cp.Variable, cp.Variable]
-    most_kw: tuple[float, float]
-    retail: tuple[cp.Variable, cp.Variable] | None = None
-    """For a meter: what of each side is the retailer's."""
-    futile: Flags | None = None
-    """The intervals in which nothing is gained by buying from the retailer to sell to it."""
-
-    def powers(self, value: Callable[[cp.Variable], Floats]) -> Floats:
-        """[intervals, 2]. A meter's two sides are free to rise together, so only what is needed counts."""
-        both = np.column_stack([value(side) for side in self.sides])
-        if self.retail is None:
-            return both
-        retail = np.column_stack([value(side) for side in self.retail])
-        return np.asarray(both - ((both - retail).min(axis=1) + retail.min(axis=1) * self.futile)[:, None])
 
 
 def limits(
@@ -51,6 +31,9 @@ def limits(
     if isinstance(p, cp.Expression):
         found["max_import_kw"] = [] if agent.max_import_kw is None else [p >= low]
         found["max_export_kw"] = [] if agent.max_export_kw is None else [p <= high]
+    behind = sum(devices[name].p for name, kind, _ in agent.devices() if kind in BEHIND_INVERTER)
+    if agent.inverter_kw is not None and isinstance(behind, cp.Expression):
+        found["inverter_kw"] = [behind <= agent.inverter_kw, behind >= -agent.inverter_kw]
     batteries = [(devices[name], spec) for name, _, spec in agent.devices() if isinstance(spec, HomeBattery)]
     charges = [model.decisions["charge_kw"] for model, spec in batteries if not spec.grid_charge]
     discharges = [model.decisions["discharge_kw"] for model, spec in batteries if not spec.grid_discharge]
@@ -89,7 +72,7 @@ def meter(
     retail: tuple[cp.Variable, cp.Variable],
     futile: Flags,
     horizon: Horizon,
-) -> tuple[Exclusive, list[cp.Constraint]]:
+) -> tuple[Meter, list[cp.Constraint]]:
     ranges, (least, most) = agent.kw_ranges(horizon), agent.meter_limits(horizon.intervals)
     low, high = ranges.sum(axis=0)
     most_fed, most_drawn = np.minimum(high, most).clip(0), -np.maximum(low, least).clip(max=0)
@@ -109,9 +92,8 @@ def meter(
                 rules += [part <= cp.multiply(ceiling, z), part <= power[either] - cp.multiply(floor, 1 - z)]
         rules += [fed[either] <= feeding, fed[either] <= cp.multiply(most_fed[either], z)]
         rules += [drawn[either] <= cp.multiply(most_drawn[either], 1 - z), share >= 0, share <= unit]
-    return Exclusive(
-        (fed, drawn), (float(most_fed.max()), float(most_drawn.max())), (sold, bought), futile
-    ), rules
+    most_kw = float(most_fed.max()), float(most_drawn.max())
+    return Meter((fed, drawn), most_kw, (sold, bought), futile, np.array([most_fed, most_drawn]).T), rules
 
 
 def _parts(agent: Agent, devices: Mapping[str, DeviceModel], ranges: Floats) -> list[tuple[Any, Floats]]:

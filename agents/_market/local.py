@@ -11,30 +11,38 @@ injection x in kW and in kvar.
 """
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 
 import cvxpy as cp
 import numpy as np
 
 from peerwatt.agents._market.brief import Dispatch
+from peerwatt.agents._market.courses import Courses, Outlook
+from peerwatt.agents._market.depth import Depth
+from peerwatt.agents._market.exclusive import Meter, all_rounded
 from peerwatt.agents._market.links import Links
+from peerwatt.agents._market.modes import ModeSearch, Relax
 from peerwatt.agents._market.owner import owner_model
 from peerwatt.agents._market.plan import Bound, LocalProblem, Plan, Prices
 from peerwatt.agents._market.trader import TraderProblem
 from peerwatt.devices._model import device_record
 from peerwatt.protocol._market.trading import NetworkAnswer, Terms
-from peerwatt.protocol._program import Flags, Floats
+from peerwatt.protocol._program import Floats
 from peerwatt.scenario._common import Grid
 from peerwatt.scenario._market.schema import Agent
 from peerwatt.schema._values import Horizon, spread
-from peerwatt.solvers._modes import Branching, Off, clashes, lesser_sides
+from peerwatt.solvers._modes import Off
 from peerwatt.solvers._qp import CompiledQP
-from peerwatt.solvers._solution import Infeasible, Solution
+from peerwatt.solvers._solution import Infeasible, Solution, SolverError
 
-_NODES, _BOUNDING_NODES = 600, 60
-"""Branch and bound's limits, for a plan and for a proof. More find better modes and bounds, and take time."""
-_STIFF, _SUPPLE, _DEEP, _STIFFENING = 10.0, 0.3, 0.02, 3.0
-"""Slopes for `_with_depth`, and the last one's growth. Flatter finds more gain, but may chase itself."""
+_HOPE, _WARIER = 0.2, 0.6
+"""The share of a typical agent's power for which it hopes that a price holds, and what each change of modes
+leaves of that. More hope finds more gain, but may chase it in vain."""
+_WORTH = 1e-5
+"""Of a typical agent's money: the least gain for which it changes modes. Less takes more rounds."""
+_ROUGH = 3e6
+"""Times the squared accuracy: how roughly an agent that takes turns solves while the market is far from rest.
+Its problem is slow to solve exactly, but a rougher answer takes more rounds."""
 
 
 class DeviceProblem:
@@ -44,10 +52,11 @@ class DeviceProblem:
         self._owner = owner = owner_model(
             agent, grid, horizon, reactive=terms.reactive, metered=terms.metered
         )
+        self._street = grid
         self._metered, self._peak_price, grid = terms.metered, agent.peak_price, agent.tariff(grid)
         self._hours, self._price_scale, self._size = horizon.hours, terms.price_scale, size_kw
-        self._at_once_kw, self._power_scale = 1e-5 * size_kw, terms.power_scale
-        self._negligible = 1e-6 * min(size_kw, terms.power_scale) * terms.price_scale * horizon.hours
+        typical = min(size_kw, terms.power_scale) * terms.price_scale * horizon.hours
+        self._negligible = 1e-6 * typical
         self._fixed = np.zeros((horizon.intervals, 2))
         self._steered: list[int] = []
         sale = cp.Variable(horizon.intervals)
@@ -70,7 +79,11 @@ class DeviceProblem:
         )
         self._priced = qp.columns(*priced)
         self._off: Off = ()
-        self._slope = _DEEP
+        self._mixing = False
+        courses = cache(partial(Courses, agent, owner, grid, horizon))
+        self._search, self._depth = ModeSearch(owner, qp, courses, size_kw), Depth(size_kw)
+        self._worth = _WORTH * typical * horizon.intervals
+        self._hope_kw = _HOPE * min(size_kw, terms.power_scale)
         self._takers: dict[tuple[bool, Off], Callable[[Floats], Solution]] = {}
         self._last_alone: tuple[bytes, float | None] = b"", None
         prices = (grid.buy_price, grid.sell_price) if grid else (0.0, 0.0)
@@ -78,61 +91,88 @@ class DeviceProblem:
         self._most_sale = np.full(horizon.intervals, np.inf)
 
     def solve(self, links: Links, network: NetworkAnswer, accuracy: float) -> Plan:
-        if not links.partners:
-            return self._solve_without_peers(network, accuracy)
-        return self._solve(links.pull(), links.softness(), network, accuracy)
+        if self._mixing:
+            accuracy = max(accuracy, _ROUGH * accuracy**2)
+        try:
+            if not links.partners:
+                return self._solve_without_peers(network, accuracy)
+            return self._solve(links.pull(), links.softness(), network, accuracy)
+        except SolverError:
+            if not self._off:
+                raise
+            self._cap(())  # Modes that were only just possible must not take it out of the market.
+            return self.solve(links, network, accuracy)
 
     @property
     def has_modes(self) -> bool:
         return bool(self._off)
 
     def separate_modes(self) -> bool:
-        """Chooses between charging and discharging where the last plan did both.
-
-        The agent then keeps to those modes, so that its problem is convex again.
-        """
+        """Chooses modes where the last plan did both. It keeps to them, so its problem is convex again."""
         before = self._off
-        if not (clashing := clashes(self._powers(self._x), self._at_once_kw)).any():
+        if not self._search.clashing(self._x, before).any():
             return False
-        relax = self._with_depth(_STIFF)
-        tree, nodes = self._tree(lambda off: relax(before + off), before), _NODES
-        while not tree.search(nodes, lambda cost: self._negligible) and not tree.best.feasible:
-            nodes = 1
-        tree.best.required("a store would have to charge and discharge at once")
-        self._cap(self._modes_of(tree, before, clashing))
+        relax, outlook = self._look_out(remember=not before)
+        plan, off = Solution.none(), before
+        if before:
+            plan, off = self._search.rounded(relax, Solution(self._x, 0.0, np.zeros(0)), before)
+        if not plan.feasible:
+            plan, off = self._search.first(relax, outlook, self._negligible)
+            off = self._to_hold(plan, off, before)
+        self._cap(off)
         return True
 
-    def better_modes(self, worth: float) -> bool:
-        """A meter gains only by taking turns to draw and to feed in, which changes its trades a lot.
+    def needs_turns(self) -> bool:
+        return self._search.needs_turns(self._x, self._off)
 
-        So there it first hopes for a deep market, and is warier after each change.
-        """
-        sought, judged = (self._slope, self._slope) if self._metered else (_STIFF, _SUPPLE)
-        before, relax, judge = self._off, self._with_depth(sought), self._with_depth(judged)
-        tree = self._tree(relax, ())
-        tree.best = held = relax(before)
-        tree.search(_NODES, lambda cost: worth * judged / sought)
-        other = self._modes_of(tree, (), ~self._undecided(before))
-        better = tree.best is not held and bool(judge(other).cost < judge(before).cost - worth)
-        self._slope = min(self._slope * _STIFFENING, _STIFF) if better else self._slope
-        self._cap(other if better else before)
-        return better
+    def better_modes(self) -> bool:
+        relax, outlook = self._look_out(remember=True)
+        try:
+            found = self._search.better(relax, outlook, self._x, self._off, self._worth)
+        except SolverError:
+            return False
+        if found:
+            self._cap(self._to_hold(*found, self._off))
+            self._hope_kw, self._worth = self._hope_kw * _WARIER, self._worth / _WARIER
+        return found is not None
 
-    def _with_depth(self, slope: float) -> Callable[[Off], Solution]:
-        """The last round's problem for any modes, if a typical agent's power moved prices by `slope` times.
+    def _look_out(self, *, remember: bool) -> tuple[Relax, Outlook]:
+        """Its problem for any modes, in the market that it expects after the last round."""
+        intervals, network, demand = len(self._buy), self._network, None
+        if self._most_sale.any():
+            price, street = self._marginal, self._street
+            limits = price + np.array([[-1], [1]]) * self._price_scale
+            if street:
+                limits = np.sort(
+                    [spread(x, intervals) for x in (street.sell_price, street.buy_price)], axis=0
+                )
+            demand = self._depth.demand(
+                self._x[self._priced[:intervals]], price, limits, self._hope_kw, remember
+            )
+        outlook = Outlook(demand, network.price - network.penalty * network.target, network.penalty)
+        linear, quadratic = (
+            self._hours * np.concatenate([np.zeros(intervals), *part.T[self._steered]])
+            for part in (outlook.price, outlook.penalty)
+        )
+        steps = (demand.edges, -self._hours * demand.prices) if demand else None
+        solve = self._qp.against(linear, quadratic, steps)
+        return lambda off: solve(*self._caps(off, self._most_sale)), outlook
 
-        A price-taker would swap its modes for a difference in price that its own trades have made. At a stiff
-        slope, the modes that it chooses still allow about the trades that it has.
-        """
-        quadratic = self._quadratic.copy()
-        quadratic[: len(self._buy)] = self._hours * slope * self._price_scale / self._power_scale
-        linear = self._linear + (self._quadratic - quadratic) * self._x[self._priced]
-
-        def relax(off: Off) -> Solution:
-            self._cap(off)
-            return self._qp.solve(linear, quadratic, 1e-7)
-
-        return relax
+    def _to_hold(self, plan: Solution, off: Off, before: Off) -> Off:
+        """The plan's modes wherever the rounds would mix them. Elsewhere prices may still change them."""
+        mixed = self._search.clashing(self._x)
+        mixed[[pair for pair, _ in before]] = True
+        tempted = np.zeros_like(mixed)
+        tempted[[pair for pair, _ in off]] = True
+        mixed &= ~tempted
+        if isinstance(self._owner.exclusive[-1], Meter):
+            margin = 0.01 * self._price_scale
+            calm = (self._sell - margin < self._marginal) & (self._marginal < self._buy + margin)
+            free = calm & (self._sell < self._buy) & ~self._search.clashing(self._x)[-len(calm) :]
+            free[[at for pair, _ in before if (at := pair + len(calm) - len(mixed)) >= 0]] = False
+            tempted[-len(calm) :] &= ~free
+        rounded = all_rounded(self._owner.exclusive, self._search.values(plan.x), mixed)
+        return tuple(one for one in off if tempted[one[0]]) + rounded
 
     def bound(self, prices: Prices) -> Callable[[], Bound]:
         return partial(self._bound, prices, self._off, peers=bool(self._most_sale.any()))
@@ -160,9 +200,7 @@ class DeviceProblem:
 
         least = any_modes = relax(modes).required().cost
         if modes:
-            tree = self._tree(relax, ())
-            done = tree.search(_BOUNDING_NODES, lambda cost: self._negligible)
-            any_modes = min((tree.best if done else relax(())).cost, least)
+            any_modes = min(self._search.bound(relax, modes, self._negligible), least)
         return Bound(least + fixed, any_modes + fixed, self._alone_bound(network), cost)
 
     def most_sold(self, weights: Floats) -> float:
@@ -193,35 +231,16 @@ class DeviceProblem:
             self._last_alone = network_price.tobytes(), found.cost + fixed if found.feasible else None
         return self._last_alone[1]
 
-    def _powers(self, x: Floats) -> Floats:
-        """[pairs, 2]"""
-        own = (pair.powers(lambda variable: x[self._qp.columns(variable)]) for pair in self._owner.exclusive)
-        return np.vstack([np.zeros((0, 2)), *own])
-
-    def _tree(self, relax: Callable[[Off], Solution], before: Off) -> Branching:
-        def powers(solution: Solution, off: Off) -> Floats:
-            return np.asarray(self._powers(solution.x) * self._undecided(before + off)[:, None])
-
-        return Branching(relax, powers, self._at_once_kw, lesser_first=True)
-
-    def _modes_of(self, tree: Branching, before: Off, pairs: Flags) -> Off:
-        """The best solution's, with a mode for each of these pairs."""
-        off = before + tree.off
-        return off + lesser_sides(self._powers(tree.best.x), pairs & self._undecided(off))
-
-    def _undecided(self, off: Off) -> Flags:
-        return ~np.isin(np.arange(len(self._owner.exclusive) * len(self._buy)), [pair for pair, _ in off])
-
     def alone(self, network_price: Floats) -> Dispatch | None:
         network = NetworkAnswer.free(len(network_price))._replace(price=network_price)
         self._cap(())
         try:
             plan = self._solve_without_peers(network, 1e-7)
-            while self.separate_modes():
-                plan = self._solve_without_peers(network, 1e-7)
+            if plan.possible:
+                return plan.describe()
+            return self._describe(self._search.first(*self._look_out(remember=False), self._negligible)[0].x)
         except Infeasible:
             return None
-        return plan.describe()
 
     def _solve_without_peers(self, network: NetworkAnswer, accuracy: float) -> Plan:
         if self._most_sale.any():
@@ -233,9 +252,9 @@ class DeviceProblem:
     def _solve(self, pull: Floats, softness: Floats, network: NetworkAnswer, accuracy: float) -> Plan:
         steered = self._steered
         linear = (network.price - network.penalty * network.target).T[steered]
-        self._linear = self._hours * np.concatenate([-pull / softness, *linear])
-        self._quadratic = self._hours * np.concatenate([1 / softness, *network.penalty.T[steered]])
-        self._x = point = self._qp.solve(self._linear, self._quadratic, accuracy).required().x
+        gradient = self._hours * np.concatenate([-pull / softness, *linear])
+        quadratic = self._hours * np.concatenate([1 / softness, *network.penalty.T[steered]])
+        self._x = point = self._qp.solve(gradient, quadratic, accuracy).required().x
         solution = point[self._priced].reshape(1 + len(steered), -1)
         injection = self._fixed.copy()
         injection[:, steered] = solution[1:].T
@@ -251,8 +270,10 @@ class DeviceProblem:
                 )
             return own
 
-        possible = not clashes(self._powers(point), self._at_once_kw).any()
+        possible = not self._search.clashing(point, self._off).any()
         marginal = (pull - solution[0]) / softness
+        self._marginal, self._network = marginal, network
+        self._mixing = self._mixing or (not possible and self.needs_turns())
         return Plan(marginal, injection, lambda: self._describe(point), cost, retail_kw, possible)
 
     def _cap(self, off: Off) -> None:

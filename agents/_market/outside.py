@@ -14,7 +14,7 @@ from peerwatt.scenario._market.schema import Agent, MarketScenario
 def outside_plan(agent: Agent, scenario: MarketScenario) -> Dispatch:
     """With a retailer it follows its idle schedule. With none it balances itself, shedding load if it may.
 
-    If it cannot, it is left idle, and the market has a hole. It also steers where its meter's limits need it.
+    If it cannot, it is left idle, and the market has a hole. It also steers where its own limits need it.
     """
     if not scenario.sees_devices:
         injection = agent.idle_injection(scenario.horizon)
@@ -45,6 +45,10 @@ def outside_injection(agent: Agent, scenario: MarketScenario) -> Floats:
 
 
 def _on_its_own(agent: Agent, scenario: MarketScenario) -> bool:
+    if agent.inverter_kw is not None:
+        idle = {name: np.array(one.idle_injection(scenario.horizon)[0]) for name, _, one in agent.devices()}
+        if (np.abs(agent.inverted_kw(idle)) > agent.inverter_kw).any():
+            return True
     if scenario.grid and agent.max_import_kw is None and agent.max_export_kw is None:
         return False
     kw = agent.idle_injection(scenario.horizon)[:, 0]

@@ -6,10 +6,12 @@ import cvxpy as cp
 import numpy as np
 
 from peerwatt.agents._market.brief import Dispatch
-from peerwatt.agents._market.connection import Exclusive, limits, meter
+from peerwatt.agents._market.connection import limits, meter
+from peerwatt.agents._market.exclusive import Exclusive, charger
 from peerwatt.devices._model import DeviceModel, device_record, set_idle
 from peerwatt.protocol._program import Floats
 from peerwatt.scenario._common import Grid
+from peerwatt.scenario._market.contract import HomeVehicle
 from peerwatt.scenario._market.schema import Agent, Trader
 from peerwatt.schema._values import Horizon, spread
 
@@ -68,6 +70,10 @@ def owner_model(
     spanning = limits(agent, devices, p, horizon)
     constraints += [rule for rules in spanning.values() for rule in rules]
     exclusive = [Exclusive(one.exclusive, one.exclusive_max_kw) for one in devices.values() if one.exclusive]
+    for name, _, spec in agent.devices():
+        if isinstance(spec, HomeVehicle) and (least := spec.least_kw(horizon)):
+            pair, rules = charger(devices[name].decisions["charge_kw"], least, spec.charge_kw)
+            exclusive, constraints = [*exclusive, pair], constraints + rules
     if (grid := agent.tariff(grid)) is None or agent.trader:
         return OwnerModel(devices, p, q, p, cost, constraints, None, exclusive, spanning)
     retail = bought, sold = cp.Variable(intervals), cp.Variable(intervals)

@@ -23,7 +23,7 @@ class Plan:
     retail_kw: Floats
     """What it means to buy from the retailer."""
     possible: bool = True
-    """False while a store charges and discharges at once."""
+    """False while it mixes modes, as a store does that charges and discharges at once."""
 
 
 @dataclass(frozen=True)
@@ -59,8 +59,11 @@ class LocalProblem(Protocol):
     def separate_modes(self) -> bool:
         """Forbids what the last plan did that no real device can. Says whether there was any such thing."""
 
-    def better_modes(self, worth: float) -> bool:
-        """Takes other modes for its stores if they gain so much. Says whether it did."""
+    def needs_turns(self) -> bool:
+        """Whether the last plan mixed the modes of a meter or a charger in many intervals."""
+
+    def better_modes(self) -> bool:
+        """Takes other modes if they gain enough. Says whether it did."""
 
     def bound(self, prices: Prices) -> Callable[[], Bound]:
         """For its modes and partners as they are now, whenever it is worked out."""

@@ -17,7 +17,6 @@ from peerwatt.agents._market.brief import AgentBrief
 from peerwatt.agents._market.link_step import LinkState, LinkTerms
 from peerwatt.agents._market.links import Links
 from peerwatt.agents._market.plan import Bound, LocalProblem, Plan, Prices
-from peerwatt.coordinator._market.proof import MAX_GAP
 from peerwatt.coordinator._market.stopping import RESALE_FOR_GOOD, Convergence, allowed_resale_kw, price_level
 from peerwatt.protocol._fields import pack_floats
 from peerwatt.protocol._market.proof import DEPENDENT, ProofNews, Share
@@ -27,8 +26,6 @@ from peerwatt.solvers._solution import SolverError
 _ROUNDING = 1e-12
 _GIVES_WAY_TO = 0.25
 """Of the weight of an agent and its partners. Less agrees sooner, but lets a stray one move the others."""
-_NEW_MODES, _WORTH_NEW_MODES = 8, 0.1 * MAX_GAP
-"""How often modes may change, and for what share of the stake. Each change lowers cost, but takes rounds."""
 
 
 @dataclass(frozen=True)
@@ -74,10 +71,8 @@ class Prover:
         self._tariff = brief.tariff if not brief.agent.trader else None
         self._bounds, self._network_price = np.zeros((2, intervals)), np.zeros((intervals, 2))
         self._resells = self._held = self._said = np.zeros(intervals, dtype=bool)
-        self._new_modes = 0
         self._link: LinkTerms | None = None
         self.certificate: Certificate | None = None
-        self._looked_at: Certificate | None = None
 
     def news(self, shares: bytes, all_prove: bool) -> ProofNews:
         self._said = self._resells | self._held
@@ -144,19 +139,6 @@ class Prover:
             passes_on = _resold(trade, trade.sum(axis=0) - plan.injection[:, 0]).max() > least
         delivers = plan.possible and (found.balanced or self._tariff is not None)
         return delivers and found.priced and not (passes_on or self._resells.any())
-
-    def choose_modes_again(self) -> bool:
-        """Looks for better modes, once for each of the proof's prices. Says whether it took any."""
-        if self.certificate is None or self.certificate is self._looked_at or self._new_modes >= _NEW_MODES:
-            return False
-        self._looked_at = self.certificate
-        if not self._local.has_modes or (bound := self.certificate.bound) is None:
-            return False
-        at_stake = self._brief.floor + (0.0 if bound.alone is None else abs(bound.alone - bound.least))
-        worth = _WORTH_NEW_MODES * at_stake
-        took = bound.least - bound.any_modes > worth and self._local.better_modes(worth)
-        self._new_modes += took
-        return took
 
     def _certify(
         self, links: Links, bounds: Floats, linear: Flags, above: Floats, below: Floats

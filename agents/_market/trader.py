@@ -53,7 +53,10 @@ class TraderProblem:
     def separate_modes(self) -> bool:
         return False
 
-    def better_modes(self, worth: float) -> bool:
+    def needs_turns(self) -> bool:
+        return False
+
+    def better_modes(self) -> bool:
         return False
 
     def bound(self, prices: Prices) -> Callable[[], Bound]:

@@ -118,7 +118,7 @@ class Planner:
             and (found := self._solve(objective, self._fixed.copy(), exclusive=True)).feasible
         ):
             self.x, self.committed = found.x, True
-            return relaxed.cost
+            return -np.inf if relaxed.rough else relaxed.cost
 
         def complete(values: Floats) -> Solution:
             fixed = self._fixed.copy()

@@ -19,11 +19,11 @@ _KV = 0.4
 class _Street:
     """A day of homes, some with PV, a battery or a car, and a retailer with a tariff by time of day."""
 
-    def __init__(self, rng: np.random.Generator, intervals: int) -> None:
+    def __init__(self, rng: np.random.Generator, intervals: int, homes: tuple[int, int] = (4, 15)) -> None:
         self.rng, self.intervals = rng, intervals
         self.hour = (np.arange(intervals) + 0.5) * 24 / intervals
         self.sun = np.sin((self.hour - 6) * np.pi / 13).clip(0) * rng.uniform(0.6, 1, intervals)
-        self.agents = [self.home(number) for number in range(rng.integers(4, 15))]
+        self.agents = [self.home(number) for number in range(rng.integers(*homes))]
         self.buy = rng.uniform(0.2, 0.3) + rng.choice([0, 0.1]) * self.bump(19, 2.5).round()
         self.sell = np.full(intervals, rng.uniform(0.03, 0.1))
         self.tables: _Table = {"market": {"trade_fee": rng.choice([0, 0, 0.002, 0.01])}}
@@ -68,6 +68,14 @@ class _Street:
         self.tables["feeder"] = {"network": {"buses": buses, "lines": lines, "slack": "0"}}
         for at, home in enumerate(self.agents, 1):
             home["bus"], home["load"][0]["shed_price"] = str(at), 2.0
+
+    def scenario(self, name: str) -> MarketScenario:
+        horizon = {"intervals": self.intervals, "minutes": 24 * 60 / self.intervals}
+        grid = {"buy_price": self.buy, "sell_price": self.sell} if self.retailer else None
+        about = {"format_version": 1, "name": name, "horizon": horizon}
+        scenario = parse_scenario({**about, "grid": grid, "agent": self.agents, **self.tables})
+        assert isinstance(scenario, MarketScenario)
+        return scenario
 
     def stress_kw(self) -> Floats:
         """[homes]: the midday export of each, but enough for its car to charge."""
@@ -207,9 +215,25 @@ def ordinary_market(seed: int, family: str | None = None) -> MarketScenario:
     rng, family = np.random.default_rng([15, seed]), family or family_of(seed)
     street = _Street(rng, 96 if family == "quarter-hours" else int(rng.choice([12, 24])))
     (FAMILIES | CONTRACTS)[family](street)
-    horizon = {"intervals": street.intervals, "minutes": 24 * 60 / street.intervals}
-    grid = {"buy_price": street.buy, "sell_price": street.sell} if street.retailer else None
-    about = {"format_version": 1, "name": f"{family}-{seed}", "horizon": horizon}
-    scenario = parse_scenario({**about, "grid": grid, "agent": street.agents, **street.tables})
-    assert isinstance(scenario, MarketScenario)
-    return scenario
+    return street.scenario(f"{family}-{seed}")
+
+
+def tariff_market(seed: int, *, mixed: bool = True) -> MarketScenario:
+    """Three to five homes over 96 intervals, of which at least one has a battery and a tariff of its own.
+
+    Each is on the street's tariff or on one of four that retailers offer. Without `mixed`, none is on those.
+    """
+    rng = np.random.default_rng([31, seed])
+    street = _Street(rng, 96, homes=(3, 6))
+    street.agents[1].setdefault("battery", [street.battery(rng.choice([2.5, 3, 5]))])
+    spot = 0.09 - 0.06 * street.bump(13, 3) + 0.08 * street.bump(19, 2) + rng.normal(0, 0.01, 24).repeat(4)
+    offers = (
+        (rng.uniform(0.24, 0.32), 0.08),  # flat
+        (np.where(street.hour < 7, 0.14, 0.33), 0.06),  # cheap nights
+        (np.where(street.hour < 5, 0.08, 0.29), 0.15),  # exports earn more than a night's imports cost
+        (spot + 0.17, spot),  # by the hour
+    )
+    for at, home in enumerate(street.agents if mixed else ()):
+        if (pick := rng.integers(len(offers) + (at != 1))) < len(offers):
+            home["buy_price"], home["sell_price"] = offers[pick]
+    return street.scenario(f"tariffs-{seed}")

@@ -88,8 +88,8 @@ def test_a_market_that_stopped_short_of_the_optimum_fails(tmp_path):
     assert "from the central optimum" in " ".join(peerwatt.verify(result).failures)
 
 
-def test_a_reference_that_ran_out_of_time_is_called_a_bound(tmp_path, monkeypatch):
-    """No test waits for a clock, so the search is made to report a doubt."""
+def test_a_reference_that_was_cut_off_is_called_a_bound(tmp_path, monkeypatch):
+    """The search is too short to be cut off, so it is made to report a doubt."""
     result = cleared(REGRESSIONS / "battery-mode-gap", tmp_path / "out")
     search = _compile._search
     monkeypatch.setattr(_compile, "_search", lambda problem, negligible: search(problem, negligible) + 0.01)
@@ -99,5 +99,5 @@ def test_a_reference_that_ran_out_of_time_is_called_a_bound(tmp_path, monkeypatc
         < verdict.figures["central_cost"]
         == pytest.approx(0.541358, abs=1e-6)
     )
-    assert "ran out of time" in verdict.figures["note"]
+    assert "was cut off" in verdict.figures["note"]
     assert "only bounds the optimum" in " ".join(verdict.failures)

@@ -87,7 +87,7 @@ def central(scenario: MarketScenario) -> Outcome:
             alone[account.agent.id] = account.bill_for(plan)
     clearing = replace(clearing, alone=alone, central=True)
     unfinished = (
-        f"The search for the stores' and meters' modes ran out of time, up to {doubt:.3g} above the optimum."
+        f"The search for the stores' and meters' modes was cut off, up to {doubt:.3g} above the optimum."
     )
     return Outcome(
         "converged",

@@ -24,6 +24,7 @@ from peerwatt.outcome._stored import StoredResult
 from peerwatt.protocol._keys import verify_signature
 from peerwatt.protocol._market.trading import Terms, promise_statement, trade_statement
 from peerwatt.protocol._program import Floats
+from peerwatt.scenario._market.contract import HomeVehicle
 from peerwatt.scenario._market.partners import link_costs
 from peerwatt.scenario._market.schema import MarketScenario
 from peerwatt.verification._rederived import Track, read_tracks
@@ -158,6 +159,11 @@ def connection(
     for name, rules in limits(agent, models, cp.Constant(kw), scenario.horizon).items():
         if (worst := max(float(np.max(rule.violation())) for rule in rules)) > 1e-4 * agent.size_kw():
             yield f"agent {agent.id} is {worst:.3g} kW past its {name}"
+    for name, _, spec in agent.devices():
+        if isinstance(spec, HomeVehicle) and (least := spec.least_kw(scenario.horizon)):
+            charge = models[name].decisions["charge_kw"].value
+            if (weak := np.minimum(charge, least - charge)).max() > 1e-4 * agent.size_kw():
+                yield f"{name} of agent {agent.id} is below its min_charge_kw in interval {weak.argmax()}"
     passed_on = np.maximum(account.grid_kw - np.maximum(-kw, 0), -account.grid_kw - np.maximum(kw, 0))
     if passed_on.max() > allowed_kw:
         where = f"in interval {passed_on.argmax()}"

@@ -35,7 +35,7 @@ _PASSES = 60
 class Optimum:
     cost: float
     bound: float
-    """The same, unless the solve ran out of time. The optimum then lies between the two."""
+    """The same, unless the search for modes was cut off. The optimum then lies between the two."""
     injections: dict[str, Floats]
     """[intervals, 2] for each agent in the market."""
     local: bool
@@ -104,8 +104,9 @@ class CentralMarket:
         """Leaves the best schedule in the variables. Without `search`, clashing modes are only rounded."""
         relaxed = self._settle()
         negligible = self._share(3e-5, relaxed)
-        solve_with = partial(self._solve_once, negligible=negligible)
-        cost, bound = self.modes.separate(relaxed, self._settle, solve_with, negligible if search else np.inf)
+        cost, bound = self.modes.separate(
+            relaxed, self._settle, self._search, negligible if search else np.inf
+        )
         injections = np.stack([self.p.value, self.q.value], axis=2)
         ids = [agent.id for agent in self.agents]
         local = False
@@ -159,7 +160,7 @@ class CentralMarket:
         last = np.inf
         for _ in range(_PASSES):
             try:
-                cost, _ = self._solve_once([])
+                cost, doubt = self._solve_once([])
             except SolverError:
                 if self.trades.admit_all():
                     continue
@@ -171,10 +172,17 @@ class CentralMarket:
                     cost += self.losses.update(*self.limits.around)
                 linearised = self.limits.binding or self.losses is not None
                 complete &= not linearised or abs(cost - last) <= self._share(2e-5, cost)
+            if complete and doubt:
+                raise SolverError("the central solver came only near the optimum")
             if complete:
                 return cost
             last = cost
         raise SolverError(f"the feeder's limits did not settle in {_PASSES} passes")
+
+    def _search(self, integer: list[cp.Constraint], negligible: float) -> tuple[float, float]:
+        """No prices show which trades an integer problem lacks, so its bound needs them all."""
+        self.trades.admit_all()
+        return self._solve_once(integer, negligible)
 
     def _solve_once(self, integer: list[cp.Constraint], negligible: float = 0.0) -> tuple[float, float]:
         trade_cost, trade_constraints = self.trades.model(self.sale - self._sold_outside)

@@ -153,12 +153,12 @@ class _Audit:
         self._figures["central_optimum"] = reach(best.local)
         self._unchecked += [_LOCAL_REFERENCE] * best.local
         if least < central:
-            note = "the central solve ran out of time, so the gap is measured from its lower bound"
+            note = "the central search was cut off, so the gap is measured from its lower bound"
             self._figures |= {"central_bound": least, "note": note}
         if sure > MAX_GAP and (least == central or cost > central):
             yield f"the cost {cost:.6g} is {sure:.3%} from the central optimum {central:.6g}"
         elif gap > MAX_GAP:
-            yield f"the central solve ran out of time, and only bounds the optimum from below, at {least:.6g}"
+            yield f"the central search was cut off, and only bounds the optimum from below, at {least:.6g}"
         if self._proven is not None and (cost - central) / scale > self._proven + _REFERENCE_ERROR:
             local = replace(self._clearing, unqualified=False).local
             why = "the proof holds only near this schedule" if local else "a share of the proof is false"

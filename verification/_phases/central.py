@@ -110,7 +110,7 @@ class _Problem:
         within = [apart <= width for apart in self._apart]
         problem = cp.Problem(cp.Minimize(self._cost / self.money), self._constraints + within)
         problem.solve(solver=cp.CLARABEL)
-        if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+        if problem.status != cp.OPTIMAL:
             raise SolverError(f"the central problem is {problem.status}")
         return float(problem.value) * self.money
 
