@@ -19,6 +19,7 @@ from peerwatt.protocol._program import Part
 from peerwatt.protocol._record import BUS, Event, NodeRecord, RunRecord
 from peerwatt.protocol._schemes import scheme_module
 from peerwatt.scenario._common import ScenarioBase
+from peerwatt.scenario._plugins import check_plugins
 from peerwatt.schema._errors import InputError, Problem
 
 
@@ -89,7 +90,8 @@ def run_scenario(
                 transport=options.transport,
                 on_event=on_event,
             )
-            summary = write_result(folder, scenario, record, conditions, time.monotonic() - started)
+            wall_s = time.monotonic() - started
+            summary = write_result(folder, scenario, record, conditions, wall_s, strict=not options.faults)
     except InputError:
         if options.out is None:
             with suppress(OSError):
@@ -109,6 +111,7 @@ def _solve(scenario: ScenarioBase, options: RunOptions, started: float) -> Store
         if given:
             message = "does not go with --central, which has no rounds"
             raise InputError(Problem("", f"--{name}", message, "Leave one of them out"))
+    check_plugins(scenario)
     folder, conditions = options.out or new_folder(scenario.name), Conditions(options.seed)
     nodes = {agent.id: NodeRecord(agent.id, "agent", output={}) for agent in scenario.agent}
     with claim_for(folder, scenario, dict.fromkeys(nodes, "agent"), conditions, force=options.force):

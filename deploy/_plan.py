@@ -13,10 +13,12 @@ from peerwatt.protocol._record import BUS, DIRECT, TRANSPORTS
 from peerwatt.protocol._schemes import program_path, scheme_module
 from peerwatt.protocol._setup import Patience, Setup, derive_seed
 from peerwatt.scenario._common import Runtime, ScenarioBase
+from peerwatt.scenario._plugins import check_plugins
 from peerwatt.schema._errors import InputError, Problem
 
 
 def cast(scenario: ScenarioBase) -> list[Part]:
+    check_plugins(scenario)
     return list(scheme_module(scenario.scheme, "deploy", "cast").cast(scenario))
 
 

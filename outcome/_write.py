@@ -18,7 +18,9 @@ from peerwatt.protocol._record import BUS, DIRECT, NodeRecord, RunRecord
 from peerwatt.protocol._schemes import scheme_module
 from peerwatt.scenario._common import ScenarioBase
 from peerwatt.scenario._store import save_scenario
+from peerwatt.schema._wording import listing
 
+_NAMED = 5
 _COUNTERS = ("sent", "dropped", "resent", "rejected", "bytes", "envelopes")
 
 
@@ -56,10 +58,17 @@ def write_result(
     conditions: Conditions,
     wall_s: float,
     outcome: Outcome | None = None,
+    *,
+    strict: bool = False,
 ) -> dict[str, Any]:
-    """Writes every file into a folder that was claimed, and returns the summary."""
+    """Writes every file into a folder that was claimed, and returns the summary.
+
+    If `strict`, nothing excuses a participant, and the run has failed unless it had them all.
+    """
     merge_events(folder)
     outcome = outcome or _assemble(scenario, record)
+    if strict and outcome.status != "interrupted":
+        outcome = held_to_all(outcome, record)
     if outcome.status != "converged" and not outcome.rounds:
         # Nobody finished, but the log knows how far it got.
         outcome = replace(outcome, rounds=last_round(folder))
@@ -82,6 +91,21 @@ def _assemble(scenario: ScenarioBase, record: RunRecord) -> Outcome:
     if record.interrupted and outcome.status != "interrupted":
         return replace(outcome, status="interrupted", reason="the run was stopped", headlines=())
     return outcome
+
+
+def held_to_all(outcome: Outcome, record: RunRecord) -> Outcome:
+    """An error comes first, as whatever else went wrong may follow from it."""
+    failed = [node for node in record.nodes.values() if node.output is None and node.error]
+    if failed and (outcome.status == "converged" or failed[0].error not in outcome.reason):
+        reason = f"{failed[0].id} failed: {failed[0].error}"
+    elif outcome.absent and outcome.status == "converged":
+        reason = (
+            f"the others gave up waiting for {listing(outcome.absent, _NAMED)}, though no fault was injected."
+            " On a slow machine, raise runtime.patience_s and runtime.round_limit_s"
+        )
+    else:
+        return outcome
+    return replace(outcome, status="not_converged", reason=reason, total_cost=None, headlines=())
 
 
 def _summarise(

@@ -115,6 +115,8 @@ class ScenarioBase(Section):
 
     recurs: ClassVar[bool] = False
     """Whether one horizon follows another, so that plans and stays may reach into the next."""
+    takes_cones: ClassVar[bool] = False
+    """Whether its solvers take a device whose limits hold norms."""
 
     @property
     def clears_without_any_one(self) -> bool:

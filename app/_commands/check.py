@@ -104,11 +104,12 @@ def _series(readings: "list[Reading]") -> Iterator[str]:
 
 
 def _survey(scenario: "ScenarioBase") -> tuple[dict[str, int], list[str]]:
-    from peerwatt.devices._custom import CustomDevice
     from peerwatt.devices._kinds import Portfolio
     from peerwatt.scenario._common import FeederSection
     from peerwatt.scenario._load import survey
+    from peerwatt.scenario._plugins import check_plugins
 
+    check_plugins(scenario)
     own, notes = survey(scenario)
     counts = Counter(own)
     for _, section in scenario.sections():
@@ -117,6 +118,4 @@ def _survey(scenario: "ScenarioBase") -> tuple[dict[str, int], list[str]]:
         elif isinstance(section, FeederSection):
             counts.update(buses=len(section.network.buses))
             notes += section.network.notes
-        elif isinstance(section, CustomDevice):
-            section.build(scenario.horizon)
     return dict(counts), notes

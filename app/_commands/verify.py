@@ -23,6 +23,11 @@ def main(args: argparse.Namespace) -> int:
     verdict = verify_folder(Path(args.folder))
     lines = [
         *_figures(verdict.figures),
+        *(
+            f"Left out as {why}: {', '.join(map(str, ids))}"
+            for why in ("absent", "expelled")
+            if (ids := verdict.figures.get(why))
+        ),
         *(f"Not checked: {check}" for check in verdict.unchecked),
         *(f"FAILED: {failure}" for failure in verdict.failures),
         f"{args.folder} passes." if verdict.ok else f"{args.folder} does not pass.",

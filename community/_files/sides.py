@@ -13,6 +13,7 @@ from peerwatt.scenario._load import load_data, plain, read_toml
 from peerwatt.scenario._market.billing import STAND_IN
 from peerwatt.scenario._market.scales import power_scale, price_scale
 from peerwatt.scenario._market.schema import MarketScenario
+from peerwatt.scenario._plugins import check_plugins
 from peerwatt.schema._errors import InputError, Problem
 from peerwatt.schema._rules import first_excess
 from peerwatt.schema._wording import listing, show, suggest
@@ -171,6 +172,7 @@ def load_owner(
     data.get("sharing", {}).pop("error_kw", None)  # That is the stand-in's to bid.
     scenario = load_data(data, file, notes, overrides, day=day, readings=readings)
     assert isinstance(scenario, MarketScenario)
+    check_plugins(scenario)
     notes = [*scenario.notes, *_loose_limits(scenario, member, market)]
     return scenario.model_copy(
         update={"horizon": _same_horizon(market, scenario, file), "notes": tuple(notes)}

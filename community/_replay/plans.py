@@ -19,6 +19,7 @@ from peerwatt.outcome._files import replacing
 from peerwatt.outcome._market.accounts import Account
 from peerwatt.outcome._market.assemble import clear
 from peerwatt.outcome._market.clearing import Clearing
+from peerwatt.outcome._write import held_to_all
 from peerwatt.scenario._market.scales import power_scale, price_scale
 from peerwatt.scenario._market.schema import MarketScenario
 from peerwatt.schema._values import Record
@@ -86,7 +87,7 @@ def _in_rounds(scenario: MarketScenario) -> tuple[Clearing, int]:
     if record.interrupted:
         raise KeyboardInterrupt
     outcome, clearing = clear(scenario, record)
-    if outcome.status != "converged":
+    if (outcome := held_to_all(outcome, record)).status != "converged":
         raise NotCleared(outcome)
     return clearing, outcome.rounds
 

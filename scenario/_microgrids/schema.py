@@ -221,6 +221,8 @@ class MicrogridScenario(ScenarioBase):
     microgrid: Annotated[tuple[Party, ...], Field(min_length=1)]
     tie: Annotated[tuple[Tie, ...], Field(min_length=1)]
 
+    takes_cones = True
+
     @property
     def parties(self) -> dict[str, Party]:
         return {party.id: party for party in (self.operator, *self.microgrid)}

@@ -1,9 +1,12 @@
 """A user's own package, made of the very files that docs/python.md shows."""
 
 import html
+import importlib
 import sys
 import tomllib
 
+import cvxpy as cp
+import numpy as np
 import pytest
 from device_samples import SCHEMES, column_of, in_scheme
 from doc_pages import ROOT, blocks
@@ -73,3 +76,33 @@ def test_a_rogue_from_another_package_misbehaves_and_is_reported(package, tmp_pa
 def test_a_device_that_is_not_installed_is_bad_input(tmp_path):
     with pytest.raises(peerwatt.InputError, match="water_heater"):
         peerwatt.run(peerwatt.build(HEATED), out=tmp_path / "result")
+
+
+def _breaking(rule):
+    def device(settings, horizon):
+        count = horizon.intervals
+        kw, size = cp.Variable(count, boolean=rule == "boolean"), cp.Variable()
+        parts = {
+            "norm": {"constraints": [cp.norm(kw) <= 5]},
+            "log": {"cost": -cp.sum(cp.log(1 + kw))},
+            "scalar": {"cost": size, "constraints": [kw <= size], "decisions": {"kw": kw, "size": size}},
+        }
+        whole = {"constraints": [kw >= 0, kw <= 1], "decisions": {"kw": kw}} | parts.get(rule, {})
+        return peerwatt.DeviceModel(p=-kw, q=np.zeros(count), idle={"kw": np.zeros(count)}, **whole)
+
+    return device
+
+
+@pytest.mark.parametrize(
+    ("rule", "said"),
+    [
+        ("boolean", "boolean or integer"),
+        ("norm", "constraint that is not linear"),
+        ("log", "neither linear nor quadratic"),
+        ("scalar", "one entry an interval in its decision 'size'"),
+    ],
+)
+def test_a_device_that_the_solver_cannot_take_is_refused_by_name(package, monkeypatch, tmp_path, rule, said):
+    monkeypatch.setattr(importlib.import_module("heaters"), "water_heater", _breaking(rule))
+    with pytest.raises(peerwatt.InputError, match=rf"agent\.flat\.custom\.0.*'water_heater'.*{said}"):
+        peerwatt.run(peerwatt.build(HEATED), out=tmp_path / "result", simulate=True)
