@@ -76,6 +76,8 @@ class Closing:
         """To the round that was last counted. There are `shares` if all were ready after it."""
         if Ability.PROOF in self.lacking or not self._terms.closes_on_proof:
             return self._converged_rounds > 0
-        if shares and not self._converged_rounds and Ability.PROMISES not in self.lacking:
-            shares = capped(shares)  # An agent that makes no promises does not cap, and all must act alike.
+        # With no manager all must act alike, and the protocol fixes when they cap.
+        by_protocol = not self._converged_rounds and Ability.PROMISES not in self.lacking
+        if shares and (self._terms.manager or by_protocol):
+            shares = capped(shares)
         return (shares is not None and is_proven(added(shares))) or self._converged_rounds > _WAIT_FOR_PROOF

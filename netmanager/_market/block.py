@@ -31,6 +31,8 @@ class Projection(Protocol):
     """Those of the feeder that it steers, in rising order."""
     prices: BusPrices
     """Of the last projection."""
+    searching: bool
+    """Whether those prices are not the limits' own, but a search for a better schedule."""
 
     def project(self, wanted: Floats, softness: Floats) -> None: ...
 
@@ -83,8 +85,13 @@ class AdmmBlock:
     def holds(self, injections: Floats) -> bool:
         return self._projection.excess(self._by_bus(injections)) <= self._terms.tolerance
 
+    @property
+    def searching(self) -> bool:
+        return self._projection.searching
+
     def at_rest(self, injections: Floats) -> bool:
-        return bool(np.abs(injections - self.target).max() <= allowed_off_target_kw(self._terms))
+        near = np.abs(injections - self.target).max() <= allowed_off_target_kw(self._terms)
+        return bool(near) and not self.searching
 
     def regret(self) -> Callable[[Floats], float]:
         """The targets are the feeder's best answer to the prices, since they are a projection."""

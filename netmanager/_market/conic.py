@@ -117,6 +117,8 @@ class _Programme:
 class ConicProjection:
     """Arrays of injections are [intervals, 2, buses]: the agents' kW, then their kvar."""
 
+    searching = False
+
     def __init__(self, section: MarketFeeder, loss_price: Floats, terms: Terms, agents: int) -> None:
         network, intervals = section.network, terms.intervals
         physics = Physics(section, intervals)

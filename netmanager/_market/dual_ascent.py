@@ -26,6 +26,8 @@ _LEAST_RESPONSE = 0.05  # Lower gets past agents that do not move sooner, and ov
 class DualAscent:
     """Arrays of limits are [intervals, buses over + buses under + lines]."""
 
+    searching = False
+
     def __init__(self, section: MarketFeeder, terms: Terms, bus: Indices) -> None:
         self._section, self._terms, self._bus = section, terms, bus
         physics = Physics(section, terms.intervals)

@@ -17,6 +17,7 @@ from peerwatt.netmanager._market.block import AdmmBlock, Projection
 from peerwatt.netmanager._market.brief import ManagerBrief, ManagerOutput
 from peerwatt.netmanager._market.closing import Complaints, ManagerCheckpoint
 from peerwatt.netmanager._market.projection import BusPrices, LinearProjection
+from peerwatt.netmanager._market.search import searches
 from peerwatt.netmanager._market.witness import ManagerWitness
 from peerwatt.netmanager._powerflow import PowerFlowError
 from peerwatt.protocol._market.proof import Share
@@ -31,6 +32,10 @@ class Pricing(Protocol):
     price: Floats
     penalty: Floats
     target: Floats
+
+    @property
+    def searching(self) -> bool:
+        """Whether the prices are a search for a better schedule, and so prove nothing."""
 
     def step(self, injections: Floats, active: Flags) -> None: ...
 
@@ -65,7 +70,7 @@ def pricing(brief: ManagerBrief) -> Pricing:
             feeder, spread(feeder.loss_price or 0.0, terms.intervals), terms, len(bus)
         )
     else:
-        projection = LinearProjection(feeder, terms.intervals, bus)
+        projection = LinearProjection(feeder, terms.intervals, bus, searches(terms))
     block = AdmmBlock(projection, terms, bus)
     if terms.warm:
         agents, free = brief.agents, np.zeros((terms.intervals, 2))
@@ -202,7 +207,9 @@ class NetworkManager:
         asked = NetworkAnswer(self._block.price, self._block.penalty, self._block.target)
         self._witness.observe(self._injections, bodies, asked)
         self._block.step(self._injections, self._active)
-        if self._terms.proof and not (self._round - 1) % self._terms.proof.cycle:
+        if self._block.searching:
+            self._regrets.clear()
+        elif self._terms.proof and not (self._round - 1) % self._terms.proof.cycle:
             self._regrets.append(self._block.regret())
         highest = float(np.abs(self._block.price).max())
         self._runaway = self._runaway + 1 if highest > RUNAWAY_PRICE * self._terms.price_scale else 0

@@ -15,6 +15,7 @@ from scipy.linalg.lapack import dpotrf, dtrtrs
 from scipy.optimize import nnls
 
 from peerwatt.netmanager._market.physics import Physics, Slopes
+from peerwatt.netmanager._market.search import Search
 from peerwatt.netmanager._powerflow import VOLTAGE_WEIGHT
 from peerwatt.protocol._program import Complexes, Floats, Indices
 from peerwatt.scenario._market.schema import MarketFeeder
@@ -66,7 +67,7 @@ class _Interval:
     slopes: Floats | None = None
     """[cuts, 2 · points]: each cut's excess for each kW and kvar."""
     sloped_at: Complexes | None = None
-    """The voltages' sizes and the currents there, measured as excess is."""
+    """The voltages' sizes and the currents there, measured as excess is. None during a search."""
     voltage: Complexes | None = None
     duals: list[tuple[_Cut, float]] = field(default_factory=list)
     """Of the last projection's priced cuts."""
@@ -75,7 +76,8 @@ class _Interval:
 class LinearProjection:
     """Arrays of injections are [intervals, 2, points]: the agents' kW, then their kvar."""
 
-    def __init__(self, section: MarketFeeder, intervals: int, wired: Indices) -> None:
+    def __init__(self, section: MarketFeeder, intervals: int, wired: Indices, search: bool = False) -> None:
+        self._search, self.searching = Search() if search else None, False
         self._section, self._physics = section, (physics := Physics(section, intervals))
         self.points = physics.powered(wired)
         self._power_flow, self._at = physics.steering(self.points)
@@ -87,7 +89,9 @@ class LinearProjection:
 
     def project(self, wanted: Floats, softness: Floats) -> None:
         """Finds the prices ν for which wanted − softness · ν is the nearest point within the limits."""
-        self._rounds += 1
+        self._rounds, self.searching = self._rounds + 1, False
+        if self._search:
+            self._search.begin_round(self._flow.voltage)
         for _ in range(_PASSES):
             self.prices = BusPrices.zeros(wanted.shape)
             for interval, state in enumerate(self._intervals):
@@ -179,9 +183,15 @@ class LinearProjection:
     def _slopes(self, interval: int) -> Floats:
         state = self._intervals[interval]
         here = np.r_[VOLTAGE_WEIGHT * self._magnitude[interval], self._current[interval]]
-        if state.slopes is None or np.abs(here - state.sloped_at).max() > _STALE:
+        at_upper_limit = any(not cut.is_line and cut.direction == 1 for cut, _ in state.duals)
+        search = self._search if at_upper_limit and self._search and self._search.under_way else None
+        stale = state.sloped_at is None or np.abs(here - state.sloped_at).max() > _STALE
+        if state.slopes is None or stale or search:
             state.cuts.sort(key=lambda cut: cut.is_line)
             state.sloped_at, state.voltage = here, self._flow.voltage[interval].copy()
+            if search:
+                state.sloped_at, state.voltage = None, search.ahead(interval, state.voltage)
+                self.searching = True
             state.slopes = _cut_slopes(self._at, state, state.cuts)
         return state.slopes
 

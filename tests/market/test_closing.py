@@ -110,3 +110,9 @@ def test_the_promises_of_an_agent_that_crashes_stand(tmp_path, shape, after):
     assert all(now[id]["total"] == pytest.approx(before[id]["total"]) for id in ("home", "shop", "farm"))
     sold = sum(row["peer_kw"] for row in result.rows("schedule") if row["agent"] == "mill")
     assert sold > 10 and now["mill"]["grid"] == pytest.approx(0.3 * sold)
+
+
+def test_a_manager_takes_no_huge_gain_on_trust_even_once_all_are_settled():
+    closing = Closing(PROOF.changed(manager=True))
+    closing.count(all_converged=True)
+    assert not closing.all_agree([Share(0.0035, gain=gain) for gain in (1, 1, 99)])

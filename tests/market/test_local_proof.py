@@ -4,6 +4,7 @@ import json
 
 import pytest
 from model_samples import chain, market
+from result_samples import REGRESSIONS
 
 import peerwatt
 
@@ -64,3 +65,11 @@ def test_a_folder_of_days_has_the_proof_of_its_weakest_day(tmp_path):
     result = peerwatt.run(street(ROOF, ROOF, WEAK), out=tmp_path / "out", simulate=True, days=2)
     assert result.summary["proof"] == "local" and "a local optimum only" in result.summary["headlines"][1]
     assert peerwatt.verify(result).ok
+
+
+@pytest.mark.slow
+def test_the_manager_looks_beyond_the_first_local_optimum(tmp_path):
+    """Staying near the first one costs -18.45, and the best that is known -18.526."""
+    result = peerwatt.run(REGRESSIONS / "false-proof-at-voltage-limit", out=tmp_path, simulate=True)
+    assert result.summary["proof"] == "local" and result.summary["total_cost"] < -18.475
+    assert "proof" not in " ".join(peerwatt.verify(result).failures)
