@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from peerwatt.solvers._lp import highs_for
 from peerwatt.solvers._solution import Infeasible, SolverError, within
 
-SEARCH_WORK = 1_000_000
+SEARCH_WORK = 8_000_000
 """A search's nodes times its variables. More leaves less doubt, and keeps the user waiting."""
 _SUB_SEARCHES = "mip_heuristic_run_rins", "mip_heuristic_run_rens", "mip_heuristic_run_root_reduced_cost"
 MOST_FOR_SUB_SEARCHES = 20_000

@@ -200,7 +200,7 @@ class DeviceProblem:
 
         least = any_modes = relax(modes).required().cost
         if modes:
-            any_modes = min(self._search.bound(relax, modes, self._negligible), least)
+            any_modes = min(self._search.bound(relax, self._negligible), least)
         return Bound(least + fixed, any_modes + fixed, self._alone_bound(network), cost)
 
     def most_sold(self, weights: Floats) -> float:

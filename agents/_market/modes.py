@@ -25,8 +25,9 @@ Relax: TypeAlias = Callable[[Off], Solution]
 Found: TypeAlias = tuple[Solution, Off]
 
 _DIVES = 8  # Solves in which to round what clashes. A longer dive seldom ends well.
-_FEW, _NODES, _LAST_RESORT = 6, 60, 400
-"""The clashes that branch and bound takes on, its solves, and those when no plan is known. More take time."""
+_FEW = 6  # Clashes that are not worth an early choice.
+_WORK, _LAST_RESORT = 60_000, 400
+"""Branch and bound's solves times their variables, and its solves when no plan is known. More take time."""
 
 
 class ModeSearch:
@@ -47,10 +48,8 @@ class ModeSearch:
         for start in (relaxed, None):
             if best[0].cost > relaxed.cost + negligible and (start := start or best[0]).feasible:
                 best = min(best, self._steered(relax, start.x, outlook, 0.0), key=_cost)
-        if best[0].feasible and self.clashing(relaxed.x).sum() > _FEW:
-            return best
         tree = self._tree(relax, best)
-        done = tree.search(_NODES if best[0].feasible else _LAST_RESORT, negligible)
+        done = tree.search(self._nodes(relaxed) if best[0].feasible else _LAST_RESORT, negligible)
         if tree.best.feasible:
             return tree.best, tree.off
         if done:
@@ -59,20 +58,23 @@ class ModeSearch:
 
     def better(self, relax: Relax, outlook: Outlook, x: Floats, off: Off, worth: float) -> Found | None:
         """A plan that gains so much on any with the modes `off`, which the plan `x` keeps."""
-        best = self._steered(relax, x, outlook, worth / 4)
-        if len(off) <= _FEW:
-            tree = self._tree(relax, best)
-            tree.search(_NODES, worth / 4)
-            best = tree.best, tree.off
-        return best if best[0].feasible and best[0].cost < relax(off).cost - worth else None
+        relaxed, to_beat = relax(()).required(), relax(off).cost - worth
+        if relaxed.cost >= to_beat:
+            return None
+        best = min(self._steered(relax, x, outlook, worth / 4), self.rounded(relax, relaxed, ()), key=_cost)
+        tree = self._tree(relax, best)
+        tree.search(self._nodes(relaxed), worth / 4)
+        return (tree.best, tree.off) if tree.best.cost < to_beat else None
 
-    def bound(self, relax: Relax, off: Off, negligible: float) -> float:
+    def bound(self, relax: Relax, negligible: float) -> float:
         """No plan costs less, whatever its modes."""
-        relaxed = relax(()).required()
-        if len(off) > 2 * _FEW or not 0 < self.clashing(relaxed.x).sum() <= _FEW:
-            return relaxed.cost
-        tree = self._tree(relax, (Solution.none(), ()))
-        return tree.best.cost if tree.search(_NODES, negligible) else relaxed.cost
+        relaxed, tree = relax(()).required(), self._tree(relax, (Solution.none(), ()))
+        return tree.best.cost if tree.search(self._nodes(relaxed), negligible) else relaxed.cost
+
+    def _nodes(self, relaxed: Solution) -> int:
+        """None where there are too many clashes for branch and bound to get far."""
+        nodes, count = _WORK // len(relaxed.x), int(self.clashing(relaxed.x).sum())
+        return nodes if 0 < count**2 <= nodes else 0
 
     def rounded(self, relax: Relax, plan: Solution, off: Off) -> Found:
         """Adds to `off` until nothing clashes. The plan is none if that fails."""

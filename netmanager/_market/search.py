@@ -1,10 +1,10 @@
 """The search for a better local optimum under an upper voltage limit.
 
 Losses lower the voltage, so such a limit rewards schedules that lie far apart: one store charges now and its
-neighbour later, where both might have shared both intervals. The tangent at the shared schedule prices the two
-alike, and the market would close there. So for some early rounds, the limit's slopes are taken far ahead
-along the way that the voltages are drifting. Whichever way the agents lean is then rewarded until they can go
-no further. The market closes only on the true slopes.
+neighbour later, where both might have shared both intervals. The tangent at the shared schedule prices the
+two alike, and the market would close there. So for some early rounds, the limit's slopes are taken far ahead
+along the way that the voltages are drifting. Whichever way the agents lean is then rewarded until they can
+go no further. The market closes only on the true slopes.
 """
 
 import numpy as np
@@ -43,4 +43,4 @@ class Search:
         """Where to take the slopes of an interval that has these voltages."""
         drift = voltage - self._mean[interval]
         far = _AHEAD / max(_AHEAD * float(np.abs(drift).max()) / _FURTHEST_PU, 1.0)
-        return voltage + min((_LAST - self._rounds) / _FADING, 1.0) * far * drift
+        return np.asarray(voltage + min((_LAST - self._rounds) / _FADING, 1.0) * far * drift)

@@ -10,7 +10,7 @@ from detection_samples import attack, cleared, market
 from peerwatt.coordinator._market.closing import TABLE, Ability, Closing, Event, State
 from peerwatt.protocol._market.proof import Share
 
-PROOF = SimpleNamespace(proof=True, closes_on_proof=True)
+PROOF = SimpleNamespace(proof=True, closes_on_proof=True, manager=False)
 CLOSE = "proposed promised confirmed"
 
 
@@ -113,6 +113,6 @@ def test_the_promises_of_an_agent_that_crashes_stand(tmp_path, shape, after):
 
 
 def test_a_manager_takes_no_huge_gain_on_trust_even_once_all_are_settled():
-    closing = Closing(PROOF.changed(manager=True))
+    closing = Closing(SimpleNamespace(**vars(PROOF) | {"manager": True}))
     closing.count(all_converged=True)
     assert not closing.all_agree([Share(0.0035, gain=gain) for gain in (1, 1, 99)])

@@ -62,7 +62,7 @@ def test_it_works_out_the_same_trades_prices_and_shares_as_our_agent_in_its_plac
     example, step, rounds = runpy.run_path(str(EXAMPLE)), MarketAgent._step, []
 
     def recorded(self, plan, offers, answer, **options):
-        step(self, plan, offers, answer, **options)
+        yield from step(self, plan, offers, answer, **options)
         if self._context.id == "plant":
             ours = self._links.agreed.trade, self._prover._bounds, self._agreement.latest.share
             rounds.append((self._context.data, plan, offers, answer.price[:, 0], *ours))

@@ -50,7 +50,7 @@ def test_the_market_and_the_central_solve_say_how_far_their_optimum_holds(near, 
         assert ("a local optimum only" in peerwatt.report(one).read_text()) == local
 
 
-def test_a_local_proof_cannot_be_passed_off_and_a_folder_without_the_key_verifies(tmp_path):
+def test_a_local_proof_cannot_be_passed_off_and_a_folder_without_the_key_is_held_to_its_bound(tmp_path):
     result = peerwatt.run(street(ROOF, ROOF, WEAK), out=tmp_path / "out", simulate=True)
     lines = [line.replace("a local optimum only", "the optimum") for line in result.summary["headlines"]]
     summary, path = {**result.summary, "headlines": lines, "proof": "global"}, result.folder / "summary.json"
@@ -58,7 +58,7 @@ def test_a_local_proof_cannot_be_passed_off_and_a_folder_without_the_key_verifie
     assert "summary.json: proof does not follow from the files" in peerwatt.verify(result.folder).failures
     del summary["proof"]
     path.write_text(json.dumps(summary))
-    assert peerwatt.verify(result.folder).ok
+    assert all("holds only near this schedule" in one for one in peerwatt.verify(result.folder).failures)
 
 
 def test_a_folder_of_days_has_the_proof_of_its_weakest_day(tmp_path):

@@ -68,7 +68,8 @@ def test_a_home_left_to_itself_keeps_to_its_inverter(sun, battery):
         pytest.param("scenario", False, marks=pytest.mark.slow),
     ],
 )
-def test_a_night_tariff_drops_nobody(tmp_path, name, simulate):
+def test_a_night_tariff_drops_nobody(tmp_path, monkeypatch, name, simulate):
+    monkeypatch.setattr(_integer, "SEARCH_WORK", 10**6)  # A weaker bound only makes the gap look larger.
     result = peerwatt.run(REGRESSIONS / f"honest-home-dropped/{name}.toml", out=tmp_path, simulate=simulate)
     assert (result.status, result.summary["absent"]) == ("converged", [])
     assert peerwatt.verify(result).figures["gap"] <= min(result.summary["proven_gap"], 0.01)

@@ -210,3 +210,9 @@ def test_network_charges_go_back_to_the_members(tmp_path):
     assert result.summary["retailer_only_cost"] == pytest.approx(-1.64, abs=1e-3)
     assert result.summary["headlines"][0].startswith("Members pay -2.10 USD in all, against -1.64")
     assert result.summary["headlines"][1] == "No member is worse off for trading"
+
+
+@pytest.mark.slow
+def test_a_price_that_means_never_does_not_keep_an_island_open(tmp_path):
+    result = cleared(REGRESSIONS / "island-high-shed-price", tmp_path)
+    assert result.summary["total_cost"] == pytest.approx(13.74, abs=0.01)
