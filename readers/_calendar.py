@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from peerwatt.readers._tables.timeline import DAY, HOUR, Integers
+from peerwatt.readers._tables.zones import DAY, HOUR, Integers
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 

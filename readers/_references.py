@@ -19,6 +19,8 @@ class TableFormat(Section):
 
 
 class TimeFormat(TableFormat):
+    exporter: str | None = None
+    """Whose export it is: a known name, a `.toml` description, or `"none"`. By default as it looks."""
     time: str | None = None
     """The time column. By default the first that holds dates."""
     start: str | None = None
@@ -30,11 +32,13 @@ class TimeFormat(TableFormat):
     stamps: Literal["start", "end"] | None = None
     """Whether a row's time starts or ends its period. By default as the file says, or else the start."""
     where: dict[str, str] | None = None
-    """Which rows to take, such as `{ Register = "Offtake" }`: those whose cells have these words."""
+    """Which rows or columns to take, such as `{ Register = "Offtake" }`: those with these words."""
     fill: Literal["zero", "linear"] | None = None
     """What stands for missing rows and cells. By default they are an error."""
     row_minutes: Annotated[float, Field(ge=0.001, le=366 * 24 * 60)] | None = None
     """The period that a row covers. By default the commonest step in time, or else one interval."""
+    uneven: bool | None = None
+    """Whether rows come at uneven times, as a logger's do, and each holds until the next."""
     first_row: PositiveInt | None = None
     """With no time column, the row of values at which the horizon begins, counted from 1. By default 1."""
     delay_hours: NonNegativeFloat = 24
@@ -58,7 +62,7 @@ class Reference(TimeFormat):
     unit: Unit | None = None
     """The column's unit, with energy that of a row. By default as the file says, unless `scale` is set."""
     cumulative: bool | None = None
-    """Whether the column is a meter's running total."""
+    """Whether the column is a meter's running total. It may restart once a day."""
     scale: float = 1.0
     """Multiplies each value, after `unit`."""
     offset: float = 0.0

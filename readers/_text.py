@@ -3,6 +3,7 @@
 import codecs
 import re
 import stat
+import unicodedata
 from pathlib import Path
 
 from peerwatt.schema._errors import InputError, Problem
@@ -20,7 +21,12 @@ _MARKS = (
 _RESAVE = "Save it as UTF-8 text"
 
 
-def refusal(path: Path, message: str, remedy: str = "") -> InputError:
+def loose(name: str) -> str:
+    """A header without its letter case, spaces and joining marks."""
+    return re.sub(r"^#|[\s_.\-\ufeff\u200b\ufdd0]", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def refusal(path: Path | str, message: str, remedy: str = "") -> InputError:
     """An error about a file as a whole."""
     return InputError(Problem(str(path), "", message, remedy))
 

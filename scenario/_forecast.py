@@ -7,7 +7,7 @@ import numpy as np
 from peerwatt.protocol._program import Floats
 from peerwatt.readers._references import ForecastReference
 from peerwatt.readers._series import SeriesReader
-from peerwatt.readers._tables.stated import Kind
+from peerwatt.readers._tables.facts import Kind
 from peerwatt.schema._faults import Fault
 
 Sight: TypeAlias = Literal["stated", "hindsight", "beforehand"]

@@ -19,7 +19,7 @@ from peerwatt.feeder._model import Feeder
 from peerwatt.readers._networks import read_feeder
 from peerwatt.readers._references import ForecastReference, SampleReference
 from peerwatt.readers._series import SeriesReader, Shelf
-from peerwatt.readers._tables.stated import Kind
+from peerwatt.readers._tables.facts import Kind
 from peerwatt.scenario._common import FeederSection
 from peerwatt.scenario._feeder_edits import EDIT_KEYS, check_inline, edit_feeder
 from peerwatt.scenario._forecast import Forecaster, Sight
@@ -53,6 +53,8 @@ class FileResolver:
         self._salvaging = False
         self._key = ""
         """Of the field that is being read."""
+        self._sunlit = False
+        """Whether that field lies within a PV plant."""
         self._values = 0
 
     def locate(self, path: str) -> Path:
@@ -104,7 +106,8 @@ class FileResolver:
     def field(self, value: Any, validate: Callable[[Any], Any], info: ValidationInfo) -> Any:
         if value is _BROKEN:
             return value
-        self._key = info.field_name or ""
+        self._key, sunlit = info.field_name or "", self._sunlit
+        self._sunlit = sunlit or self._key == "pv"
         try:
             if isinstance(value, _Network):
                 return self._network(value.given, validate, info.data)
@@ -117,13 +120,22 @@ class FileResolver:
             if self._salvaging:
                 return _BROKEN
             raise
+        finally:
+            self._sunlit = sunlit
 
     def series(self, value: Any) -> float | tuple[float, ...]:
+        key, values = self._key, self._series(value)
+        if self.reader and key in ("buy_price", "sell_price"):
+            self.reader.compare_price(key, np.atleast_1d(values), from_table=isinstance(value, Mapping))
+        return values
+
+    def _series(self, value: Any) -> float | tuple[float, ...]:
         if isinstance(value, Mapping):
             key, sign = self._key, self._sign * (self._key == "kw")
+            kind: Kind = "pv" if self._sunlit and key == "kw" else kind_of(key)
             reference = self.read(ForecastReference, value)
             with self._reading() as reader:
-                return self._numbers(self.forecaster.series(reader, reference, key, kind_of(key), sign))
+                return self._numbers(self.forecaster.series(reader, reference, key, kind, sign))
         if isinstance(value, list | tuple):
             return self._listed(value)
         if not _is_number(value):

@@ -82,25 +82,26 @@ def _series(readings: "list[Reading]") -> Iterator[str]:
         return
     rows: list[tuple[str, ...]] = [("file", "column", "unit", "zone", "stamps", "least", "most", "kWh")]
     for one in readings:
-        figures = (
-            f"{figure:,.4g}"
-            if figure is not None and abs(figure) < 1e4
-            else ""
-            if figure is None
-            else f"{figure:,.0f}"
-            for figure in (one.least, one.most, one.energy_kwh)
+        facts = {"unit": one.unit or "none", "timezone": one.zone or "none", "stamps": one.stamps or ""}
+        facts |= {"stamps": "total"} if one.cumulative else {}
+        marked = (
+            text + "?" * (one.sources.get(key) == "assumed" and bool(text)) for key, text in facts.items()
         )
-        rows.append(
-            (one.file, one.column, one.unit or "none", one.zone or "none", one.stamps or "", *figures)
-        )
+        rows.append((one.file, one.column, *marked, *map(_figure, (one.least, one.most, one.energy_kwh))))
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    yield "  series, over the horizon and after any scale:"
+    yield "  series, over the horizon and after any scale, with ? for what is assumed:"
     for row in rows:
         cells = (
             cell.ljust(width) if at < 5 else cell.rjust(width)
             for at, (cell, width) in enumerate(zip(row, widths, strict=True))
         )
         yield f"    {'  '.join(cells).rstrip()}"
+    known = {one.file: one.exporter for one in readings if one.exporter}
+    yield from (f"  {file} is read as an export of: {exporter}" for file, exporter in known.items())
+
+
+def _figure(value: float | None) -> str:
+    return "" if value is None else f"{value:,.4g}" if abs(value) < 1e4 else f"{value:,.0f}"
 
 
 def _survey(scenario: "ScenarioBase") -> tuple[dict[str, int], list[str]]:

@@ -24,6 +24,13 @@ def arguments(parser: argparse.ArgumentParser) -> None:
     add("--feeder", metavar="PATH", type=Path, help="a network in any format of `feeder`")
     add("--meters", metavar="FOLDER", type=Path, help="a folder with one meter export a household")
     add("--timezone", metavar="ZONE", help="with --meters, the households' zone, such as Europe/Berlin")
+    add(
+        "--set",
+        action="append",
+        default=[],
+        metavar="[NAME:]KEY=VALUE",
+        help="with --meters, a key of a series, for all exports or for one; repeats",
+    )
     add("--pv-share", metavar="SHARE", type=_share, help="share of the loads that get PV (default 0.4)")
     add("--battery-share", metavar="SHARE", type=_share, help="share that get a battery (default 0.2)")
     add("--seed", metavar="N", type=int, help="decides who gets what (default 0)")
@@ -45,8 +52,9 @@ def main(args: argparse.Namespace) -> int:
         raise InputError(
             Problem("", "init", "needs one source", "Give --from, or --feeder or --meters or both")
         )
-    if args.timezone and args.meters is None:
-        raise InputError(Problem("", "--timezone", "applies only with --meters", "Leave it out"))
+    if (args.timezone or args.set) and args.meters is None:
+        option = "--timezone" if args.timezone else "--set"
+        raise InputError(Problem("", option, "applies only with --meters", "Leave it out"))
     if given and (args.feeder is None or args.meters):
         option = "--" + next(iter(given)).replace("_", "-")
         raise InputError(Problem("", option, "applies only with --feeder alone", "Leave it out"))
@@ -54,10 +62,11 @@ def main(args: argparse.Namespace) -> int:
     with drafting(args.folder, force=args.force) as draft:
         if args.meters:
             from peerwatt._init import from_meters
+            from peerwatt.scenario._meter_keys import hinting
 
-            notes = from_meters.write_market(
-                args.meters, draft, target=args.folder, network=args.feeder, timezone=args.timezone
-            )
+            about = {"network": args.feeder, "timezone": args.timezone, "settings": args.set}
+            with hinting():
+                notes = from_meters.write_market(args.meters, draft, target=args.folder, **about)
         elif args.feeder is None:
             from peerwatt._init.from_case import copy_case
 

@@ -50,6 +50,13 @@ def arguments(parser: argparse.ArgumentParser) -> None:
         help="of the readings, if the files do not say",
     )
     add(
+        "--set",
+        action="append",
+        default=[],
+        metavar="[NAME:]KEY=VALUE",
+        help="a key of a series, for all readings or for one member's; repeats",
+    )
+    add(
         "--shortfall-price",
         type=number,
         metavar="PRICE",
@@ -83,11 +90,16 @@ def main(args: argparse.Namespace) -> int:
     from peerwatt.outcome._files import write_rows
     from peerwatt.outcome._stored import open_result
     from peerwatt.scenario._market.billing import Imbalance
+    from peerwatt.scenario._meter_keys import hinting, with_hint
 
     folders = [open_result(folder).folder for folder in args.results]
     markets, out = read_markets(map(open_result, folders)), args.out or folders[-1]
     sharing = _check_options(args, markets)
-    readings, stated = read_meters(markets.days, args.meters, args.unit), _stated(args.statement, markets)
+    # A file that lists the series has always had the last word on their units.
+    units = [f"unit={args.unit}"] * bool(args.unit and args.meters.suffix.lower() != ".toml")
+    with hinting():
+        readings = read_meters(markets.days, args.meters, [*units, *args.set])
+    stated = _stated(args.statement, markets)
     claims = (
         measured_claims(markets, readings) | steering.read_claims(args.claims, markets.days)
         if sharing
@@ -100,7 +112,7 @@ def main(args: argparse.Namespace) -> int:
         out.mkdir(parents=True, exist_ok=True)
         write_rows(file := out / steering.CLAIMS, steering.CLAIM_COLUMNS, steering.claim_rows(claims))
         cost = sum(claims.values())
-        say(*(f"note: {note}" for note in readings.notes))
+        say(*(f"note: {note}" for note in with_hint(readings.notes)))
         show(
             args,
             {"ok": True, "steering_cost": cost, "claims": file},
@@ -111,7 +123,7 @@ def main(args: argparse.Namespace) -> int:
     settlement = settle(markets, Facts(readings.kw, prices, claims, stated))
     wrong = list(disputes(settlement, stated)) if stated else []
     folder, summary = write_settlement(settlement, out, folders, args.meters, [*readings.notes, *wrong])
-    say(*(f"note: {note}" for note in summary["notes"] if note not in wrong))
+    say(*(f"note: {note}" for note in with_hint(summary["notes"]) if note not in wrong))
     ok = summary["status"] == "settled" and not wrong
     verdict = [f"DISPUTED: {one}." for one in wrong] or ["The host's statement agrees."] * bool(stated)
     lines = [*_lines(summary, own=settlement.own), *verdict, f"Files: {folder}"]

@@ -12,19 +12,19 @@ from peerwatt._init.limits import Limits
 from peerwatt._init.spelling import comments, inline, quoted
 from peerwatt.feeder._model import PHASES, Feeder
 from peerwatt.feeder._wiring import Wiring
-from peerwatt.readers._exports import Export, read_export
+from peerwatt.readers._exports import SUFFIXES, Export, read_export
 from peerwatt.readers._networks import read_feeder
 from peerwatt.readers._networks.pair import write_feeder
 from peerwatt.readers._series import parse_zone
-from peerwatt.readers._tables.timeline import MINUTE
+from peerwatt.readers._tables.zones import MINUTE
 from peerwatt.readers._text import refusal
 from peerwatt.scenario._cases import SCENARIO_FILE
 from peerwatt.scenario._load import load_scenario
+from peerwatt.scenario._meter_keys import MeterKeys, with_hint
 from peerwatt.schema._errors import InputError, Problem
 from peerwatt.schema._faults import Faults
 from peerwatt.schema._writing import write_text
 
-_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".ods", ".nem12", ".dat")
 _DAYS_TRIED = 14
 _OPENING = """\
 # A market of the households in {source}, written by `peerwatt init --meters`.
@@ -56,13 +56,23 @@ carry_over = true  # with `run --days`, batteries and cars begin each day as the
 
 
 def write_market(
-    meters: Path, folder: Path, *, target: Path, network: Path | None, timezone: str | None
+    meters: Path,
+    folder: Path,
+    *,
+    target: Path,
+    network: Path | None,
+    timezone: str | None,
+    settings: Sequence[str],
 ) -> list[str]:
     """Writes into `folder`, which will become `target`. Returns what the user should know of the result."""
-    exports, feeder = _read_all(meters, timezone), read_feeder(network) if network else None
+    exports, feeder = _read_all(meters, timezone, settings), read_feeder(network) if network else None
     (folder / "meters").mkdir()
     for export in exports:
         shutil.copyfile(export.path, folder / "meters" / export.path.name)
+        for series in (*export.loads, *export.plants):
+            if (description := Path(series.get("exporter", ""))).is_absolute():
+                shutil.copyfile(description, folder / "meters" / description.name)
+                series["exporter"] = f"meters/{description.name}"
     notes, buses = [note for export in exports for note in export.notes], _buses(exports, feeder)
     copy = (
         "feeder-copy"
@@ -97,14 +107,14 @@ def write_market(
     for horizon in _horizons(exports, meters):
         write(horizon, Limits())
         try:
-            load_scenario(folder)
+            notes += load_scenario(folder).notes
         except InputError as error:
             errors.append(error)
             continue
         if network and feeder:
             write(horizon, limits := limits_of(network, folder))
             notes += [*feeder.notes, *limits.remarks]
-        return notes
+        return with_hint(notes)
     copied = str(folder / "meters")
     raise InputError(
         Problem(one.file.replace(copied, str(meters)), one.key, one.message, one.remedy)
@@ -112,19 +122,19 @@ def write_market(
     )
 
 
-def _read_all(meters: Path, timezone: str | None) -> list[Export]:
+def _read_all(meters: Path, timezone: str | None, settings: Sequence[str]) -> list[Export]:
     """Raises one error for all the files that cannot be read."""
     try:
         zone = parse_zone(timezone) if timezone else None
     except Faults as error:
         raise InputError(Problem("", "--timezone", one.message, one.remedy) for one in error.faults) from None
-    files = sorted(path for path in meters.glob("[!.~]*") if path.suffix.casefold() in _SUFFIXES)
+    files = sorted(path for path in meters.glob("[!.~]*") if path.suffix.casefold() in SUFFIXES)
     if not files:
-        raise refusal(meters, "holds no meter exports", "Give a folder with one CSV or xlsx file a household")
-    exports, problems = [], list[Problem]()
+        raise refusal(meters, "holds no meter exports", "Give a folder with one export a household")
+    exports, problems, keys = [], list[Problem](), MeterKeys(settings, [path.stem for path in files])
     for path in files:
         try:
-            exports.append(read_export(path, zone))
+            exports.append(read_export(path, zone, keys.of(path.stem)))
         except InputError as error:
             problems += error.problems
     if problems:

@@ -5,7 +5,7 @@ from contextlib import suppress
 
 from peerwatt.devices._device import Device
 from peerwatt.readers._series import Shelf
-from peerwatt.readers._tables.timeline import MINUTE
+from peerwatt.readers._tables.zones import MINUTE
 from peerwatt.scenario._forecast import NoHistory, Sight
 from peerwatt.scenario._load import load_scenario
 from peerwatt.scenario._market.schema import MarketScenario

@@ -13,14 +13,16 @@ from pydantic import Field
 
 from peerwatt.devices._kinds import KINDS
 from peerwatt.protocol._program import Floats
-from peerwatt.readers._exports import read_export, side_of
-from peerwatt.readers._references import Reference, SeriesTable
+from peerwatt.readers._columns.roles import SIDES, side_of
+from peerwatt.readers._exports import SUFFIXES, read_export
+from peerwatt.readers._references import Reference, SeriesTable, TableFormat
 from peerwatt.readers._series import SeriesReader, Shelf, parse_zone
-from peerwatt.readers._tables import InputTable, read_table
-from peerwatt.readers._tables.table import loose
-from peerwatt.readers._tables.times import TIME_NAMES, Clock, read_times
+from peerwatt.readers._tables import InputTable, loose, read_table
+from peerwatt.readers._tables.stamps import TIME_NAMES
+from peerwatt.readers._tables.times import Clock, read_times
 from peerwatt.readers._text import refusal
 from peerwatt.scenario._load import read_toml
+from peerwatt.scenario._meter_keys import MeterKeys
 from peerwatt.scenario._resolver import FileResolver, locate
 from peerwatt.schema._errors import InputError
 from peerwatt.schema._faults import Faults, Origins
@@ -32,7 +34,6 @@ _UNIT = re.compile(r"([\s_]+[kM]?Wh?|\s*[(\[][kM]?Wh?[)\]])$", re.IGNORECASE)
 _DEVICE = re.compile(rf"(.+?)[\s_]+({'|'.join(KINDS)})(?:_(\d+))?", re.IGNORECASE)
 _WHOSE = ("agent", "member", "id", "meter")
 _INJECTION = "p_kw"
-_TABLES = (".csv", ".txt", ".tsv", ".xlsx", ".xls", ".ods")
 
 
 class Meter(Section):
@@ -119,20 +120,23 @@ class Meters:
             raise Origins(str(self.path), {}).error(faults) from None
 
 
-def find_meters(path: Path, members: Sequence[str], timezone: str | None, unit: str | None) -> Meters:
-    """`unit` is that of a table's columns, in place of what the table says."""
-    notes: list[str] = []
+def find_meters(path: Path, members: Sequence[str], horizon: Horizon, settings: Sequence[str]) -> Meters:
+    """`settings` are those of `--set`."""
+    notes, keys = list[str](), MeterKeys(settings, members)
     if path.suffix.lower() == ".toml":
+        if keys:
+            raise refusal(
+                path, "lists each series with its own keys", "Put the key there, and leave --set out"
+            )
         return Meters(path, _listed(path, members), notes)
-    data = _folder(path, members, timezone, notes) if path.is_dir() else _table(path, members, notes)
+    data = (
+        _folder(path, members, horizon, keys, notes) if path.is_dir() else _table(path, members, keys, notes)
+    )
     if not data["meter"]:
         how = "a file" if path.is_dir() else "a column"
         raise refusal(
             path, "has no member's readings", f"Name {how} after each member: {listing(members, 4)}"
         )
-    for meter in data["meter"] if unit else ():
-        for reference in (*meter.get("drawn", ()), *meter.get("fed", ()), *meter.get("devices", {}).values()):
-            reference["unit"] = unit
     return Meters(path, MeterFile.model_validate({"format_version": 1, **data}), notes)
 
 
@@ -157,18 +161,20 @@ def _owner(name: str, members: Sequence[str]) -> str | None:
     return alike[0] if len(alike) == 1 else None
 
 
-def _folder(path: Path, members: Sequence[str], timezone: str | None, notes: list[str]) -> dict[str, Any]:
+def _folder(
+    path: Path, members: Sequence[str], horizon: Horizon, keys: MeterKeys, notes: list[str]
+) -> dict[str, Any]:
     """One export a member, as for `init --meters`."""
     meters: dict[str, dict[str, Any]] = {}
     for file in sorted(path.iterdir()):
-        if file.name.startswith((".", "~$")) or file.suffix.lower() not in _TABLES:
+        if file.name.startswith((".", "~$")) or file.suffix.lower() not in SUFFIXES:
             continue
         if (id := _owner(file.stem, members)) is None:
             notes.append(f"{file.name} is named after no member, and is not read")
             continue
         if id in meters:
             raise refusal(file, f"is a second export of {show(id)}", "Keep one of them")
-        export = read_export(file, parse_zone(timezone) if timezone else None)
+        export = read_export(file, parse_zone(horizon.timezone) if horizon.timezone else None, keys.of(id))
         notes += export.notes
         sides = {"drawn": export.loads, "fed": export.plants}
         meters[id] = {"id": id} | {
@@ -177,25 +183,45 @@ def _folder(path: Path, members: Sequence[str], timezone: str | None, notes: lis
     return {"meter": list(meters.values())}
 
 
-def _table(path: Path, members: Sequence[str], notes: list[str]) -> dict[str, Any]:
+def _table(path: Path, members: Sequence[str], keys: MeterKeys, notes: list[str]) -> dict[str, Any]:
     """With columns for each member, or with rows for each."""
     headings = [
         f"{id}{side}{unit}" for id in members for side in ("", " import") for unit in ("", " (kWh)", " kWh")
     ]
     worded = (name for name in headings if any(map(str.isalpha, name)))  # A reading may equal the id `7`.
-    table = read_table(path, weak_hints=(*TIME_NAMES, "interval", *_WHOSE, *worded), timed=True)
+    formats = {key: value for key, value in keys.shared.items() if key in TableFormat.model_fields}
+    table = read_table(path, weak_hints=(*TIME_NAMES, "interval", *_WHOSE, *worded), timed=True, **formats)
     whose = next((name for name in _WHOSE if table.has(name) and set(table.texts(name)) & {*members}), None)
-    meters = list(_by_rows(table, whose, members) if whose else _by_columns(table, members, notes))
+    found = _by_rows(table, whose, members, keys) if whose else _by_columns(table, members, keys, notes)
+    meters = [_with_keys(meter, keys.of(meter["id"])) for meter in found]
     untimed = False
     with suppress(InputError):  # Its times are read again later, when the horizon can settle what is unclear.
-        untimed = not len(table) or read_times(table, Clock()) is None
+        untimed = not len(table) or read_times(table, Clock(keys.shared.get("time"))) is None
     return {"series": {"file": path.name, "first_row": 1 if untimed else None}, "meter": meters}
 
 
-def _by_columns(table: InputTable, members: Sequence[str], notes: list[str]) -> Iterator[dict[str, Any]]:
+def _with_keys(meter: dict[str, Any], keys: dict[str, Any]) -> dict[str, Any]:
+    for one in (*meter.get("drawn", ()), *meter.get("fed", ()), *meter.get("devices", {}).values()):
+        rows = one.get("where", {}) | keys.get("where", {})
+        one |= {key: value for key, value in keys.items() if key not in SIDES} | {"where": rows or None}
+    return meter
+
+
+def _named(keys: dict[str, Any]) -> dict[str, str]:
+    """The columns that the user has named, each with its side."""
+    return {column: side for side in SIDES for column in keys.get(side, ())}
+
+
+def _by_columns(
+    table: InputTable, members: Sequence[str], keys: MeterKeys, notes: list[str]
+) -> Iterator[dict[str, Any]]:
     """A column has its member's name, and perhaps a direction and a unit. By default it counts a draw."""
-    meters: dict[str, dict[str, Any]] = {}
-    for column in table.columns:
+    meters, named = dict[str, dict[str, Any]](), {id: _named(keys.of(id)) for id in members}
+    for member, columns in named.items():
+        for column, side in columns.items():
+            meters.setdefault(member, {"id": member}).setdefault(side, []).append({"series": column})
+    taken = {column for own in named.values() for column in own}
+    for column in (one for one in table.columns if one not in taken):
         name, side = _UNIT.sub("", unicodedata.normalize("NFKC", column)), "drawn"
         id, device = _owner(column, members) or _owner(name, members), _DEVICE.fullmatch(name)
         if not id and device and (owner := _owner(device[1], members)):
@@ -205,7 +231,7 @@ def _by_columns(table: InputTable, members: Sequence[str], notes: list[str]) -> 
         if not id:
             stem, word = found.groups() if (found := re.fullmatch(r"(.+)[\s_]+([^\s_]+)", name)) else ("", "")
             id, side = _owner(stem, members), side_of(word) or ""
-        if id and side:
+        if id and side and not named[id]:
             meters.setdefault(id, {"id": id}).setdefault(side, []).append({"series": column})
         elif column and column != table.columns[0]:
             notes.append(
@@ -214,14 +240,16 @@ def _by_columns(table: InputTable, members: Sequence[str], notes: list[str]) -> 
     return (meter for meter in meters.values() if meter.keys() & {"drawn", "fed"})
 
 
-def _by_rows(table: InputTable, whose: str, members: Sequence[str]) -> Iterator[dict[str, Any]]:
+def _by_rows(
+    table: InputTable, whose: str, members: Sequence[str], keys: MeterKeys
+) -> Iterator[dict[str, Any]]:
     """`p_kw` is an injection, as in a result's `schedule.csv`."""
-    sides = {name: side for name in table.columns if (side := side_of(name))}
-    sides = {_INJECTION: "fed"} if table.has(_INJECTION) else sides
-    if not sides:
-        remedy = f'Name it like "import kWh" and "export kWh", or {_INJECTION} for the net power fed in'
-        raise refusal(Path(table.file), "has no column that says which way its readings go", remedy)
+    usual: dict[str, str] = {name: way for name in table.columns if (way := side_of(name))}
+    usual = {_INJECTION: "fed"} if table.has(_INJECTION) else usual
     for id in filter(set(table.texts(whose)).__contains__, members):
+        if not (sides := _named(keys.of(id)) or usual):
+            remedy = f'Name it like "import kWh" or {_INJECTION} (net power fed in), or set drawn and fed'
+            raise refusal(Path(table.file), "has no column that says which way its readings go", remedy)
         meter: dict[str, Any] = {"id": id}
         for name, side in sides.items():
             meter.setdefault(side, []).append({"series": name, "where": {whose: id}})

@@ -33,10 +33,10 @@ class Readings:
     notes: list[str]
 
 
-def read_meters(days: Sequence[MarketDay], path: Path, unit: str | None) -> Readings:
+def read_meters(days: Sequence[MarketDay], path: Path, settings: Sequence[str] = ()) -> Readings:
     members = list(dict.fromkeys(id for day in days for id in day.ids))
     others = [agent.id for day in days[-1:] for agent in day.scenario.members if agent.id not in members]
-    found = find_meters(path, members + others, days[0].scenario.horizon.timezone, unit)
+    found = find_meters(path, members + others, days[0].scenario.horizon, settings)
     readings, with_devices, notes, read = [], [], found.notes, False
     for day, metered in zip(days, found.read([day.scenario.horizon for day in days]), strict=True):
         kw = np.full(day.scheduled_kw.shape, np.nan)

@@ -19,6 +19,7 @@ from peerwatt.community._settlement.meters import MeterFile
 from peerwatt.devices._kinds import KINDS, Portfolio
 from peerwatt.protocol._schemes import DEFAULT_SCHEME, SCHEMES
 from peerwatt.readers._references import ForecastReference, Reference, SampleReference, TimeFormat
+from peerwatt.readers._tables.exporter import Exporter
 from peerwatt.scenario._common import FeederSection, ScenarioBase
 from peerwatt.scenario._load import scheme_class
 from peerwatt.schema._faults import model_in
@@ -114,6 +115,7 @@ def render() -> str:
     page.table("A series from a table", Reference, (), skip=TimeFormat)
     page.table("A forecast", ForecastReference, ())
     page.table("Samples from a table", SampleReference, ())
+    page.table("An exporter", Exporter, ())
     page.chapter("Every feeder", FeederSection, ("feeder",))
     page.devices()
     for scheme in SCHEMES:

@@ -2,63 +2,43 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta, tzinfo
 from itertools import pairwise
 
-from peerwatt.readers._tables.stamps import clock_columns
-from peerwatt.readers._tables.table import SEPARATOR, InputTable, loose
-from peerwatt.schema._errors import InputError, Problem
-from peerwatt.schema._wording import listing, show
+from peerwatt.readers._tables.stamps import clock_columns, is_date
+from peerwatt.readers._tables.table import SEPARATOR, InputTable
+from peerwatt.readers._text import loose
+from peerwatt.schema._errors import InputError
 
 VALUE = "value"
 """The one series of a table with one row a day."""
 _DAY = timedelta(days=1)
+_HOUR = timedelta(hours=1)
+_HOURS = "hour|hora|ora|heure|stunde|uur|godzina|timme|he|hr"
 _COUNTERS = re.compile(
-    r"(?:settlement|trading)?(?:hour|hora|ora|heure|stunde|uur|period[eo]?|interval|he)(?:ending|no|number)?"
+    rf"(?:settlement|trading|delivery)?(?:{_HOURS}|period[eo]?|interval|quarter|slot)(?:ending|end|no|number)?"
 )
 
 
-def where(table: InputTable, wanted: Mapping[str, str]) -> InputTable:
-    """The rows whose cell is the value or, if there is none, has its words. A row of units stays."""
-    rows: set[int] | None = None
-    for column, value in wanted.items():
-        groups, words = table.rows_by_cell(table.position(column)), _words(value)
-        cells = [cell for cell in groups if _words(cell) == words] or [
-            cell for cell in groups if words in _words(cell)
-        ]
-        if not cells:
-            remedy = (
-                f"Use one of {listing([show(cell.strip('=').strip(chr(34))) for cell in groups if cell])}"
-            )
-            raise InputError(
-                Problem(table.file, f"column {show(column)}", f"no row has {show(value)}", remedy)
-            )
-        own = {row for cell in cells for row in groups[cell]} | ({0} & set(groups.get("", ())))
-        rows = own if rows is None else rows & own
-    if rows is not None and not rows:
-        raise InputError(Problem(table.file, "", "no row has all that `where` asks for", "Ask for less"))
-    return table if rows is None else table.part(sorted(rows))
-
-
-def _words(cell: str) -> str:
-    return " ".join(["", *re.findall(r"[^\W_]+", cell.casefold()), ""])
-
-
-def telling_apart(table: InputTable, one: int, other: int, time: str) -> str:
-    """The remedy for two rows of the same time, if a column of a few words or ids tells them apart."""
-    for at, name in enumerate(table.columns[:100]):
-        cells = table.cells(at, max(one, other) + 1)
-        if (
-            name
-            and name != time
-            and cells[one] != cells[other]
-            and not re.fullmatch(r"[-+]?\d{0,5}([.,]\d+)?", cells[one])
-        ):
-            value = show(cells[one].strip('="'))
-            return f"Pick the rows with a key such as where = {{ {show(name)} = {value} }}"
-    return ""
+def by_column(table: InputTable, wanted: Iterable[str]) -> InputTable:
+    """A column for each date as a row for each, unless one of those columns is `wanted` by itself."""
+    names = list(table.columns)
+    while names and not names[-1]:
+        names.pop()
+    first = next((at + 1 for at in reversed(range(len(names))) if not is_date(names[at])), 0)
+    dates = names[first:]
+    few = len(set(dates)) < max(len(dates), 1 if table.exporter else 2)
+    if few or not first or not len(table) or {*map(loose, dates)} & {*map(loose, wanted)}:
+        return table
+    packed = [SEPARATOR.join([column] * len(dates)) for column in table.packed[:first]]
+    packed.append(SEPARATOR.join([date for date in dates for _ in range(len(table))]))
+    packed.append(SEPARATOR.join(table.packed[first : len(names)]))
+    numbers = [*table.row_numbers] * len(dates)
+    return replace(
+        table, columns=(*names[:first], "date", VALUE), packed=packed, row_numbers=numbers, under=()
+    )
 
 
 def by_day(
@@ -66,7 +46,7 @@ def by_day(
 ) -> tuple[InputTable, list[datetime]] | None:
     """One row a day as one row for each time, with the start of each. None for any other layout."""
     columns = clock_columns(table.columns)
-    if not columns or any(day.hour or day.minute for day in days):
+    if not columns:
         return None
     order = [label if isinstance(label, int) else label.total_seconds() for label in columns.values()]
     if order == sorted(order, reverse=True):
@@ -75,6 +55,8 @@ def by_day(
     if isinstance(labels[0], timedelta):
         times = [label for label in labels if isinstance(label, timedelta)]
         step = Counter(later - earlier for earlier, later in pairwise(times)).most_common(1)[0][0]
+        if step <= timedelta():
+            return None
         ends = times[0] == step and times[-1] in (_DAY, timedelta())
         starts = [(time - step * ends) % _DAY for time in times]
     else:
@@ -84,7 +66,7 @@ def by_day(
     values, origins, stamps = [], [], []
     for row, day in zip(rows, days, strict=True):
         filled = [cell for cell in cells[row] if cell]
-        in_turn = _in_turn(day, step, zone)
+        in_turn = _in_turn(day, max(step, _DAY / 1440), zone)
         own = zip(cells[row], (day + start for start in starts if start < _DAY), strict=False)
         # On the day that the clocks change, a value for each step of real time says where it belongs.
         for value, stamp in zip(filled, in_turn, strict=True) if len(in_turn) == len(filled) else own:
@@ -101,36 +83,58 @@ def by_day(
     others = [
         at for at in range(len(table.columns)) if at not in columns and loose(table.columns[at]) != VALUE
     ]
-    kept = replace(
-        table, columns=tuple(table.columns[at] for at in others), packed=[table.packed[at] for at in others]
-    ).part(origins)
+    kept = table.narrowed(others).part(origins)
     return replace(
         kept, columns=(*kept.columns, VALUE), packed=[*kept.packed, SEPARATOR.join(values)]
     ), stamps
 
 
 def by_number(
-    table: InputTable, rows: Sequence[int], days: Sequence[datetime], zone: tzinfo | None
+    table: InputTable, rows: Sequence[int], days: Sequence[datetime], zone: tzinfo | None, *, hourly: bool
 ) -> list[datetime] | None:
-    """The starts of rows that have a date and the number of an hour or a period. None for other layouts."""
-    at = next((at for at, name in enumerate(table.columns) if _COUNTERS.fullmatch(loose(name))), None)
-    if at is None or len(set(days)) == len(days) or any(day.hour or day.minute for day in days):
+    """The starts of rows that have a date and the number of an hour or a period. None for other layouts.
+
+    Less than a day of numbers says too little, unless they are known to be `hourly` ends.
+    """
+    if len(set(days)) == len(days):
         return None
-    cells = table.cells(at)
-    if not all(cells[row].isdigit() for row in rows):
-        return None
-    numbers = [int(cells[row]) for row in rows]
-    if max(numbers) < 23:
-        return None
-    step, first = _DAY / _in_a_day(max(numbers)), min(numbers)
-    if first == 0:
-        return [day + number * step for day, number in zip(days, numbers, strict=True)]
-    turns = {day: _in_turn(day, step, zone) for day in set(days)}
-    last = dict(sorted(zip(days, numbers, strict=True)))
+    for at in (at for at, name in enumerate(table.columns) if _COUNTERS.fullmatch(loose(name))):
+        cells = table.cells(at)
+        found = [re.fullmatch(r"[A-Za-z]{0,2} ?([0-9]{1,3})[AB*]?", cells[row]) for row in rows]
+        numbers = [int(match[1]) for match in found if match]
+        if len(numbers) == len(rows) and (max(numbers) >= 23 or hourly):
+            step = _DAY / _in_a_day(max(numbers))
+            if min(numbers) == 0:
+                return [day + number * step for day, number in zip(days, numbers, strict=True)]
+            return _counted(days, numbers, step, zone)
+    return None
+
+
+def by_hour(days: Sequence[datetime], hours: Sequence[int], zone: tzinfo | None) -> list[datetime]:
+    """The ends of hours that run from 01:00 to 24:00, and to 23:00 or 25:00 when the clocks change."""
+    last = dict(sorted(zip(days, hours, strict=True)))
+    turns = {day: _in_turn(day, _HOUR, zone) for day, count in last.items() if count != 24}
     return [
-        turns[day][number - 1] if len(turns[day]) == last[day] else day + (number - 1) * step
-        for day, number in zip(days, numbers, strict=True)
+        (turns[day][hour - 1].astimezone(UTC) + _HOUR).astimezone(zone)
+        if len(turns.get(day, ())) == last[day] and zone and not day.tzinfo
+        else day + hour * _HOUR
+        for day, hour in zip(days, hours, strict=True)
     ]
+
+
+def _counted(
+    days: Sequence[datetime], numbers: list[int], step: timedelta, zone: tzinfo | None
+) -> list[datetime]:
+    """A day that has as many numbers as steps of real time takes them in turn, even if it skips a number."""
+    own: dict[datetime, set[int]] = {}
+    for day, number in zip(days, numbers, strict=True):
+        own.setdefault(day, set()).add(number)
+    starts: dict[datetime, dict[int, datetime]] = {}
+    for day, seen in own.items():
+        turn = _in_turn(day, step, zone)
+        order = range(1, len(turn) + 1) if max(seen) == len(turn) else sorted(seen)
+        starts[day] = dict(zip(order, turn, strict=True)) if len(order) == len(turn) else {}
+    return [starts[day].get(one) or day + (one - 1) * step for day, one in zip(days, numbers, strict=True)]
 
 
 def _in_a_day(about: int) -> int:

@@ -1,22 +1,24 @@
 """Finds the table in a file: its sheet or delimiter, and its header under any title rows.
 
-Each way to read the file is tried on its first rows. The header is the first row that holds the most of the
-names that the caller looks for, so nothing is guessed from the look of the data.
+Each way to read the file is tried on its first rows, and the one with the best header is taken.
 """
 
 import csv
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, islice, zip_longest
 from pathlib import Path
 from typing import TypeAlias
 
+from peerwatt.readers._tables.exporter import Exporter
+from peerwatt.readers._tables.green_button import is_xml, read_green_button
+from peerwatt.readers._tables.header import find_header, recognise, rows_under
+from peerwatt.readers._tables.layouts import by_column
 from peerwatt.readers._tables.nem12 import is_nem12, read_nem12
 from peerwatt.readers._tables.numbers import Mark
-from peerwatt.readers._tables.stamps import clock_columns, parse_stamp
-from peerwatt.readers._tables.table import EXACT, SEPARATOR, InputTable, loose
-from peerwatt.readers._text import decode, read_bytes, refusal
+from peerwatt.readers._tables.table import EXACT, SEPARATOR, InputTable
+from peerwatt.readers._text import decode, loose, read_bytes, refusal
 from peerwatt.schema._errors import InputError, Problem
 from peerwatt.schema._wording import listing, show
 
@@ -43,6 +45,14 @@ class _Reading:
         return len(self.header[1])
 
 
+@dataclass(frozen=True)
+class _Sought:
+    """What marks the header."""
+
+    names: dict[str, float]
+    exporters: Sequence[Exporter]
+
+
 def read_table(
     path: Path,
     *,
@@ -53,26 +63,32 @@ def read_table(
     encoding: str | None = None,
     decimal: Mark | None = None,
     timed: bool = False,
+    exporters: Sequence[Exporter] | Exporter = (),
 ) -> InputTable:
     """`expect` names the columns that must be there, and `hints` others that mark the header.
 
     `weak_hints` only break ties, since title rows hold them too. A `timed` table may be a meter's export in
-    NEM12, and a row of it with too many cells is a fault only if it is used.
+    NEM12 or XML, and a row of it with too many cells is a fault only if it is used. It is recognised as the
+    work of one of `exporters`, or taken for that of the single one.
     """
-    data = read_bytes(path)
+    data, hints = read_bytes(path), tuple(hints)
     names = dict.fromkeys(map(loose, weak_hints), 0.01) | dict.fromkeys(map(loose, (*expect, *hints)), 1.0)
+    named = exporters if isinstance(exporters, Exporter) else None
+    sought = _Sought(names, [exporters] if isinstance(exporters, Exporter) else exporters)
     notes: list[str] = []
     if is_sheet := data.startswith(_WORKBOOK_MARKS):
-        reading = _best_sheet(data, path, sheet, names)
+        reading = _best_sheet(data, path, sheet, sought)
     else:
         text = decode(data, path, encoding=encoding, notes=notes)
-        if timed and is_nem12(text):
-            return read_nem12(text, path)
-        reading = _best_delimiter(text, path, names)
+        if timed and (is_xml(text) or is_nem12(text)):
+            table = read_green_button(text, path) if is_xml(text) else read_nem12(text, path)
+            return replace(table, exporter=named or table.exporter, decimal=decimal)
+        reading = _best_delimiter(text, path, sought)
         del text
     del data
     if reading is None:
         raise refusal(path, "is empty", "It needs a row of column names, and rows of values under it")
+    reading, under = _without_labels(reading) if timed else (reading, [])
     torn: dict[int, Problem] = {}
     packed, row_numbers = _pack(reading, path, torn)
     if torn and (not timed or len(torn) > len(row_numbers) / 2):
@@ -87,7 +103,9 @@ def read_table(
         is_sheet=is_sheet,
         notes=notes,
         above=reading.above,
+        under=under,
         torn=torn,
+        exporter=named or recognise([reading.header[1], *under], sought.exporters),
     )
     if missing := [show(name) for name in expect if not table.has(name)]:
         found = listing([show(column) for column in table.columns if column])
@@ -95,24 +113,32 @@ def read_table(
         raise InputError(
             Problem(table.file, f"row {reading.header[0]}", message, f"Add or rename: it has {found}")
         )
-    return table
+    if table.exporter is None:
+        table = replace(table, exporter=recognise(table.stacked, sought.exporters))
+    return by_column(table, hints) if timed else table
 
 
-def _best_sheet(data: bytes, path: Path, sheet: str | None, names: dict[str, float]) -> _Reading | None:
+def _without_labels(reading: _Reading) -> tuple[_Reading, list[list[str]]]:
+    head, rest = _head(reading.rest)
+    count = rows_under(reading.header[1], [cells for _, cells in head])
+    return replace(reading, rest=chain(head[count:], rest)), [cells for _, cells in head[:count]]
+
+
+def _best_sheet(data: bytes, path: Path, sheet: str | None, sought: _Sought) -> _Reading | None:
     from peerwatt.readers._tables.sheets import Workbook
 
     book = Workbook(data, path)
-    readings = [found for name in book.names(sheet) if (found := _find_header(name, book.rows(name), names))]
+    readings = [found for name in book.names(sheet) if (found := _find_header(name, book.rows(name), sought))]
     most = max((reading.matches for reading in readings), default=0)
     best = [reading for reading in readings if reading.matches == most]
-    if len(best) > 1 and (most or not names):
+    if len(best) > 1 and (most or not sought.names):
         sheets = listing([show(reading.way) for reading in best])
         raise refusal(path, f"the table could be on any of the sheets {sheets}", 'Name one with sheet = "…"')
     return best[0] if best else None
 
 
-def _best_delimiter(text: str, path: Path, names: dict[str, float]) -> _Reading | None:
-    readings = [found for way in _DELIMITERS if (found := _find_header(way, _split(text, way, path), names))]
+def _best_delimiter(text: str, path: Path, sought: _Sought) -> _Reading | None:
+    readings = [found for way in _DELIMITERS if (found := _find_header(way, _split(text, way, path), sought))]
     return max(readings, key=lambda reading: (reading.matches, reading.width), default=None)
 
 
@@ -138,60 +164,26 @@ def _filled(rows: Iterator[Row]) -> Iterator[Row]:
             yield number, stripped
 
 
-def _find_header(way: str, rows: Iterator[Row], names: dict[str, float]) -> _Reading | None:
-    rest = _filled(rows)
+def _head(rows: Iterator[Row]) -> tuple[list[Row], Iterator[Row]]:
     head: list[Row] = []
     try:
-        for row in islice(rest, _HEAD_ROWS):
+        for row in islice(rows, _HEAD_ROWS):
             head.append(row)
     except InputError as error:
         if not head:
             raise
         # Under a wrong delimiter quotes go astray. The fault counts only if this reading is chosen.
-        rest = _failing(error)
+        return head, _failing(error)
+    return head, rows
+
+
+def _find_header(way: str, rows: Iterator[Row], sought: _Sought) -> _Reading | None:
+    head, rest = _head(_filled(rows))
     if not head:
         return None
-    matches = [sum(names.get(key, 0) for key in set(map(loose, cells))) if names else 0 for _, cells in head]
-    if names:  # The header of one row a day may hold nothing but times.
-        matches = [
-            match + 0.5 * bool(clock_columns(cells)) for match, (_, cells) in zip(matches, head, strict=True)
-        ]
-    filled = [sum(map(bool, cells)) for _, cells in head]
-    if any(matches):
-        at = max(range(len(head)), key=lambda row: (matches[row], filled[row] > 1))
-        at = at if matches[at] >= 0.5 else _over_the_data(head, at)
-    else:
-        at = max(range(len(head)), key=lambda row: _words(head[row][1]))
-        at = _over_the_data(head, at) if names else at
-    return _Reading(
-        way, head[at], chain(head[at + 1 :], rest), matches[at], [cells for _, cells in head[:at]]
-    )
-
-
-def _over_the_data(head: list[Row], otherwise: int) -> int:
-    """With no name to go by: the row of words just over the first two rows that are alike and hold dates."""
-    for at in range(1, len(head) - 1):
-        over, first, second = (cells for _, cells in head[at - 1 : at + 2])
-        if (
-            len(over) >= len(first) == len(second) > 1
-            and not _is_dated(over)
-            and _is_dated(first)
-            and _is_dated(second)
-        ):
-            is_units = at > 1 and len(head[at - 2][1]) == len(over) and at - 2 == otherwise
-            return otherwise if is_units else at - 1
-    return otherwise
-
-
-def _is_dated(cells: list[str]) -> bool:
-    return any(
-        not cell.isdigit() and (parse_stamp(cell) or parse_stamp(cell, day_first=False))
-        for cell in cells[:10]
-    )
-
-
-def _words(cells: list[str]) -> int:
-    return sum(cell[:1].isalpha() for cell in cells)
+    cells = [cells for _, cells in head]
+    at, matches = find_header(cells, sought.names, sought.exporters)
+    return _Reading(way, head[at], chain(head[at + 1 :], rest), matches, cells[:at])
 
 
 def _failing(error: InputError) -> Iterator[Row]:

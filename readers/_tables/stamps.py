@@ -7,18 +7,26 @@ from datetime import UTC, date, datetime, timedelta, timezone
 from functools import lru_cache
 
 from peerwatt.readers._tables.numbers import parse_number
+from peerwatt.readers._tables.zones import abbreviations
 
 _MONTH_NAMES = (
     "jan ene gen|feb fév fev|mar mär mrz mrt|apr avr abr|may mai mei mag maj|jun juin giu|jul juil lug|"
     "aug aoû ago|sep set|oct okt ott out|nov|dec dez déc dic"
 )
 _MONTHS = {name: month for month, names in enumerate(_MONTH_NAMES.split("|"), 1) for name in names.split()}
-_ZONES = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "cet": 1, "cest": 2, "mez": 1, "mesz": 2}
-_ZONES |= {"eet": 2, "eest": 3, "est": -5, "edt": -4, "pst": -8, "pdt": -7}
+TIME_NAMES = ("time", "timestamp", "datetime", "date", "datum", "zeit", "zeitstempel")
+_OF_TIME = re.compile(
+    r"(?<![a-z])(?:(?:date|start|end|unix)?(?:time(?:stamp)?|date)|ts|epoch|unix|start|end|from|to|day|hours?|"
+    r"datum|uhrzeit|zeit(?:stempel|punkt)?|fecha|hora|heure|horodat\w+|data|ora|tijd\w*|dato|tid)(?![a-z])",
+    re.IGNORECASE,
+)
+_DRESSING = re.compile(r"""^=?["']|["']$|(?<=[\dZ])\[[\w/+-]+\]$|\b(?:kl|klo)\.? ?(?=\d)""")
+_DOTTED = re.compile(r"(?<=\d[ T])(\d\d?)[.h](\d\d)(?:\.(\d\d))?(?=$| |[+Z])")
+_JOINED = re.compile(r"(?<=\d)(?:_|(?<=\d{4}-\d\d-\d\d)-)(?=\d\d:\d\d)")
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]? ", re.IGNORECASE)
 _CLOCK = re.compile(
     r"(?<![\d:+])(?P<hour>\d{1,2})(?::(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?|(?= ?[ap]\.?m))"
-    r" ?(?:(?P<half>[ap])\.?m\.?|uhr)? ?\(?(?P<zone>[a-z]{1,4})?"
+    r" ?(?:(?P<half>[ap])\.?m\.?|uhr)? ?\(?(?P<zone>[a-z]{1,5})?"
     r"(?:(?P<sign>[+-])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?\)?$",
     re.IGNORECASE,
 )
@@ -37,7 +45,38 @@ NO_DATE = date(1904, 1, 1)
 
 def parse_stamp(text: str, *, day_first: bool = True) -> datetime | None:
     """A date, a time of day, or both. Of a range such as `00:00 - 01:00`, its start."""
-    if text[4:5] == "-" or text[8:9] == "T":
+    try:
+        stamp = _parse(text, day_first)
+    except OverflowError:
+        return None
+    return stamp if stamp and 1 < stamp.year < 9999 else None
+
+
+def is_date(text: str, or_time: bool = False) -> bool:
+    """Whether it is a date in either order, with or without a time. `or_time` admits a bare time of day."""
+    if not 3 < len(text) < 100 or re.fullmatch(r"[-+]?\d{0,7}[.,]?\d{0,3}(?<!\d{8})|\D*", text):
+        return False
+    stamp = parse_stamp(text) or parse_stamp(text, day_first=False)
+    return stamp is not None and (or_time or stamp.year != NO_DATE.year)
+
+
+def names_a_time(name: str) -> bool:
+    return bool(_OF_TIME.search(spaced(name)))
+
+
+def spaced(name: str) -> str:
+    """With a space before each capital that begins a word, as in `startTime`."""
+    return re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name)
+
+
+def _parse(text: str, day_first: bool) -> datetime | None:
+    if len(text) > 100:
+        return None
+    text = text.replace(" to ", " - ").replace(" bis ", " - ")
+    if text[13:14] != ":" or text[-1] in "]\"'":
+        text = _JOINED.sub(" ", _DRESSING.sub("", text))
+        text = _DOTTED.sub(lambda clock: ":".join(filter(None, clock.groups())), text)
+    if (text[4:5] == "-" or text[8:9] == "T") and " - " not in text:
         with suppress(ValueError):
             return datetime.fromisoformat(text)
     if compact := COMPACT.fullmatch(text):
@@ -65,7 +104,7 @@ def parse_stamp(text: str, *, day_first: bool = True) -> datetime | None:
 
 
 def parse_serial(text: str) -> datetime | None:
-    """A time stored as a number: a spreadsheet's days, Unix seconds or milliseconds, or YYYYMMDDhhmm."""
+    """A time stored as a number: a spreadsheet's days, Unix time, or YYYYMMDDhhmm."""
     for spelling in ("%Y%m%d%H%M", "%Y%m%d%H%M%S"):
         if len(text) == len(spelling) + 2 and text.startswith("20"):
             with suppress(ValueError):
@@ -73,10 +112,14 @@ def parse_serial(text: str) -> datetime | None:
     number = parse_number(text.replace(",", "."), ".") or 0
     if 25_000 < number < 75_000:
         return _SHEET_EPOCH + timedelta(minutes=round(number * 1440))
-    for unit in (1, 1000):
+    for unit in (1, 1e3, 1e6, 1e9):
         if 5e8 < number / unit < 2.5e9:
             return datetime.fromtimestamp(number / unit, UTC)
     return None
+
+
+def unix_time(text: str) -> datetime | None:
+    return stamp if len(text) > 9 and (stamp := parse_serial(text)) and stamp.tzinfo else None
 
 
 def clock_columns(header: Sequence[str]) -> dict[int, timedelta | int]:
@@ -140,8 +183,11 @@ def _since_midnight(clock: re.Match[str]) -> timedelta:
 
 
 def _zone(clock: re.Match[str]) -> timezone | None:
-    if not clock["zone"] and not clock["sign"]:
+    """None also for a name such as CST, which stands for several zones."""
+    word = (clock["zone"] or "").upper()
+    known = word in ("", "Z", "UTC") or word in abbreviations()
+    if not clock["sign"] and (not word or (not known and len(word) > 2 and word.endswith("T"))):
         return None
     shift = timedelta(hours=int(clock["hours"] or 0), minutes=int(clock["minutes"] or 0))
-    named = timedelta(hours=_ZONES[(clock["zone"] or "utc").casefold()])
+    named = timedelta() if word in ("", "Z", "UTC") else abbreviations()[word][1]
     return timezone(named - shift if clock["sign"] == "-" else named + shift)

@@ -5,14 +5,15 @@ Each is either stated, and then used, or only hinted at, and then the reader sto
 
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
-from datetime import UTC, timedelta, timezone, tzinfo
-from typing import Literal, NamedTuple, TypeAlias
-from zoneinfo import ZoneInfo
+from datetime import tzinfo
+from typing import NamedTuple
 
-from peerwatt.readers._tables.table import InputTable, loose
-
-Kind: TypeAlias = Literal["power", "price", "other"]
+from peerwatt.readers._tables.facts import Kind
+from peerwatt.readers._tables.stamps import is_date, spaced
+from peerwatt.readers._tables.table import InputTable
+from peerwatt.readers._tables.zones import zones_in
+from peerwatt.readers._text import loose
+from peerwatt.schema._wording import show
 
 _UNIT_COLUMNS = (
     "unit",
@@ -27,9 +28,14 @@ _UNIT_COLUMNS = (
     "unità",
     "enhet",
     "yksikkö",
+    "enhed",
+    "måleenhed",
+    "maßeinheit",
+    "jednostka",
 )
 _POWER = re.compile(
-    r"(?<![a-z/])(?P<prefix>k|m|kilo|mega)?(?P<base>w|var|watts?)(?P<hours>[ -]?hours?|h)?(?![a-z]|/m|\d)",
+    r"(?<![a-z/])(?:(?P<prefix>k|m|kilo|mega)[ _.-]?)?(?P<base>w|var|watts?)"
+    r"(?P<hours>[ _-]?(?:hours?|stunden?|heures?)|[ _.·*-]?h)?(?![a-z]|/m|\d)",
     re.IGNORECASE,
 )
 _PER = re.compile(r"(?<![a-z])(?:per)?([km])wh(?![a-z])", re.IGNORECASE)
@@ -38,17 +44,15 @@ _CENTS = re.compile(
     re.I,
 )
 _SAYS = re.compile(rf"(?<![a-z])(?:in|en|{'|'.join(_UNIT_COLUMNS)})\W+$|[(\[]\s*$", re.IGNORECASE)
-_ZONE = re.compile(
-    r"(?<![A-Za-z])(?:(?:UTC|utc|GMT|gmt)(?: ?([+-])(\d\d?)(?::?(\d\d))?)?"
-    r"|AEST|(?:CE|ME|EE|WE)S?[TZ])(?![A-Za-z])"
-)
-_REGIONS = {"CE": "Europe/Brussels", "ME": "Europe/Berlin", "EE": "Europe/Athens", "WE": "Europe/Lisbon"}
-_ZONE_NAME = re.compile(r"\b(?:Europe|America|Asia|Australia|Africa|Pacific|Atlantic)/[A-Za-z_/-]+")
+_MULTIPLE = re.compile(r"(?:\bin |\bx ?|[(\[×] ?)(?:10+|0[.,]0*1) ?[x×]? ?$")
 _END = re.compile(
-    r"(?<![a-z])(?:end(?:ing|e|zeit|time|date)?|bis|until|till|to|tot|einde|fin|fine|hasta)(?![a-z])", re.I
+    r"(?<![a-z])(?:end(?:ing|e|zeit|time|date)?|bis|until|till|to|tot|eind(?:e|datum|tijd)?|fin|fine|hasta|til|"
+    r"slut\w*|enddatum|enduhrzeit)(?![a-z])",
+    re.I,
 )
 _START = re.compile(
-    r"(?<![a-z])(?:start\w*|begin\w*|from|von|ab|van|d[ée]but|inizio|inicio|desde)(?![a-z])", re.IGNORECASE
+    r"(?<![a-z])(?:start\w*|begin\w*|from|von|ab|van|d[ée]but|inizio|inicio|desde|fra|från)(?![a-z])",
+    re.IGNORECASE,
 )
 _ENDS_SAID = re.compile(
     r"(?:end|ende|fin) (?:of|des|der|de|du)\b.*(?:interval|period|hour|pas|zeitraum)"
@@ -62,10 +66,8 @@ class Said(NamedTuple):
     """More than one if the file contradicts itself."""
     where: str
     sure: bool
-
-
-def _spaced(name: str) -> str:
-    return re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name)
+    of_rows: str = ""
+    """The column that gives each row its unit, in quotes."""
 
 
 def _units(text: str, kind: Kind) -> Iterator[tuple[str, re.Match[str]]]:
@@ -74,38 +76,43 @@ def _units(text: str, kind: Kind) -> Iterator[tuple[str, re.Match[str]]]:
             yield "cents", cents
         else:
             yield from ((f"per_{'k' if one[1] in 'kK' else 'M'}Wh", one) for one in _PER.finditer(text))
-    elif kind == "power":
+    elif kind != "other":
         for one in _POWER.finditer(text):
             prefix = {"k": "k", "m": "M"}.get((one["prefix"] or " ")[0].casefold(), "")
             yield f"{prefix}W{'h' * bool(one['hours'])}", one
 
 
-def _named(texts: Sequence[str], kind: Kind) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(unit for text in texts for unit, _ in _units(_spaced(text), kind)))
+def named_units(texts: Sequence[str], kind: Kind) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(unit for text in texts for unit, _ in _units(spaced(text), kind)))
 
 
-def stated_unit(table: InputTable, position: int, kind: Kind, body: Sequence[int]) -> Said | None:
+def stated_unit(table: InputTable, position: int, kind: Kind, last_row: int | None = None) -> Said | None:
     """The nearest word counts: the header, a row of units, a column of them, and then lines over or under."""
     name = table.columns[position]
-    if units := _named([name], kind):
+    if units := named_units([name], kind):
         # A lone w, as in `roof_w`, may as well be the west.
         doubtful = re.search(r"(?<![a-zA-Z(\[])w(?![a-zA-Z])", name) and not re.search(
             "(?i)pow|watt|leist", name
         )
-        return Said(units, "its name", not (doubtful and units == ("W",)))
-    if body[0] and (units := _named(table.cells(position, body[0]), kind)):
+        multiple = any(_MULTIPLE.search(name[: one.start()]) for _, one in _units(name, kind))
+        return Said(units, "its name", not (multiple or (doubtful and units == ("W",))))
+    if units := named_units([cell for row in table.under for cell in row[position : position + 1]], kind):
         return Said(units, "the row under the header", True)
+    if len(table.columns) > 2 and (
+        units := named_units([one for one in table.labels(position) if _is_said(one, kind)], kind)
+    ):
+        return Said(units, "the row over its name", True)
     for at in sorted(
         table.worded,
         key=lambda at: (loose(table.columns[at]) not in _UNIT_COLUMNS, (at - position) % len(table.columns)),
     ):
         cells = table.worded[at]
-        if units := _named(cells, kind):
+        if units := named_units(cells, kind):
             sure = loose(table.columns[at]).rstrip("0123456789") in _UNIT_COLUMNS or all(
                 _is_said(cell, kind) for cell in cells if cell
             )
-            return Said(units, f'the column "{table.columns[at]}"', sure)
-    return _around(table, name, kind, body)
+            return Said(units, f"the column {show(table.columns[at])}", sure, show(table.columns[at]) * sure)
+    return _around(table, name, kind, len(table) if last_row is None else last_row + 1)
 
 
 def _is_said(text: str, kind: Kind) -> bool:
@@ -116,22 +123,22 @@ def _is_said(text: str, kind: Kind) -> bool:
     )
 
 
-def _around(table: InputTable, name: str, kind: Kind, body: Sequence[int]) -> Said | None:
-    under = table.cells(0)[body[-1] + 1 :] if body[-1] + 1 < len(table) else []
+def _around(table: InputTable, name: str, kind: Kind, end: int) -> Said | None:
+    under = table.memo.kept(("under", end), lambda: table.cells(0)[end:] if end < len(table) else [])
     lines = [" ".join(row) for row in table.above]
     legend = [
         line for line in (*lines, *under) if loose(line.partition(":")[0]) == loose(name) and ":" in line
     ]
-    if units := _named([line.partition(":")[2] for line in legend], kind):
+    if units := named_units([line.partition(":")[2] for line in legend], kind):
         return Said(units, "the legend", True)
     # A line that gives a figure, such as the plant's size or the total, is about something else.
     plain = [line for line in lines if not re.search(r"[)\]]\W*\d|\d ?[kM]?W", line)]
     said = [line for line in plain if _is_said(line, kind)] + [
         cell for row in table.above for cell in row if _POWER.fullmatch(cell) and not _has_figure(row, cell)
     ]
-    if units := _named(said, kind):
+    if units := named_units(said, kind):
         return Said(units, "a line over the header", True)
-    units = _named([line for line in lines if not re.search(r"\d ?[kM]?W(?!h)", line)], kind)
+    units = named_units([line for line in lines if not re.search(r"\d ?[kM]?W(?!h)", line)], kind)
     return Said(units, "a line over the header", False) if units else None
 
 
@@ -139,43 +146,33 @@ def _has_figure(row: Sequence[str], cell: str) -> bool:
     return bool(re.fullmatch(r"[\d., ]+", row[max(row.index(cell) - 1, 0)]))
 
 
-def stated_zones(table: InputTable, position: int, body_from: int) -> list[tzinfo]:
+def stated_zones(table: InputTable, position: int) -> list[tzinfo]:
     """The zones that the times may be in. Two where a name such as CET leaves summer time open."""
-    own = [table.columns[position], *table.cells(position, body_from)[:body_from]]
+    own = [table.columns[position], *(cell for row in table.under for cell in row[position : position + 1])]
     own += [
-        cell for at, cells in table.worded.items() if "zone" in loose(table.columns[at]) for cell in cells
+        f"zone {cell}"
+        for at, cells in table.worded.items()
+        if "zone" in loose(table.columns[at])
+        for cell in cells
     ]
-    lines = [line for row in table.above if not re.search(r"\d:\d\d\W*[A-Z]{3}", line := " ".join(row))]
-    return next(filter(None, (zones_in(" ".join(texts)) for texts in (own, lines))), [])
+    lines = [line for row in table.above if not re.search(r"\d:\d\d\W*[A-Z]{3}", line := "; ".join(row))]
+    lines *= not names_local_time(table.columns[position])
+    return next(filter(None, (zones_in("; ".join(texts)) for texts in (own, lines))), [])
 
 
-def zones_in(text: str) -> list[tzinfo]:
-    if name := _ZONE_NAME.search(text):
-        with suppress(KeyError, ValueError, OSError):
-            return [ZoneInfo(name[0])]
-    found = list(_ZONE.finditer(text))
-    if not found:
-        return []
-    word, sign, hours, minutes = found[0][0], *found[0].groups()
-    if region := _REGIONS.get(word[:2]):
-        winter = {"CE": 1, "ME": 1, "EE": 2, "WE": 0}[word[:2]]
-        both = len({one[0] for one in found if one[0][:2] == word[:2]}) > 1 or "S" in word
-        return [ZoneInfo(region), *([] if both else [timezone(timedelta(hours=winter))])]
-    if word == "AEST":
-        return [ZoneInfo("Australia/Sydney") if "AEDT" in text else timezone(timedelta(hours=10))]
-    if "BST" in text:
-        return [ZoneInfo("Europe/London")]
-    shift = timedelta(hours=int(hours or 0) % 24, minutes=int(minutes or 0))
-    return [timezone(-shift if sign == "-" else shift) if sign else UTC]
+def names_local_time(name: str) -> bool:
+    return bool(re.search(r"(?i)lo[ck]al|ortszeit", name))
 
 
 def names_an_end(name: str) -> bool:
-    return bool(_END.search(_spaced(name))) and not names_a_start(name)
+    return bool(_END.search(spaced(name))) and not names_a_start(name)
 
 
 def names_a_start(name: str) -> bool:
-    return bool(_START.search(_spaced(name)))
+    return bool(_START.search(spaced(name)))
 
 
 def says_ends(table: InputTable) -> bool:
-    return any(_ENDS_SAID.search(cell) and not names_a_start(cell) for row in table.above for cell in row)
+    """A row that gives a date, such as the end of the export, is about something else."""
+    rows = (row for row in table.above if not any(re.search(r"\d{4}", cell) or is_date(cell) for cell in row))
+    return any(_ENDS_SAID.search(cell) and not names_a_start(cell) for row in rows for cell in row)

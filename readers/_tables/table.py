@@ -1,18 +1,23 @@
 """A table of text cells that knows where in its file each one stands."""
 
+import json
 import math
 import re
 import sys
-import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import accumulate, takewhile
+from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from peerwatt.readers._tables.exporter import Exporter
 from peerwatt.readers._tables.numbers import Mark, is_ambiguous, parse_number, proven_marks
+from peerwatt.readers._text import loose
 from peerwatt.schema._errors import InputError, Problem
 from peerwatt.schema._wording import show, suggest
 
@@ -23,14 +28,23 @@ FILL = 'Fill it in, or set fill = "zero" or "linear"'
 _REPORTED = 10
 _WITNESSES = 200  # Cells or columns that are sampled. More guess a format more surely, and take longer.
 _PLAIN = {".": re.compile(r"[0-9.eE+\-\0]*"), ",": re.compile(r"[0-9,eE+\-\0]*")}
-_MISSING = frozenset(("", "nan", "n/a", "na", "#n/a", "#nv", "null", "none", "n/e", "-", "--", "–", "?"))
+MISSING = frozenset(("", "nan", "n/a", "na", "#n/a", "#nv", "null", "none", "n/e", "-", "--", "–", "?"))
+MISSING |= {"unavailable", "unknown"}
 _FLAGS = dict.fromkeys(("true", "yes", "y", "t", "1", "1.0", "on", "wahr", "vrai", "verdadero", "vero"), True)
 _FLAGS |= dict.fromkeys(("false", "no", "n", "f", "0", "0.0", "off", "falsch", "faux", "falso"), False)
 
 
-def loose(name: str) -> str:
-    """A header without its letter case, spaces and joining marks."""
-    return re.sub(r"^#|[\s_.\-\ufeff\u200b\ufdd0]", "", unicodedata.normalize("NFKC", name).casefold())
+_T = TypeVar("_T")
+
+
+class Memo(dict[Hashable, Any]):
+    """Work that is done once."""
+
+    def kept(self, key: Hashable, work: Callable[[], _T]) -> _T:
+        if key not in self:
+            self[key] = work()
+        found: _T = self[key]
+        return found
 
 
 @dataclass(frozen=True)
@@ -52,11 +66,47 @@ class InputTable:
     """What the reader had to assume."""
     above: Sequence[Sequence[str]] = ()
     """The rows over the header."""
+    under: Sequence[Sequence[str]] = ()
+    """The rows between the header and the first time, such as one of units."""
+    exporter: Exporter | None = None
+    shared: Memo = field(default_factory=Memo)
+    """The same for all the parts of one table."""
     torn: Mapping[int, Problem] = field(default_factory=dict)
     """By number in the file, the rows with too many cells. They are a fault only where they are read."""
 
     def __len__(self) -> int:
         return len(self.row_numbers)
+
+    @cached_property
+    def name(self) -> str:
+        return Path(self.file).name
+
+    @cached_property
+    def stacked(self) -> list[list[str]]:
+        """The rows of a header that has several, such as meters over quantities. Merged cells are spread."""
+        width, named = len(self.columns), sum(map(bool, self.columns[1:]))
+
+        def is_label(row: Sequence[str]) -> bool:
+            return not any(row[width:]) and 3 * sum(map(bool, row[1:])) >= max(named, 1)
+
+        def spread(row: Sequence[str]) -> list[str]:
+            merged = sum(map(bool, row[1:])) > 1
+            cells: Iterable[str] = accumulate(row[1:], lambda left, cell: cell or left) if merged else row[1:]
+            return [*row[:1], *cells]
+
+        over = [spread([*row, *[""] * width]) for row in takewhile(is_label, reversed(self.above))]
+        return [[*row, *[""] * width][:width] for row in (*reversed(over), self.columns, *self.under)]
+
+    def labels(self, position: int) -> list[str]:
+        """A column's name, and its other cells in the header."""
+        cells = (self.columns[position], *(row[position] for row in self.stacked))
+        return list(dict.fromkeys(filter(None, cells)))
+
+    def labelled(self, label: str) -> list[int]:
+        """The columns of this name, or else those that have it elsewhere in the header."""
+        found = self._positions.get(loose(label), [])
+        exact = [position for position in found if self.columns[position] == label]
+        return exact or found or self._labels.get(loose(label), [])
 
     def has(self, name: str) -> bool:
         return loose(name) in self._positions
@@ -78,16 +128,25 @@ class InputTable:
             raise InputError(problems)
 
     def position(self, name: str) -> int:
-        found = self._positions.get(loose(name), [])
-        if len(found) > 1:
-            found = [position for position in found if self.columns[position] == name] or found
+        found = self.labelled(name)
         if not found:
             remedy = suggest(name, filter(None, self.columns))
             raise InputError(Problem(self.file, "", f"there is no column {show(name)}", remedy))
         if len(found) > 1:
             both = f"columns {found[0] + 1} and {found[1] + 1} are both named {show(name)}"
-            raise InputError(Problem(self.file, "", both, "Rename or remove one"))
+            raise InputError(Problem(self.file, "", both, self._telling_apart(found)))
         return found[0]
+
+    def row_label(self, at: int) -> str:
+        """What `where` calls one of the `stacked` rows."""
+        return self.stacked[at][0] or f"header row {at + 1}"
+
+    def _telling_apart(self, positions: Sequence[int]) -> str:
+        for at, row in enumerate(self.stacked):
+            if len(cells := list(dict.fromkeys(row[one] for one in positions))) > 1 and all(cells):
+                key = f"{show(self.row_label(at))} = {json.dumps(cells[0], ensure_ascii=False)}"
+                return f"Pick one with a key such as where = {{ {key} }}"
+        return "Rename or remove one"
 
     def cells(self, position: int, first: int | None = None) -> list[str]:
         """A column by position, or only its `first` cells."""
@@ -107,7 +166,7 @@ class InputTable:
 
     def numbers(
         self,
-        name: str,
+        name: str | int,
         *,
         blank: float | None = None,
         rows: Sequence[int] | None = None,
@@ -119,9 +178,10 @@ class InputTable:
         With `gaps`, words such as NaN count as empty. If `lenient`, every fault is NaN.
         """
         rows = range(len(self)) if rows is None else rows
-        if blank is not None and not self.has(name):
+        if blank is not None and isinstance(name, str) and not self.has(name):
             return np.full(len(rows), blank)
-        column = self._unpack(self.position(name), None, "0")
+        position, name = (self.position(name), name) if isinstance(name, str) else (name, self.columns[name])
+        column = self._unpack(position, None, "0")
         cells = column[rows.start : rows.stop] if isinstance(rows, range) else [column[row] for row in rows]
         if self.torn and (
             torn := [self.torn[n] for n in map(self.row_numbers.__getitem__, rows) if n in self.torn]
@@ -132,11 +192,20 @@ class InputTable:
         mark = self._mark(column)
         if mark and (plain := _plain(cells, mark)) is not None:
             return plain
-        absent = _MISSING if gaps else ("",)
-        values = [blank if cell.casefold() in absent else self._number(cell, mark) for cell in cells]
+        absent = MISSING if gaps else ("",)
+        read = {cell: blank if cell.casefold() in absent else self._number(cell, mark) for cell in set(cells)}
+        values = [read[cell] for cell in cells]
         bad = [row for row, value in zip(rows, values, strict=True) if value is None and not lenient]
         self.refuse(name, [(row, *_diagnose(column[row], mark, gaps)) for row in bad])
         return np.array(values, dtype=float)
+
+    def may_be_thousands(self, position: int) -> bool:
+        """Whether cells such as 1,234 stand among such as 987, and nothing shows the decimal mark."""
+        if self.decimal or not re.search(r"(?:^|\0)[1-9]\d\d(?:\0|$)", self.packed[position][:20_000]):
+            return False
+        marked = {cell for cell in self._unpack(position, None, "0") if "." in cell or "," in cell}
+        witnesses = (cell for at in range(len(self.columns)) for cell in self._unpack(at, 20, "0"))
+        return bool(marked) and all(map(is_ambiguous, marked)) and not proven_marks(witnesses)
 
     def distinct(self, position: int, most: int) -> list[str] | None:
         """A column's different cells, unless there are more than so many."""
@@ -155,25 +224,37 @@ class InputTable:
         )
         return {at: cells for at in probed if (cells := self.distinct(at, _REPORTED))}
 
+    def narrowed(self, positions: Sequence[int]) -> "InputTable":
+        """With only these columns."""
+        count = len(self.stacked) - 1 - len(self.under)
+        over, header, under = self.stacked[:count], self.stacked[count], self.stacked[count + 1 :]
+        over, (header,), under = (
+            [[row[at] for at in positions] for row in one] for one in (over, [header], under)
+        )
+        above, packed = [*self.above[: len(self.above) - count], *over], [self.packed[at] for at in positions]
+        return replace(self, columns=tuple(header), packed=packed, above=above, under=under)
+
     def part(self, rows: Sequence[int]) -> "InputTable":
-        packed = [SEPARATOR.join([cells[row] for row in rows]) for cells in self._split]
+        packed = [SEPARATOR.join([cells[row] for row in rows]) for cells in self.split]
         return replace(self, packed=packed, row_numbers=[self.row_numbers[row] for row in rows])
 
     @cached_property
-    def _split(self) -> list[list[str]]:
+    def split(self) -> list[list[str]]:
         """Only a table that is taken apart, meter by meter, holds a string a cell."""
         return [list(map(sys.intern, column.split(SEPARATOR))) for column in self.packed]
 
     def rows_by_cell(self, position: int) -> dict[str, list[int]]:
-        if position not in self._groups:
-            groups = self._groups[position] = {}
+        def grouped() -> dict[str, list[int]]:
+            groups: dict[str, list[int]] = {}
             for row, cell in enumerate(self.cells(position)):
                 groups.setdefault(cell, []).append(row)
-        return self._groups[position]
+            return groups
+
+        return self.memo.kept(("rows", position), grouped)
 
     @cached_property
-    def _groups(self) -> dict[int, dict[str, list[int]]]:
-        return {}
+    def memo(self) -> Memo:
+        return Memo()
 
     def _unpack(self, position: int, first: int | None, exact: str) -> list[str]:
         cells = self.packed[position].replace(EXACT, exact).split(SEPARATOR, first or -1)
@@ -186,6 +267,14 @@ class InputTable:
             if column:
                 positions.setdefault(loose(column), []).append(position)
         return positions
+
+    @cached_property
+    def _labels(self) -> dict[str, list[int]]:
+        labels: dict[str, list[int]] = {}
+        for position in range(1, len(self.columns)):
+            for label in set(map(loose, self.labels(position))):
+                labels.setdefault(label, []).append(position)
+        return labels
 
     @cached_property
     def _marks_elsewhere(self) -> set[Mark]:
@@ -202,7 +291,7 @@ class InputTable:
         if "," not in text and self.delimiter in (",", ""):
             # Here a point is the rule, and only other columns' decimal commas cast doubt on 1.234.
             return None if self._marks_elsewhere == {","} else "."
-        marks = proven_marks(column[:_WITNESSES]) or proven_marks(column) or self._marks_elsewhere
+        marks = proven_marks(column[:_WITNESSES]) or proven_marks(set(column)) or self._marks_elsewhere
         if self.is_sheet and "," in marks:
             return ","
         if len(marks) == 1:
@@ -233,7 +322,7 @@ def _not_a(cell: str, kind: str) -> str:
 
 
 def _diagnose(cell: str, mark: Mark | None, gaps: bool) -> tuple[str, str]:
-    if gaps and cell.casefold() in _MISSING:
+    if gaps and cell.casefold() in MISSING:
         return _not_a(cell, "number"), FILL
     if is_ambiguous(cell):
         readings = f"{parse_number(cell, '.'):g} or {parse_number(cell, ','):g}"

@@ -4,27 +4,25 @@ A row's value holds for one step from its time, and the step may change midway. 
 milliseconds: since 1970 in UTC where the zone is known, else by the table's own clock.
 """
 
-from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta, timezone
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta, timezone
 from functools import cached_property
-from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from peerwatt.readers._tables.layouts import telling_apart
-from peerwatt.readers._tables.table import InputTable
-from peerwatt.readers._tables.times import NO_TIME, Times
+from peerwatt.readers._tables import steps
+from peerwatt.readers._tables.moments import NO_TIME, offset_of, wall_of
+from peerwatt.readers._tables.selection import telling_apart
+from peerwatt.readers._tables.table import InputTable, Memo
+from peerwatt.readers._tables.times import Times
+from peerwatt.readers._tables.zones import DAY, EPOCH, HOUR, MINUTE, Integers
 from peerwatt.schema._errors import InputError, Problem
 
-MINUTE = 60_000
-HOUR = 60 * MINUTE
-DAY = 24 * HOUR
-
-Integers: TypeAlias = NDArray[np.int64]
-_LEAST_RUN, _MOST_FAULTS = 3, 1000
-_EPOCH = datetime(1970, 1, 1)
+_MOST_FAULTS = 1000
 _CLOCK_CHANGE = 'If the clocks changed then, set horizon.timezone, such as "Europe/Berlin"'
+_OTHER_ZONE = 'If the table keeps no summer time, give it its own zone, such as timezone = "UTC"'
+_UNEVEN = "The rows come at uneven times. If each holds until the next, or is a total, set uneven = true"
 
 
 @dataclass(frozen=True)
@@ -55,6 +53,11 @@ class Timeline:
     """Each row's offset from UTC, if known."""
     lengths: Integers
     times: Times | None = None
+    uneven: bool = False
+    notes: tuple[str, ...] = ()
+    """On the rows that were left out."""
+    memo: Memo = field(default_factory=Memo)
+    """Work on whole columns, so that no horizon costs more in a longer table."""
 
     @classmethod
     def counted(cls, table: InputTable, step: int) -> "Timeline":
@@ -73,31 +76,46 @@ class Timeline:
         return cls(table, None, rows, ordered.astype(np.int64) * step, None, np.full(len(rows), step))
 
     @classmethod
-    def timed(cls, times: Times, *, step: int | None, lone_step: int) -> "Timeline":
+    def timed(cls, times: Times, *, step: int | None, lone_step: int, uneven: bool = False) -> "Timeline":
         """Without a `step`, the rows show their own."""
-        offsets = np.array([_offset(stamp) for stamp in times.stamps])
-        instants = np.array([_wall(stamp) for stamp in times.stamps]) - offsets
-        order, ends = np.argsort(instants, kind="stable"), bool(times.ends)
-        instants = instants[order]
-        lengths = np.full(len(order), step) if step else _lengths(instants, lone_step, ends=ends)
-        zoned = offsets[order] if times.stamps[0].tzinfo else None
+        moments, ends, notes = times.moments, times.ends, list[str]()
+        moments = moments.only(np.argsort(moments.walls - moments.offsets, kind="stable"))
+        if uneven := uneven and not step:
+            # Of two states within one second, the later holds.
+            moments = moments.only(~_superseded(times.table, moments.rows, moments.walls - moments.offsets))
+        else:
+            moments, notes = steps.without_strays(times.table, moments)
+        instants = moments.walls - moments.offsets
+        if step:
+            lengths = np.full(len(instants), step)
+        elif uneven:
+            lengths = np.maximum(steps.uneven_lengths(instants, lone_step, ends=ends), 1)
+        else:
+            lengths = steps.usual_lengths(instants, lone_step, ends=ends)
+            lengths = lengths if ends else steps.stated_lengths(moments, lengths)
+        offsets = moments.offsets if moments.zoned[0] else None
+        begins = instants - ends * lengths
         return cls(
-            times.table,
-            times.column,
-            np.array(times.rows)[order],
-            instants - ends * lengths,
-            zoned,
-            lengths,
-            times,
+            times.table, times.column, moments.rows, begins, offsets, lengths, times, uneven, tuple(notes)
         )
 
-    @property
+    @cached_property
     def looks_like_ends(self) -> bool:
         """Whole days, but for the first step, and with the midnight after them."""
-        first, last = (int(self._walls[at]) % DAY for at in (0, -1))
+        first, last = (int(self.walls[at]) % DAY for at in (0, -1))
         return bool(first == self.lengths[0] < DAY / 8 and last == 0 and len(self.rows) >= 8)
 
-    @property
+    @cached_property
+    def ends_like_starts(self) -> bool:
+        """Whether its times, which are ends, run from a midnight to one step before a midnight."""
+        first, last = (int(self.walls[at] + self.lengths[at]) for at in (0, -1))
+        return not (first % DAY or (last + self.lengths[-1]) % DAY) and self.lengths[0] < DAY
+
+    @cached_property
+    def hourly(self) -> bool:
+        return bool((self.lengths == HOUR).all())
+
+    @cached_property
     def zone_name(self) -> str | None:
         if self.offsets is None:
             return None
@@ -121,13 +139,13 @@ class Timeline:
     def instant(self, moment: datetime) -> int:
         """Where either side states no zone, the two are matched by the clock on the wall."""
         if self.offsets is not None and moment.tzinfo:
-            return _wall(moment) - _offset(moment)
-        return self._at_wall(_wall(moment))
+            return wall_of(moment) - offset_of(moment)
+        return self._at_wall(wall_of(moment))
 
     def moment(self, instant: int) -> datetime:
         offset = self._offset_at(instant)
         zone = None if self.offsets is None else timezone(timedelta(milliseconds=offset))
-        return (_EPOCH + timedelta(milliseconds=instant + offset)).replace(tzinfo=zone)
+        return (EPOCH + timedelta(milliseconds=instant + offset)).replace(tzinfo=zone)
 
     def days_after(self, instant: int, days: int) -> int:
         """The same time on the clock."""
@@ -135,6 +153,15 @@ class Timeline:
 
     def window(self, start: int, intervals: int, length: int, *, gaps: bool) -> Coverage:
         """Raises if the rows there have a repeat or do not reach, or have `gaps` that are not allowed."""
+        key = start, intervals, length, gaps
+        if (
+            self.memo.get("window", (None,))[0] != key
+        ):  # All the columns of a table ask for the same one in turn.
+            self.memo["window"] = key, self._window(start, intervals, length, gaps=gaps)
+        latest: Coverage = self.memo["window"][1]
+        return latest
+
+    def _window(self, start: int, intervals: int, length: int, *, gaps: bool) -> Coverage:
         end, spare = start + intervals * length, DAY * (gaps and self.column is not None)
         if start < self.first - spare or end > self.end + spare or end <= self.first or start >= self.end:
             raise InputError(self._out_of_reach(start, end))
@@ -146,9 +173,9 @@ class Timeline:
         if gaps:
             opens = np.r_[min(start, begins[0]), begins + lengths]
             closes = np.r_[begins, max(end, begins[-1] + lengths[-1])]
-            steps = np.r_[lengths[0], lengths]
+            sizes = np.r_[lengths[0], lengths]
             missing = [
-                np.arange(opens[at], min(closes[at], end), steps[at]) for at in np.flatnonzero(opens < closes)
+                np.arange(opens[at], min(closes[at], end), sizes[at]) for at in np.flatnonzero(opens < closes)
             ]
             order = np.argsort(begins := np.concatenate([begins, *missing]), kind="stable")
             places, begins = np.r_[places, np.full(len(begins) - len(places), -1)][order], begins[order]
@@ -162,14 +189,14 @@ class Timeline:
         return Coverage(places, begins, lengths, *pieces, np.diff(cuts) / length)
 
     @cached_property
-    def _walls(self) -> Integers:
+    def walls(self) -> Integers:
         return np.maximum.accumulate(self.instants + (0 if self.offsets is None else self.offsets))
 
     def _at_wall(self, wall: int) -> int:
         if self.offsets is None:
             return wall
-        row = int(np.searchsorted(self._walls, wall))
-        if row == len(self._walls) or self._walls[row] > wall:
+        row = int(np.searchsorted(self.walls, wall))
+        if row == len(self.walls) or self.walls[row] > wall:
             row = max(row - 1, 0)
         return wall - int(self.offsets[row])
 
@@ -179,13 +206,37 @@ class Timeline:
 
     def _check_steps(self, low: int, high: int, end: int, *, gaps: bool) -> None:
         reaches = self.instants[high - 1] + self.lengths[high - 1] >= end
-        steps = np.diff(self.instants[low : high + (not reaches)])
-        lengths = self.lengths[low : low + len(steps)]
-        wrong = np.flatnonzero(steps < lengths if gaps else steps != lengths)
-        faults = [self._step_fault(low + int(at) + 1) for at in wrong[:_MOST_FAULTS]]
-        self.table.refuse(self.column or "", faults[:1] if faults and "where" in faults[0][2] else faults)
+        apart = np.diff(self.instants[low : high + (not reaches)])
+        lengths = self.lengths[low : low + len(apart)]
+        wrong = np.flatnonzero(apart < lengths if gaps else apart != lengths)[:_MOST_FAULTS] + low + 1
+        if not len(wrong):
+            return
+        first = self._step_fault(int(wrong[0]), self._remedy_for_all(int(wrong[0])))
+        others = [] if self._remedy_for_all(int(wrong[0])) else map(self._step_fault, wrong[1:].tolist())
+        self.table.refuse(self.column or "", [first, *others])
 
-    def _step_fault(self, at: int) -> tuple[int, str, str]:
+    def _remedy_for_all(self, at: int) -> str:
+        """If the fault at this place is one of the whole table."""
+
+        def found() -> str:
+            if self.instants[at] != self.instants[at - 1]:
+                return _UNEVEN if not self.uneven and steps.is_uneven(self.instants) else ""
+            rows = int(self.rows[at - 1]), int(self.rows[at])
+            rare = np.count_nonzero(np.diff(self.instants) == 0) < len(self.rows) / 4
+            if rare and self._may_be_clock_change(at):
+                return ""
+            return telling_apart(self.table, self.rows, self.instants, *rows)
+
+        return self.memo.kept(("remedy", at), found)
+
+    def _may_be_clock_change(self, at: int) -> bool:
+        leap = int(self.instants[at] - self.instants[at - 1])
+        if self.offsets is not None or leap not in (0, self.lengths[at - 1] + HOUR):
+            return False
+        moment = self.moment(int(self.instants[at]))
+        return moment.hour <= 4 and moment.month in (3, 4, 9, 10, 11) and moment.weekday() >= 4
+
+    def _step_fault(self, at: int, better: str = "") -> tuple[int, str, str]:
         before, here, step = int(self.instants[at - 1]), int(self.instants[at]), int(self.lengths[at - 1])
         one, other_row = int(self.rows[at - 1]), int(self.rows[at])
         unread = self.times.unread if self.times else {}
@@ -195,18 +246,22 @@ class Timeline:
             return between[0], unread[between[0]], NO_TIME
         other = f"row {self.table.row_numbers[one]}"
         if here == before:
-            message = f"the time {self._spell(here)} repeats that of {other}"
-            remedy = telling_apart(self.table, one, other_row, self.column or "") or "Remove one of the two"
+            message, remedy = f"the time {self._spell(here)} repeats that of {other}", "Remove one of the two"
         elif here - before > step:
             message = f"a gap: there is no row from {self._spell(before + step)} until {self._spell(here)}"
             remedy = 'Add the missing rows, or set fill = "zero" or "linear"'
         else:
             message = f"comes {_span(here - before)} after {other}, but a row lasts {_span(step)}"
             remedy = "Space the rows evenly"
-        moment = self.moment(here)
-        if self.offsets is None and moment.hour <= 4 and here - before in (0, step + HOUR):
-            remedy += f". {_CLOCK_CHANGE}"
-        return int(self.rows[at]), message, remedy
+        if self._may_be_clock_change(at):
+            remedy = f"{_CLOCK_CHANGE}. If not: {remedy[0].lower()}{remedy[1:]}"
+        elif (
+            self.times
+            and self.times.zone_source == "assumed"
+            and self._offset_at(before) != self._offset_at(here)
+        ):
+            remedy = f"{_OTHER_ZONE}. If not: {remedy[0].lower()}{remedy[1:]}"
+        return other_row, message, better or remedy
 
     def _out_of_reach(self, start: int, end: int) -> Problem:
         row = int(self.rows[0 if start < self.first else -1])
@@ -231,33 +286,12 @@ class Timeline:
         return moment.isoformat(" ", "seconds" if moment.second else "minutes")
 
 
-def _lengths(instants: Integers, lone_step: int, *, ends: bool) -> Integers:
-    """Each row's step: the commonest, or another that lasts for a day or up to the table's start or end."""
-    distinct, inverse = np.unique(instants, return_inverse=True)
-    if len(distinct) == 1:
-        return np.full(len(instants), lone_step)
-    steps = np.diff(distinct)
-    sizes, counts = np.unique(steps, return_counts=True)
-    first = np.flatnonzero(np.diff(steps, prepend=0))
-    runs, size = np.diff(first, append=len(steps)), steps[first]
-    lasting = (runs * size >= DAY) | (first == 0) | (first + runs == len(steps))
-    sound = np.repeat(
-        (size == sizes[counts.argmax()]) | ((runs >= _LEAST_RUN) & (size <= HOUR) & lasting), runs
-    )
-    # Beside a gap, a row lasts as long as its neighbour on the other side.
-    steps, sound = (steps[::-1], sound[::-1]) if ends else (steps, sound)
-    lengths = steps[np.maximum.accumulate(np.where(sound, np.arange(len(steps)), sound.argmax()))]
-    lengths = np.r_[lengths, lengths[-1]]
-    return np.asarray((lengths[::-1] if ends else lengths)[inverse])
-
-
-def _wall(moment: datetime) -> int:
-    """To the second, which drops the rounding noise of a spreadsheet's times."""
-    return round(moment.replace(tzinfo=UTC).timestamp()) * 1000
-
-
-def _offset(moment: datetime) -> int:
-    return (moment.utcoffset() or timedelta()) // timedelta(milliseconds=1)
+def _superseded(table: InputTable, rows: Integers, instants: Integers) -> NDArray[np.bool_]:
+    """Rows with another of the same second after them, unless a column of words tells the two apart."""
+    twice = np.r_[np.diff(instants) == 0, False]
+    pairs = np.flatnonzero(twice)[:1].tolist()
+    told_apart = any(telling_apart(table, rows, instants, rows[at], rows[at + 1]) for at in pairs)
+    return np.asarray(twice & (not told_apart))
 
 
 def _span(milliseconds: int) -> str:

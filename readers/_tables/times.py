@@ -1,42 +1,27 @@
-"""Finds a table's time column and reads it."""
+"""Reads a table's times, and settles their zone and whether they start or end their periods."""
 
 import re
-from collections import Counter
-from dataclasses import dataclass
-from datetime import date, datetime, time, timedelta, timezone, tzinfo
-from itertools import pairwise
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from datetime import date, datetime, tzinfo
 
-from peerwatt.readers._tables.layouts import by_day, by_number
-from peerwatt.readers._tables.stamps import NO_DATE, has_open_order, parse_serial, parse_stamp
-from peerwatt.readers._tables.stated import names_a_start, names_an_end, says_ends, stated_zones, zones_in
-from peerwatt.readers._tables.table import InputTable, loose
-from peerwatt.schema._errors import InputError, Problem
-from peerwatt.schema._wording import show
+import numpy as np
 
-TIME_NAMES = ("time", "timestamp", "datetime", "date", "datum", "zeit", "zeitstempel")
-_PROBED_ROWS, _MOVING_ROWS = 5, 700  # More find the time column more surely, and take longer.
-_PROBED_COLUMNS = 1000
-NO_TIME = "Write it like 2024-06-30 14:00"
-
-
-@dataclass(frozen=True)
-class Times:
-    table: InputTable
-    """With one row for each time."""
-    column: str
-    rows: list[int]
-    """The rows that hold data: all but a row of units on top, totals below, and those in the next two."""
-    stamps: list[datetime]
-    """Either all or none have a zone."""
-    ends: bool | None
-    """Whether they are the ends of their periods. None if neither the file nor a key says."""
-    unread: dict[int, str]
-    """The rows whose time is none, each with why. They are a fault only where they leave a gap."""
-    skipped: list[int]
-    """The rows of times that the clocks skip."""
-    zone: tzinfo | None
-    assumed: bool
-    """Whether the zone is only the horizon's."""
+from peerwatt.readers._tables.clocks import TimeCells, time_cells
+from peerwatt.readers._tables.exporter import Exporter, fits
+from peerwatt.readers._tables.facts import Source, settled
+from peerwatt.readers._tables.layouts import by_day, by_hour, by_number
+from peerwatt.readers._tables.moments import Moments, parse_moments
+from peerwatt.readers._tables.stated import (
+    names_a_start,
+    names_an_end,
+    names_local_time,
+    says_ends,
+    stated_zones,
+)
+from peerwatt.readers._tables.table import InputTable
+from peerwatt.readers._tables.zones import DAY, HOUR, MINUTE, Integers, localise, parse_zone
+from peerwatt.schema._errors import InputError
 
 
 @dataclass(frozen=True)
@@ -47,213 +32,177 @@ class Clock:
     day_first: bool | None = None
     ends: bool | None = None
     zone: tzinfo | None = None
+    counted: bool = False
+    """Whether the keys expect a table with no times."""
     usual_zone: tzinfo | None = None
     day: date | None = None
     """The horizon's, which may decide whether days come first."""
 
 
+@dataclass(frozen=True)
+class Times:
+    table: InputTable
+    """With one row for each time."""
+    column: str
+    moments: Moments
+    """Of the rows that hold data. Either all or none have an offset."""
+    unread: dict[int, str]
+    """The rows whose time is none, each with why. They are a fault only where they leave a gap."""
+    skipped: list[int]
+    """The rows of times that the clocks skip."""
+    ends: bool
+    """Whether they are the ends of their periods."""
+    ends_source: Source
+    zone: tzinfo | None
+    """None if it is unknown, or if each time states its own offset."""
+    zone_source: Source
+    other_zone: tzinfo | None
+    """What a name such as CET may also mean."""
+    end_column: str | None
+    rival: str | None
+    undated: bool
+
+
 def read_times(table: InputTable, clock: Clock) -> Times | None:
     """None if there is no time column."""
-    position = _find(table) if clock.column is None else table.position(clock.column)
-    if position is None:
+    exporter = table.exporter or Exporter(format_version=1, title="")
+    known = next((name for name in table.columns if exporter.time and fits([exporter.time], [name])), None)
+    found = time_cells(table, clock.column or known, counted=clock.counted) if len(table) else None
+    if found is None:
         return None
-    name, (cells, second) = table.columns[position] or "time", _with_clock(table, position)
-    rows, stamps, unread = _parse(table, name, _body(cells), cells, clock.day_first, clock.day)
-    if not stamps:
+    name = table.columns[found.positions[0]] or "time"
+    day_first = exporter.day_first if clock.day_first is None else clock.day_first
+    read = parse_moments(table, name, found, clock.day_first, day_first, clock.day)
+    moments, unread = read.moments, read.unread
+    if not len(moments.rows):
         return None
-    if stamps[0].date() == NO_DATE:
-        stamps = _date_them(stamps, clock.day or NO_DATE)
-    own_zone = clock.zone or _own_zone(table, (position, second), rows[0], stamps, clock.day)
-    zone = own_zone or clock.usual_zone
-    named_end = any(names_an_end(table.columns[at]) for at in (position, second))
-    ends = clock.ends if clock.ends is not None else True if named_end or says_ends(table) else None
-    if ends is None and (
-        any(names_a_start(table.columns[at]) for at in (position, second)) or " - " in cells[rows[0]]
+    zone, zone_source, other_zone = _zone(table, found, clock, exporter)
+    ends, ends_source = settled(
+        clock.ends,
+        _says_ends(table, found, moments) or read.ends or _says_starts(table, found),
+        exporter.stamps and exporter.stamps == "end",
+    )
+    offsets_given = bool(moments.zoned.all())
+    if not (moments.walls % DAY).any() and (laid_out := _laid_out(table, moments, zone, hourly=bool(ends))):
+        (table, moments), ends, ends_source, offsets_given = laid_out, False, "file", False
+        unread = {} if len(moments.rows) == len(table) else unread
+    elif ends and (hours := _counted_hours(table, name, found, clock, day_first, zone)):
+        moments, unread = hours, {}
+    moments, skipped = _localised(table, name, _closed(moments) if ends else moments, zone, ends=bool(ends))
+    if offsets_given:
+        zone, zone_source, other_zone = None, "file", None
+    elif zone and not skipped and _shows_a_change(moments):
+        zone_source, other_zone = "file" if zone_source == "assumed" else zone_source, None
+    facts = bool(ends), ends_source, zone, zone_source, other_zone
+    return Times(table, name, moments, unread, skipped, *facts, found.end_column, found.rival, read.undated)
+
+
+def _zone(
+    table: InputTable, found: TimeCells, clock: Clock, exporter: Exporter
+) -> tuple[tzinfo | None, Source, tzinfo | None]:
+    """The zone, its source, and another that it may be. An exporter settles what a file leaves open."""
+    stated = next(filter(None, (stated_zones(table, at) for at in found.positions)), [])
+    known = list(map(parse_zone, exporter.timezones))
+    usual = clock.usual_zone if clock.usual_zone in known else next(iter(known), None)
+    if len(stated) > 1 and usual and _agree(usual, stated[0], months=(1,)):
+        stated = []
+    elif (
+        stated and clock.usual_zone and len(stated) > 1 and _agree(clock.usual_zone, stated[0], months=(1, 7))
     ):
-        ends = False
-    spread, numbered = by_day(table, rows, stamps, zone), by_number(table, rows, stamps, zone)
-    if spread:
-        (table, stamps), ends, unread = spread, False, {}
-        rows = list(range(len(table)))
-    elif numbered:
-        stamps, ends = numbered, False
-    skipped: list[int] = []
-    offsets_given = all(stamp.tzinfo for stamp in stamps) and not spread and not numbered
-    if zone:
-        local = _localise(stamps, zone, ends=bool(ends))
-        skipped = [row for row, stamp in zip(rows, local, strict=True) if stamp is None]
-        rows = [row for row, stamp in zip(rows, local, strict=True) if stamp]
-        stamps = list(filter(None, local))
-    if not stamps:
-        raise InputError(
-            table.problem(skipped[0], name, f"the clocks of {zone} skip this time", "Check the zone")
-        )
-    zoned = stamps[0].tzinfo is not None
-    odd = [row for row, stamp in zip(rows, stamps, strict=True) if (stamp.tzinfo is not None) != zoned]
-    message = "some times state their offset from UTC and some do not"
-    table.refuse(name, [(row, message, "State it on all, or set horizon.timezone") for row in odd[:1]])
-    return Times(
-        table, name, rows, stamps, ends, unread, skipped, None if offsets_given else zone, own_zone is None
+        stated = [clock.usual_zone, stated[1]]
+    zone, source = settled(clock.zone, next(iter(stated), None), usual)
+    if zone is None and any(names_local_time(table.columns[at]) for at in found.positions):
+        source = "file"
+    return zone or clock.usual_zone, source, stated[1] if source == "file" and len(stated) > 1 else None
+
+
+def _agree(one: tzinfo, other: tzinfo, months: Sequence[int]) -> bool:
+    days = (datetime(2024, month, 1) for month in months)
+    return all(one.utcoffset(day) == other.utcoffset(day) for day in days)
+
+
+def _says_ends(table: InputTable, found: TimeCells, moments: Moments) -> bool:
+    """By a name or a line, by a first day that runs up to 24:00, or by times such as 00:14:59."""
+    if any(names_an_end(table.columns[at]) for at in found.positions) or says_ends(table):
+        return True
+    if found.ends or any(names_a_start(table.columns[at]) for at in found.positions):
+        return False
+    head = moments.walls[:3]
+    if len(head) < 3:
+        return False
+    first_day = found.cells[: int(moments.rows[0]) + DAY // max(int(head[1] - head[0]), MINUTE) + 1]
+    to_24 = 0 < head[0] % DAY == head[1] - head[0] and any(
+        re.search(r"(?<![\d:])24:00", one) for one in first_day
     )
+    return bool(to_24 or not ((head + 1000) % (5 * MINUTE)).any())
 
 
-def _own_zone(
-    table: InputTable, positions: tuple[int, int], first: int, stamps: list[datetime], day: date | None
-) -> tzinfo | None:
-    if all(stamp.tzinfo for stamp in stamps):
+def _says_starts(table: InputTable, found: TimeCells) -> bool | None:
+    """False, as the answer to whether the times are ends, or None if nothing says."""
+    return False if found.ends or any(names_a_start(table.columns[at]) for at in found.positions) else None
+
+
+def _closed(moments: Moments) -> Moments:
+    """An end such as 00:14:59 or 23:59 stands for the full minute after it."""
+    walls, grid = moments.walls, 5 * MINUTE
+    short = -walls % grid
+    if (
+        len(walls) < 2
+        or abs(walls[1] - walls[0]) < grid - MINUTE
+        or not np.isin(short[:3], (0, 1000, MINUTE)).all()
+    ):
+        return moments
+    return replace(moments, walls=walls + short * np.isin(short, (1000, MINUTE)))
+
+
+def _laid_out(
+    table: InputTable, moments: Moments, zone: tzinfo | None, *, hourly: bool
+) -> tuple[InputTable, Moments] | None:
+    """For bare dates whose times of day are the names of columns, or numbers in one."""
+    rows, days = moments.rows.tolist(), moments.datetimes()
+    if spread := by_day(table, rows, days, zone):
+        return spread[0], Moments.of(range(len(spread[0])), spread[1])
+    starts = by_number(table, rows, days, zone, hourly=hourly)
+    return (table, Moments.of(rows, starts)) if starts else None
+
+
+def _counted_hours(
+    table: InputTable, name: str, found: TimeCells, clock: Clock, day_first: bool | None, zone: tzinfo | None
+) -> Moments | None:
+    """For times of day that really count the hours, up to 25:00."""
+    cells = table.cells(found.positions[-1])
+    if len(found.positions) < 2 or not all(
+        re.fullmatch(r"(0?[1-9]|1\d|2[0-5]):00", one) for one in set(cells)
+    ):
         return None
-    zones = next(filter(None, (stated_zones(table, at, first) for at in positions)), [])
-    days = (
-        [datetime.combine(day, time(12))]
-        if day
-        else [one.replace(tzinfo=None) for one in (stamps[0], stamps[-1])]
-    )
-    if any(len({zone.utcoffset(moment) for zone in zones}) > 1 for moment in days):
-        remedy = f'If it does, set timezone = "{zones[0]}" for the table, or else one such as "Etc/GMT-1"'
-        raise InputError(
-            Problem(table.file, "", "names its zone, but not whether it keeps summer time", remedy)
-        )
-    return zones[0] if zones else None
+    dates = TimeCells(found.positions[:1], table.cells(found.positions[0]))
+    days = parse_moments(table, name, dates, clock.day_first, day_first, clock.day).moments
+    hours = [int(cells[row][:-3]) for row in days.rows.tolist()]
+    return Moments.of(days.rows.tolist(), by_hour(days.datetimes(), hours, zone))
 
 
-def _probe(table: InputTable, position: int) -> list[datetime]:
-    cells = table.cells(position, _PROBED_ROWS)
-    return [stamp for cell in cells if (stamp := parse_stamp(cell) or parse_stamp(cell, day_first=False))]
+def _localised(
+    table: InputTable, name: str, moments: Moments, zone: tzinfo | None, *, ends: bool
+) -> tuple[Moments, list[int]]:
+    """With an offset for each time, and without those that the clocks skip, whose rows come second."""
+    bare = ~moments.zoned
+    if zone is None or not bare.any():
+        odd = moments.rows[moments.zoned != moments.zoned[0]][:1].tolist()
+        message = "some times state their offset from UTC and some do not"
+        table.refuse(name, [(row, message, "State it on all, or set horizon.timezone") for row in odd])
+        return moments, []
+    offsets, skipped = moments.offsets.copy(), np.zeros(len(bare), dtype=bool)
+    offsets[bare], skipped[bare] = localise(moments.walls[bare], zone, ends=ends)
+    if skipped.all():
+        message = f"the clocks of {zone} skip this time"
+        raise InputError(table.problem(int(moments.rows[0]), name, message, "Check the zone"))
+    local = replace(moments, offsets=offsets, zoned=np.ones(len(bare), dtype=bool))
+    return local.only(~skipped), moments.rows[skipped].tolist()
 
 
-def _find(table: InputTable) -> int | None:
-    """The first column of dates, else of times of day, else one named like a time that is no counter."""
-    positions = range(min(len(table.columns), _PROBED_COLUMNS))
-    named = [at for at in positions if loose(table.columns[at]) in TIME_NAMES]
-    # Eight digits may be a date, but in an unnamed column they are more likely a meter's number.
-    spelled = [at for at in positions if not "".join(table.cells(at, _PROBED_ROWS)).isdigit() or at in named]
-    probes = {at: stamps for at in spelled if (stamps := _probe(table, at))}
-    dated = [at for at, stamps in probes.items() if stamps[0].date() != NO_DATE]
-    unread = [at for at in named if any(map(_is_no_counter, table.cells(at, _PROBED_ROWS)[1:]))]
-    return _one_of(table, dated, probes) if dated else next(iter([*probes, *unread]), None)
-
-
-def _one_of(table: InputTable, dated: list[int], probes: dict[int, list[datetime]]) -> int:
-    """Of several columns of dates, the start. If they differ in any other way, the user must choose."""
-    names = {at: table.columns[at] for at in dated}
-    moving = [at for at in dated if len(set(table.cells(at, _MOVING_ROWS))) > 1] or dated
-    starts = [at for at in moving if not names_an_end(names[at])] or moving
-    sure = [at for at in starts if probes[at][0].tzinfo or zones_in(names[at])]
-    first, *others = [at for at in starts if names_a_start(names[at])][:1] or sure[:1] or starts
-    bare = all(not (one.hour or one.minute) for one in probes[first]) and len(set(probes[first])) < len(
-        probes[first]
-    )
-    if bare and others:
-        first, *others = others
-    if unlike := [
-        at
-        for at in others
-        if probes[at] != probes[first] and any(one.hour or one.minute for one in probes[at])
-    ]:
-        message = f"has the time columns {show(names[first])} and {show(names[unlike[0]])}"
-        raise InputError(Problem(table.file, "", message, f"Name one with time = {show(names[first])}"))
-    return first
-
-
-def _is_no_counter(cell: str) -> bool:
-    return parse_serial(cell) is not None or not re.fullmatch(r"\d{0,5}([.,]\d+)?", cell)
-
-
-def _with_clock(table: InputTable, position: int) -> tuple[list[str], int]:
-    """The column's cells, joined with those of a column of times of day if they are bare dates; and that."""
-    cells = table.cells(position)
-    if any(":" in cell for cell in cells[:_PROBED_ROWS]):
-        return cells, position
-    others = range(min(len(table.columns), _PROBED_COLUMNS))
-    clocks = [at for at in others if (stamps := _probe(table, at)) and stamps[0].date() == NO_DATE]
-    if not clocks:
-        return cells, position
-    ends = names_an_end(table.columns[position])
-    other = min(clocks, key=lambda at: names_an_end(table.columns[at]) != ends)
-    return [f"{day} {clock}".strip() for day, clock in zip(cells, table.cells(other), strict=True)], other
-
-
-def _body(cells: list[str]) -> list[int]:
-    rows = [row for row, cell in enumerate(cells) if re.search(r"\d", cell) and not _is_remark(cell)]
-    return list(range(rows[0], rows[-1] + 1)) if rows else list(range(len(cells)))
-
-
-def _is_remark(cell: str) -> bool:
-    return not cell[0].isdigit() and parse_stamp(cell) is None
-
-
-def _parse(
-    table: InputTable, name: str, rows: list[int], cells: list[str], day_first: bool | None, day: date | None
-) -> tuple[list[int], list[datetime], dict[int, str]]:
-    """The rows that have a time, their times, and what is wrong with the others."""
-    orders = [True if day_first is None else day_first]
-    if day_first is None and any(has_open_order(cells[row]) for row in rows[:_PROBED_ROWS]):
-        orders.append(False)
-    readings = [
-        [parse_stamp(cells[row], day_first=order) or parse_serial(cells[row]) for row in rows]
-        for order in orders
-    ]
-    best = min(readings, key=lambda stamps: stamps.count(None))
-    bad = [row for row, stamp in zip(rows, best, strict=True) if stamp is None]
-    messages = [f"{show(cells[row])} is not a time" if cells[row] else "the time is missing" for row in bad]
-    unread = dict(zip(bad, messages, strict=True))
-    if len(bad) > len(rows) / 2:
-        table.refuse(name, [(row, message, NO_TIME) for row, message in unread.items()])
-    whole = [list(filter(None, stamps)) for stamps in readings if stamps.count(None) == len(bad)]
-    rows = [row for row in rows if row not in unread]
-    if len(whole) == 1 or whole[0] == whole[1]:
-        return rows, list(filter(None, best)), unread
-    return rows, _choose(table, name, rows[0], whole, day), unread
-
-
-def _choose(
-    table: InputTable, name: str, row: int, readings: list[list[datetime]], day: date | None
-) -> list[datetime]:
-    """Of day first and month first: the one whose days follow each other, else the one that holds `day`."""
-    days = [sorted({stamp.date() for stamp in stamps}) for stamps in readings]
-    fits = [(dates[-1] - dates[0]).days == len(dates) - 1 for dates in days]
-    if fits[0] == fits[1]:
-        fits = [day in dates for dates in days]
-    if fits[0] != fits[1]:
-        return readings[fits.index(True)]
-    message = f"the date could be {readings[0][0]:%d %B %Y} or {readings[1][0]:%d %B %Y}"
-    raise InputError(table.problem(row, name, message, "Set day_first = true or false for the table"))
-
-
-def _date_them(stamps: list[datetime], day: date) -> list[datetime]:
-    """Bare times of day begin on `day`, and a step back of over an hour is midnight."""
-    shift = day - NO_DATE
-    dated = [stamps[0] + shift]
-    for before, stamp in pairwise(stamps):
-        if before.replace(tzinfo=None) - stamp.replace(tzinfo=None) > timedelta(hours=1):
-            shift += timedelta(days=1)
-        dated.append(stamp + shift)
-    return dated
-
-
-def _localise(stamps: list[datetime], zone: tzinfo, *, ends: bool) -> list[datetime | None]:
-    """None for a time that the clocks skip. Some files stamp an end by the clock that ran up to it."""
-    readings = [_in_zone(stamps, zone, timedelta(seconds=back)) for back in range(1 + ends)]
-    return (
-        max(readings, key=lambda local: len({one.timestamp() for one in local if one}))
-        if ends
-        else readings[0]
-    )
-
-
-def _in_zone(stamps: list[datetime], zone: tzinfo, back: timedelta) -> list[datetime | None]:
-    """Of a time that the clocks show twice, the file's order says which is the earlier."""
-    newest_first = stamps[0].replace(tzinfo=None) > stamps[-1].replace(tzinfo=None)
-    twice = Counter(stamp.replace(tzinfo=None) for stamp in stamps)
-    seen: set[datetime] = set()
-    local: list[datetime | None] = []
-    for stamp in stamps:
-        if stamp.tzinfo is not None:
-            local.append(stamp)
-            continue
-        wall = stamp - back
-        early, late = (zone.utcoffset(wall.replace(fold=fold)) or timedelta() for fold in (0, 1))
-        offset = late if early > late and twice[stamp] > 1 and (stamp in seen) != newest_first else early
-        seen.add(stamp)
-        local.append(None if early < late else stamp.replace(tzinfo=timezone(offset)))
-    return local
+def _shows_a_change(moments: Moments) -> bool:
+    """Whether the rows run on evenly through the first change of the clocks, which bears their zone out."""
+    instants: Integers = moments.walls - moments.offsets
+    steps = np.abs(np.diff(instants))
+    changes = np.flatnonzero(np.diff(moments.offsets))
+    return bool(len(changes) and 0 < steps[changes[0]] == np.median(steps) <= HOUR)

@@ -72,7 +72,7 @@ def test_what_a_file_leaves_open_is_asked(name, key):
 
 def test_what_is_filled_is_counted():
     notes = peerwatt.load(TABLES / "missing-readings", {f"{HOME}.fill": "linear"}).notes
-    assert [note.partition(" values")[0] for note in notes] == ["1 of 4", "2 of 4"]
+    assert [note.partition(" values")[0] for note in notes if "filled" in note] == ["1 of 4", "2 of 4"]
 
 
 def test_check_shows_how_each_series_was_read(capsys):
