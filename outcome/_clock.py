@@ -22,3 +22,9 @@ def clock(horizon: Horizon, interval: int) -> str:
 @lru_cache(maxsize=64)
 def clocks(horizon: Horizon) -> list[str]:
     return [clock(horizon, interval) for interval in range(horizon.intervals)]
+
+
+def gap_between(earlier: Horizon, later: Horizon) -> str:
+    """Like `from … until …`. Empty if one begins where the other's fixed intervals end, or nothing tells."""
+    end, begin = clock(earlier, earlier.period), clock(later, 0)
+    return f"from {end} until {begin}" if end and begin and parse_start(end) != parse_start(begin) else ""

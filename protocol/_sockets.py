@@ -30,6 +30,8 @@ _SUCCEEDED = zmq.EVENT_HANDSHAKE_SUCCEEDED
 _REFUSED = zmq.EVENT_HANDSHAKE_FAILED_AUTH
 _HUNG_UP = zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
 _GARBLED = zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+_LONGEST_PAUSE_MS = 2000
+"""Between attempts to connect. A longer one spares the network, and finds a host that has come up later."""
 _WATCHED = _SUCCEEDED | _REFUSED | _HUNG_UP | _GARBLED | zmq.EVENT_CONNECTED | zmq.EVENT_CONNECT_RETRIED
 
 Socket = zmq.Socket[bytes]
@@ -175,7 +177,7 @@ class Dialler:
         if self._contact.address.startswith("tcp://"):
             # After a partition TCP's own back-off could outlast the patience, so reconnect instead.
             socket.tcp_maxrt = socket.connect_timeout = self._retry_ms
-            socket.reconnect_ivl_max = self._retry_ms // 4
+            socket.reconnect_ivl_max = min(self._retry_ms // 4, _LONGEST_PAUSE_MS)
             self._monitor = socket.get_monitor_socket(_WATCHED)
             sockets.drain(self._monitor, self._on_monitor)
         if self._kind == zmq.DEALER:

@@ -24,17 +24,20 @@ def arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from peerwatt.community._files.sides import OWNER_FILE, folder_of, load_market
+    from peerwatt.community._files.sides import OWNER_FILE, folder_of, load_market, member_of
+    from peerwatt.community._meeting.before import last_known
     from peerwatt.community._meeting.join import Joining
     from peerwatt.deploy._signals import sigterm_as_interrupt
     from peerwatt.deploy._standalone import EventLog
-    from peerwatt.outcome._stored import open_result
 
     folder, log = folder_of(args.folder, OWNER_FILE), EventLog()
-    before = open_result(args.after) if args.after else None
-    if before and not (before.has("devices.csv") and load_market(folder).market.carry_over):
-        message = "takes an owner's result that cleared, and market.carry_over = true in market.toml"
-        raise InputError(Problem("", "--after", message, "Leave the option out"))
+    before, market = None, load_market(folder)
+    if args.after:
+        if not market.market.carry_over:
+            message = "takes market.carry_over = true in market.toml"
+            raise InputError(Problem("", "--after", message, "Leave the option out"))
+        before, notes = last_known(args.after, member_of(folder, market).id)
+        say(*(f"note: {note}" for note in notes))
 
     def on_event(event: dict[str, Any]) -> None:
         if event["event"] == "notes":

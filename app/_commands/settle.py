@@ -122,7 +122,9 @@ def main(args: argparse.Namespace) -> int:
     prices = Imbalance.model_construct(shortfall_price=args.shortfall_price, surplus_price=args.surplus_price)
     settlement = settle(markets, Facts(readings.kw, prices, claims, stated))
     wrong = list(disputes(settlement, stated)) if stated else []
-    folder, summary = write_settlement(settlement, out, folders, args.meters, [*readings.notes, *wrong])
+    folder, summary = write_settlement(
+        settlement, out, folders, args.meters, [*readings.notes, *markets.gaps(), *wrong]
+    )
     say(*(f"note: {note}" for note in with_hint(summary["notes"]) if note not in wrong))
     ok = summary["status"] == "settled" and not wrong
     verdict = [f"DISPUTED: {one}." for one in wrong] or ["The host's statement agrees."] * bool(stated)

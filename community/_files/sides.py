@@ -9,6 +9,7 @@ import numpy as np
 
 from peerwatt.community._files.market import MARKET_FILE, PUBLIC_KEYS, Member, PublicMarket
 from peerwatt.readers._series import Reading, parse_start
+from peerwatt.scenario._cases import SCENARIO_FILE
 from peerwatt.scenario._load import load_data, plain, read_toml
 from peerwatt.scenario._market.billing import STAND_IN
 from peerwatt.scenario._market.scales import power_scale, price_scale
@@ -27,7 +28,11 @@ _OF_THE_GRAPH = ("partners", "reputation")
 def side_file(path: Path) -> Path | None:
     """The host's or the owner's file that this path names, or holds."""
     files = [path] if path.name in _OWN_TABLES else [path / name for name in _OWN_TABLES]
-    return next((file for file in files if file.is_file() and (file.parent / MARKET_FILE).is_file()), None)
+    # A host with no feeder has no file of its own.
+    bare = (
+        path / HOST_FILE if (path / MARKET_FILE).is_file() and not (path / SCENARIO_FILE).exists() else None
+    )
+    return next((file for file in files if file.is_file() and (file.parent / MARKET_FILE).is_file()), bare)
 
 
 def folder_of(path: Path, name: str) -> Path:
@@ -174,9 +179,21 @@ def load_owner(
     assert isinstance(scenario, MarketScenario)
     check_plugins(scenario)
     notes = [*scenario.notes, *_loose_limits(scenario, member, market)]
+    if day and (listed := list(_written_out(own["agent"][0]))):
+        notes.append(
+            f"{OWNER_FILE} lists the figures of one day for {listing(listed, 4)}, and they serve again. "
+            'To follow the days, take each from a table with kw = { series = "…" }'
+        )
     return scenario.model_copy(
         update={"horizon": _same_horizon(market, scenario, file), "notes": tuple(notes)}
     )
+
+
+def _written_out(agent: dict[str, Any]) -> Iterator[str]:
+    """The kinds of device whose power is a list of numbers."""
+    for kind in ("load", "pv", "wind"):
+        if any(isinstance(device.get("kw"), list) for device in agent.get(kind, ())):
+            yield kind
 
 
 def _loose_limits(own: MarketScenario, member: Member, market: PublicMarket) -> Iterator[str]:

@@ -16,8 +16,8 @@ import zmq
 from peerwatt.community._files.market import PublicMarket
 from peerwatt.community._meeting.desk import Desk, Stragglers
 from peerwatt.community._meeting.premises import Options, own_identity, patience, premises, provide
-from peerwatt.community._results.host import host_result
-from peerwatt.community._results.papers import HostPapers, Minutes
+from peerwatt.community._results.host import HostResult, host_result
+from peerwatt.community._results.papers import PAPERS, HostPapers, Minutes
 from peerwatt.deploy._capacity import claim_files
 from peerwatt.deploy._events import append, participant_folder, to_lines
 from peerwatt.deploy._files import (
@@ -32,7 +32,7 @@ from peerwatt.deploy._files import (
 from peerwatt.deploy._hosts import address_from_within
 from peerwatt.outcome._events import EVENTS
 from peerwatt.outcome._folder import SUMMARY
-from peerwatt.outcome._stored import HOST, StoredResult
+from peerwatt.outcome._stored import HOST, StoredResult, open_result
 from peerwatt.outcome._write import write_result
 from peerwatt.protocol._bus.desk import MARK, packed, unpacked
 from peerwatt.protocol._bus.server import BusServer
@@ -120,6 +120,10 @@ class _Host(BusServer):
         closes = (datetime.now() + timedelta(seconds=wait_s)).isoformat(" ", "seconds")
         self._log("listening", address=listen, members=len(self._market.agent), closes=closes)
         self._folder, self._lacks_stand_in = folder, self._market.stands_in(self._market.agent[-1])
+        if (self._options.out / SUMMARY).exists():
+            stored = open_result(self._options.out)
+            self._summary = dict(stored.summary)
+            self._owe_receipts(HostPapers.model_validate(stored.document(PAPERS)))
         await self.run(listen, self._market.keys | self._staff, self._goes_on)
         assert self._summary
         return self._summary
@@ -159,7 +163,7 @@ class _Host(BusServer):
                 now >= self._closes_at or len(desk.present(now)) == len(self._market.agent)
             ):
                 desk.open(now, self._staff)
-            if desk.opening:
+            if desk.opening and self._summary is None:
                 self._start(now)
         elif self._summary is None and self._is_over(self._opened_at, now):
             self._conclude(now - self._opened_at)
@@ -230,12 +234,18 @@ class _Host(BusServer):
             statements=desk.statements,
             minutes=minutes.signed(run_id, identity),
         )
-        result = host_result(self._market, papers)
-        desk.receipts = {id: result.receipt(id).signed(run_id, identity) for id in desk.opening.nonces}
-        desk.owed = set(desk.statements)
+        result = self._owe_receipts(papers)
         self._tell()
         conditions = options.conditions(HOST)
         self._summary = write_result(
             options.out, self._market, result.record, conditions, wall_s, result.outcome
         )
         self._heard_at = self._sockets.loop.time()
+
+    def _owe_receipts(self, papers: HostPapers) -> HostResult:
+        desk, result, opening = self._desk, host_result(self._market, papers), papers.opening
+        desk.receipts = {
+            id: result.receipt(id).signed(opening.run_id, self._sockets.identity) for id in opening.nonces
+        }
+        desk.owed, self._heard_at = set(papers.statements), self._sockets.loop.time()
+        return result

@@ -13,6 +13,7 @@ from peerwatt.agents._market.brief import AgentBrief
 from peerwatt.agents._market.local import local_problem
 from peerwatt.community._files.market import MARKET_FILE, PublicMarket, differing_keys, digest
 from peerwatt.community._files.sides import OWNER_FILE, load_market, load_owner, member_of
+from peerwatt.community._meeting.before import staleness
 from peerwatt.community._meeting.premises import Options, own_identity, patience, premises, provide
 from peerwatt.community._results.member import member_outcome, statement_of
 from peerwatt.community._results.papers import PAPERS, Admission, MemberPapers, Receipt, SignedPaper
@@ -70,7 +71,9 @@ class Joining:
         return member_of(self._folder, market).id
 
     def _own(self, day: int | None) -> MarketScenario:
-        return carried_over(load_owner(self._folder, day), self._before)
+        own = load_owner(self._folder, day)
+        notes = (*own.notes, *staleness(self._before, own))
+        return carried_over(own.model_copy(update={"notes": notes}), self._before)
 
     def run(self, wait_s: float) -> StoredResult:
         """`wait_s` is how long the host may take to turn up."""

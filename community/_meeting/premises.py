@@ -25,7 +25,7 @@ from peerwatt.deploy._files import (
 from peerwatt.deploy._hosts import listening_address
 from peerwatt.deploy._plan import check_faults, patience_of, set_up
 from peerwatt.outcome._folder import SUMMARY, UNFINISHED, holding
-from peerwatt.outcome._stored import MEMBER
+from peerwatt.outcome._stored import HOST, MEMBER
 from peerwatt.outcome._write import Conditions, claim_for
 from peerwatt.protocol._faults import Fault
 from peerwatt.protocol._keys import Identity
@@ -94,7 +94,8 @@ def patience(market: PublicMarket) -> Patience:
 def premises(options: Options, market: PublicMarket, side: str, home: Path) -> Iterator[None]:
     """Holds the result folder, and clears the state away once the result is written."""
     out = options.out
-    resumes = (out / UNFINISHED).exists() and home.is_dir() and not options.force
+    # A host that has written its result may still owe the members their receipts.
+    resumes = ((out / UNFINISHED).exists() or side == HOST) and home.is_dir() and not options.force
     with (
         holding(out) if resumes else claim_for(out, market, {}, options.conditions(side), force=options.force)
     ):

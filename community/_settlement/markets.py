@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, pairwise
 
 import numpy as np
 
@@ -12,7 +12,8 @@ from peerwatt.community._results.member import own_clearing
 from peerwatt.community._results.papers import PAPERS, Admission, MemberPapers, Receipt
 from peerwatt.community._settlement.day import MarketDay, label_of
 from peerwatt.community._verify import rederive, verify
-from peerwatt.outcome._clock import clock
+from peerwatt.deploy._events import PARTICIPANTS
+from peerwatt.outcome._clock import clock, gap_between
 from peerwatt.outcome._market.accounts import Account
 from peerwatt.outcome._market.days import day_name, recorded_runs
 from peerwatt.outcome._stored import HOST, MEMBER, StoredResult, open_result
@@ -29,6 +30,11 @@ class Markets:
     """In order of time."""
     own: Sequence[MarketScenario]
     """For a member's own results: its devices and its true tariff on each day. Otherwise empty."""
+
+    def gaps(self) -> Iterator[str]:
+        for day, following in pairwise(self.days):
+            if gap := gap_between(day.scenario.horizon, following.scenario.horizon):
+                yield f"no market is given for the time {gap}, so nothing is billed for it"
 
 
 def read_markets(results: Iterable[StoredResult]) -> Markets:
@@ -64,6 +70,9 @@ def _days(result: StoredResult) -> Iterator[StoredResult]:
     if result.summary["status"] != "converged":
         message = f"did not clear: its status is {result.summary['status']}"
         raise _refusal(result, message, "Only a cleared market is settled")
+    if result.side == HOST and (result.folder / PARTICIPANTS).is_dir():
+        message = "is of a host that has not finished, so the members may not know that the market cleared"
+        raise _refusal(result, message, "Run the same `peerwatt host` command again")
     if not result.of_days:
         yield result
     for day in range(len(recorded_runs(result.folder))) if result.of_days else ():

@@ -1,14 +1,27 @@
 """Days on which somebody is late, holds another file, is killed or misbehaves."""
 
+import os
 import shutil
 
 import pytest
 from community_runs import Day, split, village
 from deployed_runs import ROOT, logged, until
+from deployed_runs import peerwatt as command
+from result_samples import REGRESSIONS
 
 import peerwatt
 
 pytestmark = pytest.mark.slow
+
+DIES_WITH_ITS_RESULT = """
+import os, sys
+
+def die(event, words):
+    if event == "os.remove" and str(words[0]).endswith("host/unfinished.json"):
+        os.kill(os.getpid(), 9)
+
+sys.addaudithook(die)
+"""
 
 
 @pytest.fixture
@@ -76,3 +89,28 @@ def test_with_nobody_else_there_neither_side_looks_cleared(day):
     assert "did not answer" in day.summary("ann")["reason"]
     assert day.start("host", "--wait", 0.5).wait(120) == 1
     assert day.summary("host")["absent"][:3] == ["ann", "bob", "cy"]
+
+
+def test_a_host_that_is_killed_before_the_receipts_hands_them_out_when_it_is_back(day, tmp_path):
+    (tmp_path / "sitecustomize.py").write_text(DIES_WITH_ITS_RESULT)
+    day.start("ann"), day.start("bob"), day.start("cy")
+    assert day.start("host", env=os.environ | {"PYTHONPATH": str(tmp_path)}).wait(600) == -9
+    settling = "settle", day.out / "host", "--meters", day.out / "host/schedule.csv"
+    assert day.summary("host")["status"] == "converged" and command(*settling) == 2
+    day.start("host")
+    assert day.ended() == [0, 0, 0, 0]
+    assert peerwatt.verify(day.out / "bob").ok and command(*settling) == 0
+
+
+def test_days_with_no_market_are_named_and_keep_nobody_out(tmp_path, capsys):
+    case = REGRESSIONS / "community/missed-days-pass-unnoticed"
+    folder = split(case, tmp_path / "files")
+    with Day(folder, tmp_path / "a") as first, Day(folder, tmp_path / "b") as later:
+        first.clear("roof", "flat")
+        later.start("roof", "--after", first.out / "yesterday"), later.start("flat")
+        later.start("host", "--day", "2026-06-20")
+        assert later.ended() == [0, 0, 0]
+    gap = "from 2026-06-02 00:00+02:00 until 2026-06-20 00:00+02:00"
+    assert f"{first.out / 'roof'} left them, though nothing is known of them {gap}" in later.log("roof")
+    assert command("settle", first.out / "host", later.out / "host", "--meters", case / "meters.csv") == 0
+    assert f"no market is given for the time {gap}" in capsys.readouterr().err
