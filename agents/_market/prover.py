@@ -4,6 +4,9 @@ Every `cycle` rounds each agent starts from its marginal price, and gives way to
 their weight is on one side. So neither a small agent nor a single stray one moves the others. Each then keeps
 a highest and a lowest price. Neighbours push these apart round by round, until no two of a kind differ by
 more than the cost of the link. The middle is the price.
+
+Under the proof, the tie-break rises on the links of an agent that resells and fades away everywhere else, so
+that it does not keep the market from its optimum.
 """
 
 import math

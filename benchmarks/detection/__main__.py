@@ -2,8 +2,33 @@
 
     python benchmarks/detection [--first 2000] [--seeds 6] [--honest 400] [--processes 2] [--docs]
 
-That page gives the counting rules. Each finished run is appended to results/detection.jsonl, and a later
-call does only those that are missing.
+Each finished run is appended to results/detection.jsonl, and a later call does only those that are missing.
+
+What the columns count:
+
+- stopped: Every rogue was put out or lost all its victims, the rest cleared within 0.1 % of their optimum,
+  and the same market has no decision without the attack. *Late* is a persistent attack, so not
+  `intermittent`, that lasted more than 30 rounds.
+- harmless: Some attack went on, but the market cleared within 0.1 %.
+- other costs: It cleared further off, and the rogue's offers were those of an honest agent with other costs.
+- needed: The rogues were stopped, but there is no retailer and no schedule exists without them.
+- missed: None of these.
+- rounds: Median and most, from the start to the stop.
+- gained: Median and most, in money: what the attack took off the rogues' bills, their own costs included.
+- wrongful blame: An honest agent was expelled, or named in an alarm.
+
+An attack normally starts in the round in which the rogue first misbehaves. For `refuse` that is when its
+first promise is due, and for `late` it is its first noise. Three attacks send just what an honest agent
+might: a refusal to stop, one price repeated to all partners, and one markup to all partners. They do no harm
+until the rogue alone keeps the market open. So each is timed from the first round, after the last decision,
+in which everybody else is settled.
+
+The paper's rule gets 60 rounds, and counts as having stopped an attack even if the market has not cleared by
+then.
+
+The honest runs are ordinary markets, with seeds from 4000 on. A third have a feeder and three times the PV,
+so that its limits bind, a third have 20 % loss, and a fifth have no supervisor. Every seventh is run again
+without loss and with a rogue that never starts, and the two results are compared bit for bit.
 """
 
 import argparse

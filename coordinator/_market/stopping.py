@@ -3,6 +3,13 @@
 An agent has *converged* when it is within its tolerances on power and price, which its partners can check.
 The manual, the logs and stored keys say "settled". A market that does not close on a proof takes finer
 tolerances, and an agent then goes on objecting until what is left over is also small in money.
+
+Under `"residuals"` nothing is proven, so the tolerances are adjusted to keep the result near the optimum.
+Agents may use the whole `price_tolerance` where more than 20 of them all trade with each other. They get a
+tenth as much where PV and wind cover all demand, since prices are then close to zero. Where everyone may
+trade with everyone, the price tolerance is also kept small enough to leave no resale, until round 400. An
+agent goes on objecting for up to 18 rounds while its imbalances add up to more than about a fifth of
+`tolerance` times what it trades.
 """
 
 import math

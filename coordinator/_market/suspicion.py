@@ -3,6 +3,20 @@
 F is the moving average of the links' disagreement, and B is F with each row scaled to sum to 1. F is
 symmetric, so π ∝ F's row sums is a stationary distribution of B. That also holds where B is reducible, as it
 is for a partner graph in several parts, and needs no eigenvector.
+
+By default a link's disagreement is the product of three ratios:
+
+- Apart: Whether the pair is far from agreement. The largest price residual of the two ends towards their
+  partners, as a share of the tolerance, and at most 1.
+- Backward: Whether the pair stirs up the others. How far the two ends together answer their *other* links
+  backwards, as a share of how far they move on those. Smooth movement and the first tenth do not count.
+  Forward answers make it negative, down to −0.25.
+- Lasting: Whether the market fails to calm down. The square of that movement over its own recent level, and
+  at most 1.
+
+A backward answer that an agent admits does not count, and a negative F counts as zero. A background of 0.2 is
+spread over the diagonal of F, so that π stays even while nothing stands out. The link's own figures play no
+part, so two accomplices gain nothing by lying about it.
 """
 
 from abc import ABC, abstractmethod

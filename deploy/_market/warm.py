@@ -1,6 +1,9 @@
 """Starts a market from an earlier result: its trades, its agents' prices and its network prices.
 
 Each participant is handed only what it would itself remember. New agents and new links start cold.
+
+Unless it closes on a proof, the price gap that the earlier market closed with is kept as an unbilled cost of
+the link, or the trades would go on drifting.
 """
 
 from collections.abc import Sequence

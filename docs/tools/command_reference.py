@@ -14,7 +14,7 @@ INTRODUCTION = """\
 
 <!-- Generated from the commands' help by `make docs`. Edit the help, not this page. -->
 
-This page lists every command and its options.
+This page lists every command. An option that several take is explained under the first.
 `python -m peerwatt` is the same as `peerwatt`, and `peerwatt --version` prints the version. `CASE` is a
 built-in case's name, a scenario file, or a folder that holds `scenario.toml`.
 
@@ -33,27 +33,28 @@ peerwatt run tests/examples/two-agents --json > summary.json
 peerwatt run tests/examples/two-agents --set market.max_rounds=2  # exits 1
 peerwatt run tests/examples/two-agents --set market.max_round=2   # exits 2
 ```
-
-| command | does |
-| --- | --- |
 """
 
 
 def reference() -> str:
-    overview = "".join(f"| [`{name}`](#{name}) | {purpose} |\n" for name, purpose in COMMANDS.items())
-    return INTRODUCTION + overview + "".join(f"{line}\n" for name in COMMANDS for line in _section(name))
+    first: dict[tuple[str, str], str] = {}
+    return INTRODUCTION + "".join(f"{line}\n" for name in COMMANDS for line in _section(name, first))
 
 
-def _section(name: str) -> Iterator[str]:
+def _section(name: str, first: dict[tuple[str, str], str]) -> Iterator[str]:
+    """`first` has the command under which each argument and its help were listed."""
     parser = command_parser(name)
     listed = (action for action in parser._actions if action.help != argparse.SUPPRESS)
     actions = [action for action in listed if action.dest not in ("help", "json")]
     operands = [_operand(action) for action in actions if not action.option_strings]
     yield from ("", f"## {name}", "", f"`{' '.join(['peerwatt', name, *operands])}`", "")
     yield from _description(parser.description or "")
-    if actions:
+    rows = [(_spelling(action), _text(action.help or "")) for action in actions]
+    if own := [row for row in rows if first.setdefault(row, name) == name]:
         yield from ("", "| argument | meaning |", "| --- | --- |")
-        yield from (f"| `{_spelling(action)}` | {_text(action.help or '')} |" for action in actions)
+        yield from (f"| `{spelling}` | {meaning} |" for spelling, meaning in own)
+    if shared := [f"`{row[0].split()[0]}`" for row in rows if row not in own and row[0].startswith("-")]:
+        yield from ("", f"It also takes {', '.join(shared)}.")
 
 
 def _description(text: str) -> Iterator[str]:

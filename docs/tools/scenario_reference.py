@@ -83,7 +83,7 @@ _COMMUNITY = """\
 
 Without a tariff in `[grid]`, the market file needs `market.price_scale`."""
 _MEMBER = f"Besides these keys, it takes only `id`, {', '.join(f'`{key}`' for key in PUBLIC_KEYS[:-1])}."
-_HEAD = ("| key | type | unit | default | meaning |", "| --- | --- | --- | --- | --- |")
+_HEAD = ("| key | type | default | meaning |", "| --- | --- | --- | --- |")
 _UNITS = (
     ("_per_km_year", "1/(km·year)"),
     ("_per_year", "1/year"),
@@ -166,7 +166,7 @@ class _Page:
             words.append("It may own any of the [devices](#devices).")
         if bases:
             shared = " and ".join(map(self._link, bases))
-            words.append(f"The keys that are listed above, in {shared}, apply here too.")
+            words.append(f"It also takes the keys of {shared}.")
         self.lines += [f"{level} {title}", "", *([" ".join(words).strip(), ""] if any(words) else [])]
         owner = issubclass(model, Portfolio)
         fields = {
@@ -175,6 +175,7 @@ class _Page:
             if all(_is_new(key, spec, base) for base in bases or [skip]) and not (owner and key in KINDS)
         }
         rows = [self._row(model, key, spec, path) for key, spec in fields.items()]
+        rows = [row for row in rows if not re.search(r"\|  \| See `\S+`\. \|$", row)]  # Its heading follows.
         if rows:
             self.lines += [*_HEAD, *rows, ""]
         for key, spec in fields.items():
@@ -189,8 +190,8 @@ class _Page:
 
     def _link(self, model: type[BaseModel]) -> str:
         title = self._titles[model]
-        shown = "the section on that device in general" if title.startswith("`[[agent.") else title
-        shown = "the section on that table in general" if title in ("`[runtime]`", "`[grid]`") else shown
+        shown = "that device in general" if title.startswith("`[[agent.") else title
+        shown = "that table in general" if title in ("`[runtime]`", "`[grid]`") else shown
         anchor = re.sub(r"[^\w\- ]", "", title).lower().replace(" ", "-")
         return f"[{shown}](#{anchor})"
 
@@ -222,7 +223,8 @@ class _Page:
         unit = next((unit for suffix, unit in _UNITS if numeric and f"_{key}".endswith(suffix)), "")
         # Loading fills in the scheme, before the schema is chosen.
         default = f'`"{DEFAULT_SCHEME}"`' if key == "scheme" and spec.is_required() else _default(spec)
-        cells = (f"`{key}`", kind, unit, default, meaning)
+        unit = "" if key.casefold().endswith(f"_{unit.casefold()}") else unit  # The key says it.
+        cells = (f"`{key}`", f"{kind}, {unit}".removesuffix(", "), default, meaning)
         return "| " + " | ".join(cell.replace("|", "\\|") for cell in cells) + " |"
 
 

@@ -1,4 +1,18 @@
-"""The balanced `Feeder` that stands for an OpenDSS circuit, checked against OpenDSS's own solution."""
+"""The balanced `Feeder` that stands for an OpenDSS circuit, checked against OpenDSS's own solution.
+
+- Three phases give their positive sequence. One phase of impedance z, its neutral included, gives 3z and a
+  third of the rating, which keeps the drop, the loss and the loading along a lateral.
+- A transformer on only some of a bus's phases takes those phases' solved voltage into its ratio. Phase shifts
+  are dropped.
+- The source's bus is the slack, at its solved voltage.
+- Loads take their nominal power, with `year` and `%growth` applied. If that is over 0.005 pu off and their
+  solved power comes nearer, they take that.
+- A load between phases can use only 87 % of the rating of two wires, or of an open delta. Those are rated by
+  the solved flow.
+- A transformer is rated at its nameplate, or at a lower `normhkva`. A reactor has a rating if it states
+  `normamps`.
+- OpenDSS's default of 400 A counts as no rating, unless the script states `normamps=400` somewhere.
+"""
 
 import cmath
 import math

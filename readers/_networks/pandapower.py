@@ -1,6 +1,18 @@
 """pandapower networks. pandapower solves the file, and its own π models of the branches become our lines.
 
 A bus's id is its index in `net.bus`.
+
+What the elements become:
+
+- `load`, `asymmetric_load`, `motor`, `ward`, `xward`: Load, at its solved power.
+- `sgen`, `asymmetric_sgen`, `gen`, `storage`, `svc`, `ssc`, `dcline`: Generation, at its solved power.
+- Closed switches between buses: Unrated ideal lines from the first of those buses, which takes all their
+  branches. One with `in_ka` is a line of that rating.
+- `max_loading_percent` under 100, and `in_ka` of a branch's switches: A lower rating of that branch.
+- A line that is open at one end: A tie line, and its charging as a shunt.
+- A transformer that is open at one end: A branch to an added bus, so that its iron loss counts.
+- `tcsc`, `vsc`, `line_dc`, an `impedance` that differs by direction, version 2's `tap_dependent_impedance`:
+  Refused by name.
 """
 
 import cmath
