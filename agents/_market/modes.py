@@ -33,6 +33,8 @@ _WORK, _LAST_RESORT = 60_000, 400
 class ModeSearch:
     def __init__(self, owner: OwnerModel, qp: CompiledQP, courses: Callable[[], Courses], kw: float) -> None:
         self._owner, self._qp, self._courses, self._at_once_kw = owner, qp, courses, 1e-5 * kw
+        self._too_many = np.inf
+        """The fewest clashes for which the search for a bound has not finished."""
 
     def clashing(self, x: Floats, off: Off = ()) -> Flags:
         return clashes(self._powers(x, off), self._at_once_kw)
@@ -69,7 +71,11 @@ class ModeSearch:
     def bound(self, relax: Relax, negligible: float) -> float:
         """No plan costs less, whatever its modes."""
         relaxed, tree = relax(()).required(), self._tree(relax, (Solution.none(), ()))
-        return tree.best.cost if tree.search(self._nodes(relaxed), negligible) else relaxed.cost
+        if 0 < (count := int(self.clashing(relaxed.x).sum())) < self._too_many:
+            if tree.search(self._nodes(relaxed), negligible):
+                return tree.best.cost
+            self._too_many = count
+        return relaxed.cost
 
     def _nodes(self, relaxed: Solution) -> int:
         """None where there are too many clashes for branch and bound to get far."""
