@@ -1,6 +1,7 @@
 """What a release wrote still opens and runs. `write_samples.py` adds a release's folder; change none.
 
 The folders `v1`, `v2`, `provisioned` and `community` are from before 2a9f186, and lack its newer keys.
+Only `v2/shared`, a central result with a settlement of version 2, and `replay` are from after it.
 No secret key is kept here, so a copy of a folder that has to run is given new ones.
 """
 
@@ -59,6 +60,13 @@ def assert_verifies_and_reports(folder):
 @each("v*/*", "*/results/*", "community/v1/host", "community/v1/member", "*/community/[abh]*")
 def test_a_result_opens_verifies_and_reports(stored, tmp_path):
     assert_verifies_and_reports(shutil.copytree(stored, tmp_path / "result"))
+
+
+@each("replay/v*")
+def test_a_replay_opens_and_reports(stored, tmp_path):
+    result = peerwatt.open_result(shutil.copytree(stored, tmp_path / "result"))
+    assert sum(row["alone"] for row in result.rows("members")) == pytest.approx(106.57, abs=0.01)
+    assert "16.98" in peerwatt.report(result).read_text()
 
 
 @each("*/failed/*")
