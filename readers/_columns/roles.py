@@ -68,6 +68,10 @@ def find_roles(
     if table.exporter and (known := list(_described(table, table.exporter))):
         return known
     values = {at: column for at in range(len(table.columns)) if (column := _readings(table, at)) is not None}
+    for at, name in enumerate(table.columns):
+        if at not in values and side_of(name) and named_units([name], "power"):
+            table.numbers(at, blank=np.nan, gaps=True)  # It raises for text.
+            notes.append(f"{table.name}: {show(name)} holds no readings, and is not read")
     sides = {at: side for at in values if (side := side_of(table.columns[at]))}
     registers = list(_registers(table))
     if sides and not (registers and len(sides) == 1):

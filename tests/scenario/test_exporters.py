@@ -252,6 +252,15 @@ def test_values_are_checked_against_the_world(tmp_path, owner, grid, values, sai
     assert said in " ".join(scenario.notes)
 
 
+@pytest.mark.parametrize(
+    ("cell", "status", "said"), [("1.5 kWh", 2, "is not a number"), ("", 0, "no readings")]
+)
+def test_a_column_with_no_numbers_is_not_dropped_in_silence(tmp_path, capsys, cell, status, said):
+    (tmp_path / "home.csv").write_text(_rows("Start,Import (kWh),Export (kWh)", f"{{a}},{cell},{{x}}"))
+    found = command(capsys, "init", tmp_path / "s", "--meters", tmp_path)
+    assert found[0] == status and said in str(found[1])
+
+
 def test_a_row_of_units_over_compact_dates(tmp_path):
     rows = "".join(f"20240330,{number},0.5\n" for number in range(1, 49))
     assert series_from(tmp_path, f"Date,Period,x\n,,kWh\n{rows}") == [1, 1]
