@@ -71,7 +71,8 @@ class MarketAgent:
         brief = self._brief
         try:
             self._local = local_problem(brief.agent, brief.grid, brief.horizon, brief.terms)
-            self._prover, self._modes = Prover(brief, self._local), ModeTurns(self._local, brief.slot)
+            self._prover = Prover(brief, self._local)
+            self._modes = ModeTurns(self._local, brief.slot, brief.terms.intervals)
             self._shortage = Shortage(brief, self._local) if brief.terms.proof and not brief.grid else None
             yield from self._greet()
             output = yield from self._trade()

@@ -38,8 +38,9 @@ from peerwatt.solvers._solution import Infeasible, Solution, SolverError
 _HOPE, _WARIER = 0.2, 0.6
 """The share of a typical agent's power for which it hopes that a price holds, and what each change of modes
 leaves of that. More hope finds more gain, but may chase it in vain."""
-_WORTH = 1e-5
-"""Of a typical agent's money: the least gain for which it changes modes. Less takes more rounds."""
+_WORTH = 1e-5 / 96
+"""Of a typical agent's money, for each interval: the least gain for which it changes modes. A change takes
+rounds, whose work grows with the intervals."""
 _ROUGH = 3e6
 """Times the squared accuracy: how roughly an agent that takes turns solves while the market is far from rest.
 Its problem is slow to solve exactly, but a rougher answer takes more rounds."""
@@ -82,7 +83,7 @@ class DeviceProblem:
         self._mixing = False
         courses = cache(partial(Courses, agent, owner, grid, horizon))
         self._search, self._depth = ModeSearch(owner, qp, courses, size_kw), Depth(size_kw)
-        self._worth = _WORTH * typical * horizon.intervals
+        self._worth = _WORTH * horizon.intervals * (typical * horizon.intervals)
         self._hope_kw = _HOPE * min(size_kw, terms.power_scale)
         self._takers: dict[tuple[bool, Off], Callable[[Floats], Solution]] = {}
         self._last_alone: tuple[bytes, float | None] = b"", None

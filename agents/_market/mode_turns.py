@@ -12,14 +12,15 @@ _NEARLY_CONVERGED = 10
 """The residual ratio at which stores pick modes. Higher saves rounds, but picks them at rougher prices."""
 _EARLIEST, _PAUSE, _GROUPS = 20, 12, 3
 """Rounds before the first choice and between looks, and groups in a pause. Longer sees truer prices."""
-_MOST_LOOKS, _MOST_CHANGES = 16, 4
-"""Each change lowers the cost, but takes rounds."""
+_MOST_LOOKS, _MOST_CHANGES, _LONG = 16, 8, 48
+"""Each change lowers the cost, but takes rounds. More than `_LONG` intervals get half as many."""
 
 
 @dataclass
 class ModeTurns:
     local: LocalProblem
     slot: int
+    intervals: int
     looked_at: int = 0
     looks: int = 0
     changes: int = 0
@@ -44,5 +45,6 @@ class ModeTurns:
         return waited >= 0 and not waited % _PAUSE and self.local.needs_turns()
 
     def _looks(self, round: int) -> bool:
-        within = self.looks < _MOST_LOOKS and self.changes < _MOST_CHANGES
+        most = _MOST_CHANGES // 2 if self.intervals > _LONG else _MOST_CHANGES
+        within = self.looks < _MOST_LOOKS and self.changes < most
         return self.local.has_modes and within and round >= self.looked_at + _PAUSE

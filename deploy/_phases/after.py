@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from peerwatt.devices._device import Device
 from peerwatt.devices._kinds import KINDS
 from peerwatt.devices._shiftable_load import ShiftableLoad
 from peerwatt.feeder._model import PHASES
 from peerwatt.outcome._stored import StoredResult
 from peerwatt.scenario._common import FeederSection, ScenarioBase
 from peerwatt.scenario._load import parse_scenario, plain
-from peerwatt.scenario._market.contract import HomeBattery
 from peerwatt.scenario._market.schema import Agent, MarketScenario
 from peerwatt.scenario._phases.schema import PhaseScenario
 from peerwatt.schema._errors import InputError, Problem
@@ -76,8 +76,17 @@ def _fitting_market(scenario: ScenarioBase, result: StoredResult) -> MarketScena
 
 
 def _has_own_contract(agent: Agent) -> bool:
-    free = all(one.grid_charge and one.grid_discharge for one in agent.devices_of(HomeBattery))
-    return agent.has_own_terms or not free
+    return agent.has_own_terms or any(
+        getattr(spec, key) != default
+        for _, kind, spec in agent.devices()
+        for key, default in _market_keys(kind, spec).items()
+    )
+
+
+def _market_keys(kind: str, spec: Device) -> _Data:
+    """The keys that only a market's device of this kind has, with their defaults."""
+    fields = type(spec).model_fields
+    return {key: field.default for key, field in fields.items() if key not in KINDS[kind].model_fields}
 
 
 class _Cleared:
@@ -130,8 +139,8 @@ def _take_over(agent: Agent, entry: _Data, cleared: _Cleared) -> list[str]:
         own = list(entry.setdefault(kind, []))
         for number, spec in enumerate(getattr(agent, kind)):
             name, theirs = f"{kind}_{number}", plain(spec)
-            if isinstance(spec, HomeBattery):
-                del theirs["grid_charge"], theirs["grid_discharge"]
+            for key in _market_keys(kind, spec):
+                del theirs[key]
             kw, kvar = cleared.power[agent.id, name]
             ours = own[number] if number < len(own) else next(shiftable, None) if kind == "load" else None
             if ours is None:
