@@ -74,9 +74,10 @@ def operate(
         home = home_for(device, agent, scenario, kw, inverted())
         devices[name] = device.operate(scenario.horizon, plans.get(name), home, states.get(name, {}))
         kw = kw + devices[name].kw
+    most_kw = agent.meter_limits(len(kw))[1]
     for name, kind, device in in_turn:
         if isinstance(device, Renewable) and device.curtailable:
-            over = kw - agent.meter_limits(len(kw))[1]
+            over = kw - most_kw
             if agent.inverter_kw is not None and kind in BEHIND_INVERTER:
                 over = np.maximum(over, inverted() - agent.inverter_kw)
             spilt = over.clip(0, devices[name].kw)

@@ -70,8 +70,9 @@ class ModeSearch:
 
     def bound(self, relax: Relax, negligible: float) -> float:
         """No plan costs less, whatever its modes."""
-        relaxed, tree = relax(()).required(), self._tree(relax, (Solution.none(), ()))
+        relaxed = relax(()).required()
         if 0 < (count := int(self.clashing(relaxed.x).sum())) < self._too_many:
+            tree = self._tree(relax, (Solution.none(), ()))
             if tree.search(self._nodes(relaxed), negligible):
                 return tree.best.cost
             self._too_many = count

@@ -31,8 +31,9 @@ def main(args: argparse.Namespace) -> int:
     from peerwatt.deploy._standalone import EventLog
 
     folder, log = folder_of(args.folder, OWNER_FILE), EventLog()
-    before, market = None, load_market(folder)
+    before = None
     if args.after:
+        market = load_market(folder)
         if not market.market.carry_over:
             message = "takes market.carry_over = true in market.toml"
             raise InputError(Problem("", "--after", message, "Leave the option out"))

@@ -61,9 +61,7 @@ def side_of(words: str) -> Side | None:
     return "fed" if _FED.search(words) else "drawn" if _DRAWN.search(words) else None
 
 
-def find_roles(
-    table: InputTable, notes: list[str], is_total: Callable[[int], bool] = lambda _: False
-) -> list[Role]:
+def find_roles(table: InputTable, notes: list[str], is_total: Callable[[int], bool]) -> list[Role]:
     """Raises if there are none, or if nothing tells several columns apart."""
     if table.exporter and (known := list(_described(table, table.exporter))):
         return known
