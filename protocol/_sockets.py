@@ -74,7 +74,8 @@ class Sockets:
     ) -> dict[str, str]:
         """Admits only these participants' keys. Returns their ids by the `User-Id` of their messages.
 
-        `owner_of` names the holder of another CURVE key, if it is listed at all.
+        That dictionary decides who is admitted, so the caller may change it. `owner_of` names the holder
+        of another CURVE key, if it is listed at all.
         """
         admitted = {curve_public(key).hex(): id for id, key in keys.items()}
 

@@ -64,6 +64,10 @@ class Community(Section):
     """Without `closes_at`, how long after its start the host waits for the members."""
     own_tariffs: bool = True
     """Whether owners may have a `buy_price` and a `sell_price` of their own. That needs `[grid]`."""
+    clear_every_minutes: Annotated[int, Field(ge=15, le=1440)] = 1440
+    """With `--serve`, how often a market clears. It divides the day, and holds whole intervals."""
+    look_ahead_hours: Annotated[float, Field(ge=0, le=168)] | None = None
+    """With `--serve`, how far a market plans beyond that. By default the horizon's look-ahead, or 24."""
 
     def _well_formed(self, _: object) -> Findings:
         if not is_address(self.address):

@@ -13,14 +13,14 @@ from peerwatt.scenario._cases import SCENARIO_FILE
 from peerwatt.scenario._load import load_data, plain, read_toml
 from peerwatt.scenario._market.billing import STAND_IN
 from peerwatt.scenario._market.scales import power_scale, price_scale
-from peerwatt.scenario._market.schema import MarketScenario
+from peerwatt.scenario._market.schema import Agent, MarketScenario
 from peerwatt.scenario._plugins import check_plugins
 from peerwatt.schema._errors import InputError, Problem
 from peerwatt.schema._rules import first_excess
 from peerwatt.schema._wording import listing, show, suggest
 
 HOST_FILE, OWNER_FILE = "host.toml", "agent.toml"
-_OWN_TABLES = {HOST_FILE: ("feeder", "series", "agent"), OWNER_FILE: ("agent", "series")}
+_OWN_TABLES = {HOST_FILE: ("feeder", "series", "agent"), OWNER_FILE: ("agent", "series", "home")}
 _NOT_AN_OWNERS = ("community", "agent", "agent_table", "market")
 _OF_THE_GRAPH = ("partners", "reputation")
 
@@ -45,9 +45,10 @@ def folder_of(path: Path, name: str) -> Path:
     return folder
 
 
-def load_market(folder: Path, day: int | None = None) -> PublicMarket:
+def load_market(folder: Path, day: int | None = None, data: dict[str, Any] | None = None) -> PublicMarket:
+    """`data` stands in place of what the market file holds."""
     file = folder / MARKET_FILE
-    data = read_toml(file)
+    data = read_toml(file) if data is None else plain(data)
     problems = [
         Problem(str(file), key, "does not belong in the public file", remedy)
         for key, remedy in (
@@ -89,15 +90,20 @@ def day_number(folder: Path, text: str | None) -> int | None:
 
 
 def load_host(
-    folder: Path, day: int | None = None, overrides: Iterable[str] = (), readings: list[Reading] | None = None
+    folder: Path,
+    day: int | None = None,
+    overrides: Iterable[str] = (),
+    readings: list[Reading] | None = None,
+    data: dict[str, Any] | None = None,
 ) -> PublicMarket:
     """The market with its feeder."""
-    public, file, notes = load_market(folder, day), folder / HOST_FILE, list[str]()
+    data = read_toml(folder / MARKET_FILE) if data is None else data
+    public, file, notes = load_market(folder, day, data), folder / HOST_FILE, list[str]()
     if not file.exists():
         return public
     own = _own_tables(file, notes)
-    expected = _expected(folder, own, public, day, notes, readings)
-    data = read_toml(folder / MARKET_FILE) | {key: table for key, table in own.items() if key != "agent"}
+    expected = _expected(file, plain(data) | own, public, day, notes, readings) if "agent" in own else {}
+    data = plain(data) | {key: table for key, table in own.items() if key != "agent"}
     if expected:
         listed = public.model_dump(include={"agent", "meter_only"}, exclude_defaults=True)
         data.pop("agent_table", None)
@@ -114,22 +120,15 @@ def load_host(
 
 
 def _expected(
-    folder: Path,
-    own: dict[str, Any],
+    file: Path,
+    tables: dict[str, Any],
     market: PublicMarket,
     day: int | None,
     notes: list[str],
     readings: list[Reading] | None,
 ) -> dict[str, dict[str, Any]]:
     """The `absent_kw` of the members with only a meter, from the loads and plants that the host forecasts."""
-    if "agent" not in own:
-        return {}
-    file, public = folder / HOST_FILE, read_toml(folder / MARKET_FILE)
-    data = {
-        key: table
-        for key, table in (public | own).items()
-        if key in ("format_version", "horizon", "series", "agent")
-    }
+    data = {key: tables[key] for key in ("format_version", "horizon", "series", "agent") if key in tables}
     homes = load_data(data, file, notes, day=day, readings=readings)
     assert isinstance(homes, MarketScenario)
     sizes = {member.id: member.connection_kw for member in market.meter_only}
@@ -162,13 +161,19 @@ def member_of(folder: Path, market: PublicMarket) -> Member:
 
 
 def load_owner(
-    folder: Path, day: int | None = None, overrides: Iterable[str] = (), readings: list[Reading] | None = None
+    folder: Path,
+    day: int | None = None,
+    overrides: Iterable[str] = (),
+    readings: list[Reading] | None = None,
+    public: dict[str, Any] | None = None,
 ) -> MarketScenario:
     """A scenario of this owner alone, under the market's horizon, tariff and scales."""
-    market, file, notes = load_market(folder, day), folder / OWNER_FILE, list[str]()
-    member, public, own = member_of(folder, market), read_toml(folder / MARKET_FILE), _own_tables(file, notes)
+    public = read_toml(folder / MARKET_FILE) if public is None else plain(public)
+    market, file, notes = load_market(folder, day, public), folder / OWNER_FILE, list[str]()
+    member, own = member_of(folder, market), _own_tables(file, notes)
     if problems := list(_clashes(own["agent"][0], member, market, str(file))):
         raise InputError(problems)
+    own.pop("home", None)  # That is the service's.
     own["agent"][0] |= member.model_dump(include={*PUBLIC_KEYS} - {"partners"}, exclude_defaults=True)
     rules = {key: value for key, value in public.get("market", {}).items() if key not in _OF_THE_GRAPH}
     rules |= {"power_scale_kw": power_scale(market), "price_scale": price_scale(market)}
@@ -222,10 +227,15 @@ def stand_in_of(market: PublicMarket) -> MarketScenario:
         "pv": [{"kw": kw.clip(min=0), "curtailable": False}],
         "forecast_error": market.hedges(),
     }
+    return alone_in(market, plain(agent))
+
+
+def alone_in(market: PublicMarket, agent: Agent | dict[str, Any]) -> MarketScenario:
+    """A scenario of this agent alone, under the market's horizon, tariff and scales."""
     scales = {"power_scale_kw": power_scale(market), "price_scale": price_scale(market)}
     rules = market.market.model_dump(exclude=set(_OF_THE_GRAPH)) | scales
     shared = market.model_dump(include={"format_version", "name", "currency", "horizon", "grid", "runtime"})
-    return MarketScenario.model_validate(shared | {"market": rules, "agent": [plain(agent)]})
+    return MarketScenario.model_validate(shared | {"market": rules, "agent": [agent]})
 
 
 def _own_tables(file: Path, notes: list[str]) -> dict[str, Any]:

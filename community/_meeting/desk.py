@@ -8,6 +8,7 @@ import secrets
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TypeAlias
 
 from peerwatt.community._files.market import MARKET_FILE, PublicMarket, digest
 from peerwatt.community._results.hearing import read_statement
@@ -27,6 +28,9 @@ _OPENING = "opening.json"
 _WAIT: Message = {"wait": True}
 _LONGEST_NONCE = 64
 _SLOWER = 5
+
+Briefing: TypeAlias = Callable[[PublicMarket], list[Part]]
+"""It must give the same parts again after a restart."""
 
 
 @dataclass
@@ -51,8 +55,15 @@ class Stragglers:
 
 class Desk:
     def __init__(
-        self, market: PublicMarket, day: int | None, identity: Identity, home: Path, log: Log
+        self,
+        market: PublicMarket,
+        day: int | None,
+        identity: Identity,
+        home: Path,
+        log: Log,
+        briefing: Briefing = briefed,
     ) -> None:
+        self._briefing = briefing
         self._market, self._day, self._identity, self._home, self._log = market, day, identity, home, log
         self._view = market.view()
         self._digest = digest(self._view)
@@ -164,7 +175,7 @@ class Desk:
     def _cast(self, opening: Opening) -> None:
         absent, market = opening.absent, self._market.without(opening.absent)
         self.opening, self._links = opening, link_costs(market)
-        for part in briefed(market) if opening.nonces else ():
+        for part in self._briefing(market) if opening.nonces else ():
             data = {**part.data, "absent": list(absent)} if part.id == MANAGER_ID else part.data
             if part.id not in absent:
                 peers = tuple(peer for peer in part.peers if peer not in absent)

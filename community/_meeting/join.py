@@ -59,13 +59,16 @@ class Joining:
     ) -> None:
         """`before` is the owner's result of the day before, which its stores may start from."""
         self._folder, self._options, self._before, self._on_event = folder, options, before, on_event
-        self._market = market = load_market(folder)
+        self._market = market = self._public(None)
         self._id = self._member(market)
         self._identity = own_identity(folder, options.key, market.keys[self._id], show(self._id))
         self._host = Contact(options.bus_address(market), market.community.host_key.lower())
         self._home = participant_folder(options.out, self._id)
         self._scenario: MarketScenario = market
         options.parsed_faults(market)
+
+    def _public(self, day: int | None) -> PublicMarket:
+        return load_market(self._folder, day)
 
     def _member(self, market: PublicMarket) -> str:
         return member_of(self._folder, market).id
@@ -117,7 +120,7 @@ class Joining:
         except Refused as error:
             message = f"the copy that {self._id} holds differs from the host's: {error}"
             raise InputError(Problem(str(self._folder / MARKET_FILE), "", message, _NEW_COPY)) from None
-        self._market = load_market(self._folder, day)
+        self._market = self._public(day)
         self._prepare(self._own(day))
         if not (kept := self._home / _NONCE).exists():
             write_whole(kept, secrets.token_hex(16))

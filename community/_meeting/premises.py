@@ -24,7 +24,7 @@ from peerwatt.deploy._files import (
 )
 from peerwatt.deploy._hosts import listening_address
 from peerwatt.deploy._plan import check_faults, patience_of, set_up
-from peerwatt.outcome._folder import SUMMARY, UNFINISHED, holding
+from peerwatt.outcome._folder import SUMMARY, UNFINISHED, earlier_summary, holding
 from peerwatt.outcome._stored import HOST, MEMBER
 from peerwatt.outcome._write import Conditions, claim_for
 from peerwatt.protocol._faults import Fault
@@ -96,14 +96,16 @@ def premises(options: Options, market: PublicMarket, side: str, home: Path) -> I
     out = options.out
     # A host that has written its result may still owe the members their receipts.
     resumes = ((out / UNFINISHED).exists() or side == HOST) and home.is_dir() and not options.force
-    with (
-        holding(out) if resumes else claim_for(out, market, {}, options.conditions(side), force=options.force)
-    ):
+    # One that was killed before it had any state has left nothing to keep.
+    stillborn = not (out / SUMMARY).exists() and not any(out.glob(f"{PARTICIPANTS}/*"))
+    force = options.force or (stillborn and (earlier_summary(out) or {}).get("side") == side)
+    with holding(out) if resumes else claim_for(out, market, {}, options.conditions(side), force=force):
         if side == MEMBER:
             _make_private(out)
         home.mkdir(mode=0o700, parents=True, exist_ok=True)
         yield
         if (out / SUMMARY).exists():
+            (out / UNFINISHED).unlink(missing_ok=True)
             shutil.rmtree(out / PARTICIPANTS)
 
 

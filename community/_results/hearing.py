@@ -74,6 +74,7 @@ class Hearing:
             id: read_statement(signed, id, opening, intervals)
             for id, signed in self.papers.statements.items()
         }
+        self.cut_short = self._minutes.cut_short
         manager = self._minutes.outputs.get(MANAGER_ID)
         self._manager = ManagerOutput.model_validate(manager) if manager else None
         self._partners, self._allowed_kw = links(self.market), allowed_imbalance_kw(self.market)

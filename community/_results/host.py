@@ -106,6 +106,7 @@ def host_result(market: PublicMarket, papers: HostPapers, *, unqualified: bool =
     assert isinstance(clearing, HostClearing)
     outcome = replace(
         outcome,
+        reason=outcome.reason if outcome.status == "converged" else hearing.cut_short or outcome.reason,
         total_cost=clearing.total_cost if outcome.status == "converged" else None,
         warnings=[*outcome.warnings, *hearing.warnings],
         documents={**outcome.documents, PAPERS: papers.plain()},

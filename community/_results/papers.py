@@ -101,6 +101,8 @@ class Minutes(Paper):
     outputs: dict[str, dict[str, Any] | None]
     errors: dict[str, str]
     counters: dict[str, dict[str, int]]
+    cut_short: str = ""
+    """Why the host ended the market before all had finished."""
 
 
 class Receipt(Paper):

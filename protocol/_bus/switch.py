@@ -112,6 +112,11 @@ class Switch:
                 del box.mail[sender]
         return True
 
+    def slowest(self) -> list[str]:
+        """Those whom somebody awaits, and who await nobody."""
+        awaited = {id for box in self._boxes.values() for id in box.awaited}
+        return sorted(id for id in awaited | self._unaccounted if not self._boxes[id].awaited)
+
     def ends_at(self, started: float) -> float:
         """When nobody can need it any more. Those that are running post several times within the patience."""
         if not self._staying:
