@@ -1,7 +1,8 @@
 """A home on a real day: its devices follow their set-points, or look after themselves, behind one meter."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 
@@ -10,8 +11,14 @@ from peerwatt.devices._operation import Home, Operation, SetPoints, State
 from peerwatt.devices._renewable import Renewable
 from peerwatt.protocol._program import Floats
 from peerwatt.scenario._market.contract import BEHIND_INVERTER, HomeBattery
+from peerwatt.scenario._market.scales import power_scale, price_scale
 from peerwatt.scenario._market.schema import Agent, MarketScenario
 from peerwatt.schema._values import spread
+
+Columns: TypeAlias = dict[str, list[float | None]]
+"""One device's set-points. None stands for no limit."""
+_NOISE = 1e-3
+"""Of the power and the price scale: less curtailment, or a lower network price, is the solver's own."""
 
 
 @dataclass(frozen=True)
@@ -27,6 +34,27 @@ class HomeDay:
     @property
     def states(self) -> dict[str, State]:
         return {name: one.state for name, one in self.devices.items()}
+
+
+def set_points(
+    agent: Agent,
+    scenario: MarketScenario,
+    planned: Mapping[str, Mapping[str, Sequence[float]]],
+    network_price: Floats,
+    end: int,
+) -> Iterator[tuple[str, Columns]]:
+    """A plant keeps to a lower output only where feeding in would cost, and not where the plan was a tie."""
+    tariff = agent.tariff(scenario.grid)
+    assert tariff
+    costly = (network_price > _NOISE * price_scale(scenario)) | (np.array(tariff.sell_price) < 0)
+    for name, _, device in agent.devices():
+        columns = planned[name]
+        if isinstance(device, Renewable):
+            kw = np.array(columns["p_kw"])
+            held = costly & (kw < np.array(device.kw) - _NOISE * power_scale(scenario))
+            yield name, {"most_kw": np.where(held, kw.clip(min=0), np.array(None))[:end].tolist()}
+        elif len(columns) > 2:  # It has decisions besides its power.
+            yield name, {key: list(column[:end]) for key, column in columns.items()}
 
 
 def retail_cost(agent: Agent, scenario: MarketScenario, kw: Floats) -> float:

@@ -6,6 +6,7 @@ import importlib.util
 import re
 import shutil
 import sys
+from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
 
@@ -38,14 +39,16 @@ def base_image() -> str:
     return f"python:{sys.version_info[0]}.{sys.version_info[1]}-slim"
 
 
-def write_context(folder: Path) -> str:
+def write_context(folder: Path, extras: Collection[str] = ()) -> str:
     """Returns a tag that changes with the code, so that no image of other code is taken for this one."""
     _copy("peerwatt", folder, skip=_SUBPACKAGES)
     for name in _SUBPACKAGES:
         _copy(f"peerwatt.{name}", folder)
     recipe = (folder / "peerwatt/deploy/Dockerfile").read_text()
     write_text(folder / "Dockerfile", re.sub(r"(?m)^ARG BASE=.*", f"ARG BASE={base_image()}", recipe))
-    needs = [need for need in importlib.metadata.requires("peerwatt") or () if "extra ==" not in need]
+    wanted = ("", *(f'extra == "{name}"' for name in extras))
+    listed = (need.partition(";") for need in importlib.metadata.requires("peerwatt") or ())
+    needs = [need for need, _, marker in listed if marker.strip() in wanted]
     project = {
         "build-system": {"requires": ["setuptools>=77"], "build-backend": "setuptools.build_meta"},
         "project": {

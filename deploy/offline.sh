@@ -20,7 +20,8 @@ if ! docker image inspect "$base" > /dev/null 2>&1; then
 fi
 
 "$python" -c "import tomllib; p = tomllib.load(open('pyproject.toml', 'rb'))
-print(*p['build-system']['requires'], *p['project']['dependencies'], sep='\n')" > "$scratch/requirements.txt"
+print(*p['build-system']['requires'], *p['project']['dependencies'], *p['project']['optional-dependencies']['mqtt'],
+      sep='\n')" > "$scratch/requirements.txt"
 "$python" -m pip download --quiet --disable-pip-version-check --dest wheels --only-binary :all: \
     --python-version 3.11 --constraint constraints.txt --requirement "$scratch/requirements.txt"
 echo "Made the image $base and wheels/."

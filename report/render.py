@@ -16,8 +16,8 @@ from peerwatt.outcome._text import json_text, printable
 _ASSETS = files("peerwatt._report") / "assets"
 
 
-def render(page: Page, *, live: bool = False) -> str:
-    """The whole document. A live one keeps asking its server for `content`."""
+def render(page: Page, *, live: bool = False, controls: str = "") -> str:
+    """The whole document. A live one keeps asking its server for `content`. `controls` are HTML that stays."""
     state = content(page)
     scripts = _scripts()[not (live or state["charts"]) :]  # A page without charts is spared plotly.
     hashes = " ".join(f"'sha256-{_digest(script)}'" for script in scripts)
@@ -30,6 +30,7 @@ def render(page: Page, *, live: bool = False) -> str:
         charts=Markup(json_text(state["charts"], indent=None).replace("<", "\\u003c")),
         scripts=[Markup(script) for script in scripts],
         live=live,
+        controls=Markup(controls),
     )
 
 

@@ -13,7 +13,7 @@ from peerwatt.schema._faults import Fault
 Sight: TypeAlias = Literal["stated", "hindsight", "beforehand"]
 """Each series as its `forecast` key says, as it turned out, or as it could be known beforehand."""
 
-_DAYS = 14
+DAYS = 14
 """Fewer days follow the weather sooner, and more smooth out a household's whims."""
 _AGREED = ("max_import_kw", "max_export_kw")
 """Like prices, these are known beforehand."""
@@ -23,7 +23,7 @@ class NoHistory(Exception):
     """No day's readings have arrived yet. It is no `ValueError`, so that it ends the loading at once."""
 
 
-def _mean_day(history: Floats) -> Floats:
+def mean_day(history: Floats) -> Floats:
     """Over the days of [days back, intervals] that have a reading. NaN where none has."""
     with np.errstate(invalid="ignore"):
         mean = np.nansum(history, axis=0) / (~np.isnan(history)).sum(axis=0)
@@ -46,21 +46,21 @@ class Forecaster:
             forecast = blind and kind != "price" and key not in _AGREED
         if forecast is False or self._sight == "hindsight":
             return reader.series(reference, kind, ahead=not blind)
-        history = reader.history(reference, kind, _DAYS, solar=sign > 0)
+        history = reader.history(reference, kind, DAYS, solar=sign > 0)
         if forecast is True:
-            values = expected = _mean_day(history)
+            values = expected = mean_day(history)
         else:
             values, expected = (
                 reader.series(forecast, kind, ahead=not blind),
-                reader.history(forecast, kind, _DAYS, solar=sign > 0),
+                reader.history(forecast, kind, DAYS, solar=sign > 0),
             )
-            history, expected = history[:_DAYS], expected[:_DAYS]
+            history, expected = history[:DAYS], expected[:DAYS]
         if np.isnan(values).any():
-            message = f"cannot be forecast: no whole day of readings has arrived in the last {_DAYS} days"
+            message = f"cannot be forecast: no whole day of readings has arrived in the last {DAYS} days"
             remedy = "Add earlier rows, lower delay_hours, or set a later horizon.start"
             raise NoHistory(reference.series) if blind else Fault(message, remedy)
         if sign:
-            self._errors.append(sign * (history - expected)[:_DAYS])
+            self._errors.append(sign * (history - expected)[:DAYS])
         return values
 
     @property

@@ -1,6 +1,6 @@
 """The schema's building blocks: sections, and values that vary in time."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar, Protocol, Self, TypeAlias, get_args
@@ -62,18 +62,21 @@ class Section(BaseModel):
                 for position, entry in enumerate(value):
                     yield from entry.sections((*loc, key, position))
 
-    def until(self, end: int, intervals: int) -> Self:
-        """With each series that it holds, of so many `intervals`, cut off at `end`."""
+    def at(self, places: Sequence[int], intervals: int) -> Self:
+        """With each series that it holds, of so many `intervals`, taken at these places."""
 
         def cut(value: Any) -> Any:
             if isinstance(value, Section):
-                return value.until(end, intervals)
+                return value.at(places, intervals)
             if not (isinstance(value, tuple | list) and value):
                 return value
             is_series = isinstance(value[0], float) and len(value) == intervals
-            return value[:end] if is_series else type(value)(map(cut, value))
+            return type(value)(map(value.__getitem__, places) if is_series else map(cut, value))
 
         return self.model_copy(update={key: cut(value) for key, value in self})
+
+    def until(self, end: int, intervals: int) -> Self:
+        return self.at(range(end), intervals)
 
     @model_validator(mode="wrap")
     @classmethod
@@ -182,8 +185,8 @@ class Horizon(Section):
         """The intervals from the start of one market to that of the next."""
         return self.fixed_intervals or self.intervals
 
-    def until(self, end: int, intervals: int) -> Self:
-        return self.model_copy(update={"intervals": end})
+    def at(self, places: Sequence[int], intervals: int) -> Self:
+        return self.model_copy(update={"intervals": len(places)})
 
     @model_serializer(mode="wrap")
     def _without_unused(self, dump: Callable[[Any], Any]) -> Any:

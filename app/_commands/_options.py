@@ -32,12 +32,13 @@ def add_side_options(parser: argparse.ArgumentParser, own_file: str) -> None:
     """For a community's host and for its members."""
     add = parser.add_argument
     add("folder", type=Path, metavar="DIR", help=f"the folder with {own_file} and a copy of market.toml")
+    add("--serve", action="store_true", help="run market after market, until it is stopped")
+    add("--pages", metavar="HOST:PORT", help="with --serve, where its pages listen (default: on loopback)")
     add(
         "--out",
         type=Path,
-        required=True,
         metavar="DIR",
-        help="the result folder; after a crash, the same one",
+        help="for one market, the result folder; after a crash, the same one",
     )
     add("--force", action="store_true", help="replace an earlier result in --out")
     add("--key", type=Path, metavar="FILE", help="the secret key (default: DIR/secret.key)")
@@ -55,7 +56,7 @@ def add_side_options(parser: argparse.ArgumentParser, own_file: str) -> None:
 def side_options(args: argparse.Namespace) -> "Options":
     from peerwatt.community._meeting.premises import Options
 
-    return Options(args.out, args.force, args.key, args.address, args.seed, tuple(args.fault))
+    return Options(args.out or Path(), args.force, args.key, args.address, args.seed, tuple(args.fault))
 
 
 def number(text: str) -> float:

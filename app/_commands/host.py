@@ -1,14 +1,18 @@
-"""Host one market of a community: the bus, the network manager and the supervisor.
+"""Host a community's markets: the bus, the network manager and the supervisor.
 
-It opens the market once all members have joined, or else at the closing time in market.toml. The result
-holds the signed trades and what each member owes. No member sends its devices, costs or tariff, but the
-prices of its trades can give its tariff away. If the host is killed, the same command picks the market up
-again.
+With --serve it clears market after market, takes the members' readings, and settles each month by itself.
+
+With --out it holds one market. That opens once all members have joined, or else at the closing time in
+market.toml. The result holds the signed trades and what each member owes. If the host is killed, the same
+command picks the market up again.
+
+No member sends its devices or costs, but the prices of its trades can give its tariff away.
 """
 
 import argparse
 
 from peerwatt._commands._options import add_side_options, seconds, side_options
+from peerwatt._commands._serving import check_mode, run_service
 from peerwatt._commands.run import conclude
 from peerwatt._console import say
 
@@ -24,11 +28,17 @@ def arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(args: argparse.Namespace) -> int:
     from peerwatt.community._files.sides import HOST_FILE, day_number, folder_of, load_host
+
+    check_mode(args, "day", "wait", "report")
+    folder = folder_of(args.folder, HOST_FILE)
+    if args.serve:
+        from peerwatt.community._service.host.service import serve
+
+        return run_service(args, folder, serve)
     from peerwatt.community._meeting.host import host
     from peerwatt.deploy._signals import sigterm_as_interrupt
     from peerwatt.deploy._standalone import EventLog
 
-    folder = folder_of(args.folder, HOST_FILE)
     market = load_host(folder, day := day_number(folder, args.day))
     say(*(f"note: {note}" for note in market.notes))
     with sigterm_as_interrupt():

@@ -67,18 +67,24 @@ def _data(section: MarketScenario | Agent, **which: Any) -> dict[str, Any]:
 
 def _member(agent: Agent, scenario: MarketScenario) -> dict[str, Any]:
     member = _data(agent, include={"id", *PUBLIC_KEYS}) | ({"trader": True} if agent.trader else {})
-    size = member.setdefault("connection_kw", _connection(agent.size_kw() or power_scale(scenario)))
+    size = member.setdefault("connection_kw", connection_for(agent.size_kw() or power_scale(scenario)))
     if scenario.grid:  # With no retailer, an absent member has to balance itself.
         drawn = -float(agent.idle_injection(scenario.horizon)[:, 0].mean())
         member["absent_kw"] = min(max(_rough(drawn), -size), size)
-    if scenario.sharing and agent.buy_price is not None:
-        member["pays_at_most"] = (np.floor(np.round(100 * np.array(agent.buy_price), 6)) / 100).tolist()
-    if scenario.sharing and agent.sell_price is not None:
-        member["earns_at_least"] = (np.ceil(np.round(100 * np.array(agent.sell_price), 6)) / 100).tolist()
-    return member
+    return member | (stated_limits(agent) if scenario.sharing else {})
 
 
-def _connection(kw: float) -> float:
+def stated_limits(agent: Agent) -> dict[str, Any]:
+    """Its own tariff, rounded to the cent on the side that is safe for it."""
+    own = {"pays_at_most": (agent.buy_price, np.floor), "earns_at_least": (agent.sell_price, np.ceil)}
+    return {
+        key: (rounded(np.round(100 * np.array(price), 6)) / 100).tolist()
+        for key, (price, rounded) in own.items()
+        if price is not None
+    }
+
+
+def connection_for(kw: float) -> float:
     decade = 10.0 ** math.floor(math.log10(kw))
     return next(size for step in _CONNECTIONS if (size := float(f"{step * decade:.2g}")) >= kw)
 

@@ -50,7 +50,7 @@ def host(
     on_event: Callable[[Event], None],
 ) -> StoredResult:
     identity = own_identity(folder, options.key, market.community.host_key, "the host")
-    listen, home = options.listening_address(market), participant_folder(options.out, HOST)
+    listen, home = options.listening_address(market.community.address), participant_folder(options.out, HOST)
     options.parsed_faults(market)
     refuse_oversized(market)
     claim_files(Part(BUS, BUS, "", tuple(market.keys), {}), listen)
@@ -64,7 +64,13 @@ def host(
             bus.meeting = meeting = Meeting(bus.venue, market, day, options, stack, wait_s)
             closes = (datetime.now() + timedelta(seconds=wait_s)).isoformat(" ", "seconds")
             sockets.report.log("listening", address=listen, members=len(market.agent), closes=closes)
-            await bus.run(listen, meeting.keys, lambda: bus.tend() and meeting.is_needed)
+
+            def goes_on() -> bool:
+                meeting.tend()
+                bus.switch = meeting.switch
+                return meeting.is_needed
+
+            await bus.run(listen, meeting.keys, goes_on)
         assert meeting.summary
         return meeting.summary
 
@@ -84,14 +90,8 @@ def listening() -> Iterator[None]:
 class HostBus(BusServer):
     def __init__(self, sockets: Sockets, key: Path, on_event: Callable[[Event], None]) -> None:
         super().__init__(sockets, {}, Patience(0, 0, 0))
-        self.venue, self._idle = Venue(sockets, self._send, self._own_address, key, on_event), self.switch
+        self.venue = Venue(sockets, self._send, self._own_address, key, on_event)
         self.meeting: Meeting | None = None
-
-    def tend(self) -> bool:
-        if self.meeting:
-            self.meeting.tend()
-        self.switch = self.meeting.switch if self.meeting else self._idle
-        return True
 
     def _look_again_by(self, started: float) -> float:
         return self._sockets.loop.time() + _TICK_S

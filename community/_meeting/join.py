@@ -62,7 +62,7 @@ class Joining:
         self._market = market = self._public(None)
         self._id = self._member(market)
         self._identity = own_identity(folder, options.key, market.keys[self._id], show(self._id))
-        self._host = Contact(options.bus_address(market), market.community.host_key.lower())
+        self._host = Contact(options.bus_address(market.community.address), market.community.host_key.lower())
         self._home = participant_folder(options.out, self._id)
         self._scenario: MarketScenario = market
         options.parsed_faults(market)

@@ -95,6 +95,11 @@ class Meeting:
         return self._market.keys | self._staff
 
     @property
+    def own_keys(self) -> dict[str, str]:
+        """Of the host's own participants."""
+        return {id: key for id, key in self.keys.items() if id in self._staff or id == STAND_IN}
+
+    @property
     def receipts(self) -> dict[str, dict[str, Any]]:
         return {id: receipt.plain() for id, receipt in self._desk.receipts.items()}
 

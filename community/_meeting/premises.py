@@ -52,15 +52,15 @@ class Options:
     def conditions(self, side: str) -> Conditions:
         return Conditions(self.seed, self.faults, transport=BUS, side=side)
 
-    def bus_address(self, market: PublicMarket) -> str:
-        address = (self.address or market.community.address).removeprefix("tcp://")
+    def bus_address(self, listed: str) -> str:
+        address = (self.address or listed).removeprefix("tcp://")
         if not is_address(address):
             raise InputError(Problem("", "", f"{address!r} is no address", "Write HOST:PORT"))
         return f"tcp://{address}"
 
-    def listening_address(self, market: PublicMarket) -> str:
+    def listening_address(self, listed: str) -> str:
         """One that was given is taken as it is."""
-        address = self.bus_address(market)
+        address = self.bus_address(listed)
         return address if self.address else listening_address(address)
 
     def parsed_faults(self, market: PublicMarket) -> list[tuple[str, Fault]]:

@@ -23,7 +23,7 @@ class Past:
         self.notes: dict[str, None] = {}
         self.skipped: list[str] = []
         self.first = first = self._load(None, "hindsight", None)
-        _check(first, days, tables=bool(self._shelf.timelines))
+        check_replayable(first, days, tables=bool(self._shelf.timelines))
         horizon = first.horizon
         self._period = horizon.period
         self._ahead = horizon.intervals - horizon.period or max(round(_LOOK_AHEAD_HOURS / horizon.hours), 1)
@@ -88,7 +88,7 @@ class Past:
         return scenario
 
 
-def _check(scenario: MarketScenario, days: int | None, *, tables: bool) -> None:
+def check_replayable(scenario: MarketScenario, days: int | None, *, tables: bool) -> None:
     problems = [
         Problem(
             "", f"agent.{agent.id}.{name}", "cannot be replayed, as its kind has no `operate`", "Remove it"

@@ -2,7 +2,6 @@
 
 import hashlib
 import tempfile
-from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Literal, TypeAlias
@@ -11,24 +10,21 @@ import numpy as np
 from pydantic import Field
 
 from peerwatt import __version__
+from peerwatt.community._homes import Columns, set_points
 from peerwatt.community._settlement.day import Sales
 from peerwatt.deploy._execute import execute
 from peerwatt.deploy._plan import cast
-from peerwatt.devices._renewable import Renewable
 from peerwatt.outcome._files import replacing
 from peerwatt.outcome._market.accounts import Account
 from peerwatt.outcome._market.assemble import clear
 from peerwatt.outcome._market.clearing import Clearing
 from peerwatt.outcome._write import held_to_all
-from peerwatt.scenario._market.scales import power_scale, price_scale
 from peerwatt.scenario._market.schema import MarketScenario
 from peerwatt.schema._values import Record
 from peerwatt.verification._market.central import NotCleared, solved
 
 PLANS = "plans"
 Method: TypeAlias = Literal["central", "simulate"]
-_NOISE = 1e-3
-"""Of the power and the price scale: less curtailment, or a lower network price, is the solver's own."""
 
 
 class Plan(Record):
@@ -69,7 +65,7 @@ def planned(scenario: MarketScenario, method: Method, file: Path, end: int) -> P
         sales = np.array(Sales.of(scenario, clearing.trades))
         plan = plan.changed(
             rounds=rounds,
-            set_points={one.agent.id: dict(_set_points(one, scenario, end)) for one in accounts},
+            set_points={one.agent.id: _set_points(one, scenario, end) for one in accounts},
             scheduled=[list(map(tuple, one.injection[:end].tolist())) for one in accounts],
             network_price=[one.network_price[:end, 0].tolist() for one in accounts],
             sales=sales[:, sales[2] < end].tolist(),
@@ -92,20 +88,6 @@ def _in_rounds(scenario: MarketScenario) -> tuple[Clearing, int]:
     return clearing, outcome.rounds
 
 
-def _set_points(
-    account: Account, scenario: MarketScenario, end: int
-) -> Iterator[tuple[str, dict[str, list[float | None]]]]:
-    """A plant keeps to a lower output only where feeding in would cost, and not where the plan was a tie."""
-    tariff = account.agent.tariff(scenario.grid)
-    assert tariff
-    costly = (account.network_price[:, 0] > _NOISE * price_scale(scenario)) | (
-        np.array(tariff.sell_price) < 0
-    )
-    for name, _, device in account.agent.devices():
-        columns = account.devices[name].columns
-        if isinstance(device, Renewable):
-            kw = np.array(columns["p_kw"])
-            held = costly & (kw < np.array(device.kw) - _NOISE * power_scale(scenario))
-            yield name, {"most_kw": np.where(held, kw.clip(min=0), np.array(None))[:end].tolist()}
-        elif len(columns) > 2:  # It has decisions besides its power.
-            yield name, {key: list(column[:end]) for key, column in columns.items()}
+def _set_points(account: Account, scenario: MarketScenario, end: int) -> dict[str, Columns]:
+    planned = {name: device.columns for name, device in account.devices.items()}
+    return dict(set_points(account.agent, scenario, planned, account.network_price[:, 0], end))

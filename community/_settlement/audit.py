@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from peerwatt._report.numbers import amount
+from peerwatt.community._service.history import HISTORY, History
+from peerwatt.community._service.host.books import Books
 from peerwatt.community._settlement.files import SETTLEMENT, read_settlement, read_statement
 from peerwatt.community._settlement.markets import Markets, read_markets
 from peerwatt.community._settlement.settle import Facts, Settlement, settle
@@ -40,10 +42,9 @@ def verify_settlement(folder: Path) -> Verdict:
             "days": len(stored["runs"]),
             "status": stored["status"],
         }
-        if not results or not all((result / SUMMARY).exists() for result in results):
-            why = "its results have moved" if results else "this format does not say where its results lie"
-            return Verdict(totals, failures, [_APART.format(why)])
-        markets = read_markets(list(map(open_result, results)))
+        markets = _of_a_service(folder, stored["host"]) if "host" in stored else _of_results(results)
+        if isinstance(markets, str):
+            return Verdict(totals, failures, [_APART.format(markets)])
         if [day.run_id for day in markets.days] != stored["runs"]:
             return Verdict(totals, failures, [_APART.format("its results have been cleared again")])
         again = settle(markets, _facts(folder, stored, markets))
@@ -52,6 +53,22 @@ def verify_settlement(folder: Path) -> Verdict:
         return Verdict({}, [str(error)])
     except (LookupError, ValueError, TypeError, ArithmeticError) as error:
         return Verdict({}, [f"the files do not fit each other: {type(error).__name__}: {error}"])
+
+
+def _of_results(results: Sequence[Path]) -> Markets | str:
+    """Or else why they cannot be had."""
+    if not results or not all((result / SUMMARY).exists() for result in results):
+        return "its results have moved" if results else "this format does not say where its results lie"
+    return read_markets(list(map(open_result, results)))
+
+
+def _of_a_service(folder: Path, host: str) -> Markets | str:
+    labels = list(dict.fromkeys(row["day"] for row in read_rows(folder / BOOKS)))
+    if (folder / host / HISTORY).exists():
+        with History(folder / host) as history:
+            if set(history.keys("market")).issuperset(labels):
+                return Markets([day for day, _ in Books(history).days(labels)], ())
+    return "the host's history does not hold its days"
 
 
 def _inconsistencies(folder: Path, stored: Mapping[str, Any]) -> Iterator[str]:

@@ -76,9 +76,14 @@ def read_statement(path: Path, days: Sequence[MarketDay]) -> dict[str, dict[str,
 
 
 def write_settlement(
-    settlement: Settlement, parent: Path, results: Sequence[Path], meters: Path, notes: Sequence[str]
+    settlement: Settlement,
+    parent: Path,
+    results: Sequence[Path],
+    meters: Path,
+    notes: Sequence[str],
+    **further: Any,
 ) -> tuple[Path, dict[str, Any]]:
-    """Returns the new folder and what its `settlement.json` holds."""
+    """Returns the new folder and what its `settlement.json` holds, which takes `further` keys."""
     try:
         parent.mkdir(parents=True, exist_ok=True)
         before = settlements_in(parent)
@@ -101,6 +106,7 @@ def write_settlement(
         "meters": meters.name,
         "written": datetime.now(UTC).isoformat(timespec="seconds"),
         "notes": [*notes, *told],
+        **further,
     }
     try:
         for name, table in tables(settlement, earlier):

@@ -45,7 +45,7 @@ def read_meters(days: Sequence[MarketDay], path: Path, settings: Sequence[str] =
             if id in metered and _is_fine_enough(id, metered[id].row_minutes, finest, day, notes):
                 kw[row] = metered[id].kw.round(9)
         read = read or not np.isnan(kw).all()
-        readings.append(_possible(day, kw, notes))
+        readings.append(possible(day, kw, notes))
         with_devices.append({id: own for id, own in metered.items() if own.devices and id in members})
     if not read:
         raise InputError(
@@ -65,7 +65,7 @@ def _is_fine_enough(id: str, minutes: float, finest: float, day: MarketDay, note
     return True
 
 
-def _possible(day: MarketDay, kw: Floats, notes: list[str]) -> Floats:
+def possible(day: MarketDay, kw: Floats, notes: list[str]) -> Floats:
     scale = power_scale(day.scenario)
     most = [
         _OVERLOAD * (one.connection_kw or 0) or _ABSURD * max(one.size_kw(), scale) for one in day.members

@@ -9,13 +9,14 @@ from itertools import zip_longest
 import numpy as np
 
 from peerwatt.community._settlement.books import OPERATOR, BilledDay, RunningCents, known_kw
+from peerwatt.community._settlement.claims import Claims, claims_of
 from peerwatt.community._settlement.day import MarketDay
 from peerwatt.community._settlement.flags import flag
 from peerwatt.community._settlement.imbalance import bill_deviations, saved_by_sharing
 from peerwatt.community._settlement.markets import Markets
 from peerwatt.community._settlement.readings import Readings
 from peerwatt.community._settlement.sharing import Allocation, Pool, allocated, share
-from peerwatt.community._settlement.steering import Claims, claims_of, make_whole
+from peerwatt.community._settlement.steering import make_whole
 from peerwatt.outcome._clock import clock
 from peerwatt.protocol._program import Floats
 from peerwatt.scenario._market.billing import Imbalance

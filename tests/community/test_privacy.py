@@ -44,4 +44,7 @@ def test_the_host_binds_what_was_asked_and_a_members_result_is_private(tmp_path)
 
 def test_an_address_that_was_given_is_not_widened(tmp_path):
     market = load_market(split(village(tmp_path), tmp_path / "files") / "host")
-    assert Options(tmp_path, address="10.8.0.1:7400").listening_address(market) == "tcp://10.8.0.1:7400"
+    assert (
+        Options(tmp_path, address="10.8.0.1:7400").listening_address(market.community.address)
+        == "tcp://10.8.0.1:7400"
+    )

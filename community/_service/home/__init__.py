@@ -1,0 +1,1 @@
+"""What passes between a member and the devices of its home."""

@@ -1,0 +1,1 @@
+"""The host as a service: its members, its markets and its bills."""
