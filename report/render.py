@@ -17,7 +17,7 @@ _ASSETS = files("peerwatt._report") / "assets"
 
 
 def render(page: Page, *, live: bool = False, controls: str = "") -> str:
-    """The whole document. A live one keeps asking its server for `content`. `controls` are HTML that stays."""
+    """The whole document. A live one keeps asking its server for `content`, and its `controls` stay."""
     state = content(page)
     scripts = _scripts()[not (live or state["charts"]) :]  # A page without charts is spared plotly.
     hashes = " ".join(f"'sha256-{_digest(script)}'" for script in scripts)

@@ -1,6 +1,6 @@
 """Copy all that a host's or an owner's service must not lose.
 
-It writes a zip file with the history, the key, the folder's own files and the statements, also while the service
+It writes a zip file with the history, the key, the settings and the statements, also while the service
 runs. Keep it private. To restore it, unpack it into an empty folder, and serve that.
 """
 

@@ -26,10 +26,8 @@ def main(args: argparse.Namespace) -> int:
     from peerwatt.community._service.invitations import fingerprint
 
     zone = args.timezone or tzlocal.get_localzone_name() or "UTC"
-    key, name = (
-        found(args.folder, args.address.removeprefix("tcp://"), zone, args.set).public,
-        shlex.quote(str(args.folder)),
-    )
+    key = found(args.folder, args.address.removeprefix("tcp://"), zone, args.set).public
+    name = shlex.quote(str(args.folder))
     lines = [
         f"Founded a community in {args.folder}, whose days follow {zone}. Its key is {fingerprint(key)}.",
         f"Start it with: peerwatt host {name} --serve",

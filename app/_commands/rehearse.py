@@ -2,8 +2,8 @@
 
 The host and every member run as services, in processes of their own, and the scenario's series are what the
 homes really draw. The homes send readings and follow set-points by MQTT, or by files if there is no broker.
-In the end every bill is held against the homes' true meters. The exit status is 1 if that shows a fault, or if
-a day did not clear though no fault was injected.
+In the end every bill is held against the homes' true meters. The exit status is 1 if that shows a fault,
+or if a market failed though nothing was killed.
 """
 
 import argparse
@@ -82,16 +82,8 @@ def main(args: argparse.Namespace) -> int:
         ]
     if summary["kills"]:
         lines.append(f"  {sum(summary['kills'].values())} processes were killed on the way")
-    head = f"Rehearsed {days} days in {summary['wall_s']:.0f} s: {summary['days_cleared']} cleared, {summary['days_settled']} settled."
-    pages = [*folder.glob("host/page.html"), *folder.glob("members/*/page.html")]
-    show(
-        args,
-        summary,
-        [
-            head,
-            *lines,
-            *(f"Page: {page}" for page in pages),
-            *(f"Statements: {folder / one}" for one in summary["statements"]),
-        ],
-    )
+    done = f"{summary['days_cleared']} cleared, {summary['days_settled']} settled"
+    lines += [f"Page: {page}" for side in ("host", "members/*") for page in folder.glob(f"{side}/page.html")]
+    lines += [f"Statements: {folder / one}" for one in summary["statements"]]
+    show(args, summary, [f"Rehearsed {days} days in {summary['wall_s']:.0f} s: {done}.", *lines])
     return 0 if summary["ok"] else 1

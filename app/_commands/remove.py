@@ -1,7 +1,7 @@
 """End a membership, or withdraw an invitation.
 
-The host refuses the member's key at once. The member is billed up to now, and its statement stays in the host's
-folder. To let it come back, invite it again.
+The host refuses the member's key at once. The member is billed up to now, and its statement stays with the
+host. To let it come back, invite it again.
 """
 
 import argparse

@@ -88,6 +88,8 @@ class Member(Agent):
     """What the owner's `peerwatt keygen` printed. Under `[sharing]`, a member with only a meter has none."""
     absent_kw: Series = 0.0
     """What it is taken to draw while it is absent or expelled. Feeding in is negative."""
+    expected_kw: Series | None = None
+    """A service's own forecast, in place of `absent_kw`. Only the host has it."""
     trader: bool = False  # type: ignore[assignment]
     """Whether the owner's file makes it a trader."""
     pays_at_most: Series | None = None
@@ -99,8 +101,12 @@ class Member(Agent):
         own = {"buy_price": self.pays_at_most, "sell_price": self.earns_at_least}
         return grid.model_copy(update={key: price for key, price in own.items() if price is not None})
 
+    @property
+    def idle_kw(self) -> Series:
+        return self.absent_kw if self.expected_kw is None else self.expected_kw
+
     def idle_injection(self, horizon: Horizon) -> Floats:
-        return np.column_stack([0.0 - spread(self.absent_kw, horizon.intervals), np.zeros(horizon.intervals)])
+        return np.column_stack([0.0 - spread(self.idle_kw, horizon.intervals), np.zeros(horizon.intervals)])
 
     def _only_public(self, _: object) -> Findings:
         for key in PRIVATE_KEYS:
@@ -153,7 +159,7 @@ class PublicMarket(MarketScenario):
         )
         if feeder:
             wired = (
-                Unsteered(bus=str(one.bus), phase=one.phase, kw=np.negative(one.absent_kw).tolist())
+                Unsteered(bus=str(one.bus), phase=one.phase, kw=np.negative(one.idle_kw).tolist())
                 for one in unkeyed
             )
             feeder = feeder.model_copy(update={"unsteered": (*feeder.unsteered, *wired)})
@@ -167,8 +173,10 @@ class PublicMarket(MarketScenario):
         the_hosts: Any = {
             "feeder": True,
             "notes": True,
-            "meter_only": {"__all__": {"absent_kw"}},
-            "agent": {at: {"bus"} for at, member in enumerate(self.agent) if self.stands_in(member)},
+            "meter_only": {"__all__": {"absent_kw", "expected_kw"}},
+            "agent": {
+                at: {"bus" if self.stands_in(one) else "expected_kw"} for at, one in enumerate(self.agent)
+            },
         }
         view: dict[str, Any] = as_json(self.model_dump(exclude_defaults=True, exclude=the_hosts))
         return view

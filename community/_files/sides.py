@@ -128,7 +128,7 @@ def _expected(
     readings: list[Reading] | None,
 ) -> dict[str, dict[str, Any]]:
     """The `absent_kw` of the members with only a meter, from the loads and plants that the host forecasts."""
-    data = {key: tables[key] for key in ("format_version", "horizon", "series", "agent") if key in tables}
+    data = {key: tables[key] for key in tables if key in ("format_version", "horizon", "series", "agent")}
     homes = load_data(data, file, notes, day=day, readings=readings)
     assert isinstance(homes, MarketScenario)
     sizes = {member.id: member.connection_kw for member in market.meter_only}

@@ -7,7 +7,7 @@ socket of its own, so `peerwatt host` runs one meeting on its bus and the servic
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -83,6 +83,8 @@ class Meeting:
         self._heard_at = self._logged_at = self._now()
         self._closes_at, self._lacks_stand_in = self._now() + wait_s, market.stands_in(market.agent[-1])
         self.switch = Switch({}, patience(market), venue.send)
+        self.excused: Collection[str] = ()
+        """The members that have said that they will not come."""
         self.summary: dict[str, Any] | None = None
         self.result: HostResult | None = None
         if (options.out / SUMMARY).exists():
@@ -125,9 +127,8 @@ class Meeting:
         if self._lacks_stand_in:
             self._start_stand_in()
         if self._opened_at is None:
-            if not desk.opening and (
-                now >= self._closes_at or len(desk.present(now)) == len(self._market.agent)
-            ):
+            awaited = self._market.keys.keys() - {*desk.present(now), *self.excused}
+            if not desk.opening and (now >= self._closes_at or not awaited):
                 desk.open(now, self._staff)
             if desk.opening and self.summary is None:
                 self._start(now)

@@ -61,6 +61,7 @@ def summarise(conductor: Conductor, stalled: str, wall_s: float) -> dict[str, An
     )
     write_rows(folder / "markets.csv", columns, markets)
     write_rows(folder / "usage.csv", ("day", "party", "pid", "rss_mb", "open_files"), conductor.usage)
+    costs = {"alone": sum(row[1] for row in members), "market": sum(row[2] for row in members)}
     summary = {
         "format_version": FORMAT_VERSION,
         "ok": not failures,
@@ -70,9 +71,7 @@ def summarise(conductor: Conductor, stalled: str, wall_s: float) -> dict[str, An
         "days_settled": sum(label in labels for month in months for label in month["complete"]),
         "markets": dict(Counter(one.body["status"] for one in outcomes)),
         "currency": street.first.currency,
-        "costs": {way: sum(row[at] for row in members) for at, way in ((1, "alone"), (2, "market"))}
-        if members
-        else None,
+        "costs": costs if members else None,
         "kills": {name: party.kills for name, party in conductor.parties.items() if party.kills},
         "failures": [*failures[:20], *[f"and {len(failures) - 20} more"] * (len(failures) > 20)],
         "notes": street.notes,
@@ -108,15 +107,11 @@ def _as_member(conductor: Conductor, id: str) -> Iterator[tuple[int, int, int]]:
 def _lost(conductor: Conductor, billed: dict[tuple[str, int], list[dict[str, str]]]) -> Iterator[str]:
     spelt = conductor.street.calendar.spelt
     for id, member in conductor.members.items():
-        wrong = [
-            spelt(start)
-            for number, at, start in _as_member(conductor, id)
-            if not abs(
-                float(billed.get((id, start), [{}])[0].get("metered_kw") or "nan")
-                - member.home.days[number].kw[at]
-            )
-            < _SAME_KW
-        ]
+        wrong = []
+        for number, at, start in _as_member(conductor, id):
+            kw = float(billed.get((id, start), [{}])[0].get("metered_kw") or "nan")
+            if not abs(kw - member.home.days[number].kw[at]) < _SAME_KW:
+                wrong.append(spelt(start))
         if wrong:
             yield f"{id} is not billed by what its meter showed at {listing(wrong, 3)}"
 
@@ -167,10 +162,8 @@ def _costs(
             agent, day, lived = street.agent(id, number), street.days[number], member.home.days[number]
             unsteered, tariff = operate(agent, day, {}, states), agent.tariff(day.grid)
             assert tariff
-            states, alone = (
-                unsteered.states,
-                alone + retail_cost(agent, day, unsteered.kw) + unsteered.own_cost,
-            )
+            states = unsteered.states
+            alone += retail_cost(agent, day, unsteered.kw) + unsteered.own_cost
             rows = [billed.get((id, start), [{}])[0] for start in street.starts(number)]
             received, given = (
                 [float(row.get(key, 0)) for row in rows] for key in ("received_kwh", "given_kwh")

@@ -27,6 +27,7 @@ from peerwatt.community._service.clock import ERROR, HOUR, SKIPPED, Period
 from peerwatt.community._service.history import History
 from peerwatt.community._service.host import roster
 from peerwatt.community._service.member.post import accept, leave
+from peerwatt.community._service.notices import REPORTED, Decision
 from peerwatt.community._service.rulebook import Rulebook
 from peerwatt.community._service.web import URL
 from peerwatt.deploy._files import write_whole
@@ -82,6 +83,8 @@ class Conductor:
         self.parties: dict[str, Party] = {}
         self._chance, self._skipped = random.Random(self.staging.seed), 0.0
         self._broker = self.staging.mqtt
+        self._joiner: str | None = None
+        self._leaver: str | None = None
 
     def run(self) -> None:
         street = self.street
@@ -113,11 +116,8 @@ class Conductor:
         self._wait_for_host()
         ids = list(self.members)
         steered = [id for id in ids if street.agent(id, 0).is_steered] or ids
-        self._joiner, self._leaver = (
-            (steered[-1], next(id for id in (*steered, *ids) if id != steered[-1]))
-            if staging.churn and ids[1:]
-            else (None, None)
-        )
+        if staging.churn and ids[1:]:
+            self._joiner, self._leaver = steered[-1], next(id for id in (*steered, *ids) if id != steered[-1])
         for number in sorted(day for day in street.days if day < -1):
             for member in self.members.values():
                 for at in range(len(street.starts(number))):
@@ -125,9 +125,7 @@ class Conductor:
         for id in ids:
             if id != self._joiner:
                 self._join(id)
-        self.say(
-            f"The host's pages are at {self._url(self.host_folder)}, and each member's address is in its {URL}."
-        )
+        self.say(f"The host's pages are at {self._url(self.host_folder)}. Each member's are in its {URL}.")
 
     def _service(self, name: str, command: str, folder: Path, error_s: float) -> Party:
         faults = [word for fault in self.staging.faults for word in ("--fault", fault)]
@@ -158,10 +156,8 @@ class Conductor:
 
     def _live_day(self, number: int) -> None:
         street, staging, calendar = self.street, self.staging, self.rules.calendar
-        starts, members = (
-            street.starts(number),
-            [one.party.name for one in self.members.values() if one.party],
-        )
+        starts = street.starts(number)
+        members = [one.party.name for one in self.members.values() if one.party]
         victims = [HOST, HOST, *[BROKER] * staging.mosquitto, *self._chance.choices(members, k=3)]
         blows = parties.blows(
             self._chance, staging.kills * (number >= 0), victims, len(starts), calendar.length
@@ -222,14 +218,9 @@ class Conductor:
         self._wait(
             is_over, max(period.start - opened, 0) + _PATIENCE_S, f"the market of {period.key} to end", 0.2
         )
-        outcome = self._history.get("outcome", period.key) or {
-            "status": "missed",
-            "reason": "the host is down",
-        }
-        how = (
-            f" in {outcome['rounds']} rounds" if outcome["status"] == "cleared" else f": {outcome['reason']}"
-        )
-        self.say(f"{self.rules.calendar.spelt(period.start)}: {outcome['status']}{how}")
+        outcome = self._history.get("outcome", period.key)
+        how = Decision.model_validate(outcome).in_words if outcome else "missed: the host is down"
+        self.say(f"The market from {self.rules.calendar.spelt(period.start)} is {how}")
 
     def _knows(self, member: Member, period: Period, outcome: dict[str, Any]) -> bool:
         entered = (self._history.get("call", period.key) or {}).get("entered", ())
@@ -247,7 +238,7 @@ class Conductor:
         for member in self.members.values():
             member.home.end(end)
         self._wait_for_readings()
-        pause_until = 0.0
+        pause_until, last = 0.0, street.date(street.count - 1)
 
         def is_settled() -> bool:
             nonlocal pause_until
@@ -255,11 +246,9 @@ class Conductor:
                 self._skip_to(min(self.now() + 61, end + HOUR * 12))
                 pause_until = time.monotonic() + 1.0
             month = next(iter(history.latest("month")), None)
-            if month is None or month.key != f"{street.date(street.count - 1):%Y-%m}":
+            if month is None or month.key != f"{last:%Y-%m}":
                 return False
-            if month.body["days"][-1] != street.date(
-                street.count - 1
-            ).isoformat() or month.serial < history.last_change(0, end):
+            if month.body["days"][-1] != last.isoformat() or month.serial < history.last_change(0, end):
                 return False
             return all(self._is_level(member, month.key, end) for member in self._present())
 
@@ -268,14 +257,10 @@ class Conductor:
     def _is_level(self, member: Member, month: str, end: int) -> bool:
         """Whether it has reported all that it has, and holds its statement."""
         with History(member.folder) as own:
-            cursors, statement = (
-                own.get("cursors") or {},
-                self._history.get("statement", month, member=member.home.id),
-            )
-            unsent = own.readings_after(cursors.get("since", 0), ("meter", "claim"), 1)
-            return (
-                not unsent and (own.get("accounted") or 0) >= end and own.get("statement", month) == statement
-            )
+            statement = self._history.get("statement", month, member=member.home.id)
+            unsent = own.readings_after((own.get("cursors") or {}).get("since", 0), REPORTED, 1)
+            is_accounted = (own.get("accounted") or 0) >= end
+            return not unsent and is_accounted and own.get("statement", month) == statement
 
     def _mend(self) -> None:
         for party in self.parties.values():
@@ -300,7 +285,8 @@ class Conductor:
         def is_read(home: SimulatedHome) -> bool:
             nonlocal resend_at
             if time.monotonic() > resend_at:
-                resend_at, _ = time.monotonic() + _RESEND_S, sent.clear()
+                resend_at = time.monotonic() + _RESEND_S
+                sent.clear()
             if sent.get(home.id) != home.read_until:
                 sent[home.id] = home.read_until
                 home.send()

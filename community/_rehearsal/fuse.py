@@ -1,7 +1,7 @@
 """Kills a service and all its children between two of their writes.
 
 A rehearsal copies this file as `sitecustomize.py` onto the path of the processes that it starts, so that the
-product needs no hook for it. The file that `PEERWATT_FUSE` names holds the writes that are left, if it exists.
+product needs no hook for it. The file that `PEERWATT_FUSE` names holds the writes that are left.
 """
 
 import os

@@ -76,13 +76,10 @@ class SimulatedHome:
         return not self._unread or self._unread[-1][0] <= self.read_until
 
     def live(self, number: int, interval: int) -> None:
-        """One interval, under the set-points that it holds for it. Before the first day nothing is steered."""
+        """One interval, under the set-points that it holds. Before the first day nothing is steered."""
         street = self._street
-        agent, day, start = (
-            street.agent(self.id, number),
-            street.days[number],
-            street.starts(number)[interval],
-        )
+        agent, day = street.agent(self.id, number), street.days[number]
+        start = street.starts(number)[interval]
         if interval == 0:
             self._states = self.days[number - 1].states if number > 0 else {}
             self._followed = {}
@@ -107,7 +104,7 @@ class SimulatedHome:
 
         def column(name: str, key: str, otherwise: Any, sign: int = 1) -> Floats:
             given = np.array([order.get(key) for order in self._followed[name]], dtype=float)
-            return np.where(np.isnan(given), otherwise, sign * given)
+            return np.asarray(np.where(np.isnan(given), otherwise, sign * given))
 
         sun = sum(spread(plant.kw, count) for plant in agent.devices_of(Renewable))
         for name, _, device in agent.devices():
@@ -128,18 +125,10 @@ class SimulatedHome:
         }
 
     def _readings(self, number: int, at: int) -> dict[str, Any]:
-        agent, horizon, lived = (
-            self._street.agent(self.id, number),
-            self._street.days[number].horizon,
-            self._lived,
-        )
+        agent, horizon = self._street.agent(self.id, number), self._street.days[number].horizon
+        lived, totals = self._lived, {"imported": self._imported, "exported": self._exported}
         drawn = 0.0 - float(lived.kw[at])
-        row: dict[str, Any] = {
-            "meter": drawn,
-            "imported": self._imported,
-            "exported": self._exported,
-            "pv": 0.0,
-        }
+        row: dict[str, Any] = {"meter": drawn, "pv": 0.0, **totals}
         self._imported += horizon.hours * max(drawn, 0)
         self._exported += horizon.hours * max(-drawn, 0)
         for name, _, device in agent.devices():
@@ -153,11 +142,8 @@ class SimulatedHome:
                 soc = before.get("soc", device.soc_start)
                 if isinstance(device, Vehicle):
                     car = device.after(before, horizon) if before else device
-                    soc, used, row[f"{name}_plug"] = (
-                        car._first(horizon),
-                        car._used(horizon),
-                        bool(car._plugged(horizon)[at]),
-                    )
+                    soc, used = car._first(horizon), car._used(horizon)
+                    row[f"{name}_plug"] = bool(car._plugged(horizon)[at])
                 cells = -horizon.hours * np.where(
                     kw > 0, kw / device.discharge_efficiency, kw * device.charge_efficiency
                 )

@@ -21,7 +21,9 @@ from peerwatt.schema._errors import InputError, Problem
 
 _STOP_S = 10.0
 # A party has a process group of its own, so that it can be killed whole. So it must notice our own death.
-_WATCHED = 'exec 3<&0; (read line <&3; kill -TERM 0; sleep 10; kill -KILL 0) >/dev/null 2>&1 & exec "$@" 3<&- </dev/null'
+_WATCHED = """exec 3<&0
+(trap '' TERM; read line <&3; kill -TERM 0; sleep 10; kill -KILL 0) >/dev/null 2>&1 &
+exec "$@" 3<&- </dev/null"""
 
 
 class Party:
@@ -148,7 +150,7 @@ class Blow:
 def blows(
     chance: random.Random, count: int, victims: Sequence[str], intervals: int, length: int
 ) -> list[Blow]:
-    """One day's. Half strike while a market is open, half between two writes, and a quarter last for hours."""
+    """One day's. Half strike in a market, half between two writes, and a quarter last for hours."""
     return [
         Blow(
             victim := chance.choice(victims),

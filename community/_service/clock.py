@@ -1,6 +1,6 @@
 """The host's time, on whichever machine, and how it falls into days, markets and intervals.
 
-Instants are seconds since 1970. A rehearsal makes the clock fast by skipping the time in which nothing happens.
+Instants are seconds since 1970. A rehearsal makes the clock fast by skipping the idle time.
 """
 
 import os
@@ -15,7 +15,7 @@ import numpy as np
 from peerwatt.protocol._program import Indices
 
 SKIPPED, ERROR = "PEERWATT_SKIPPED_FILE", "PEERWATT_CLOCK_ERROR_S"
-"""A rehearsal's variables: the file with the seconds skipped so far, and how wrong this machine's clock is."""
+"""A rehearsal's variables: the file with the seconds skipped so far, and how wrong this clock is."""
 DAY, HOUR = 86_400, 3_600
 _UPTIME = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)
 
@@ -71,7 +71,7 @@ class Period:
 
 @dataclass(frozen=True)
 class Calendar:
-    """Intervals all have one length. Days and markets follow the wall clock, so some are longer or shorter."""
+    """Intervals all have one length. Days and markets follow the wall clock, so theirs may vary."""
 
     zone: tzinfo
     length: int

@@ -1,6 +1,6 @@
 """A day as the host fixes it, and each market as a part of that day. Host and members work these out alike.
 
-A day's market lists every member as an agent, and has no stand-in yet. Its horizon is the day and a look-ahead.
+A day's market lists every member as an agent, and has no stand-in yet. It plans beyond the day.
 """
 
 from collections.abc import Mapping
@@ -61,7 +61,7 @@ def market_of(
         if member.partners is not None:
             own["partners"] = tuple(filter(call.entered.__contains__, member.partners))
         if expected_kw and member.id in expected_kw:
-            own["absent_kw"] = tuple((0.0 - expected_kw[member.id]).tolist())
+            own |= {"absent_kw": 0.0, "expected_kw": tuple((0.0 - expected_kw[member.id]).tolist())}
         members.append(member.model_copy(update=own))
     assert market.sharing
     sharing = market.sharing.model_copy(update={"error_kw": tuple(call.error_kw)} if call.error_kw else {})

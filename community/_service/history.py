@@ -32,11 +32,13 @@ _TABLES = (
     "CREATE TABLE readings (name TEXT, start INTEGER, value REAL NOT NULL, serial INTEGER NOT NULL,"
     " PRIMARY KEY (name, start)) WITHOUT ROWID",
     "CREATE INDEX readings_by_serial ON readings (serial)",
-    "CREATE TABLE samples (name TEXT, time REAL, value REAL NOT NULL, PRIMARY KEY (name, time)) WITHOUT ROWID",
+    "CREATE TABLE samples (name TEXT, time REAL, value REAL NOT NULL,"
+    " PRIMARY KEY (name, time)) WITHOUT ROWID",
     f"PRAGMA application_id = {_APPLICATION}",
     f"PRAGMA user_version = {VERSION}",
 )
 _RESTORE = "Put a backup in its place"
+sqlite3.register_adapter(np.int64, int)  # It would go in as bytes, which compare above every number.
 
 
 class Entry(NamedTuple):
@@ -223,7 +225,7 @@ class History:
             self._db.backup(copy)
 
     def _serials(self, count: int) -> int:
-        """The first of so many. They keep up with the time, so that none comes twice after a backup is restored."""
+        """The first of so many. They keep up with the time, so none comes twice after a restore."""
         first = max(self.serial + 1, time.time_ns() // 1000)
         self._db.execute("UPDATE counter SET serial = ?", (first + count - 1,))
         return first

@@ -82,7 +82,7 @@ class Call(Timed):
 
 
 class Decision(Timed):
-    """How a market ended. It is `idle` if no member had anything to steer."""
+    """How a market ended. It is `idle` if no member entered it."""
 
     status: Ending
     reason: str = ""
@@ -92,6 +92,14 @@ class Decision(Timed):
     traded: list[str] = Field(default_factory=list)
     price: list[float] = Field(default_factory=list)
     """What a kWh is expected to be worth among the members, with the look-ahead."""
+
+    @property
+    def in_words(self) -> str:
+        return (
+            f"cleared in {self.rounds} rounds"
+            if self.status == "cleared"
+            else f"{self.status}: {self.reason}"
+        )
 
 
 class Report(Record):

@@ -22,7 +22,7 @@ _ANY_MIDNIGHT = "2020-01-01 00:00"
 @dataclass(frozen=True)
 class Rulebook:
     data: dict[str, Any]
-    """The file's tables, and under `shares` the members' static shares, which decide money as a price does."""
+    """The file's tables, and under `shares` the members' static shares, which decide money too."""
 
     @classmethod
     def of(cls, file: Mapping[str, Any]) -> Self:

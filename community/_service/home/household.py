@@ -1,4 +1,4 @@
-"""The member's side of its link: it takes in readings and commands, and puts out set-points, prices and status."""
+"""The member's side of its link: readings and commands come in, and set-points, prices and status go out."""
 
 from collections.abc import Callable
 from datetime import UTC, datetime
@@ -78,15 +78,8 @@ class Household:
         """Whatever has changed, and the set-points again before they expire."""
         now, owner, link = self._clock.now(), self.owner, self._link
         start = owner.calendar.floor(now)
-        state = (
-            start,
-            now // REPEAT_S,
-            owner,
-            self._history.serial,
-            link.trouble,
-            link.connections,
-            self._clock.is_set,
-        )
+        linked = link.trouble, link.connections, self._clock.is_set
+        state = start, now // REPEAT_S, owner, self._history.serial, linked
         if state == self._told and not at_once:
             return
         if link.connections != self._connections:
@@ -96,20 +89,12 @@ class Household:
         try:
             self.orders = self._orders(now, plan)
         except InputError as error:
-            self.orders = dict.fromkeys(
-                owner.devices, Order("own", why=(plan := plan if isinstance(plan, str) else told(error)))
-            )
+            plan = plan if isinstance(plan, str) else told(error)
+            self.orders = dict.fromkeys(owner.devices, Order("own", why=plan))
         for name, order in self.orders.items():
             span = {"from": stamp(since), "until": stamp(min(since + HOLDS_S, start + owner.calendar.length))}
-            overridden = order.kw if order.mode == "override" else None
-            body = {
-                "mode": order.mode,
-                "kw": order.kw,
-                **order.aims,
-                **span,
-                "why": order.why,
-                "override_kw": overridden,
-            }
+            body = {"mode": order.mode, "kw": order.kw, **order.aims, **span, "why": order.why}
+            body["override_kw"] = order.kw if order.mode == "override" else None
             self._put(f"{name}/setpoint", body, retain=False)  # No set-point may outlive the service.
         self._tell_plans(start, now)
         self._tell_status(since, plan)

@@ -103,7 +103,7 @@ def _payloads(text: bytes, *, cut: bool) -> list[bytes]:
 
 class MqttLink:
     def __init__(self, broker: Broker, base: Path, name: str, will: str | None, listener: Listener) -> None:
-        """The broker says `offline` on the topic `will` once we are gone. With none, it keeps nothing for us."""
+        """The broker says `offline` on the topic `will` once we are gone. With none, it forgets us."""
         try:
             from paho.mqtt import client as mqtt
             from paho.mqtt.enums import CallbackAPIVersion

@@ -58,17 +58,12 @@ def _at(entry: Any, path: str, setting: str) -> Any:
     """A key may itself hold dots, as the codes of a meter's registers do."""
     node, rest = entry, path
     while rest:
-        keys = (
-            list(map(str, range(len(node))))
-            if isinstance(node, list)
-            else node
-            if isinstance(node, dict)
-            else ()
-        )
+        node = {str(at): one for at, one in enumerate(node)} if isinstance(node, list) else node
+        keys = node if isinstance(node, dict) else ()
         key = max((key for key in keys if rest == key or rest.startswith(f"{key}.")), key=len, default=None)
         if key is None:
             raise ValueError(f"{_quoted(entry)} has no {show(path)}: see its {setting} in [home.input]")
-        node, rest = node[int(key) if isinstance(node, list) else key], rest[len(key) + 1 :]
+        node, rest = node[key], rest[len(key) + 1 :]
     return node
 
 

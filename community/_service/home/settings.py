@@ -57,7 +57,7 @@ class Input(Section):
     key: str = "value"
     """Where it stands in a JSON payload, such as `ENERGY.Power`."""
     time: str | None = None
-    """Where its time stands there. It may then come late, twice, or in a list. By default it holds on arrival."""
+    """Where its time stands there, if it has one. It may then come late, twice, or in a list."""
     unit: Literal["kW", "W", "kWh", "Wh", "%", "share"] | None = None
     """By default kW, kWh or %."""
     scale: float = 1.0

@@ -49,13 +49,8 @@ class _Month:
     def __init__(
         self, folder: Path, history: History, books: Books, month: str, labels: list[str], today: date
     ) -> None:
-        self._folder, self._history, self._books, self._month, self._labels = (
-            folder,
-            history,
-            books,
-            month,
-            labels,
-        )
+        self._folder, self._history, self._books = folder, history, books
+        self._month, self._labels = month, labels
         first, last = (books.calendar.intervals(date.fromisoformat(labels[at])) for at in (0, -1))
         self._span = int(first[0]), int(last[-1]) + 1
         self._is_over, self._is_overdue = (
@@ -68,9 +63,9 @@ class _Month:
         seen = digest(
             [self._labels, records, history.last_change(*self._span), self._is_over, self._is_overdue]
         )
-        if (history.get("month", month) or {}).get("seen") == seen or not (
-            found := [*books.days(self._labels)]
-        ):
+        if (history.get("month", month) or {}).get("seen") == seen:
+            return
+        if not (found := [*books.days(self._labels)]):
             return
         markets, notes = Markets([day for day, _ in found], ()), list[str]()
         metered = [possible(day, books.metered(day, inside), notes) for day, inside in found]

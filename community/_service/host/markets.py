@@ -4,6 +4,7 @@ A market's outcome, its receipts and what it means for the bills are one transac
 member is told. So the members are never told one thing and billed for another.
 """
 
+from collections import Counter
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -36,7 +37,7 @@ from peerwatt.protocol._program import Floats
 CAUGHT_UP_DAYS = 31
 """The markets of a longer outage are not entered. That also bounds the harm of a clock that leaps ahead."""
 _ROLL_CALL_S, _JOINING_S = 30.0, 90.0
-"""Longer waits for a slow member, and leaves less time for the rounds. Each is cut to a share of that time."""
+"""Longer waits for a slow member, and leaves less time for the rounds."""
 _RETRY_S = 30.0
 
 
@@ -44,7 +45,6 @@ _RETRY_S = 30.0
 class _Sitting:
     call: Call
     meeting: Meeting
-    stack: ExitStack
 
 
 class Markets:
@@ -54,6 +54,8 @@ class Markets:
         self._folder, self._history, self._charter = folder, history, charter
         self._bus, self._options, self._log = bus, options, log
         self._sitting: _Sitting | None = None
+        self._stack = ExitStack()
+        """It holds the open market's folder and processes."""
         self._roll_call_at: float | None = None
         self._retry_at = 0.0
         self._rules_read: Rulebook | None = None
@@ -72,6 +74,7 @@ class Markets:
             return
         try:
             if self._sitting:
+                self._sitting.meeting.excused = [id for id, one in present.items() if not one.enters]
                 self._follow(self._sitting, now)
             else:
                 self._begin(period, now, present)
@@ -81,16 +84,12 @@ class Markets:
             self._log.blame("market", error)
             self._retry_at = now + _RETRY_S
             if now >= period.start:
-                self._enter(
-                    period,
-                    self._decision(period, "failed", told(error)),
-                    {"members": [*self._charter.members]},
-                )
+                decision = self._decision(period, "failed", told(error))
+                self._enter(period, decision, {"members": [*self._charter.members]})
 
     def stop(self) -> None:
-        sitting, self._sitting, self._bus.meeting = self._sitting, None, None
-        if sitting:
-            sitting.stack.close()
+        self._sitting = self._bus.meeting = None
+        self._stack.close()
 
     def _find_next(self, now: float) -> None:
         history, calendar = self._history, self._charter.rules.calendar
@@ -125,7 +124,7 @@ class Markets:
             if entered:
                 self._sit(self._call(period, now, entered), now)
             else:
-                self._pass(period, now, "idle", "no member had anything to steer")
+                self._pass(period, now, "idle", _why_none_entered(self._charter.keys, present))
 
     def _roll_call(
         self, period: Period, now: float, present: Mapping[str, Presence]
@@ -169,12 +168,9 @@ class Markets:
             min(_JOINING_S, (period.start - now) / 4),
             WarmBriefing(own["memory"], period.start),
         )
-        with ExitStack() as stack:
-            stack.enter_context(premises(options, market, HOST, participant_folder(options.out, HOST)))
-            self._bus.meeting = meeting = Meeting(
-                self._bus.venue, market, None, options, stack, wait_s, briefing
-            )
-            self._sitting = _Sitting(call, meeting, stack.pop_all())
+        self._stack.enter_context(premises(options, market, HOST, participant_folder(options.out, HOST)))
+        self._bus.meeting = Meeting(self._bus.venue, market, None, options, self._stack, wait_s, briefing)
+        self._sitting = _Sitting(call, self._bus.meeting)
         self._follow(self._sitting, now)
 
     def _follow(self, sitting: _Sitting, now: float) -> None:
@@ -185,14 +181,16 @@ class Markets:
         if meeting.summary is None or meeting.result is None:
             return
         result, outcome = meeting.result, meeting.result.outcome
-        decision = self._decision(period, "failed", outcome.reason)
+        decision = self._decision(period, "failed", "" if outcome.status == "converged" else outcome.reason)
         decision = decision.changed(run_id=result.record.run_id, rounds=outcome.rounds)
         with self._history.transaction():
             for id, receipt in meeting.receipts.items():
                 self._history.put("receipt", result.record.run_id, receipt, member=id, at=period.start)
             if rounds := max(outcome.rounds, meeting.switch.round):
                 self._history.put("pace", period.key, meeting.summary["wall_s"] / rounds, at=period.start)
-            if outcome.status == "converged":
+            if outcome.status == "converged" and sitting.call.entered.keys() <= {*outcome.absent}:
+                decision = decision.changed(reason="none of those who had entered came to trade")
+            if outcome.status == "converged" and not decision.reason:
                 self._enter(period, *self._cleared(period, decision, result))
             else:
                 expected = self._history.get("outlook", period.key)["expected_kw"]
@@ -252,11 +250,17 @@ class Markets:
             with self._history.transaction():
                 self._history.put("outcome", period.key, decision.plain(), at=period.start)
                 self._history.put("record", period.key, Timed.fields_of(period) | record, at=period.start)
-            how = f" in {decision.rounds} rounds" if decision.status == "cleared" else f": {decision.reason}"
             self._log.say(
-                f"The market from {self._rules.calendar.spelt(period.start)} is {decision.status}{how}"
+                f"The market from {self._rules.calendar.spelt(period.start)} is {decision.in_words}"
             )
         self._go_on(period)
+
+
+def _why_none_entered(keys: Mapping[str, str], present: Mapping[str, Presence]) -> str:
+    whys = Counter(
+        present[id].why or "it was not heard in time" if id in present else "it is away" for id in keys
+    )
+    return "no member entered" + "".join(f"; {count} since {why}" for why, count in whys.most_common(3))
 
 
 def _mean_price(result: HostResult) -> list[float]:

@@ -49,7 +49,7 @@ class Office:
         return invited | self._charter.keys
 
     def redeem(self, id: str, question: Message) -> Message:
-        """The invitation is spent first, and the key is listed then. So a host that is killed lists no other."""
+        """The invitation is spent before the key is listed, so a host that is killed lists no other."""
         history, invitation = self._history, self._history.get("invitation", member=id)
         try:
             signed = SignedPaper.model_validate(question)

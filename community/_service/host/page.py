@@ -30,13 +30,8 @@ _FILES = Markup('<div style="max-width:1280px;margin:0 auto;padding:0 24px 24px"
 
 class HostSite:
     def __init__(self, folder: Path, clock: Clock, office: Office, markets: Markets, log: Troubles) -> None:
-        self._folder, self._clock, self._office, self._markets, self._log = (
-            folder,
-            clock,
-            office,
-            markets,
-            log,
-        )
+        self._folder, self._clock, self._log = folder, clock, log
+        self._office, self._markets = office, markets
         self.looked_at, self.time = time.monotonic(), 0.0
 
     def health(self) -> dict[str, Any]:
@@ -118,7 +113,7 @@ class HostSite:
             "Who is present?", f"{len(keyed) - len(away)} of {len(keyed)}", detail, "warn" if away else "good"
         )
         for last in outcomes[:1]:
-            detail = f"From {spelt(last.start)}. {last.reason.capitalize()}"
+            detail = f"From {spelt(last.start)}. {last.reason[:1].upper()}{last.reason[1:]}"
             yield Card(
                 "How did the last market end?",
                 last.status.capitalize(),

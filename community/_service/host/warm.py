@@ -49,7 +49,7 @@ class WarmBriefing:
             brief = ManagerBrief.model_validate(part.data)
             brief = brief.changed(agents=list(map(self._at_manager, brief.agents)))
         elif part.role == "agent":
-            brief = AgentBrief.model_validate(part.data)
+            brief = AgentBrief.model_validate(part.data | {"agent": {"id": part.id}})
             brief = brief.changed(links=[self._on_link(part.id, link) for link in brief.links])
         else:
             brief = PublicBrief.model_validate(part.data)

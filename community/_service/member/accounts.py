@@ -1,4 +1,4 @@
-"""A member's prices and money: what a kWh is worth now, what steering has cost, and what the host has billed."""
+"""A member's money: what a kWh is worth now, what steering has cost, and what the host has billed."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -19,7 +19,7 @@ from peerwatt.schema._values import spread
 
 
 def prices(owner: Owner, history: History, now: float) -> tuple[Indices, Floats]:
-    """From today's first interval on, as far as is known. With no market, a kWh costs what the retailer asks."""
+    """From today's first interval on, as far as is known. With no market, they are the retailer's."""
     calendar, today = owner.calendar, owner.calendar.day_of(now)
     first, tariffs = int(calendar.intervals(today)[0]), dict[int, tuple[float, float, float]]()
     for day in (today - timedelta(1), today, today + timedelta(1)):
@@ -57,8 +57,8 @@ def claim(owner: Owner, history: History, today: date) -> None:
                 own = without_look_ahead(owner.on(day))
                 days.append((day.isoformat(), own, own.agent[0], metered))
     claims = claims_of(days)
-    starts = [owner.calendar.intervals(date.fromisoformat(label))[0] for label, _ in claims]
-    history.record("claim", starts, np.round([*claims.values()], 6))
+    midnights = [owner.calendar.intervals(date.fromisoformat(label))[0] for label, _ in claims]
+    history.record("claim", midnights, np.round([*claims.values()], 6))
 
 
 def doubts(history: History, calendar: Calendar, statement: dict[str, Any]) -> Iterator[str]:

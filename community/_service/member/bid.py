@@ -36,12 +36,12 @@ def forecasts(owner: Owner, starts: Indices, now: float) -> dict[str, tuple[Devi
         return kw
 
     sun = meters.mean("pv", times).clip(min=0) if has_pv else np.zeros(times.shape)
-    if has_pv and not agent.pv:
+    if has_pv and not owner.listed("pv"):
         kw = known(past.mean(sun[0]), "the input pv")
         made["pv"] = (Renewable(kw=tuple(kw.tolist()), curtailable=owner.home.curtail_pv),)
-    if agent.load:
+    if owner.listed("load"):
         return made
-    if (agent.pv or agent.wind) and not has_pv:
+    if owner.listed("pv", "wind") and not has_pv:
         remedy = "Give the input pv, or a load of your own"
         raise InputError(
             Problem("", "", "the meter alone cannot tell the load from the listed plants", remedy)
@@ -54,7 +54,7 @@ def forecasts(owner: Owner, starts: Indices, now: float) -> dict[str, tuple[Devi
     kw = known(past.net(*(rest - sun)), "the home as a whole")
     made["load"] = (Load(kw=tuple((0.0 - kw).clip(min=0).tolist())),)
     if kw.max() > 0:  # What no input explains cannot be curtailed.
-        plants = made.get("pv", agent.pv)
+        plants = made.get("pv", owner.listed("pv"))
         made["pv"] = (*plants, Renewable(kw=tuple(kw.clip(min=0).tolist()), curtailable=False))
     return made
 
@@ -78,9 +78,8 @@ def own_scenario(
         devices[kind].append(_as_it_stands(name, device, owner, horizon, period, before, now))
     starts = period.start + owner.calendar.length * np.arange(horizon.intervals)
     changes = {kind: tuple(own) for kind, own in devices.items()} | forecasts(owner, starts, now)
-    return (
-        alone_in(market, agent.model_copy(update=changes)).model_copy(update={"horizon": horizon}).completed()
-    )
+    alone = alone_in(market, agent.model_copy(update=changes))
+    return alone.model_copy(update={"horizon": horizon}).completed()
 
 
 def _as_it_stands(

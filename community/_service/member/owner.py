@@ -53,13 +53,17 @@ class Owner:
             or (isinstance(device, Renewable) and device.curtailable)
             or getattr(device, "shed_price", None) is not None
         }
-        return own | ({MEASURED_PV: Renewable(kw=0.0)} if self.home.curtail_pv and not self.agent.pv else {})
+        is_measured = self.home.curtail_pv and not self.listed("pv")
+        return own | ({MEASURED_PV: Renewable(kw=0.0)} if is_measured else {})
+
+    def listed(self, *kinds: str) -> tuple[Device, ...]:
+        return tuple(device for _, kind, device in self.agent.devices() if kind in kinds)
 
     def has_consented(self, rules: Rulebook) -> bool:
         return self._history.get("consented", rules.digest) is not None
 
     def limits(self, day: date) -> dict[str, list[float]]:
-        """What the host must know of its own tariff to give it no worse a price. It is rounded to the cent."""
+        """What the host must know of its own tariff to give it no worse a price, rounded to the cent."""
         own, count = self.alone_on(day), DAY // self.calendar.length
         stated = stated_limits(window(own.agent[0], own.horizon, 0, own.horizon.period))
         # On a day of 23 or 25 hours, one figure for the whole day is the safe one.

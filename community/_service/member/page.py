@@ -39,10 +39,10 @@ class MemberSite:
         owner, now = self._home.owner, self._clock.now()
         months = {paper.key: paper.body for paper in history.every("statement")}
         notes = [text[:1].upper() + text[1:] for text in self._log.now.values()]
-        notes += ["The host proposes new rules. Load this page again to see them."] * bool(
-            awaiting_consent(history)
-        )
-        notes += [f"It cannot trade yet, since {self.stays_out}."] * bool(self.stays_out)
+        if awaiting_consent(history):
+            notes.append("The host proposes new rules. Load this page again to see them.")
+        if self.stays_out:
+            notes.append(f"It cannot trade yet, since {self.stays_out}.")
         for month, statement in [*months.items()][-2:]:
             if days := list(doubts(history, owner.calendar, statement)):
                 notes.append(
@@ -54,19 +54,14 @@ class MemberSite:
         rules = owner.rules.data
         facts = [f"{owner.calendar.day_of(now)}", f"host's key {fingerprint(rules['community']['host_key'])}"]
         subtitle = f"A member of {rules.get('name', 'the community')}"
-        return Page(
-            owner.id,
-            subtitle,
-            [Answer(list(self._cards(months, now)), notes)],
-            chapters,
-            facts,
-            verifiable=False,
-        )
+        answer = Answer(list(self._cards(months, now)), notes)
+        return Page(owner.id, subtitle, [answer], chapters, facts, verifiable=False)
 
     def controls(self, history: History) -> str:
         owner, proposed = self._home.owner, awaiting_consent(history)
         text = (files(__package__) / "controls.html.j2").read_text("utf-8")
-        return jinja2.Template(text, autoescape=True).render(
+        template: jinja2.Template = jinja2.Template(text, autoescape=True)
+        return template.render(
             changes=proposed and (owner.rules.changes_to(proposed) or proposed.lines()),
             digest=proposed and proposed.digest,
             devices=self._steered(),
@@ -145,11 +140,13 @@ class MemberSite:
 
 
 def _planned(history: History, starts: Indices) -> dict[str, Floats]:
-    """By device, and under no name for the meter. A later plan takes the place of an earlier one's look-ahead."""
+    """By device, and under no name for the meter. A later plan replaces an earlier one's look-ahead."""
     kw: dict[str, Floats] = {}
     for plan in (Plan.model_validate(one.body) for one in history.between("plan", starts[0], starts[-1] + 1)):
-        columns = {name: own["p_kw"] for name, own in plan.set_points.items() if "p_kw" in own}
-        for name, column in (*columns.items(), *[("", plan.meter_kw)] * bool(plan.meter_kw)):
+        columns: dict[str, Any] = {
+            name: own["p_kw"] for name, own in plan.set_points.items() if "p_kw" in own
+        }
+        for name, column in (columns | ({"": plan.meter_kw} if plan.meter_kw else {})).items():
             drawn = kw.setdefault(name, np.full(len(starts), np.nan))[plan.offset : plan.offset + len(column)]
             drawn[:] = 0.0 - np.array(column[: len(drawn)], dtype=float)
     return kw

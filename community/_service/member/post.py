@@ -61,18 +61,12 @@ def accept(folder: Path, invitation: Invitation, options: Options, wait_s: float
     if (identity := read_identity(key)).public == invitation.host_key or (folder / HOST_FILE).exists():
         raise InputError(Problem(str(folder), "", "is the host's folder", "Give a new one"))
     application = Application(invitation=invitation.identity.public, public_key=identity.public)
-    host, again = (
-        Contact(options.bus_address(invitation.address), invitation.host_key),
-        "Ask the host for another",
-    )
+    host = Contact(options.bus_address(invitation.address), invitation.host_key)
     answer = _apply(host, invitation, application.signed(SERVICE, identity), wait_s)
     if "id" not in answer:
-        raise InputError(Problem("", "--invite", str(answer.get("refused")), again))
-    notice, id = (
-        Notice.opened(SignedPaper.model_validate(answer["roster"]), SERVICE, host.public_key),
-        answer["id"],
-    )
-    roster = Roster.model_validate(notice.body)
+        raise InputError(Problem("", "--invite", str(answer.get("refused")), "Ask the host for another"))
+    notice = Notice.opened(SignedPaper.model_validate(answer["roster"]), SERVICE, host.public_key)
+    id, roster = answer["id"], Roster.model_validate(notice.body)
     with History(folder) as history, history.transaction():
         history.put("consented", Rulebook(roster.rules).digest, {})
         history.drop("cursors")
@@ -96,7 +90,7 @@ def _apply(host: Contact, invitation: Invitation, signed: SignedPaper, wait_s: f
 
 
 def adopt(folder: Path, history: History) -> None:
-    """A folder that was set up for single markets has consented to the copy of the market file that it holds."""
+    """A folder that was set up for single markets has consented to its copy of the market file."""
     if history.get("member") is None:
         data = read_toml(folder / MARKET_FILE)
         id, rules = member_of(folder, load_market(folder, None, without_tables(data))).id, Rulebook.of(data)
@@ -206,9 +200,8 @@ class Post:
                 history.put("offset", "", self._clock.offset_s)
             after = max((self._file(signed) for signed in answer["notices"]), default=cursors["after"])
             history.put("cursors", "", {"after": after, "since": min(answer["taken"], until)})
-        return bool(answer["more"]) or len(rows) == MOST_READINGS or answer["taken"] < until, bool(
-            answer["soon"]
-        )
+        more = bool(answer["more"]) or len(rows) == MOST_READINGS or answer["taken"] < until
+        return more, bool(answer["soon"])
 
     def _consent(self) -> SignedPaper | None:
         roster = self._history.get("roster")
@@ -217,10 +210,8 @@ class Post:
         return Consent(rules=Rulebook(roster["proposed"]).digest).signed(SERVICE, self._identity)
 
     def _file(self, signed: dict[str, Any]) -> int:
-        history, notice = (
-            self._history,
-            Notice.opened(SignedPaper.model_validate(signed), SERVICE, self._host_key),
-        )
+        history = self._history
+        notice = Notice.opened(SignedPaper.model_validate(signed), SERVICE, self._host_key)
         if notice.topic == "roster":
             _keep_roster(self._folder, history, self.id, Roster.model_validate(notice.body))
         elif notice.topic in PUBLISHED:

@@ -30,7 +30,8 @@ from peerwatt.community._service.web import MEMBER_PORT, serving
 from peerwatt.schema._errors import InputError
 
 _REPORT_S, _NEAR_S, _AGAIN_S = 10.0, 0.5, 2.0
-"""Between reports, the same while a market is near, and before a job is run again. Less loads the host more."""
+"""Between reports, the same near a market, and before a job is run again. Less loads the host more."""
+_OF_THE_OWNER = "roster", "day", "consented", "member"
 _SHORT_LIVED, _RECENT_DAYS = ("call", "network"), 3
 
 
@@ -98,11 +99,7 @@ class _Service:
 
     def _sources(self) -> Any:
         status = (self._folder / OWNER_FILE).stat()
-        return (
-            status.st_ino,
-            status.st_mtime_ns,
-            self._history.last_serial("roster", "day", "consented", "member"),
-        )
+        return status.st_ino, status.st_mtime_ns, self._history.last_serial(*_OF_THE_OWNER)
 
     def _reread(self) -> None:
         """A file with a fault leaves the last good one in force."""
@@ -138,7 +135,17 @@ class _Service:
             return "it has nothing to steer"
         if not owner.has_consented(owner.rules):
             return "it has not consented to the rules"
+        if self._has_given_up(now):
+            return "it could not join this market"
         return self._home.hindrance(now, public=True) or (self._why_not and "it cannot forecast yet")
+
+    def _has_given_up(self, now: float) -> bool:
+        """On the market that is open, which then need not wait for it."""
+        plan = Plan.latest(self._history, np.inf)
+        self._log.note(
+            "plan", f"the last market gave it no plan: {plan.failure}" if plan and plan.failure else ""
+        )
+        return bool(plan and plan.failure and now < plan.start)
 
     def _trade(self) -> None:
         """It is at one market at a time: the last that was called."""
@@ -149,18 +156,12 @@ class _Service:
         for paper in history.latest("call"):
             call, outcome = Call.model_validate(paper.body), history.get("outcome", paper.key)
             is_on = now < call.end and (outcome is None or outcome["status"] == "cleared")
-            key = (
-                paper.key
-                if is_on and self._post.id in call.entered and not history.get("plan", paper.key)
-                else ""
-            )
+            if is_on and self._post.id in call.entered and not history.get("plan", paper.key):
+                key = paper.key
         if self._job.running and key != self._trading and not history.get("plan", self._trading):
             self._job.stop()
-        if (
-            key
-            and not self._job.running
-            and (key != self._trading or time.monotonic() > self._job_at + _AGAIN_S)
-        ):
+        may_start = key != self._trading or time.monotonic() > self._job_at + _AGAIN_S
+        if key and may_start and not self._job.running:
             prune_results(self._folder)
             post, options = self._post, self._options
             self._job.start(self._folder, key, post.key, post.address, options.seed, *options.faults)

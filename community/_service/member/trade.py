@@ -1,6 +1,6 @@
 """A member's job for one market. It is `peerwatt join`, with its files taken from the service's history.
 
-It gives up only on the host's word. If the host is silent it ends with no result, and the service runs it again.
+It gives up only on the host's word. If the host is silent it ends with no result, and is run again.
 """
 
 import shutil
