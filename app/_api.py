@@ -3,6 +3,7 @@
 import json
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -12,6 +13,7 @@ from peerwatt.outcome._files import read_table
 from peerwatt.outcome._scheme import Status, Verdict
 from peerwatt.scenario._common import ScenarioBase
 from peerwatt.scenario._load import load_scenario, parse_scenario, plain
+from peerwatt.scenario._store import with_settings
 from peerwatt.schema._errors import InputError, Problem
 
 if TYPE_CHECKING:
@@ -93,8 +95,13 @@ def load(
     `overrides` does what `--set` does: `{"market.max_rounds": 50}`. None removes a key.
     `day` moves the series tables on by that many horizons. Whole days then follow the local calendar.
     """
-    settings = [f"{key}={_toml(plain(value))}" for key, value in (overrides or {}).items()]
-    return load_scenario(os.fspath(case), settings, day=day)
+    return load_scenario(os.fspath(case), _settings(overrides or {}), day=day)
+
+
+def _settings(overrides: Mapping[str, Any] | Sequence[str]) -> list[str]:
+    if isinstance(overrides, Mapping):
+        return [f"{key}={_toml(plain(value))}" for key, value in overrides.items()]
+    return [overrides] if isinstance(overrides, str) else list(overrides)
 
 
 def _toml(value: Any) -> str:
@@ -129,15 +136,23 @@ def run(
     on_event: Callable[[dict[str, Any]], None] | None = None,
     transport: str = "bus",
     central: bool = False,
+    trace: bool = False,
+    set: Mapping[str, Any] | Sequence[str] = (),
+    no_network: bool = False,
+    no_supervisor: bool = False,
+    report: bool = False,
+    quiet: bool = True,
 ) -> Result:
     """Runs a scenario, or whatever `load` takes, as `peerwatt run` does, and returns when it has ended.
 
-    It prints nothing. `on_event` sees each event of the log as it happens, and should return quickly.
+    `set` takes the overrides of `load`, or the texts of `--set`. It shows progress only with `quiet=False`.
+    `on_event` sees each event of the log as it happens, and should return quickly.
 
     With `days`, it clears successive markets. A case or a file moves on through its series, a loaded
     scenario is repeated as it is, and a function is asked for the scenario of each day, counted from 0.
     """
     from peerwatt._days import run_days
+    from peerwatt._progress import Progress
     from peerwatt._run import RunOptions, run_scenario
 
     options = RunOptions(
@@ -150,20 +165,39 @@ def run(
         warm=None if warm is None else Path(warm),
         transport=transport,
         central=central,
+        trace=trace,
     )
 
     def scenario_of(day: int) -> ScenarioBase:
-        if isinstance(scenario, ScenarioBase):
-            return scenario
-        return scenario(day) if callable(scenario) else load(scenario, day=None if days is None else day)
+        if isinstance(scenario, ScenarioBase) or callable(scenario):
+            own = with_settings(scenario(day) if callable(scenario) else scenario, _settings(set))
+        else:
+            own = load_scenario(os.fspath(scenario), _settings(set), day=None if days is None else day)
+        own = own.without_manager() if no_network else own
+        return own.without_supervisor() if no_supervisor else own
 
-    if days is None:
-        result = Result(run_scenario(scenario_of(0), options, on_event=on_event))
-    else:
-        result = Result(run_days(scenario_of, days, options, on_event=on_event))
+    with nullcontext() if quiet else Progress() as progress:
+
+        def hear(event: dict[str, Any]) -> None:
+            if progress:
+                progress.event(event)
+            if on_event:
+                on_event(event)
+
+        hooks: dict[str, Any] = (
+            {"on_start": progress.start, "on_event": hear} if progress else {"on_event": on_event}
+        )
+        if days is None:
+            result = Result(run_scenario(scenario_of(0), options, **hooks))
+        else:
+            result = Result(run_days(scenario_of, days, options, **hooks))
     if result.status == "interrupted":
         # The folder is complete. Ctrl-C must still stop a script that runs one case after another.
         raise KeyboardInterrupt(f"the run was interrupted; its files are in {result.folder}")
+    if report:
+        from peerwatt._report import write_report
+
+        write_report(result._stored)
     return result
 
 

@@ -37,6 +37,7 @@ class RunOptions:
     """An earlier result of the market, to start the rounds from."""
     transport: str = BUS
     central: bool = False
+    trace: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.seed, Integral) or not 0 <= self.seed < 2**63:
@@ -54,6 +55,8 @@ def run_scenario(
     on_event: Callable[[Event], None] | None = None,
 ) -> StoredResult:
     started = time.monotonic()
+    if options.trace:
+        _check_traceable(scenario)
     if options.central:
         return _solve(scenario, options, started)
     if options.after:
@@ -66,6 +69,8 @@ def run_scenario(
     parts = cast(scenario)
     if options.warm:
         parts = warmed(parts, scenario, _whole_result(options.warm))
+    if options.trace:
+        parts = scheme_module(scenario.scheme, "deploy", "cast").traced(parts)
     check_faults(options.faults, with_bus(parts, options.transport))
     folder = options.out or new_folder(scenario.name)
     conditions = Conditions(
@@ -100,6 +105,20 @@ def run_scenario(
     return StoredResult(folder, summary)
 
 
+def _check_traceable(scenario: ScenarioBase) -> None:
+    from peerwatt.scenario._market.schema import MarketScenario
+
+    if not isinstance(scenario, MarketScenario):
+        message = (
+            f"records the rounds of a peer-to-peer market, and not those of the {scenario.scheme} scheme"
+        )
+    elif not scenario.sees_devices:
+        message = "is refused in a community, since a trace shows the members' private offers"
+    else:
+        return
+    raise InputError(Problem("", "--trace", message, "Leave the option out"))
+
+
 def _solve(scenario: ScenarioBase, options: RunOptions, started: float) -> StoredResult:
     from peerwatt.scenario._market.schema import MarketScenario
     from peerwatt.verification._market.central import central
@@ -107,7 +126,13 @@ def _solve(scenario: ScenarioBase, options: RunOptions, started: float) -> Store
     if not isinstance(scenario, MarketScenario) or not scenario.sees_devices:
         message = "solves only a peer-to-peer market that holds all its agents' devices"
         raise InputError(Problem("", "--central", message, "Leave the option out"))
-    for name, given in (("fault", options.faults), ("warm", options.warm), ("after", options.after)):
+    of_rounds = {
+        "fault": options.faults,
+        "warm": options.warm,
+        "after": options.after,
+        "trace": options.trace,
+    }
+    for name, given in of_rounds.items():
         if given:
             message = "does not go with --central, which has no rounds"
             raise InputError(Problem("", f"--{name}", message, "Leave one of them out"))

@@ -1,6 +1,7 @@
 """Writes a validated scenario as one file that needs no other, and that loads to an equal scenario."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ from pydantic import BaseModel
 
 from peerwatt.scenario._cases import SCENARIO_FILE
 from peerwatt.scenario._common import ScenarioBase
-from peerwatt.scenario._load import fields_of, plain
+from peerwatt.scenario._load import fields_of, parse_scenario, plain
 from peerwatt.schema._values import Section
 from peerwatt.schema._writing import naming
 
@@ -28,6 +29,11 @@ def save_scenario(scenario: ScenarioBase, folder: Path) -> Path:
     with naming(folder / SCENARIO_FILE):
         partial.write_text(_HEADING + text, encoding="utf-8")
     return partial.replace(folder / SCENARIO_FILE)
+
+
+def with_settings(scenario: ScenarioBase, settings: Sequence[str]) -> ScenarioBase:
+    """What `--set` would make of its stored file."""
+    return parse_scenario(_table(scenario), overrides=settings) if settings else scenario
 
 
 def toml_text(data: dict[str, Any]) -> str:

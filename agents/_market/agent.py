@@ -22,6 +22,7 @@ from peerwatt.agents._market.monotonicity import MonotonicityGuard
 from peerwatt.agents._market.plan import Plan
 from peerwatt.agents._market.prover import Certificate, Prover
 from peerwatt.agents._market.shortage import Shortage
+from peerwatt.agents._market.trace import TRACE, snapshot
 from peerwatt.agents._market.witness import NoWitness, Witness
 from peerwatt.coordinator._market.closing import Ability
 from peerwatt.coordinator._market.proof import proven_gap
@@ -65,6 +66,7 @@ class MarketAgent:
         self._read_answer = partial(NetworkAnswer.read, intervals=self._terms.intervals)
         self._answerers = frozenset([self._terms.manager] if self._terms.manager else [])
         self._lost: dict[str, str] = {}
+        self._trace: list[str] | None = [] if context.data.get(TRACE) else None
         self._round, self._runaway, self._ratio = 0, 0, np.inf
 
     def run(self) -> Program:
@@ -83,7 +85,7 @@ class MarketAgent:
         except SolverError as error:
             output = AgentOutput(status="solver_failed", error=str(error))
         output = output.changed(rounds=self._round, lost=self._lost, losses=self._closer.losses)
-        return self._witness.testify(output).plain()
+        return self._witness.testify(output).plain() | ({} if self._trace is None else {TRACE: self._trace})
 
     def _greet(self) -> Generator[Step, Inbox, None]:
         terms, listed = self._terms, {link.partner: link for link in self._brief.links}
@@ -223,7 +225,9 @@ class MarketAgent:
         if (consents := self._closer.consents(self._round)) is not None:
             converged = consents
         where = self._round, links.partners, links.link_terms, links.agreed, plan, answer.price
-        agreement.record(Checkpoint(*where, converged, ready and not upset, self._certificate()))
+        agreement.record(point := Checkpoint(*where, converged, ready and not upset, self._certificate()))
+        if self._trace is not None:
+            self._trace.append(snapshot(self._brief, point).packed())
         proven = {"proven_gap": proven_gap(agreement.total)} if agreement.total else {}
         residual = {"primal_kw": found.kw, "dual": found.price}
         self._context.log("round", round=self._round, **residual, settled=converged, **proven)
@@ -253,6 +257,7 @@ class MarketAgent:
 
     def _close(self, checkpoint: Checkpoint) -> Generator[Step, Any, AgentOutput]:
         partners = self._signs_with()
+        self._trace = self._trace and self._trace[: checkpoint.round]
         trades, unsigned = yield from self._closer.sign(checkpoint, self._round, partners, self._read_offer)
         output = self._output("closed", checkpoint)
         alone = yield Work(partial(self._local.alone, checkpoint.network_price))
@@ -261,8 +266,7 @@ class MarketAgent:
     def _output(self, status: str, checkpoint: Checkpoint | None) -> AgentOutput:
         if checkpoint is None:
             return AgentOutput(status=status)
-        marginals = np.atleast_2d(checkpoint.plan.marginal)
-        marginal = marginals.mean(axis=0) if len(marginals) else np.zeros(self._terms.intervals)
+        marginal = checkpoint.plan.mean_marginal
         return AgentOutput(
             status=status,
             rounds=self._round,

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from peerwatt.agents._market.agreement import Agreement, Checkpoint
 from peerwatt.agents._market.brief import AgentBrief, SignedTrade
-from peerwatt.agents._market.links import final_prices
+from peerwatt.agents._market.links import signed_prices
 from peerwatt.coordinator._market.closing import Ability, Event, State
 from peerwatt.coordinator._market.rules import Loss
 from peerwatt.protocol._market.trading import Close, NetworkAnswer, Offer, promise_statement, trade_statement
@@ -119,12 +119,10 @@ class Closer:
                 self._attempt.promises[partner] = self._notary.sign(self._attempt.promised(partner))
 
     def _draw_up(self, checkpoint: Checkpoint, round: int) -> _Attempt:
-        attempt, tariff = _Attempt(checkpoint, round), self._brief.tariff
-        retail = {link.partner for link in self._brief.links if link.retail}
-        state = checkpoint.state
-        free, held = (final_prices(state, checkpoint.link_terms, limits) for limits in (None, tariff))
+        attempt, state = _Attempt(checkpoint, round), checkpoint.state
+        prices = signed_prices(self._brief, checkpoint.partners, state, checkpoint.link_terms)
         for row, partner in enumerate(checkpoint.partners):
-            kw, price = state.trade[row], (held if partner in retail else free)[row]
+            kw, price = state.trade[row], prices[row]
             attempt.statements[partner] = trade_statement(self._id, partner, kw, price)
             attempt.trades[partner] = SignedTrade(kw=kw.tolist(), price=price.tolist(), signatures={})
         return attempt

@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from peerwatt.agents._market.algorithms import make_algorithm
-from peerwatt.agents._market.brief import LinkBrief
+from peerwatt.agents._market.brief import AgentBrief, LinkBrief
 from peerwatt.agents._market.link_step import LinkState, LinkTerms, link_step
 from peerwatt.coordinator._market.stopping import (
     Residuals,
@@ -100,6 +100,13 @@ def final_prices(state: LinkState, link: LinkTerms, tariff: tuple[Floats, Floats
         low, high = tariff[0] + seller_cost, tariff[1] - buyer_cost
         price = np.where(low <= high, np.minimum(np.maximum(price, low), high), (low + high) / 2)
     return np.where(state.trade != 0, price, 0.0)
+
+
+def signed_prices(brief: AgentBrief, partners: Sequence[str], state: LinkState, link: LinkTerms) -> Floats:
+    """The tariff holds the price only on a link whose ends both have the retailer."""
+    retail = {one.partner for one in brief.links if one.retail}
+    free, held = (final_prices(state, link, tariff) for tariff in (None, brief.tariff))
+    return np.where(np.array([id in retail for id in partners], dtype=bool)[:, None], held, free)
 
 
 def starting_state(terms: Terms, listed: Sequence[LinkBrief]) -> LinkState:

@@ -30,10 +30,10 @@ def outside_plan(agent: Agent, scenario: MarketScenario) -> Dispatch:
     return plan or idle_plan(agent, horizon, retailer=bool(scenario.grid))
 
 
-def at_the_meter(injection: Floats, grid_kw: Floats) -> Dispatch:
+def at_the_meter(injection: Floats, grid_kw: Floats, cost: float = 0.0) -> Dispatch:
     """The plan of an agent whose devices are not known. `injection` is [intervals, 2]."""
     columns = dict(zip(("p_kw", "q_kvar"), injection.T.tolist(), strict=True))
-    return Dispatch(devices={"meter_0": DeviceRecord(cost=0.0, columns=columns)}, grid_kw=grid_kw.tolist())
+    return Dispatch(devices={"meter_0": DeviceRecord(cost=cost, columns=columns)}, grid_kw=grid_kw.tolist())
 
 
 def outside_injection(agent: Agent, scenario: MarketScenario) -> Floats:

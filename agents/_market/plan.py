@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
+
 from peerwatt.agents._market.brief import Dispatch
 from peerwatt.agents._market.links import Links
 from peerwatt.protocol._market.trading import NetworkAnswer
@@ -24,6 +26,12 @@ class Plan:
     """What it means to buy from the retailer."""
     possible: bool = True
     """False while it mixes modes, as a store does that charges and discharges at once."""
+
+    @property
+    def mean_marginal(self) -> Floats:
+        """[intervals]: over its links."""
+        rows = np.atleast_2d(self.marginal)
+        return np.asarray(rows.mean(axis=0)) if len(rows) else np.zeros(len(self.injection))
 
 
 @dataclass(frozen=True)

@@ -41,6 +41,7 @@ def arguments(parser: argparse.ArgumentParser) -> None:
     add("--days", type=int, metavar="N", help="clear N successive markets; the same --out resumes them")
     add("--simulate", action="store_true", help="run in one process, on the seeded simulator")
     add("--central", action="store_true", help="solve the market in one process, with no rounds")
+    add("--trace", action="store_true", help="also write the trades, prices and cost of every round")
     add("--report", action="store_true", help="also write report.html")
     add("--quiet", action="store_true", help="show no progress")
 
@@ -95,6 +96,7 @@ def _options(args: argparse.Namespace) -> "RunOptions":
         warm=args.warm,
         transport=args.transport or "bus",
         central=args.central,
+        trace=args.trace,
     )
 
 

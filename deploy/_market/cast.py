@@ -1,9 +1,11 @@
 """The participants of a peer-to-peer market, and what each is told. None of it depends on faults or seed."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 from peerwatt.agents._market.brief import AgentBrief, link_briefs
 from peerwatt.agents._market.outside import outside_injection
+from peerwatt.agents._market.trace import TRACE
 from peerwatt.coordinator._agreement import diameter_bounds
 from peerwatt.coordinator._market.proof import floors, proof_terms
 from peerwatt.coordinator._market.rules import PublicBrief, market_rules
@@ -20,6 +22,12 @@ def cast(scenario: MarketScenario) -> list[Part]:
         remedy = "Run it with `peerwatt host`, and with `peerwatt join` for each owner"
         raise InputError(Problem("", "", "this is a community's market, which holds no devices", remedy))
     return briefed(scenario)
+
+
+def traced(parts: Sequence[Part]) -> list[Part]:
+    return [
+        replace(part, data={**part.data, TRACE: True}) if part.role == "agent" else part for part in parts
+    ]
 
 
 def briefed(scenario: MarketScenario) -> list[Part]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from peerwatt.agents._market.brief import Dispatch
+from peerwatt.devices._kinds import KINDS, device_loc
 from peerwatt.devices._model import DeviceRecord, value_of
 from peerwatt.protocol._program import Floats
 from peerwatt.scenario._market.partners import LinkCost
@@ -80,6 +81,16 @@ class Account:
         """Its net sale to peers."""
         net: Floats = self.sold_kw - self.bought_kw
         return net
+
+    @property
+    def generation_kw(self) -> Floats:
+        """What its devices deliver, apart from stores, which only give back."""
+        total = np.zeros(len(self.injection))
+        for name, device in self.devices.items():
+            kind = KINDS.get(str(device_loc(name)[0]))
+            if kind is None or kind.cost_group != "storage":
+                total += np.maximum(device.columns["p_kw"], 0)
+        return total
 
     @property
     def imbalance_kw(self) -> Floats:

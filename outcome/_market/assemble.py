@@ -14,6 +14,7 @@ from peerwatt.outcome._market.clearing import Clearing
 from peerwatt.outcome._market.decisions import Outputs, with_decisions
 from peerwatt.outcome._market.ledger import Roll, open_account, roll_call, signed_trades
 from peerwatt.outcome._market.proof import PROOF, Proof, SignedShare
+from peerwatt.outcome._market.trace import trace_tables
 from peerwatt.outcome._scheme import SIGNATURES, Outcome, Status
 from peerwatt.protocol._program import Floats
 from peerwatt.protocol._record import RunRecord
@@ -28,7 +29,8 @@ _NAMED = 5
 def assemble(scenario: MarketScenario, record: RunRecord) -> Outcome:
     if record.interrupted:
         return Outcome("interrupted", Outputs(scenario, record).rounds, "the run was stopped")
-    return clear(scenario, record)[0]
+    outcome = clear(scenario, record)[0]
+    return replace(outcome, tables={**outcome.tables, **trace_tables(scenario, record)})
 
 
 def clear(

@@ -15,6 +15,7 @@ from peerwatt.netmanager._market.convexity import only_local
 from peerwatt.netmanager._powerflow import PowerFlowError
 from peerwatt.outcome._market import tables
 from peerwatt.outcome._market.accounts import BILL_ITEMS, Account, Trade, enter, largest_imbalance
+from peerwatt.outcome._market.indicators import indicators
 from peerwatt.outcome._market.physics import FeederState, feeder_state, loss_cost, phase_warnings
 from peerwatt.outcome._scheme import Table
 from peerwatt.protocol._program import Floats
@@ -159,7 +160,23 @@ class Clearing:
             "max_imbalance_kw": largest_imbalance(self.accounts, self.outside),
             "to_pay": self._sum("total") - self._sum("own_cost") - self._sum("network"),
             "worse_off": self.worse_off,
+            **self._indicators(),
         }
+
+    def _indicators(self) -> dict[str, float | None]:
+        members = [one for one in self.accounts if not self.scenario.stands_in(one.agent)]
+        savings, least = None, floors(self.scenario)
+        if self.saving is not None:
+            saved = {id: self.alone[id] - self.bills[id]["total"] for id in (one.agent.id for one in members)}
+            noticeable = any(amount > _NOTICEABLE * least[id] for id, amount in saved.items())
+            savings = list(saved.values()) if noticeable else None
+        sales = np.array([one.peer_kw for one in members])
+        return indicators(
+            np.array([one.injection[:, 0] for one in members]),
+            np.array([one.generation_kw for one in members]),
+            savings,
+            None if self.scenario.sharing else np.maximum(sales, 0).sum(axis=0),
+        )
 
     def warnings(self) -> list[str]:
         if self.scenario.feeder is None or self.scenario.feeder.manager:

@@ -15,7 +15,8 @@ SIGNATURES = {
     "open_result": "folder",
     "report": "result, other=None, *, out=None",
     "run": "scenario, *, out=None, force=False, seed=0, faults=(), simulate=False, after=None, warm=None, "
-    "days=None, on_event=None, transport='bus', central=False",
+    "days=None, on_event=None, transport='bus', central=False, "
+    "trace=False, set=(), no_network=False, no_supervisor=False, report=False, quiet=True",
     "verify": "result",
 }
 CLASSES = {

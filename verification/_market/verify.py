@@ -17,6 +17,7 @@ from peerwatt.outcome._market.accounts import largest_imbalance
 from peerwatt.outcome._market.clearing import reach
 from peerwatt.outcome._market.decisions import decision_headlines
 from peerwatt.outcome._market.evidence import unsupported_expulsions
+from peerwatt.outcome._market.indicators import INDICATORS
 from peerwatt.outcome._market.proof import PROOF, Proof
 from peerwatt.outcome._scheme import Table, Verdict
 from peerwatt.outcome._stored import StoredResult
@@ -89,8 +90,11 @@ class _Audit:
 
     def _summary(self) -> dict[str, Any]:
         clearing = self._clearing
-        figures = {"total_cost": clearing.cost, "traded_kwh": clearing.traded_kwh}
-        return figures | clearing.money() | {"network": clearing.network(cleared=True)}
+        figures: dict[str, Any] = {"total_cost": clearing.cost, "traded_kwh": clearing.traded_kwh}
+        figures |= clearing.money() | {"network": clearing.network(cleared=True)}
+        if self._result.summary.keys().isdisjoint(INDICATORS):  # An earlier release wrote it.
+            return {key: value for key, value in figures.items() if key not in INDICATORS}
+        return figures
 
     def _as_first_released(self) -> Iterator[str]:
         tables, summary = self._clearing.tables(), self._summary()
