@@ -164,6 +164,7 @@ class _Loading:
         self._override(each for each in parsed if each.parts[0] == "agent")
         self._limit_agents()
         self._prepare_series(day, ahead)
+        self._add_listed_preferences(kind)
         scenario = None
         with self._collecting():
             scenario = self._resolver.read(kind, self._data)
@@ -241,6 +242,23 @@ class _Loading:
                 agents.extend(rows.agents)
         if self._faults and not agents:
             self._origins.excused.add(("agent",))
+
+    def _add_listed_preferences(self, kind: type[ScenarioBase]) -> None:
+        for key in ("pair", "fee"):
+            if (name := f"{key}_table") not in kind.model_fields or name not in self._data:
+                continue
+            from peerwatt.scenario._market.preferences import Fee, Pair, PreferenceTable
+            from peerwatt.scenario._preference_table import read_entries
+
+            with self._collecting(name):
+                spec = self._resolver.read(PreferenceTable, self._data.pop(name))
+                market, horizon = self._data.setdefault("market", {}), self._resolver.horizon
+                entries = market.setdefault(key, []) if isinstance(market, dict) else None
+                if horizon and isinstance(entries, list):  # Otherwise the schema says what is wrong.
+                    entry_kind, path = Pair if key == "pair" else Fee, self._resolver.locate(spec.file)
+                    for entry, place in read_entries(entry_kind, spec, path, horizon, self._notes):
+                        self._origins.elsewhere["market", key, len(entries)] = place
+                        entries.append(entry)
 
     def _prepare_series(self, day: int | None, ahead: int | None) -> None:
         """The horizon and `[series]` come first, since every series depends on them."""

@@ -230,7 +230,7 @@ class FileResolver:
 
 def kind_of(key: str) -> Kind:
     """Keys carry their units in their names."""
-    if key.endswith("price") or key.startswith(("cost_", "utility_")):
+    if key.endswith(("price", "_fee")) or key.startswith(("cost", "utility_")):
         return "price"
     return "power" if key.endswith(("kw", "kvar", "samples", "errors")) else "other"
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from peerwatt.agents._market.agreement import Agreement, Checkpoint
-from peerwatt.agents._market.brief import AgentBrief, AgentOutput
+from peerwatt.agents._market.brief import UNABLE, AgentBrief, AgentOutput
 from peerwatt.agents._market.closing import Closer
 from peerwatt.agents._market.link_step import LinkTerms
 from peerwatt.agents._market.links import Links, starting_state
@@ -90,7 +90,7 @@ class MarketAgent:
     def _greet(self) -> Generator[Step, Inbox, None]:
         terms, listed = self._terms, {link.partner: link for link in self._brief.links}
         send = {
-            partner: Hello(link.cost, len(listed), self._prover.weight).body()
+            partner: Hello(link.cost, len(listed), self._prover.weight, bool(link.preferences)).body()
             for partner, link in listed.items()
         }
         expect: dict[str, Reader] = dict.fromkeys(listed, Hello.read)
@@ -104,9 +104,14 @@ class MarketAgent:
             self._readers[partner] = partial(read_offer, terms.intervals, proving)
             if not proving:
                 self._agreement.closing.lacking.add(Ability.PROOF)
-        link_terms = LinkTerms.agree([listed[p] for p in partners], list(inbox.bodies.values()), len(listed))
+        link_terms = LinkTerms.agree(
+            [listed[p] for p in partners], list(inbox.bodies.values()), len(listed), terms.intervals
+        )
         self._links = Links(partners, link_terms, terms, starting_state(terms, [listed[p] for p in partners]))
-        yield from self._cut({**inbox.lost, **self._departed(self._network)})
+        unable = [
+            id for id, hello in inbox.bodies.items() if listed[id].preferences and not hello.preferences
+        ]
+        yield from self._cut({**dict.fromkeys(unable, UNABLE), **inbox.lost, **self._departed(self._network)})
 
     def _trade(self) -> Generator[Step, Inbox, AgentOutput]:
         while self._round < self._terms.max_rounds or self._agreement.closing.under_way:

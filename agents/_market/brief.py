@@ -8,9 +8,12 @@ from peerwatt.coordinator._market.rules import PublicBrief, SignedOutput
 from peerwatt.devices._model import DeviceRecord
 from peerwatt.protocol._program import Floats
 from peerwatt.scenario._common import Grid
-from peerwatt.scenario._market.partners import link_costs
+from peerwatt.scenario._market.partners import PreferredLink, link_costs
 from peerwatt.scenario._market.schema import Agent, MarketScenario
-from peerwatt.schema._values import Horizon, Record, spread
+from peerwatt.schema._values import Horizon, Record, Series, spread
+
+UNABLE = "no preferences"
+"""Why a link is dropped whose other end does not apply its preferences."""
 
 
 class LinkBrief(Record):
@@ -23,6 +26,8 @@ class LinkBrief(Record):
     """Whether both ends could deal with the retailer instead."""
     start: list[list[float]] | None = None
     """The trade and the two ends' prices, for a warm start."""
+    preferences: tuple[Series, Series, Series, Series] | None = None
+    """What a kWh costs besides: this end as it sells and as it buys, then the other end likewise."""
 
 
 class AgentBrief(PublicBrief):
@@ -38,6 +43,8 @@ class AgentBrief(PublicBrief):
     """Its number among the agents, under which its share of the proof is passed on."""
     floor: float = 0.0
     """What it adds to the scale of the proof."""
+    price_limits: list[list[float]] | None = None
+    """The least and the most that the proof's prices may be, where preferences narrow the tariff's range."""
 
     @property
     def tariff(self) -> tuple[Floats, Floats] | None:
@@ -93,5 +100,12 @@ def link_briefs(scenario: MarketScenario) -> dict[str, list[LinkBrief]]:
                 may_buy=link.may_sell[1 - side],
                 retail=traders.isdisjoint(link.ends),
             )
+            if isinstance(link, PreferredLink):
+                further = (*link.further(side), *link.further(1 - side))
+                own = own.changed(preferences=tuple(map(_as_series, further)))
             links[end].append(own)
     return links
+
+
+def _as_series(values: Floats) -> float | tuple[float, ...]:
+    return float(values[0]) if (values == values[0]).all() else tuple(values.tolist())

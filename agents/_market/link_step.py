@@ -7,6 +7,7 @@ square roots are used, as those give the same bits on every machine.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -14,6 +15,7 @@ import numpy as np
 from peerwatt.agents._market.brief import LinkBrief
 from peerwatt.protocol._market.trading import Hello
 from peerwatt.protocol._program import Flags, Floats
+from peerwatt.schema._values import spread
 
 
 class Rows:
@@ -26,10 +28,13 @@ class Rows:
 
 @dataclass(frozen=True)
 class LinkTerms(Rows):
-    """What holds for the whole run. Each is [links, 1]."""
+    """What holds for the whole run. Each is [links, 1], or [links, intervals] for costs that vary."""
 
-    own_cost: Floats
-    their_cost: Floats
+    own_selling: Floats
+    own_buying: Floats
+    their_selling: Floats
+    their_buying: Floats
+    """These four are what a kWh costs each end."""
     partners: Floats
     """The mean of the two ends' numbers of partners."""
     most_sold: Floats
@@ -42,8 +47,13 @@ class LinkTerms(Rows):
     def proving(self) -> Flags:
         return ~np.isnan(self.their_weight)
 
+    @cached_property
+    def costs(self) -> Floats:
+        """[2, links, 1 or intervals]: what both ends bear on a kWh that we sell, and on one that we buy."""
+        return np.array([self.own_selling + self.their_buying, self.own_buying + self.their_selling])
+
     @classmethod
-    def agree(cls, listed: Sequence[LinkBrief], hellos: Sequence[Hello], count: int) -> Self:
+    def agree(cls, listed: Sequence[LinkBrief], hellos: Sequence[Hello], count: int, intervals: int) -> Self:
         rows = [
             (
                 link.cost,
@@ -58,7 +68,12 @@ class LinkTerms(Rows):
         own, their, partners, may_sell, may_buy, weight = (
             np.array(rows, dtype=float).reshape(-1, 6).T[:, :, None]
         )
-        return cls(own, their, partners, np.where(may_sell, np.inf, 0), np.where(may_buy, np.inf, 0), weight)
+        costs = np.array([own, own, their, their])
+        if any(link.preferences for link in listed):
+            further = [[spread(one, intervals) for one in link.preferences or (0.0,) * 4] for link in listed]
+            costs = costs + np.array(further).transpose(1, 0, 2)
+        most_sold, most_bought = np.where([may_sell, may_buy], np.inf, 0)
+        return cls(costs[0], costs[1], costs[2], costs[3], partners, most_sold, most_bought, weight)
 
 
 @dataclass(frozen=True)
@@ -76,12 +91,15 @@ def link_step(
     fee: Floats,
     terms: LinkTerms,
 ) -> LinkState:
-    """The trade nearest to both ends' wishes, shrunk by the link's cost, and the prices that support it."""
+    """The trade nearest to both ends' wishes, shrunk by the link's cost, and the prices that support it.
+
+    `fee` is that cost as we sell and as we buy. Where both are allowed, the two add up to 0 or more.
+    """
     trade = state.trade
     own = trade + relaxation * (offers[0] - trade) - state.own_price / penalty
     their = -trade + relaxation * (offers[1] + trade) - state.their_price / penalty
     middle, shrink = (own - their) / 2, fee / (2 * penalty)
-    sold = np.minimum(np.maximum(middle - shrink, 0), terms.most_sold)
-    bought = np.minimum(np.maximum(-middle - shrink, 0), terms.most_bought)
+    sold = np.minimum(np.maximum(middle - shrink[0], 0), terms.most_sold)
+    bought = np.minimum(np.maximum(-middle - shrink[1], 0), terms.most_bought)
     trade = sold - bought
     return LinkState(trade, penalty * (trade - own), penalty * (-trade - their))

@@ -51,7 +51,7 @@ class Links:
         state, penalty, link = self.state, self.penalty, self.link_terms
         own = state.trade + (state.own_price - own_marginal) / penalty
         their = -state.trade + (state.their_price - their_marginal) / penalty
-        fee = link.own_cost + link.their_cost + self._tie_break
+        fee = link.costs + self._tie_break
         if self._tolerated is not None:
             fee = fee + self._tolerated
         if self._terms.tie_break:
@@ -79,11 +79,12 @@ def _tolerated(terms: Terms, link: LinkTerms, start: LinkState) -> Floats:
 
     It is no more than the two ends' tolerances, so it does not grow from one warm start to the next.
     """
-    fee, rise = link.own_cost + link.their_cost + terms.tie_break, start.their_price - start.own_price
-    lure = np.maximum(np.where(link.most_sold > 0, rise, 0), np.where(link.most_bought > 0, -rise, 0))
-    gap = np.where(start.trade == 0, np.maximum(lure - fee, 0), np.sign(start.trade) * rise - fee)
+    fees, rise = link.costs + terms.tie_break, start.their_price - start.own_price
+    allowed, gains = np.array([link.most_sold, link.most_bought]) > 0, np.array([rise, -rise]) - fees
+    lure = gains.max(axis=0, initial=0, where=allowed)
+    gap = np.where(start.trade == 0, lure, np.where(start.trade > 0, *gains))
     most = 2 * allowed_price_gap(terms, price_level(terms, (start.own_price + start.their_price) / 2))
-    tolerated: Floats = np.clip(gap, np.maximum(-most, -fee), most)
+    tolerated: Floats = np.clip(gap, np.maximum(-most, -np.maximum(fees.min(axis=0), 0)), most)
     return tolerated
 
 
@@ -93,8 +94,8 @@ def final_prices(state: LinkState, link: LinkTerms, tariff: tuple[Floats, Floats
     With a retailer's (sell, buy) prices, it is held where neither end would rather deal with the retailer.
     """
     selling = state.trade > 0
-    seller_cost = np.where(selling, link.own_cost, link.their_cost)
-    buyer_cost = np.where(selling, link.their_cost, link.own_cost)
+    seller_cost = np.where(selling, link.own_selling, link.their_selling)
+    buyer_cost = np.where(selling, link.their_buying, link.own_buying)
     price = (state.own_price + state.their_price) / 2 + (seller_cost - buyer_cost) / 2
     if tariff:
         low, high = tariff[0] + seller_cost, tariff[1] - buyer_cost

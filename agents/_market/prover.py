@@ -37,6 +37,7 @@ class Certificate:
 
     solve: Callable[[], Bound]
     link_cost: Floats
+    """As we sell, and as we buy."""
     rise: Floats
     """The partner's price less ours. Both are zero on a link with a trader, who accounts for it alone."""
     floor: float
@@ -54,8 +55,8 @@ class Certificate:
         """The floor goes into both scales."""
         if (bound := self.bound) is None:
             return None
-        kw = np.abs(state.trade)
-        unearned = self.hours * float((self.link_cost * kw - self.rise * state.trade).sum()) / 2
+        kw, cost = np.abs(state.trade), np.where(state.trade > 0, *self.link_cost)
+        unearned = self.hours * float((cost * kw - self.rise * state.trade).sum()) / 2
         # A plan may undercut the bound by its solver's error, and that is as much in doubt.
         gap = abs(bound.cost(plan, state.trade) - bound.least) + max(unearned, 0.0)
         gain = DEPENDENT if bound.alone is None else bound.alone - bound.least - gap + self.floor
@@ -113,8 +114,8 @@ class Prover:
             self._link, self._linear = link, (link.their_weight > 0) & bool(self.weight)
             # How far the partner's price may lie above ours, and below, before a trade on the link would pay.
             self._leeway = [
-                np.where(self._linear & (most > 0), link.own_cost + link.their_cost, np.inf)
-                for most in (link.most_sold, link.most_bought)
+                np.where(self._linear & (most > 0), cost, np.inf)
+                for most, cost in zip((link.most_sold, link.most_bought), link.costs, strict=True)
             ]
         linear, (above, below) = self._linear, self._leeway
         if (round - 1) % self._terms.proof.cycle:
@@ -129,7 +130,8 @@ class Prover:
             enough = _GIVES_WAY_TO * (weights.sum(axis=0) + self.weight)
             up = _shared(theirs - own - above, weights, enough)
             down = _shared(own - theirs - below, weights, enough)
-            self._bounds = np.array([own + up - down] * 2)
+            start, limits = own + up - down, self._brief.price_limits
+            self._bounds = np.array([np.clip(start, limits[0], limits[1]) if limits else start] * 2)
         self._network_price = network_price
 
     def ready(self, round: int, plan: Plan, links: Links, found: Convergence, *, rerouted: bool) -> bool:
@@ -154,11 +156,11 @@ class Prover:
         if (their - own > above + rounding).any() or (own - their > below + rounding).any():
             return None
         # A trader's links go one way. Against devices it takes their price, and among traders the link's.
-        side, cost = np.where(link.most_sold > 0, 1, -1), link.own_cost + link.their_cost
+        side, cost = np.where(link.most_sold > 0, 1, -1), np.where(link.most_sold > 0, *link.costs)
         middle = (state.own_price + state.their_price) / 2
         per_trade = np.where(link.their_weight > 0, their - side * cost, middle - side * cost / 2)
         solve = self._local.bound(Prices(own, per_trade, self._network_price))
-        return Certificate(solve, cost * linear, (their - own) * linear, self._brief.floor, hours)
+        return Certificate(solve, link.costs * linear, (their - own) * linear, self._brief.floor, hours)
 
 
 def _shared(pull: Floats, weights: Floats, enough: Floats) -> Floats:

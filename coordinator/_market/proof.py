@@ -15,6 +15,7 @@ from peerwatt.protocol._fields import pack_floats
 from peerwatt.protocol._market.proof import DEPENDENT, ROW, ProofTerms, Share
 from peerwatt.protocol._program import Flags, Floats
 from peerwatt.scenario._market.partners import link_costs, links
+from peerwatt.scenario._market.routes import Routes
 from peerwatt.scenario._market.scales import power_scale, price_scale
 from peerwatt.scenario._market.schema import MarketScenario
 
@@ -29,8 +30,11 @@ _LONGEST_SKIP, _FASTEST_FALL = 10, 1.25
 
 
 def proof_terms(scenario: MarketScenario, diameter: int) -> ProofTerms:
-    """`diameter` is at least that of the partner graph."""
-    costs = link_costs(scenario)
+    """`diameter` is at least that of the partner graph. Prices must also cross the cheapest routes."""
+    costs, detours = link_costs(scenario), False
+    if scenario.market.has_preferences:
+        routes = Routes(scenario, costs)
+        diameter, detours = max(diameter, routes.most_hops), routes.most_hops > 1 or routes.rewarded
     linked = {end for link in costs for end in link.ends}
     roles = Counter(agent.role for agent in scenario.agent if agent.role and agent.id in linked)
     possible = math.comb(len(linked), 2) - sum(math.comb(same, 2) for same in roles.values())
@@ -39,7 +43,7 @@ def proof_terms(scenario: MarketScenario, diameter: int) -> ProofTerms:
         agents=len(scenario.agent),
         hours=scenario.horizon.hours,
         closes=scenario.market.stopping == "proof",
-        direct=len(costs) == possible and len({link.total for link in costs}) == 1,
+        direct=len(costs) == possible and len({link.total for link in costs}) == 1 and not detours,
     )
 
 

@@ -61,7 +61,8 @@ def market_terms(scenario: MarketScenario) -> Terms:
         start = (spread(grid.buy_price, intervals) + spread(grid.sell_price, intervals)) / 2
     # Resale takes a third party, and a fee on each trade rules it out as well as a tie-break does.
     resale_possible = len(scenario.agent) + bool(grid) > 2 and any(a.role is None for a in scenario.agent)
-    flat = max(market.tie_break * price, 2 * market.trade_fee)
+    fees = 0.0 if market.has_benefits else 2 * market.trade_fee  # A benefit may cancel them.
+    flat = max(market.tie_break * price, fees)
     finer, most_price_gap = (_FINE, None) if market.stopping == "proof" else _without_proof(scenario, flat)
     return Terms(
         intervals=intervals,
@@ -71,7 +72,7 @@ def market_terms(scenario: MarketScenario) -> Terms:
         tolerance=market.tolerance,
         price_tolerance=market.price_tolerance / finer,
         most_price_gap=most_price_gap if resale_possible else None,
-        tie_break=max(market.tie_break * price - 2 * market.trade_fee, 0) * resale_possible,
+        tie_break=max(market.tie_break * price - fees, 0) * resale_possible,
         algorithm=market.algorithm,
         penalty=market.penalty,
         max_rounds=market.max_rounds,

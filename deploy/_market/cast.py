@@ -12,6 +12,8 @@ from peerwatt.coordinator._market.rules import PublicBrief, market_rules
 from peerwatt.coordinator._market.stopping import market_terms
 from peerwatt.netmanager._market.brief import Connection, ManagerBrief
 from peerwatt.protocol._program import Part
+from peerwatt.scenario._market.partners import link_costs
+from peerwatt.scenario._market.routes import Routes, refuse_paying_loops
 from peerwatt.scenario._market.schema import MANAGER_ID, SUPERVISOR_ID, MarketScenario
 from peerwatt.scenario._market.size import refuse_oversized
 from peerwatt.schema._errors import InputError, Problem
@@ -33,6 +35,8 @@ def traced(parts: Sequence[Part]) -> list[Part]:
 def briefed(scenario: MarketScenario) -> list[Part]:
     """In a community's market, each owner then puts its own agent into its brief."""
     refuse_oversized(scenario)
+    refuse_paying_loops(scenario)
+    limits = Routes(scenario, link_costs(scenario)).price_limits() if scenario.market.has_benefits else {}
     terms, links, feeder = market_terms(scenario), link_briefs(scenario), scenario.managed_feeder
     rules = None if scenario.detection.mode == "off" else market_rules(scenario, terms)
     graph = {id: tuple(link.partner for link in own) for id, own in links.items()}
@@ -68,6 +72,7 @@ def briefed(scenario: MarketScenario) -> list[Part]:
             slot=slot,
             floor=floor[agent.id],
         )
+        own = own.changed(price_limits=limits[agent.id]) if agent.id in limits else own
         parts.append(part(agent.id, "agent", "agent", (*graph[agent.id], *managers, *supervisors), own))
     if feeder:
         connections = [

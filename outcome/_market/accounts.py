@@ -9,7 +9,7 @@ from peerwatt.agents._market.brief import Dispatch
 from peerwatt.devices._kinds import KINDS, device_loc
 from peerwatt.devices._model import DeviceRecord, value_of
 from peerwatt.protocol._program import Floats
-from peerwatt.scenario._market.partners import LinkCost
+from peerwatt.scenario._market.partners import LinkCost, PreferredLink
 from peerwatt.scenario._market.schema import Agent, MarketScenario, Trader
 from peerwatt.schema._values import spread
 
@@ -65,6 +65,11 @@ class Account:
         self._payments -= self._hours * float(sold @ trade.price)
         self._fees += trade.link.fee * kwh
         self._link_cost += trade.link.own[side] * kwh
+        if isinstance(trade.link, PreferredLink):
+            for buying, kw in enumerate((np.maximum(sold, 0), np.maximum(-sold, 0))):
+                way = trade.link.ways[side ^ buying]
+                self._fees += self._hours * float(way.fees[buying][: len(kw)] @ kw)
+                self._link_cost += self._hours * float(way.own[buying][: len(kw)] @ kw)
         if isinstance(self.agent.trader, Trader):
             self._link_cost += self._hours * self.agent.trader.cost_quadratic * float(sold @ sold)
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from peerwatt.agents._market.brief import AgentOutput
+from peerwatt.agents._market.brief import UNABLE, AgentOutput
 from peerwatt.coordinator._market.rules import SignedOutput
 from peerwatt.coordinator._market.stopping import allowed_imbalance_kw
 from peerwatt.netmanager._market.projection import BusPrices
@@ -58,6 +58,7 @@ def clear(
         warnings=[
             *idle_settings(scenario),
             *_absences(record, roll),
+            *_inabilities(outputs),
             *clearing.warnings(),
             *_inexactness(outputs),
         ],
@@ -140,6 +141,12 @@ def _inexactness(outputs: Outputs) -> list[str]:
         f"The conic relaxation is not exact in interval {', '.join(map(str, intervals))}. The manager "
         "tightened it there to the AC equations, whose optimum may be only a local one."
     ]
+
+
+def _inabilities(outputs: Outputs) -> list[str]:
+    unable = [id for output in outputs.agents.values() for id, why in output.lost.items() if why == UNABLE]
+    names = listing(list(dict.fromkeys(unable)), _NAMED)
+    return [f"Links with preferences were cut, since their other end applies none: {names}."] * bool(unable)
 
 
 def _absences(record: RunRecord, roll: Roll) -> list[str]:

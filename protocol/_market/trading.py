@@ -56,15 +56,20 @@ class Hello(NamedTuple):
     partners: int
     proof_weight: float | None = None
     """Given by an agent that takes part in the proof: its rough size, or 0 if its costs are per trade."""
+    preferences: bool = False
+    """Whether the sender applies this link's preferences. An agent that does not know them says nothing."""
 
     def body(self) -> Body:
         proof = {} if self.proof_weight is None else {"proof_weight": self.proof_weight}
-        return {"cost": float(self.cost), "partners": self.partners, **proof}
+        preferences = {"preferences": True} if self.preferences else {}
+        return {"cost": float(self.cost), "partners": self.partners, **proof, **preferences}
 
     @classmethod
     def read(cls, body: Body) -> Self:
         weight = read_float(body, "proof_weight") if "proof_weight" in body else None
-        hello = cls(read_float(body, "cost"), read(body, "partners", int), weight)
+        hello = cls(
+            read_float(body, "cost"), read(body, "partners", int), weight, body.get("preferences") is True
+        )
         if not 1 <= hello.partners <= 1_000_000 or (weight or 0) < 0:
             raise Violation("shape", "partners or proof_weight is out of range")
         return hello

@@ -5,17 +5,19 @@ trade is possible on it: two producers, or two consumers, have no link.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from peerwatt.protocol._program import Floats
 from peerwatt.scenario._market.billing import STAND_IN
 from peerwatt.scenario._market.paths import nearest, path_sums
 from peerwatt.scenario._market.schema import Agent, MarketScenario
+from peerwatt.schema._values import spread
 
 _Proposals: TypeAlias = Sequence[Iterable[int]]
 """For each agent, the positions of those proposed to it. It is symmetric, and may hold the agent itself."""
@@ -132,6 +134,16 @@ _GRAPHS: dict[str, Callable[[MarketScenario], _Proposals]] = {
 }
 
 
+class Way(NamedTuple):
+    """What preferences add to a kWh that flows one way on a link: [intervals] for seller and buyer."""
+
+    fees: tuple[Floats, Floats]
+    own: tuple[Floats, Floats]
+
+    def borne(self, *, buying: bool) -> Floats:
+        return self.fees[buying] + self.own[buying]
+
+
 @dataclass(frozen=True)
 class LinkCost:
     """Per kWh, whichever way it flows. Pairs of figures follow the order of `ends`."""
@@ -145,17 +157,67 @@ class LinkCost:
 
     @property
     def total(self) -> float:
+        """Without preferences."""
         return 2 * self.fee + sum(self.own)
+
+    def total_when(self, seller: int) -> float | Floats:
+        """What both ends bear while the one at this position sells."""
+        return self.total
+
+
+@dataclass(frozen=True, eq=False)
+class PreferredLink(LinkCost):
+    """A link with further costs, which depend on the direction and the time."""
+
+    ways: tuple[Way, Way]
+    """While the first end sells, and while the second does."""
+
+    def total_when(self, seller: int) -> float | Floats:
+        return self.total + self.ways[seller].borne(buying=False) + self.ways[seller].borne(buying=True)
+
+    def further(self, side: int) -> tuple[Floats, Floats]:
+        """What this end bears on a kWh that it sells, and on one that it buys."""
+        return self.ways[side].borne(buying=False), self.ways[1 - side].borne(buying=True)
+
+
+def own_fees(scenario: MarketScenario) -> dict[str, Floats]:
+    """[2, intervals]: each agent's fee on what it sells, and on what it buys."""
+    intervals = scenario.horizon.intervals
+    listed = {
+        one.agent: np.array([spread(one.sell_fee, intervals), spread(one.buy_fee, intervals)])
+        for one in scenario.market.fee
+    }
+    return dict.fromkeys((agent.id for agent in scenario.agent), np.zeros((2, intervals))) | listed
+
+
+def _with_preferences(scenario: MarketScenario, plain: Iterable[LinkCost]) -> Iterator[LinkCost]:
+    """A link on which they all come to nothing stays plain, so that any agent can trade on it."""
+    fees, nothing = own_fees(scenario), np.zeros(scenario.horizon.intervals)
+    pairs = {(one.seller, one.buyer): one for one in scenario.market.pair}
+
+    def way(seller: str, buyer: str, *, allowed: bool) -> Way:
+        own = nothing, nothing
+        if allowed and (pair := pairs.get((seller, buyer))):
+            cost = spread(pair.cost, len(nothing))
+            own = pair.seller_share * cost, (1 - pair.seller_share) * cost
+        return Way((fees[seller][0], fees[buyer][1]) if allowed else (nothing, nothing), own)
+
+    for link in plain:
+        ways = way(*link.ends, allowed=link.may_sell[0]), way(*link.ends[::-1], allowed=link.may_sell[1])
+        yield PreferredLink(link.ends, link.fee, link.own, link.may_sell, ways) if np.any(ways) else link
 
 
 def is_pool(scenario: MarketScenario) -> bool:
-    """Whether everyone may trade with everyone on the same terms, so that the links need not be listed."""
+    """Whether everyone may trade with everyone on the same terms, so that the links need not be listed.
+
+    Agents may have fees of their own, unless a negative one could make a middleman pay.
+    """
     market = scenario.market
     unequal = (
         market.distance_fee or market.interruption_cost or (market.reputation_benefit and market.reputation)
     )
     free = all(agent.partners is None and agent.role is None for agent in scenario.agent)
-    return market.partners == "all" and free and not unequal
+    return market.partners == "all" and free and not (unequal or market.pair or market.has_benefits)
 
 
 def link_costs(scenario: MarketScenario, among: Iterable[Iterable[str]] | None = None) -> list[LinkCost]:
@@ -175,7 +237,7 @@ def link_costs(scenario: MarketScenario, among: Iterable[Iterable[str]] | None =
     risks = (market.interruption_cost * unavailability).tolist()
     index = {frozenset(pair.between): pair.index for pair in market.reputation}
     benefits = [_benefit(scenario, a, b, index.get(frozenset((a.id, b.id)), 0.0)) for a, b in pairs]
-    return [
+    plain = [
         LinkCost(
             (a.id, b.id),
             fee,
@@ -184,6 +246,7 @@ def link_costs(scenario: MarketScenario, among: Iterable[Iterable[str]] | None =
         )
         for (a, b), fee, risk, benefit in zip(pairs, fees, risks, benefits, strict=True)
     ]
+    return list(_with_preferences(scenario, plain)) if market.has_preferences else plain
 
 
 def cannot_resell(scenario: MarketScenario, agent: Agent) -> bool:

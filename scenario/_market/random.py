@@ -1,11 +1,15 @@
 """Seeded random markets, for tests and soak runs. Each one is feasible by construction."""
 
+from itertools import permutations
 from typing import Any
 
 import numpy as np
 
 from peerwatt.feeder._model import Bus, Feeder, Line
-from peerwatt.scenario._market.schema import MarketScenario
+from peerwatt.scenario._market.scales import price_scale
+from peerwatt.scenario._market.schema import Market, MarketScenario
+
+PREFERENCES = ("small", "large", "with fees", "negative")
 
 
 def random_market(
@@ -15,6 +19,7 @@ def random_market(
     most_agents: int = 60,
     retailer: bool | None = None,
     feeder: bool | None = None,
+    hours: int | None = None,
 ) -> MarketScenario:
     """The seed picks whatever is not given: the agents, their sizes, devices, prices and partners."""
     rng = np.random.default_rng(seed)
@@ -24,6 +29,7 @@ def random_market(
     retailer = drawn[1] if retailer is None else retailer
     feeder = drawn[2] if feeder is None else feeder
     draw = _Draw(rng, int(rng.choice([1, 4, 8, 12])), 10 ** rng.uniform(0, 3), 10 ** rng.uniform(-1, 1))
+    draw.intervals = hours or draw.intervals
     data: dict[str, Any] = {
         "format_version": 1,
         "name": f"random-{seed}",
@@ -31,6 +37,8 @@ def random_market(
         "market": {"trade_fee": rng.choice([0, 0.002]) * draw.price},
         "agent": [{"id": f"a{number}", **draw.devices()} for number in range(count)],
     }
+    if hours:
+        data["horizon"]["minutes"] = 60
     if retailer:
         data["grid"] = {"buy_price": draw.prices(0.15, 0.35), "sell_price": draw.prices(0.02, 0.1)}
     if rng.random() < 0.5:
@@ -42,6 +50,33 @@ def random_market(
         for agent in data["agent"]:
             agent["bus"] = network.buses[rng.integers(len(network.buses))].id
     return MarketScenario.model_validate(data)
+
+
+def preferring_market(seed: int) -> MarketScenario:
+    """A day on which each ordered pair has its own cost in each hour. The seed picks one of `PREFERENCES`.
+
+    Negative costs come from differences between the agents' standing, which cancel round any loop.
+    """
+    scenario, family = random_market(seed, most_agents=20, hours=24), PREFERENCES[seed % len(PREFERENCES)]
+    rng, price = np.random.default_rng([seed, 1]), price_scale(scenario)
+    ids, most = [agent.id for agent in scenario.agent], price * (0.5 if family == "large" else 0.1)
+    standing = {id: rng.uniform(0, 0.15 * price, 24) * (family == "negative") for id in ids}
+    pairs = [
+        {
+            "seller": seller,
+            "buyer": buyer,
+            "cost": rng.uniform(0, most, 24) + standing[buyer] - standing[seller],
+            "seller_share": rng.choice([0, 0.5, 1]),
+        }
+        for seller, buyer in permutations(ids, 2)
+    ]
+    fees = [
+        {"agent": id, "sell_fee": rng.uniform(0, most), "buy_fee": rng.uniform(0, most, 24)}
+        for id in ids
+        if family == "with fees"
+    ]
+    market = Market.model_validate(scenario.market.model_dump() | {"pair": pairs, "fee": fees})
+    return scenario.model_copy(update={"market": market})
 
 
 def _thin_out(agents: list[dict[str, Any]], rng: np.random.Generator) -> None:

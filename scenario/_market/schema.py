@@ -14,6 +14,7 @@ from peerwatt.readers._references import AgentTable
 from peerwatt.scenario._common import FeederSection, Grid, ScenarioBase
 from peerwatt.scenario._market.billing import STAND_IN, Imbalance, Sharing
 from peerwatt.scenario._market.contract import Contracted, in_market
+from peerwatt.scenario._market.preferences import Fee, Pair, PreferenceTable, misnamed
 from peerwatt.schema._rules import (
     KW_RANGE,
     Finding,
@@ -164,6 +165,8 @@ class Market(Section):
     reputation_step: NonNegativeFloat = 0.1
     """How fast the reputation index grows with trade (φ)."""
     reputation: tuple[Reputation, ...] = ()
+    pair: tuple[Pair, ...] = ()
+    fee: tuple[Fee, ...] = ()
     carry_over: bool = False
     """With `run --days`, whether stores begin each day as the last left them. A look-ahead implies it."""
     partners: Literal["all", "nearest", "producers_consumers", "communities", "listed"] = "all"
@@ -190,6 +193,16 @@ class Market(Section):
     """A typical agent's power. By default the median agent's size."""
     price_scale: PositiveFloat | None = None
     """A typical price. By default taken from the tariff, or else from the devices' costs."""
+
+    @property
+    def has_preferences(self) -> bool:
+        return bool(self.pair or self.fee)
+
+    @property
+    def has_benefits(self) -> bool:
+        """Whether any of those is negative."""
+        fees = (fee for one in self.fee for fee in (one.sell_fee, one.buy_fee))
+        return any(np.min(cost) < 0 for cost in (*fees, *(one.cost for one in self.pair)))
 
 
 _Limit = Annotated[int, Field(ge=3)]
@@ -273,6 +286,10 @@ class MarketScenario(ScenarioBase):
     sharing: Sharing | None = None
     imbalance: Imbalance | None = None
     agent_table: AgentTable | None = None
+    pair_table: PreferenceTable | None = None
+    """Further entries of `[[market.pair]]`."""
+    fee_table: PreferenceTable | None = None
+    """Further entries of `[[market.fee]]`."""
     agent: Annotated[tuple[Agent, ...], Field(min_length=1)]
 
     recurs: ClassVar[bool] = True
@@ -481,6 +498,18 @@ class MarketScenario(ScenarioBase):
                 yield Finding(place, "this pair is listed already", "List each pair once, in either order")
             seen.add(ends)
 
+    def _preferences_can_be_honoured(self, _: object) -> Findings:
+        ids = dict.fromkeys(agent.id for agent in self.agent)
+        for key in ("pair", "fee"):
+            if (entries := getattr(self.market, key)) and not self.sees_devices:
+                remedy = "Remove it, or study this market with `peerwatt run`"
+                yield Finding(("market", key), "cannot be used in a community", remedy)
+            else:
+                yield from misnamed(key, entries, ids)
+        if self.market.fee and self.sharing:
+            remedy = "Use market.trade_fee, or remove [sharing]"
+            yield Finding(("market", "fee"), "cannot be billed under [sharing]", remedy)
+
     def _can_share(self, _: object) -> Findings:
         if self.sharing is None:
             return
@@ -505,6 +534,7 @@ class MarketScenario(ScenarioBase):
         _dual_ascent_can_serve,
         _phases_can_be_held,
         _reputations_are_of_pairs,
+        _preferences_can_be_honoured,
     )
 
 

@@ -14,7 +14,9 @@ from peerwatt.outcome._market.accounts import Account, Trade, enter
 from peerwatt.outcome._market.clearing import Clearing, reach
 from peerwatt.outcome._scheme import Outcome
 from peerwatt.protocol._program import Floats
-from peerwatt.scenario._market.partners import link_costs
+from peerwatt.scenario._market import idle_pairs
+from peerwatt.scenario._market.partners import PreferredLink, link_costs
+from peerwatt.scenario._market.routes import refuse_paying_loops
 from peerwatt.scenario._market.scales import price_scale
 from peerwatt.scenario._market.schema import MarketScenario
 from peerwatt.solvers._solution import SolverError
@@ -35,6 +37,7 @@ class NotCleared(Exception):
 
 def solved(scenario: MarketScenario, *, search: bool = True) -> tuple[Clearing, float]:
     """With no bills to compare with. Also gives how far above the optimum it may be, if time ran out."""
+    refuse_paying_loops(scenario)
     tie_break = _TIE_BREAK * scenario.market.tie_break * price_scale(scenario)
     market = CentralMarket(scenario, tie_break=tie_break)
     try:
@@ -71,6 +74,9 @@ def _trades(market: CentralMarket, marginals: dict[str, Floats]) -> list[Trade]:
             kw, (first, second) = sold[link.ends], (agents[end].trader for end in link.ends)
             steeper = (first.cost_quadratic if first else 0.0) - (second.cost_quadratic if second else 0.0)
             asked = sum(marginals[end] for end in link.ends) + np.sign(kw) * (link.own[0] - link.own[1])
+            if isinstance(link, PreferredLink):
+                (sells, buys), (other_sells, other_buys) = link.further(0), link.further(1)
+                asked = asked + np.where(kw > 0, sells - other_buys, other_sells - buys)
             trades.append(Trade(link, kw, (asked / 2 + steeper * kw) * (kw != 0) + 0.0))
     return trades
 
@@ -102,6 +108,6 @@ def central(scenario: MarketScenario) -> Outcome:
             **clearing.money(),
         },
         headlines=clearing.headlines(None),
-        warnings=[*clearing.warnings(), *[unfinished] * (doubt > 0)],
+        warnings=[*idle_pairs(scenario), *clearing.warnings(), *[unfinished] * (doubt > 0)],
         tables=clearing.tables(),
     )

@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from peerwatt.scenario._market.partners import is_pool, link_costs
+from peerwatt.scenario._market.partners import is_pool, link_costs, own_fees
 from peerwatt.scenario._market.scales import price_scale
 from peerwatt.scenario._market.schema import Agent, MarketScenario
 
@@ -31,15 +31,18 @@ class LinkTrades:
         position = {agent.id: number for number, agent in enumerate(agents)}
         gone = set(map(frozenset, cut))
         arcs = [
-            (position[link.ends[side]], position[link.ends[1 - side]], link.total)
+            (position[link.ends[side]], position[link.ends[1 - side]], link.total_when(side))
             for link in link_costs(scenario)
             if frozenset(link.ends) not in gone and all(end in position for end in link.ends)
             for side in (0, 1)
             if link.may_sell[side]
         ]
-        seller, buyer, cost = np.array(arcs).reshape(-1, 3).T
-        self._seller, self._buyer = seller.astype(int), buyer.astype(int)
-        self._linear = scenario.horizon.hours * (cost + 2 * tie_break)
+        self._seller, self._buyer = np.array([arc[:2] for arc in arcs], dtype=int).reshape(-1, 2).T
+        cost = np.empty((len(arcs), scenario.horizon.intervals if scenario.market.has_preferences else 1))
+        for row, arc in zip(cost, arcs, strict=True):
+            row[:] = arc[2]
+        linear = scenario.horizon.hours * (cost + 2 * tie_break)
+        self._linear = np.broadcast_to(linear, (len(arcs), scenario.horizon.intervals))
         self._typical = scenario.horizon.hours * price_scale(scenario)
         curvature = np.array([agent.trader.cost_quadratic if agent.trader else 0.0 for agent in agents])
         self._quadratic = scenario.horizon.hours * (curvature[self._seller] + curvature[self._buyer])
@@ -48,7 +51,8 @@ class LinkTrades:
             for end in (self._seller, self._buyer):
                 own = np.flatnonzero(end == agent)
                 after = (self._seller[own] + self._buyer[own] - 2 * agent) % len(agents)
-                self._admitted[own[np.lexsort((after, self._linear[own]))[:_CHEAPEST]]] = True
+                order = np.lexsort(np.broadcast_arrays(after[:, None], linear[own]), axis=0)
+                self._admitted[own[order[:_CHEAPEST]], np.arange(scenario.horizon.intervals)] = True
         self._admitted[self._quadratic > 0] = True
         self._prunings = 3
 
@@ -64,7 +68,7 @@ class LinkTrades:
         signs = np.repeat([1.0, -1.0], len(arc))
         incidence = sp.csc_array((signs, (rows, np.tile(np.arange(len(arc)), 2))), (sale.size, len(arc)))
         self._balance = incidence @ kw == cp.vec(sale, order="C")
-        cost = self._linear[arc] @ kw
+        cost = self._linear[arc, interval] @ kw
         if self._quadratic.any():
             cost += self._quadratic[arc] @ cp.square(kw)
         return cost, [self._balance, kw >= 0]
@@ -77,7 +81,7 @@ class LinkTrades:
         if self._admitted.all() or self._balance.dual_value is None:
             return True
         marginal = money * np.reshape(self._balance.dual_value, (-1, self._admitted.shape[1]))
-        reduced = (self._linear[:, None] + marginal[self._seller] - marginal[self._buyer]) / self._typical
+        reduced = (self._linear + marginal[self._seller] - marginal[self._buyer]) / self._typical
         complete = not (reduced[~self._admitted] < -1e-5).any()
         if not complete and self._prunings:
             self._prunings -= 1
@@ -104,14 +108,21 @@ class LinkTrades:
 class PoolTrades:
     """Sales add up to zero, and each kWh bears the fee at either end. It grows with the agents alone."""
 
-    def __init__(self, scenario: MarketScenario, tie_break: float) -> None:
+    def __init__(self, scenario: MarketScenario, agents: Sequence[Agent], tie_break: float) -> None:
+        fees = own_fees(scenario)
+        self._fees = scenario.horizon.hours * np.stack([fees[agent.id] for agent in agents], axis=1)
         self._cost, self._open = scenario.horizon.hours * (scenario.market.trade_fee + tie_break), True
 
     def model(self, sale: cp.Expression) -> tuple[cp.Expression | float, list[cp.Constraint]]:
         self._sale = sale
         if not self._open:
             return 0.0, [sale == 0]
-        return self._cost * cp.sum(cp.abs(sale)) if self._cost else 0.0, [cp.sum(sale, axis=0) == 0]
+        cost = self._cost * cp.sum(cp.abs(sale)) if self._cost else 0.0
+        if self._fees.any():
+            cost += cp.sum(
+                cp.multiply(self._fees[0], cp.pos(sale)) + cp.multiply(self._fees[1], cp.neg(sale))
+            )
+        return cost, [cp.sum(sale, axis=0) == 0]
 
     def price_out(self, money: float) -> bool:
         return True
@@ -137,5 +148,5 @@ def central_trades(
 ) -> LinkTrades | PoolTrades:
     """`tie_break` is a further cost of a kWh at each end."""
     if is_pool(scenario) and not cut:
-        return PoolTrades(scenario, tie_break)
+        return PoolTrades(scenario, agents, tie_break)
     return LinkTrades(scenario, agents, cut, tie_break)
