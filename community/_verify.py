@@ -18,7 +18,6 @@ from peerwatt.community._results.papers import (
     Receipt,
     Statement,
 )
-from peerwatt.coordinator._market.proof import MAX_GAP
 from peerwatt.coordinator._market.stopping import allowed_imbalance_kw
 from peerwatt.outcome._market.accounts import largest_imbalance
 from peerwatt.outcome._scheme import Outcome, Verdict
@@ -56,13 +55,14 @@ _NOT_BY_A_MEMBER = (
 
 def verify(result: StoredResult) -> Verdict:
     verdict = _of_host(result) if result.side == HOST else _of_member(result)
-    gap = verdict.figures.get("proven_gap")
+    assert isinstance(result.scenario, MarketScenario)
+    gap, asked = verdict.figures.get("proven_gap"), result.scenario.market.gap
     if result.summary.get("proof") == "local":
         verdict = replace(verdict, unchecked=[_ONLY_LOCAL, *verdict.unchecked])
-    if gap is not None and gap <= MAX_GAP:
+    if gap is not None and gap <= asked:
         return verdict
     proven = "nothing was proven" if gap is None else f"only {gap_percent(gap)} was proven"
-    doubt = f"whether the cost is within {gap_percent(MAX_GAP)} of the optimum, as {proven}"
+    doubt = f"whether the cost is within {gap_percent(asked)} of the optimum, as {proven}"
     return replace(verdict, unchecked=[doubt, *verdict.unchecked])
 
 

@@ -56,3 +56,18 @@ def sold(result, seller, buyer):
 def at_bus(result, bus, interval=0):
     rows = result.rows("network")
     return next(row for row in rows if (row["element"], row["id"], row["interval"]) == ("bus", bus, interval))
+
+
+UNIT = {"generator": [{"max_kw": 30, "cost_linear": 0.1, "cost_quadratic": 0.004}]}
+STORE = {"battery": [{"capacity_kwh": 10, "charge_kw": 4, "discharge_kw": 4, "wear_cost": 0.01}]}
+
+
+def village(**sections):
+    devices = [UNIT, {"load": [{"kw": [4, 12]}]}, STORE, {"load": [{"kw": [2, 9]}]}, {"pv": [{"kw": [9, 0]}]}]
+    agents = [{"id": str(at), "bus": str(at), **own} for at, own in enumerate(devices, 1)]
+    if sections.pop("sparse", False):
+        for at, agent in enumerate(agents):
+            agent["partners"] = [
+                other["id"] for other in agents[max(at - 1, 0) : at + 2] if other is not agent
+            ]
+    return market(agents, 2, **sections)

@@ -89,8 +89,11 @@ class MarketAgent:
 
     def _greet(self) -> Generator[Step, Inbox, None]:
         terms, listed = self._terms, {link.partner: link for link in self._brief.links}
+        needed = {partner: self._brief.extensions(link) for partner, link in listed.items()}
+        # With no manager each agent reads the proof itself, so all must close at the same gap or do without.
+        gap = ("gap",) if terms.proof and not (terms.proof.usual or terms.manager) else ()
         send = {
-            partner: Hello(link.cost, len(listed), self._prover.weight, bool(link.preferences)).body()
+            partner: Hello(link.cost, len(listed), self._prover.weight, needed[partner] + gap).body()
             for partner, link in listed.items()
         }
         expect: dict[str, Reader] = dict.fromkeys(listed, Hello.read)
@@ -102,15 +105,13 @@ class MarketAgent:
         for partner, hello in inbox.bodies.items():
             proving = bool(terms.proof) and hello.proof_weight is not None
             self._readers[partner] = partial(read_offer, terms.intervals, proving)
-            if not proving:
+            if not (proving and set(gap) <= set(hello.extensions)):
                 self._agreement.closing.lacking.add(Ability.PROOF)
         link_terms = LinkTerms.agree(
             [listed[p] for p in partners], list(inbox.bodies.values()), len(listed), terms.intervals
         )
         self._links = Links(partners, link_terms, terms, starting_state(terms, [listed[p] for p in partners]))
-        unable = [
-            id for id, hello in inbox.bodies.items() if listed[id].preferences and not hello.preferences
-        ]
+        unable = [id for id, hello in inbox.bodies.items() if not set(needed[id]) <= set(hello.extensions)]
         yield from self._cut({**dict.fromkeys(unable, UNABLE), **inbox.lost, **self._departed(self._network)})
 
     def _trade(self) -> Generator[Step, Inbox, AgentOutput]:

@@ -131,7 +131,8 @@ class Agreement:
         """The round that all are now known to agree to, if there is one."""
         shares = self._flood.shares(round - self.delay)
         self.total = added(shares) if shares and not self.closing.under_way else self.total
-        return self.willing_at(round - self.delay) if self.closing.all_agree(shares) else None
+        agreed = self.closing.all_agree(shares, round - self.delay)
+        return self.willing_at(round - self.delay) if agreed else None
 
     def followed(self, round: int, closes: Mapping[str, Close], partners: int) -> Checkpoint | None:
         """The round that our partners are closing on, if we should too."""

@@ -12,8 +12,8 @@ from peerwatt.scenario._market.partners import PreferredLink, link_costs
 from peerwatt.scenario._market.schema import Agent, MarketScenario
 from peerwatt.schema._values import Horizon, Record, Series, spread
 
-UNABLE = "no preferences"
-"""Why a link is dropped whose other end does not apply its preferences."""
+UNABLE = "unable"
+"""Why a link is dropped whose other end does not apply its `extensions`."""
 
 
 class LinkBrief(Record):
@@ -45,6 +45,10 @@ class AgentBrief(PublicBrief):
     """What it adds to the scale of the proof."""
     price_limits: list[list[float]] | None = None
     """The least and the most that the proof's prices may be, where preferences narrow the tariff's range."""
+
+    def extensions(self, link: LinkBrief) -> tuple[str, ...]:
+        """What both ends must apply on this link, beyond the first version of the protocol."""
+        return ("preferences",) * bool(link.preferences)
 
     @property
     def tariff(self) -> tuple[Floats, Floats] | None:

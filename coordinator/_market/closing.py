@@ -12,15 +12,17 @@ one, each agent reads them from the objections that travel with the offers.
 Proofs and promises are optional. The market does without an `Ability` that some agent lacks.
 """
 
+import math
 from collections.abc import Sequence
 from enum import Enum, auto
 
 from peerwatt.coordinator._market.proof import added, capped, is_proven
-from peerwatt.protocol._market.proof import Share
+from peerwatt.protocol._market.proof import USUAL_GAP, Share
 from peerwatt.protocol._market.trading import Terms
 
 _WAIT_FOR_PROOF = 40
-"""Converged rounds. More give a slow proof its chance, and let a spoiler hold the market open for longer."""
+"""Converged rounds, and as many again for each factor of e by which the gap is finer than usual.
+More give a slow proof its chance, and let a spoiler hold the market open for longer."""
 
 Ability = Enum("Ability", "PROOF PROMISES")
 
@@ -72,12 +74,15 @@ class Closing:
     def count(self, all_converged: bool) -> None:
         self._converged_rounds = self._converged_rounds + 1 if all_converged else 0
 
-    def all_agree(self, shares: Sequence[Share] | None) -> bool:
-        """To the round that was last counted. There are `shares` if all were ready after it."""
-        if Ability.PROOF in self.lacking or not self._terms.closes_on_proof:
+    def all_agree(self, shares: Sequence[Share] | None, round: int) -> bool:
+        """To this round, the last that was counted. There are `shares` if all were ready after it."""
+        proof = self._terms.proof
+        if Ability.PROOF in self.lacking or not (proof and proof.closes):
             return self._converged_rounds > 0
         # With no manager all must act alike, and the protocol fixes when they cap.
         by_protocol = not self._converged_rounds and Ability.PROMISES not in self.lacking
         if shares and (self._terms.manager or by_protocol):
             shares = capped(shares)
-        return (shares is not None and is_proven(added(shares))) or self._converged_rounds > _WAIT_FOR_PROOF
+        enough = math.inf if proof.overdue(round) else proof.gap
+        patience = _WAIT_FOR_PROOF * (1 + max(math.log(USUAL_GAP / proof.gap), 0))
+        return (shares is not None and is_proven(added(shares), enough)) or self._converged_rounds > patience

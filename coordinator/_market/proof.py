@@ -19,8 +19,6 @@ from peerwatt.scenario._market.routes import Routes
 from peerwatt.scenario._market.scales import power_scale, price_scale
 from peerwatt.scenario._market.schema import MarketScenario
 
-MAX_GAP = 1e-3
-"""A smaller gap costs rounds. Agents written elsewhere rely on it, so the protocol fixes it."""
 _FLOOR = 1e-3
 """Of a typical agent's turnover. More closes a market of little gain sooner, and proves less of it."""
 _LEAST_CYCLE, _SPARE_ROUNDS = 4, 2
@@ -44,6 +42,8 @@ def proof_terms(scenario: MarketScenario, diameter: int) -> ProofTerms:
         hours=scenario.horizon.hours,
         closes=scenario.market.stopping == "proof",
         direct=len(costs) == possible and len({link.total for link in costs}) == 1 and not detours,
+        gap=scenario.market.gap,
+        deadline=scenario.market.deadline_round,
     )
 
 
@@ -75,13 +75,13 @@ def proven_gap(total: Share, *, modes: bool = True) -> float | None:
     return gap / scale if scale > 0 else None if gap else 0.0
 
 
-def is_proven(total: Share | None) -> bool:
+def is_proven(total: Share | None, enough: float) -> bool:
     """No further round would mend what exclusive modes add to the gap, so the market does not wait for it."""
     gap = total and proven_gap(total, modes=False)
-    return gap is not None and gap <= MAX_GAP
+    return gap is not None and gap <= enough
 
 
-def rounds_to_skip(ready: float, total: Share | None) -> int:
+def rounds_to_skip(ready: float, total: Share | None, enough: float) -> int:
     """A share takes exact solves, so a manager asks for none while the proof is sure to be far off.
 
     `ready` is the share of the agents that were ready when it last asked.
@@ -89,7 +89,7 @@ def rounds_to_skip(ready: float, total: Share | None) -> int:
     gap = total and proven_gap(total, modes=False)
     if not gap:
         return int(_LONGEST_SKIP * (1 - ready))
-    return min(max(int(math.log(gap / MAX_GAP, _FASTEST_FALL)) - 1, 0), _LONGEST_SKIP)
+    return min(max(int(math.log(gap / enough, _FASTEST_FALL)) - 1, 0), _LONGEST_SKIP)
 
 
 def capped(shares: Sequence[Share]) -> list[Share]:

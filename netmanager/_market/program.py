@@ -178,12 +178,14 @@ class NetworkManager:
             shares = [own, *given]
             if not self._closing.under_way:
                 self._context.log("proof", round=self._round - 1, proven_gap=proven_gap(added(shares)))
-        if converged:  # The market may soon close without a proof, so no chance of one is to be missed.
+        proof = self._terms.proof
+        # Once converged, the market may soon close without a proof, so no chance of one is to be missed.
+        if converged or proof is None or proof.overdue(self._round):
             self._prove_from = self._round
         elif self._round > self._prove_from:
-            ready = len(given) / max(len(bodies), 1)
-            self._prove_from = self._round + rounds_to_skip(ready, added(shares) if shares else None)
-        return self._closing.all_agree(shares)
+            ready, total = len(given) / max(len(bodies), 1), added(shares) if shares else None
+            self._prove_from = self._round + rounds_to_skip(ready, total, proof.gap)
+        return self._closing.all_agree(shares, self._round - 1)
 
     def _share(self) -> Share | None:
         """Injections just past a limit earn more than the best, and that is as much in doubt."""

@@ -70,7 +70,8 @@ def clear(
         outcome = replace(
             outcome,
             total_cost=clearing.cost,
-            details={**outcome.details, **clearing.proof(proof.gap), **clearing.money()},
+            details={**outcome.details, **clearing.proof(proof.gap), **clearing.money()}
+            | proof.deadline(scenario),
             headlines=clearing.headlines(proof.gap),
             warnings=[*outcome.warnings, *proof.warnings(scenario)],
             documents={**outcome.documents, PROOF: proof.model_dump()},

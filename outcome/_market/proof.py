@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Literal, Self
 
-from peerwatt.coordinator._market.proof import MAX_GAP, added, floors, proven_gap, scale_of
+from peerwatt.coordinator._market.proof import added, floors, is_proven, proven_gap, scale_of
 from peerwatt.outcome._market.clearing import Clearing
 from peerwatt.outcome._stored import StoredResult
 from peerwatt.protocol._keys import verify_signature
@@ -52,6 +52,16 @@ class Proof(Record):
     def gap(self) -> float | None:
         return proven_gap(self.total) if self.total and not self.overstated else None
 
+    def cut_short(self, scenario: MarketScenario) -> bool:
+        """Whether the market closed at its deadline, with less proven than `market.gap`."""
+        deadline, total = scenario.market.deadline_round, self.total
+        late = deadline is not None and any(one.rounds > deadline for one in self.shares.values())
+        return late and self.gap is not None and not is_proven(total, scenario.market.gap)
+
+    def deadline(self, scenario: MarketScenario) -> dict[str, bool]:
+        """For the summary of a market that has one."""
+        return {"closed_by_deadline": self.cut_short(scenario)} if scenario.market.deadline_round else {}
+
     def warnings(self, scenario: MarketScenario) -> list[str]:
         total, gap, advice = self.total, self.gap, _ASK_VERIFY * scenario.sees_devices
         if total is None or gap is None:
@@ -64,9 +74,11 @@ class Proof(Record):
                 why = f"{listing(gone, 4)} dropped out after promising trades, which the retailer now covers"
             why = "the shares claim more gain than the bills show" if self.overstated else why
             return [f"The cost is not proven to be near the optimum, as {why}.{advice}"]
-        if gap <= MAX_GAP:
+        if gap <= scenario.market.gap:
             return []
         why = ", as stores and meters cannot go both ways at once" if total.modes > total.gap else ""
+        if self.cut_short(scenario):
+            why = f", as the market closed at its deadline of round {scenario.market.deadline_round}"
         proven = f"The cost is only proven to be within {gap_percent(gap)} of the optimum{why}."
         return [proven + advice]
 

@@ -9,6 +9,8 @@ import numpy as np
 from peerwatt.protocol._fields import pack_floats, read, read_floats, read_packed
 from peerwatt.protocol._program import Body, Floats, Violation
 
+USUAL_GAP = 1e-3
+"""The only one that an agent knows unless it says otherwise in round 0."""
 DEPENDENT = -1e25
 """The gain of an agent that cannot do without peers. No other agents' gains outweigh it."""
 
@@ -23,6 +25,17 @@ class ProofTerms:
     """Whether the market closes on the proof. Otherwise the proof only measures it."""
     direct: bool
     """Whether every resale could be replaced by a direct trade."""
+    gap: float = USUAL_GAP
+    """The proven gap at which the market closes."""
+    deadline: int | None = None
+    """It may close on this round or a later one whatever gap is proven."""
+
+    @property
+    def usual(self) -> bool:
+        return self.gap == USUAL_GAP and self.deadline is None
+
+    def overdue(self, round: int) -> bool:
+        return self.deadline is not None and round >= self.deadline
 
 
 class Share(NamedTuple):

@@ -56,20 +56,19 @@ class Hello(NamedTuple):
     partners: int
     proof_weight: float | None = None
     """Given by an agent that takes part in the proof: its rough size, or 0 if its costs are per trade."""
-    preferences: bool = False
-    """Whether the sender applies this link's preferences. An agent that does not know them says nothing."""
+    extensions: tuple[str, ...] = ()
+    """Those that the sender applies on this link. An agent that knows of none says nothing."""
 
     def body(self) -> Body:
         proof = {} if self.proof_weight is None else {"proof_weight": self.proof_weight}
-        preferences = {"preferences": True} if self.preferences else {}
-        return {"cost": float(self.cost), "partners": self.partners, **proof, **preferences}
+        extensions = {"extensions": list(self.extensions)} if self.extensions else {}
+        return {"cost": float(self.cost), "partners": self.partners, **proof, **extensions}
 
     @classmethod
     def read(cls, body: Body) -> Self:
         weight = read_float(body, "proof_weight") if "proof_weight" in body else None
-        hello = cls(
-            read_float(body, "cost"), read(body, "partners", int), weight, body.get("preferences") is True
-        )
+        extensions = tuple(map(str, read(body, "extensions", list))) if "extensions" in body else ()
+        hello = cls(read_float(body, "cost"), read(body, "partners", int), weight, extensions)
         if not 1 <= hello.partners <= 1_000_000 or (weight or 0) < 0:
             raise Violation("shape", "partners or proof_weight is out of range")
         return hello

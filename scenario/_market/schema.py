@@ -177,6 +177,10 @@ class Market(Section):
     """ADMM with penalties that adapt, with a fixed penalty, or with momentum and restart."""
     penalty: PositiveFloat | None = None
     """The penalty ρ of `admm` and `fast_admm`, in price per kW. By default it follows from the two scales."""
+    gap: Annotated[float, Field(gt=0, lt=1)] = 1e-3
+    """The proven gap at which the market closes, and by which `verify` judges it. 0.01 is 1 %."""
+    deadline_round: PositiveInt | None = None
+    """From this round on, the market closes on whatever gap is proven, if the feeder's limits hold."""
     max_rounds: PositiveInt = 1000
     """The run fails if the agents have not agreed by then."""
     tolerance: PositiveFloat = 5e-4
@@ -510,6 +514,13 @@ class MarketScenario(ScenarioBase):
             remedy = "Use market.trade_fee, or remove [sharing]"
             yield Finding(("market", "fee"), "cannot be billed under [sharing]", remedy)
 
+    def _deadline_can_be_met(self, _: object) -> Findings:
+        market, place = self.market, ("market", "deadline_round")
+        if market.deadline_round and market.stopping != "proof":
+            yield Finding(place, 'needs stopping = "proof"', "Remove one of the two")
+        if market.deadline_round and market.deadline_round >= market.max_rounds:
+            yield Finding(place, f"is not before market.max_rounds, {market.max_rounds}", "Raise that")
+
     def _can_share(self, _: object) -> Findings:
         if self.sharing is None:
             return
@@ -527,6 +538,7 @@ class MarketScenario(ScenarioBase):
 
     rules: ClassVar[Rules] = (
         _can_share,
+        _deadline_can_be_met,
         _unique_ids,
         _known_partners,
         _graph_is_possible,

@@ -8,9 +8,9 @@ import pytest
 from detection_samples import attack, cleared, market
 
 from peerwatt.coordinator._market.closing import TABLE, Ability, Closing, Event, State
-from peerwatt.protocol._market.proof import Share
+from peerwatt.protocol._market.proof import ProofTerms, Share
 
-PROOF = SimpleNamespace(proof=True, closes_on_proof=True, manager=False)
+PROOF = SimpleNamespace(proof=ProofTerms(4, 3, 1.0, closes=True, direct=True), manager=False)
 CLOSE = "proposed promised confirmed"
 
 
@@ -68,7 +68,7 @@ def test_all_agree_on_a_proof_or_else_once_converged(lacking, converged, gains, 
     closing.lacking.update(lacking)
     for all_converged in [True, False] + [True] * converged:
         closing.count(all_converged)
-    assert closing.all_agree(gains and [Share(0.0035, gain=gain) for gain in gains]) == agreed
+    assert closing.all_agree(gains and [Share(0.0035, gain=gain) for gain in gains], 9) == agreed
 
 
 @pytest.mark.parametrize(
@@ -115,4 +115,4 @@ def test_the_promises_of_an_agent_that_crashes_stand(tmp_path, shape, after):
 def test_a_manager_takes_no_huge_gain_on_trust_even_once_all_are_settled():
     closing = Closing(SimpleNamespace(**vars(PROOF) | {"manager": True}))
     closing.count(all_converged=True)
-    assert not closing.all_agree([Share(0.0035, gain=gain) for gain in (1, 1, 99)])
+    assert not closing.all_agree([Share(0.0035, gain=gain) for gain in (1, 1, 99)], 9)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from model_samples import chain, cleared, market
+from model_samples import chain, cleared, village
 from result_samples import REGRESSIONS
 
 import peerwatt
@@ -15,19 +15,6 @@ from peerwatt.scenario._market.partners import link_costs
 from peerwatt.verification._market.reference import CentralMarket
 
 TARIFF = {"buy_price": 0.3, "sell_price": 0.1}
-UNIT = {"generator": [{"max_kw": 30, "cost_linear": 0.1, "cost_quadratic": 0.004}]}
-STORE = {"battery": [{"capacity_kwh": 10, "charge_kw": 4, "discharge_kw": 4, "wear_cost": 0.01}]}
-
-
-def village(**sections):
-    devices = [UNIT, {"load": [{"kw": [4, 12]}]}, STORE, {"load": [{"kw": [2, 9]}]}, {"pv": [{"kw": [9, 0]}]}]
-    agents = [{"id": str(at), "bus": str(at), **own} for at, own in enumerate(devices, 1)]
-    if sections.pop("sparse", False):
-        for at, agent in enumerate(agents):
-            agent["partners"] = [
-                other["id"] for other in agents[max(at - 1, 0) : at + 2] if other is not agent
-            ]
-    return market(agents, 2, **sections)
 
 
 def proven(scenario, folder, **options):

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from peerwatt.coordinator._market.proof import MAX_GAP, floors
+from peerwatt.coordinator._market.proof import floors
 from peerwatt.coordinator._market.stopping import allowed_imbalance_kw, market_terms
 from peerwatt.netmanager._powerflow import PowerFlowError
 from peerwatt.outcome._market.accounts import largest_imbalance
@@ -49,6 +49,7 @@ class _Audit:
         self._figures: dict[str, Any] = {"central_cost": None, "gap": None}
         self._proven: float | None = None
         """The bound that the result claims on its true gap."""
+        self._allowed = max(scenario.market.gap, _REFERENCE_ERROR)
         self._unchecked: list[str] = []
 
     def verdict(self) -> Verdict:
@@ -121,7 +122,10 @@ class _Audit:
         yield from proof.forgeries(result, prices)
         self._figures |= clearing.proof(proof.gap)
         self._proven = None if clearing.local else proof.gap
+        if proof.gap and proof.cut_short(scenario):
+            self._allowed = max(self._allowed, proof.gap + _REFERENCE_ERROR)
         summary = self._summary() | {
+            **proof.deadline(scenario),
             "case": scenario.name,
             "currency": scenario.currency,
             "reason": "",
@@ -159,9 +163,9 @@ class _Audit:
         if least < central:
             note = "the central search was cut off, so the gap is measured from its lower bound"
             self._figures |= {"central_bound": least, "note": note}
-        if sure > MAX_GAP and (least == central or cost > central):
+        if sure > self._allowed and (least == central or cost > central):
             yield f"the cost {cost:.6g} is {sure:.3%} from the central optimum {central:.6g}"
-        elif gap > MAX_GAP:
+        elif gap > self._allowed:
             yield f"the central search was cut off, and only bounds the optimum from below, at {least:.6g}"
         if self._proven is not None and (cost - central) / scale > self._proven + _REFERENCE_ERROR:
             local = replace(self._clearing, unqualified=False).local
