@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from peerwatt.agents._market.brief import Dispatch
+from peerwatt.devices._kinds import KINDS, device_loc
 from peerwatt.devices._model import DeviceRecord, value_of
 from peerwatt.protocol._program import Floats
-from peerwatt.scenario._market.partners import LinkCost
+from peerwatt.scenario._market.partners import LinkCost, PreferredLink
 from peerwatt.scenario._market.schema import Agent, MarketScenario, Trader
 from peerwatt.schema._values import spread
 
@@ -64,6 +65,11 @@ class Account:
         self._payments -= self._hours * float(sold @ trade.price)
         self._fees += trade.link.fee * kwh
         self._link_cost += trade.link.own[side] * kwh
+        if isinstance(trade.link, PreferredLink):
+            for buying, kw in enumerate((np.maximum(sold, 0), np.maximum(-sold, 0))):
+                way = trade.link.ways[side ^ buying]
+                self._fees += self._hours * float(way.fees[buying][: len(kw)] @ kw)
+                self._link_cost += self._hours * float(way.own[buying][: len(kw)] @ kw)
         if isinstance(self.agent.trader, Trader):
             self._link_cost += self._hours * self.agent.trader.cost_quadratic * float(sold @ sold)
 
@@ -80,6 +86,16 @@ class Account:
         """Its net sale to peers."""
         net: Floats = self.sold_kw - self.bought_kw
         return net
+
+    @property
+    def generation_kw(self) -> Floats:
+        """What its devices deliver, apart from stores, which only give back."""
+        total = np.zeros(len(self.injection))
+        for name, device in self.devices.items():
+            kind = KINDS.get(str(device_loc(name)[0]))
+            if kind is None or kind.cost_group != "storage":
+                total += np.maximum(device.columns["p_kw"], 0)
+        return total
 
     @property
     def imbalance_kw(self) -> Floats:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from peerwatt.agents._market.brief import AgentOutput
+from peerwatt.agents._market.brief import UNABLE, AgentOutput
 from peerwatt.coordinator._market.rules import SignedOutput
 from peerwatt.coordinator._market.stopping import allowed_imbalance_kw
 from peerwatt.netmanager._market.projection import BusPrices
@@ -14,6 +14,7 @@ from peerwatt.outcome._market.clearing import Clearing
 from peerwatt.outcome._market.decisions import Outputs, with_decisions
 from peerwatt.outcome._market.ledger import Roll, open_account, roll_call, signed_trades
 from peerwatt.outcome._market.proof import PROOF, Proof, SignedShare
+from peerwatt.outcome._market.trace import trace_tables
 from peerwatt.outcome._scheme import SIGNATURES, Outcome, Status
 from peerwatt.protocol._program import Floats
 from peerwatt.protocol._record import RunRecord
@@ -28,7 +29,8 @@ _NAMED = 5
 def assemble(scenario: MarketScenario, record: RunRecord) -> Outcome:
     if record.interrupted:
         return Outcome("interrupted", Outputs(scenario, record).rounds, "the run was stopped")
-    return clear(scenario, record)[0]
+    outcome = clear(scenario, record)[0]
+    return replace(outcome, tables={**outcome.tables, **trace_tables(scenario, record)})
 
 
 def clear(
@@ -56,6 +58,7 @@ def clear(
         warnings=[
             *idle_settings(scenario),
             *_absences(record, roll),
+            *_inabilities(outputs),
             *clearing.warnings(),
             *_inexactness(outputs),
         ],
@@ -67,7 +70,8 @@ def clear(
         outcome = replace(
             outcome,
             total_cost=clearing.cost,
-            details={**outcome.details, **clearing.proof(proof.gap), **clearing.money()},
+            details={**outcome.details, **clearing.proof(proof.gap), **clearing.money()}
+            | proof.deadline(scenario),
             headlines=clearing.headlines(proof.gap),
             warnings=[*outcome.warnings, *proof.warnings(scenario)],
             documents={**outcome.documents, PROOF: proof.model_dump()},
@@ -138,6 +142,12 @@ def _inexactness(outputs: Outputs) -> list[str]:
         f"The conic relaxation is not exact in interval {', '.join(map(str, intervals))}. The manager "
         "tightened it there to the AC equations, whose optimum may be only a local one."
     ]
+
+
+def _inabilities(outputs: Outputs) -> list[str]:
+    unable = [id for output in outputs.agents.values() for id, why in output.lost.items() if why == UNABLE]
+    names = listing(list(dict.fromkeys(unable)), _NAMED)
+    return [f"Links with preferences were cut, since their other end applies none: {names}."] * bool(unable)
 
 
 def _absences(record: RunRecord, roll: Roll) -> list[str]:
