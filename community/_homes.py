@@ -17,6 +17,8 @@ from peerwatt.schema._values import spread
 
 Columns: TypeAlias = dict[str, list[float | None]]
 """One device's set-points. None stands for no limit."""
+FORECAST_GAP = 0.01
+"""The default `market.gap` of a service or a replay. The forecasts' error costs several times as much."""
 _NOISE = 1e-3
 """Of the power and the price scale: less curtailment, or a lower network price, is the solver's own."""
 

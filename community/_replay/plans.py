@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import Field
 
 from peerwatt import __version__
-from peerwatt.community._homes import Columns, set_points
+from peerwatt.community._homes import FORECAST_GAP, Columns, set_points
 from peerwatt.community._settlement.day import Sales
 from peerwatt.deploy._execute import execute
 from peerwatt.deploy._plan import cast
@@ -76,6 +76,10 @@ def planned(scenario: MarketScenario, method: Method, file: Path, end: int) -> P
 
 
 def _in_rounds(scenario: MarketScenario) -> tuple[Clearing, int]:
+    if "gap" not in scenario.market.model_fields_set:
+        scenario = scenario.model_copy(
+            update={"market": scenario.market.model_copy(update={"gap": FORECAST_GAP})}
+        )
     with tempfile.TemporaryDirectory(prefix="peerwatt-replay-") as folder:
         record = execute(
             cast(scenario), scenario.runtime, folder=Path(folder), seed=0, faults=(), simulate=True

@@ -66,7 +66,7 @@ def market_of(
     assert market.sharing
     sharing = market.sharing.model_copy(update={"error_kw": tuple(call.error_kw)} if call.error_kw else {})
     pairs = tuple(pair for pair in market.market.reputation if call.entered.keys() >= {*pair.between})
-    rules = market.market.model_copy(update={"reputation": pairs})
+    rules = market.market.model_copy(update={"reputation": pairs, "deadline_round": call.deadline_round})
     changes = {"horizon": horizon, "agent": tuple(members), "sharing": sharing, "market": rules}
     return market.model_copy(update=changes).with_stand_in()
 

@@ -95,11 +95,8 @@ class Decision(Timed):
 
     @property
     def in_words(self) -> str:
-        return (
-            f"cleared in {self.rounds} rounds"
-            if self.status == "cleared"
-            else f"{self.status}: {self.reason}"
-        )
+        rounds = f" in {self.rounds} rounds" if self.status == "cleared" else ""
+        return f"{self.status}{rounds}: {self.reason}".removesuffix(": ")
 
 
 class Report(Record):

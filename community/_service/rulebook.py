@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any, Self
 
 from peerwatt.community._files.market import MARKET_FILE, Community, differing_keys, digest
+from peerwatt.community._homes import FORECAST_GAP
 from peerwatt.community._service.clock import DAY, HOUR, Calendar, Period
 from peerwatt.readers._series import parse_start, parse_zone
 from peerwatt.scenario._load import plain, references
@@ -32,6 +33,7 @@ class Rulebook:
         data["community"].pop("address", None)
         data["horizon"].setdefault("timezone", "UTC")
         data.setdefault("sharing", {"price": "mid"})
+        data.setdefault("market", {}).setdefault("gap", FORECAST_GAP)
         return cls(data | {"shares": {str(one["id"]): one["share"] for one in members if "share" in one}})
 
     @cached_property

@@ -150,7 +150,10 @@ class Markets:
 
     def _call(self, period: Period, now: float, entered: dict[str, str]) -> Call:
         call, market, outlook = self._outlook(period, now)
-        call = call.changed(entered=entered, deadline_round=rounds_within(self._history, period.start - now))
+        call = call.changed(entered=entered)
+        if (rules := market.market).stopping == "proof" and rules.max_rounds > 1:
+            in_time = rounds_within(self._history, period.start - now)
+            call = call.changed(deadline_round=min(in_time, rules.deadline_round or rules.max_rounds // 2))
         if market.sharing and market.sharing.error_kw is None and outlook.error_kw.any():
             call = call.changed(error_kw=outlook.error_kw.tolist())
         own = {"expected_kw": outlook.expected_kw, "memory": self._history.get("memory")}
@@ -222,7 +225,8 @@ class Markets:
             ],
         }
         proven = result.outcome.details["proven_gap"]
-        said = {"status": "cleared", "reason": "", "proven_gap": proven, "traded": traded}
+        why = "its deadline was near" if result.outcome.details.get("closed_by_deadline") else ""
+        said = {"status": "cleared", "reason": why, "proven_gap": proven, "traded": traded}
         return decision.changed(**said, price=_mean_price(result)), record
 
     def _pass(self, period: Period, now: float, status: Ending, reason: str) -> None:
