@@ -24,6 +24,9 @@ nav:
       - your-market.md
       - replay.md
       - community.md
+      - homes.md
+      - service.md
+      - one-market.md
       - reputation.md
       - three-phases.md
       - report.md

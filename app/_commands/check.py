@@ -53,7 +53,21 @@ def _load(args: argparse.Namespace, readings: "list[Reading]") -> "tuple[Scenari
     return load(folder, day, args.set, readings), f"file of {holder}"
 
 
+def _of_service(args: argparse.Namespace) -> list[str]:
+    """Nothing unless it is a service's folder, of which no single market is meant."""
+    from peerwatt.community._files.sides import side_file
+
+    if args.day or args.set or not (file := side_file(Path(args.case))):
+        return []
+    from peerwatt.community._service.checking import is_served, survey
+
+    return survey(file.parent) if is_served(file.parent) else []
+
+
 def main(args: argparse.Namespace) -> int:
+    if lines := _of_service(args):
+        show(args, {"ok": True, "problems": [], "notes": lines[1:]}, lines)
+        return 0
     readings: list[Reading] = []
     scenario, kind = _load(args, readings)
     counts, notes = _survey(scenario)

@@ -45,7 +45,13 @@ class Application(Paper):
     public_key: str
 
 
-class Roster(Record):
+class _Open(Record):
+    """A later release may add keys."""
+
+    model_config = ConfigDict(extra="ignore")
+
+
+class Roster(_Open):
     members: list[dict[str, Any]]
     address: str
     rules: dict[str, Any]
@@ -54,7 +60,7 @@ class Roster(Record):
     """Those who have yet to consent to what is proposed."""
 
 
-class Timed(Record):
+class Timed(_Open):
     day: str
     offset: int
     count: int
@@ -99,7 +105,7 @@ class Decision(Timed):
         return f"{self.status}{rounds}: {self.reason}".removesuffix(": ")
 
 
-class Report(Record):
+class Report(_Open):
     """A member's regular question to the host."""
 
     model_config = ConfigDict(allow_inf_nan=False)

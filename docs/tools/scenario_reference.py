@@ -15,6 +15,7 @@ from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
 from peerwatt.community._files.market import PUBLIC_KEYS, Community, Member
+from peerwatt.community._service.home.settings import Home, Input
 from peerwatt.community._settlement.meters import MeterFile
 from peerwatt.devices._kinds import KINDS, Portfolio
 from peerwatt.protocol._schemes import DEFAULT_SCHEME, SCHEMES
@@ -73,13 +74,13 @@ _DEVICES = """\
 Every kind of device works in every scheme. The headings name them as an agent's. In the microgrid scheme they
 belong to a party instead, as in `[[microgrid.battery]]`."""
 _COMMUNITY = """\
-[A real community](community.md) shows these files at work. Each begins with `format_version = 1`.
+[One market by hand](one-market.md) shows these files at work. Each begins with `format_version = 1`.
 
 | file | holds |
 | --- | --- |
 | `market.toml` | A market's scenario with `[community]`, and with no `[feeder]` or `[series]` |
 | `host.toml` | `[feeder]`, an `[[agent]]` for each member with only a meter, and a `[series]` |
-| `agent.toml` | One `[[agent]]` with its `id`, contract and devices or `trader`, and a `[series]` for it |
+| `agent.toml` | One `[[agent]]` with its `id`, contract and devices or `trader`, a `[series]` for it, and `[home]` |
 
 Without a tariff in `[grid]`, the market file needs `market.price_scale`."""
 _MEMBER = f"Besides these keys, it takes only `id`, {', '.join(f'`{key}`' for key in PUBLIC_KEYS[:-1])}."
@@ -147,6 +148,8 @@ class _Page:
         self.lines += ["### `[[agent]]` in the market file", "", _MEMBER, "", *_HEAD]
         own = {key: Member.model_fields[key] for key in Member.__annotations__ if key != "rules"}
         self.lines += [*(self._row(Member, key, spec, ("agent",)) for key, spec in own.items()), ""]
+        self.table("`[home.input.NAME]`", Input, ("home", "input"))
+        self.table("`[home]`", Home, ("home",))
         self.table("A file of meters", MeterFile, (), level="##")
 
     def table(

@@ -35,6 +35,8 @@ from peerwatt.schema._wording import show
 
 _PATIENCE_S = 5.0
 """Longer suits a slower line, and holds up the set-points while the host is away."""
+_PAUSES_S = 0.0, 0.2, 1.0, 3.0
+"""Before each application. The host's service takes a moment to learn of a new invitation."""
 _COPY = "# The host's market file, as it was last published. The service keeps this copy up to date.\n"
 _OWNERS = """\
 # Your own file. It never leaves this folder. The manual's page on homes explains it.
@@ -81,8 +83,7 @@ def accept(folder: Path, invitation: Invitation, options: Options, wait_s: float
 
 
 def _apply(host: Contact, invitation: Invitation, signed: SignedPaper, wait_s: float) -> Message:
-    """The host's service takes a moment to learn of an invitation that has just been made."""
-    for pause_s in (0.0, 0.2, 1.0, 3.0):
+    for pause_s in _PAUSES_S:
         time.sleep(pause_s)
         with suppress(Refused):
             return ask(host, invitation.identity, {"ask": "apply", **signed.plain()}, wait_s)
