@@ -80,7 +80,7 @@ _COMMUNITY = """\
 | --- | --- |
 | `market.toml` | A market's scenario with `[community]`, and with no `[feeder]` or `[series]` |
 | `host.toml` | `[feeder]`, an `[[agent]]` for each member with only a meter, and a `[series]` |
-| `agent.toml` | One `[[agent]]` with its `id`, contract and devices or `trader`, a `[series]` for it, and `[home]` |
+| `agent.toml` | One `[[agent]]` with its contract and devices or `trader`, a `[series]`, and `[home]` |
 
 Without a tariff in `[grid]`, the market file needs `market.price_scale`."""
 _MEMBER = f"Besides these keys, it takes only `id`, {', '.join(f'`{key}`' for key in PUBLIC_KEYS[:-1])}."

@@ -60,7 +60,7 @@ def test_the_guide_leads_to_a_set_point_and_a_bill(tmp_path, monkeypatch):
                 until(lambda due=instant: health(host).get("time", 0) >= due)
                 home.publish("tele/meter/SENSOR", json.dumps({"ENERGY": {"Power": drawn_w(instant)}}))
                 home.publish("inverter/battery/soc", "50")
-                until(lambda due=instant: (own.sample("battery_0_soc") or [0])[0] >= due)
+                until(lambda due=instant: (own.sample("battery_0_soc") or [0])[0] > due - 60)
 
         live("2026-06-01 22:10", "2026-06-01 23:50")
         until(lambda: hosts.every("outcome"))

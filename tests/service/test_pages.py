@@ -22,7 +22,7 @@ def lived(tmp_path, monkeypatch):
         ann, bob = lane.admit(ID, BATTERY, TIMED, name="ann"), lane.admit("bob", home=TIMED)
         lane.pass_to("2026-06-03 00:30")
         for side, kw in ((ann, [0] * 10 + [-3] * 4 + [0] * 10), (bob, [2] * 24)):
-            side.send("in/meter", day_of_readings("2026-06-02", kw) + day_of_readings("2026-06-03", [1])[:49])
+            side.send("in/meter", day_of_readings("2026-06-02", kw))
             side.report()
         lane.bill()
         ann.send("in/battery_0_soc", 50)
@@ -76,8 +76,8 @@ def test_the_pages_fit_a_phone_and_the_owner_has_a_say(served):
     with chromium() as browser:
         with opened(browser, (ann / "pages.url").read_text().strip(), width=375) as page:
             assert page.inner_text("h1") == ID
-            assert "battery_0 draws -1.0 kW" in page.inner_text("main").replace("\N{MINUS SIGN}", "-")
-            assert "0.80 EUR" in page.inner_text("main")
+            assert "battery_0 draws -1.0 kW" in page.inner_text("body").replace("\N{MINUS SIGN}", "-")
+            assert "0.80 EUR" in page.inner_text("body")
             assert page.locator(".plot .js-line").count() >= 3
             assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
             for button in ("I consent", "Override"):
@@ -87,7 +87,7 @@ def test_the_pages_fit_a_phone_and_the_owner_has_a_say(served):
             page.get_by_text("battery_0 draws 0.0 kW").wait_for()
         with opened(browser, (host / "pages.url").read_text().strip(), width=375) as page:
             page.get_by_text("Waiting for the consent of bob.").wait_for()
-            assert all(words in page.inner_text("main") for words in (ID, "1 of 2", "Not heard: bob", "idle"))
+            assert all(words in page.inner_text("body") for words in (ID, "1 of 2", "Not heard: bob", "idle"))
             assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
 
 

@@ -33,6 +33,7 @@ from peerwatt.deploy._events import participant_folder
 from peerwatt.outcome._folder import SUMMARY
 from peerwatt.outcome._stored import HOST
 from peerwatt.protocol._program import Floats
+from peerwatt.schema._values import spread
 
 CAUGHT_UP_DAYS = 31
 """The markets of a longer outage are not entered. That also bounds the harm of a clock that leaps ahead."""
@@ -227,7 +228,7 @@ class Markets:
         proven = result.outcome.details["proven_gap"]
         why = "its deadline was near" if result.outcome.details.get("closed_by_deadline") else ""
         said = {"status": "cleared", "reason": why, "proven_gap": proven, "traded": traded}
-        return decision.changed(**said, price=_mean_price(result)), record
+        return decision.changed(**said, price=_worth(result)), record
 
     def _pass(self, period: Period, now: float, status: Ending, reason: str) -> None:
         """With no market, the meters are still shared."""
@@ -267,10 +268,19 @@ def _why_none_entered(keys: Mapping[str, str], present: Mapping[str, Presence]) 
     return "no member entered" + "".join(f"; {count} since {why}" for why, count in whys.most_common(3))
 
 
-def _mean_price(result: HostResult) -> list[float]:
-    """A link that carries nothing still has a price, which counts where no link carries anything."""
-    trades = result.clearing.trades
-    if not trades:
-        return []
-    weights = np.abs([trade.kw for trade in trades]) + 1e-6
-    return list(np.average([trade.price for trade in trades], axis=0, weights=weights).round(6).tolist())
+def _worth(result: HostResult) -> list[float]:
+    """The mean price of the trades. Where there are none, what the plan's balance makes a kWh worth."""
+    clearing, market = result.clearing, result.clearing.scenario
+    assert market.sharing
+    planned = {
+        one.agent.id: one.injection[:, 0] for one in clearing.accounts if not market.stands_in(one.agent)
+    }
+    planned |= {
+        one.id: one.idle_injection(market.horizon)[:, 0] for one in market.members if one.id not in planned
+    }
+    untraded = Outlook(planned, spread(market.sharing.error_kw or 0.0, market.horizon.intervals)).price(
+        market
+    )
+    weights = [*(np.abs(trade.kw) for trade in clearing.trades), np.full(len(untraded), 1e-6)]
+    prices = [*(trade.price for trade in clearing.trades), untraded]
+    return list(np.average(prices, axis=0, weights=weights).round(6).tolist())

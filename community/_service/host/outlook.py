@@ -10,6 +10,7 @@ from peerwatt.community._service.clock import Calendar
 from peerwatt.community._service.forecast import Hindsight
 from peerwatt.community._service.history import History
 from peerwatt.protocol._program import Floats, Indices
+from peerwatt.scenario._market.schema import MarketScenario
 from peerwatt.schema._values import spread
 
 _SAFE_SHARE = 0.5
@@ -48,8 +49,8 @@ class Outlook:
             expected, np.sqrt((np.nansum(errors, axis=0) ** 2).sum(axis=0) / np.maximum(days, 1)).round(6)
         )
 
-    def price(self, market: PublicMarket) -> Floats:
-        """With nothing steered: the worth of a kWh by the chance that the members will be short of it."""
+    def price(self, market: MarketScenario) -> Floats:
+        """The worth of a kWh, by the chance that the members will be short of it."""
         assert market.grid
         count, left = market.horizon.intervals, np.sum([*self.expected_kw.values()], axis=0)
         buy, sell = (spread(price, count) for price in (market.grid.buy_price, market.grid.sell_price))

@@ -104,10 +104,9 @@ class HostSite:
     ) -> Iterator[Card]:
         keyed, spelt = [str(one["id"]) for one in roster.members if "public_key" in one], rules.calendar.spelt
         away = [id for id in keyed if id not in self._present()]
-        detail = (
-            f"Not heard: {listing(away, 6)}."
-            if away
-            else f"{len(roster.members) - len(keyed)} more have only a meter."
+        unkeyed = len(roster.members) - len(keyed)
+        detail = f"Not heard: {listing(away, 6)}. " * bool(away) + f"{unkeyed} with only a meter." * bool(
+            unkeyed
         )
         yield Card(
             "Who is present?", f"{len(keyed) - len(away)} of {len(keyed)}", detail, "warn" if away else "good"
