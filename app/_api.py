@@ -15,6 +15,7 @@ from peerwatt.scenario._common import ScenarioBase
 from peerwatt.scenario._load import load_scenario, parse_scenario, plain
 from peerwatt.scenario._store import with_settings
 from peerwatt.schema._errors import InputError, Problem
+from peerwatt.schema._registry import passing
 
 if TYPE_CHECKING:
     import pandas
@@ -25,7 +26,8 @@ PathLike: TypeAlias = str | os.PathLike[str]
 class Result:
     """A result folder. `run` and `open_result` make these."""
 
-    def __init__(self, stored: _stored.StoredResult) -> None:
+    def __init__(self, stored: _stored.StoredResult, _plugins: Mapping[str, Any] | None = None) -> None:
+        self._plugins = dict(_plugins or {})
         # Absolute, so that it survives a change of working directory.
         self._stored = _stored.StoredResult(stored.folder.absolute(), stored.summary)
 
@@ -142,11 +144,13 @@ def run(
     no_supervisor: bool = False,
     report: bool = False,
     quiet: bool = True,
+    plugins: Mapping[str, Any] | None = None,
 ) -> Result:
     """Runs a scenario, or whatever `load` takes, as `peerwatt run` does, and returns when it has ended.
 
     `set` takes the overrides of `load`, or the texts of `--set`. It shows progress only with `quiet=False`.
     `on_event` sees each event of the log as it happens, and should return quickly.
+    `plugins` holds devices, penalty rules, detectors and rogues by name, for `simulate` or `central`.
 
     With `days`, it clears successive markets. A case or a file moves on through its series, a loaded
     scenario is repeated as it is, and a function is asked for the scenario of each day, counted from 0.
@@ -155,6 +159,9 @@ def run(
     from peerwatt._progress import Progress
     from peerwatt._run import RunOptions, run_scenario
 
+    if plugins and not (simulate or central):
+        remedy = "Give simulate=True, or install them as a package"
+        raise InputError(Problem("", "plugins", "cannot reach other processes", remedy))
     options = RunOptions(
         out=None if out is None else Path(out),
         force=force,
@@ -176,7 +183,7 @@ def run(
         own = own.without_manager() if no_network else own
         return own.without_supervisor() if no_supervisor else own
 
-    with nullcontext() if quiet else Progress() as progress:
+    with passing(plugins), nullcontext() if quiet else Progress() as progress:
 
         def hear(event: dict[str, Any]) -> None:
             if progress:
@@ -188,9 +195,9 @@ def run(
             {"on_start": progress.start, "on_event": hear} if progress else {"on_event": on_event}
         )
         if days is None:
-            result = Result(run_scenario(scenario_of(0), options, **hooks))
+            result = Result(run_scenario(scenario_of(0), options, **hooks), plugins)
         else:
-            result = Result(run_days(scenario_of, days, options, **hooks))
+            result = Result(run_days(scenario_of, days, options, **hooks), plugins)
     if result.status == "interrupted":
         # The folder is complete. Ctrl-C must still stop a script that runs one case after another.
         raise KeyboardInterrupt(f"the run was interrupted; its files are in {result.folder}")
@@ -206,9 +213,13 @@ def open_result(folder: PathLike) -> Result:
     return Result(_stored.open_result(folder))
 
 
-def verify(result: PathLike) -> Verdict:
-    """Judges a `Result`, a result folder or a settlement from its files, as `peerwatt verify` does."""
-    return verify_folder(Path(result))
+def verify(result: PathLike, *, plugins: Mapping[str, Any] | None = None) -> Verdict:
+    """Judges a `Result`, a result folder or a settlement from its files, as `peerwatt verify` does.
+
+    It needs the devices that `run` was passed as `plugins`. The `Result` of that run remembers them.
+    """
+    with passing(plugins or getattr(result, "_plugins", None)):
+        return verify_folder(Path(result))
 
 
 def report(result: PathLike, other: PathLike | None = None, *, out: PathLike | None = None) -> Path:

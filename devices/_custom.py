@@ -1,18 +1,20 @@
 """A device from another package, which registers `function(settings, horizon) -> DeviceModel`."""
 
 from collections.abc import Iterator
-from importlib.metadata import entry_points
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from pydantic import ConfigDict
 
 from peerwatt.devices._device import Device
-from peerwatt.devices._model import DeviceModel
-from peerwatt.schema._errors import InputError, Problem
+from peerwatt.devices._model import DeviceModel, value_of
+from peerwatt.schema._registry import find
 from peerwatt.schema._values import Horizon
 
 PLUGIN_GROUP = "peerwatt.devices"
+_EXTREME = 10
+"""Times the price scale."""
 
 
 class CustomDevice(Device):
@@ -26,16 +28,35 @@ class CustomDevice(Device):
     cost_group = "flexible"
 
     def model(self, horizon: Horizon) -> DeviceModel:
-        plugins = entry_points(group=PLUGIN_GROUP)
-        if self.kind not in plugins.names:
-            known = ", ".join(sorted(plugins.names)) or "none"
-            remedy = f"Install the package that registers it under {PLUGIN_GROUP} (installed: {known})"
-            raise InputError(Problem("", "custom.kind", f"no device is called {self.kind!r}", remedy))
-        model: DeviceModel = plugins[self.kind].load()(dict(self.model_extra or {}), horizon)
+        device = find(PLUGIN_GROUP, self.kind, "device")
+        model: DeviceModel = device(dict(self.model_extra or {}), horizon)
         return model
 
     def reach(self) -> None:
-        return None
+        """A scenario must open whatever is installed, so its scales leave this device out."""
+        return
+
+    def largest_kw(self, horizon: Horizon, price_scale: float) -> float:
+        """Roughly the most that it draws or delivers, as a few extreme patterns of prices show it.
+
+        Where no constraint holds it back, its cost may. One that has neither takes what others give.
+        """
+        import cvxpy as cp
+
+        model, ramp = self.model(horizon), np.linspace(1, 2, horizon.intervals)
+        p, zigzag, largest = cp.Expression.cast_to_const(model.p), ramp * (-1) ** np.arange(len(ramp)), 0.0
+        if not p.variables():
+            return float(np.abs(value_of(p)).max())
+        own_cost = model.cost / (_EXTREME * price_scale * horizon.hours)
+        for prices in (ramp, -ramp, zigzag, -zigzag):
+            for cost in (0.0, own_cost):
+                problem = cp.Problem(cp.Minimize(cost - prices @ p), list(model.constraints))
+                with suppress(cp.SolverError):
+                    problem.solve(cp.CLARABEL)
+                if problem.status == cp.OPTIMAL:
+                    largest = max(largest, float(np.abs(value_of(p)).max()))
+                    break
+        return largest
 
     def jumps(self) -> bool:
         """That is its author's to judge."""

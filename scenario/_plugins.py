@@ -9,7 +9,7 @@ from peerwatt.devices._custom import CustomDevice
 from peerwatt.scenario._common import ScenarioBase
 from peerwatt.schema._errors import InputError, Problem
 
-_REMEDY = "The manual's page on Python gives the rules for a device of your own"
+_REMEDY = "The manual's page on plug-ins gives the rules for a device of your own"
 
 
 def check_plugins(scenario: ScenarioBase) -> None:

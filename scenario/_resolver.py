@@ -169,7 +169,7 @@ class FileResolver:
             )
             raise Fault(message, "Give one value an interval")
         for interval, value in enumerate(values):
-            if not _is_number(value) or not abs(value) <= MAX_MAGNITUDE:
+            if not _is_modest(value):
                 message = f"{subject}holds {show(value)} in interval {interval}"
                 raise Fault(message, f"Give a finite number, of at most {MAX_MAGNITUDE:g} in size")
         numbers, reader = np.array(values, dtype=float), self.reader
@@ -191,15 +191,19 @@ class FileResolver:
         return tuple(values.tolist())
 
     def _extras(self, kind: type[Section], data: dict[str, Any]) -> dict[str, Any]:
-        """The references among the keys of a device from another package, as lists."""
-        resolved = {}
+        """The series among a plug-in's keys, as lists. One that is written out follows the horizon too."""
+        resolved, lengths = {}, (self.horizon.intervals, self.horizon.period) if self.horizon else ()
         for key, value in data.items():
-            if key not in kind.model_fields and isinstance(value, Mapping) and "series" in value:
+            listed = isinstance(value, list) and len(value) in lengths and all(map(_is_modest, value))
+            if key not in kind.model_fields and (
+                listed or (isinstance(value, Mapping) and "series" in value)
+            ):
                 try:
                     self._key = key
-                    resolved[key] = np.asarray(self.series(value)).tolist()
+                    numbers = np.asarray(self.series(value)).tolist()
                 except Faults as error:
                     raise Faults(*error.under((key,))) from None
+                resolved[key] = value if numbers == value else numbers  # Whole numbers stay whole.
         return resolved
 
     def _network(self, value: Any, validate: Callable[[Any], Any], section: dict[str, Any]) -> Feeder:
@@ -255,6 +259,10 @@ def _patched(kind: type[Section], data: dict[str, Any]) -> dict[str, Any]:
 
 def _is_number(value: Any) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool)
+
+
+def _is_modest(value: Any) -> bool:
+    return _is_number(value) and abs(value) <= MAX_MAGNITUDE
 
 
 def _check_size(number: float) -> None:

@@ -13,14 +13,11 @@ A warm start expects its prices to hold. It starts soft, so that a changed power
 and firms up twice as fast. If it has not converged by then, the prices do have to move, and it softens again.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from peerwatt.agents._market.link_step import LinkState, LinkTerms, Rows
+from peerwatt.agents._market.penalty_rule import LinkRound, PenaltyRule
 from peerwatt.coordinator._market.stopping import allowed_price_gap, price_level
 from peerwatt.coordinator._penalties import largest_factor, outweighs
-from peerwatt.protocol._market.trading import Terms
 from peerwatt.protocol._program import Floats, Indices
 
 SOFTNESS = 0.05  # Lower moves trades sooner, and higher moves prices sooner.
@@ -41,51 +38,47 @@ _WARM_ROUNDS, _WARM_CALM, _CALM_AFTER_WARM = 40, 18, 30
 """The longer and the calmer, the more a warm start gains if its prices hold, and loses if they do not."""
 
 
-@dataclass
-class Adaptive(Rows):
+class Adaptive(PenaltyRule):
     """The penalties change after every second round, and after each of a warm start's first rounds."""
 
-    terms: Terms
-    floor: Floats
-    size: Floats
-    stiffness: Floats
-    calm: Indices
-    anchor: Floats
-    """The price when it was last not calm."""
-    trade: Floats
-    price: Floats
-    price_move: Floats
-    penalty: Floats
-    relaxation: float
-    rounds: int = 0
+    def start(self, links: LinkRound) -> Floats:
+        self.terms, warm, price = links.terms, links.terms.warm, links.price
+        self.relaxation = _WARM_RELAXATION if warm else _RELAXATION
+        self.floor = (_WARM_FLOOR if warm else _FLOOR) * self.terms.power_scale / links.partners
+        self.size = np.abs(links.trade) + (0 if warm else 2 * self.floor)
+        self.stiffness = np.full_like(price, _WARM_STIFFNESS if warm else _FIRST_STIFFNESS)
+        self.calm: Indices = np.full(price.shape, _WARM_CALM if warm else 0)
+        self.anchor = price
+        """The price when it was last not calm."""
+        self.trade, self.price, self.price_move = links.trade, price, np.zeros_like(price)
+        return self.wanted_penalty(price_level(self.terms, price))
 
-    def advance(self, before: LinkState, after: LinkState) -> LinkState:
-        self.rounds += 1
-        if self.terms.warm and self.rounds == _WARM_ROUNDS:
+    def update(self, links: LinkRound) -> Floats:
+        if self.terms.warm and links.round == _WARM_ROUNDS:
             self.calm = np.minimum(self.calm, _CALM_AFTER_WARM)
-        if self.rounds % 2 == 0 or (self.terms.warm and self.rounds < _WARM_ROUNDS):
-            self._update(after.trade, (after.own_price + after.their_price) / 2)
-        return after
+        if links.round % 2 == 0 or (self.terms.warm and links.round < _WARM_ROUNDS):
+            return self._updated(links.round, links.penalty, links.trade, links.price)
+        return links.penalty
 
     def wanted_penalty(self, level: Floats) -> Floats:
         return SOFTNESS * level * self.stiffness * _FIRMNESS[self.calm] / (self.size + self.floor)
 
-    def _update(self, trade: Floats, price: Floats) -> None:
+    def _updated(self, round: int, penalty: Floats, trade: Floats, price: Floats) -> Floats:
         level = price_level(self.terms, price)
-        age = self.rounds / _SLOWING_ROUNDS
+        age = round / _SLOWING_ROUNDS
         moved = np.abs(price - self.anchor) > _CALM * (1 + age * age / 4) * level
         self.anchor = np.where(moved, price, self.anchor)
         self.calm = np.where(moved, self.calm * 4 // 5, np.minimum(self.calm + 1, len(_FIRMNESS) - 1))
-        self.stiffness = self._next_stiffness(trade, price, level)
+        self.stiffness = self._next_stiffness(penalty, trade, price, level)
         self.size = self.size + 0.6 * (np.abs(trade) - self.size)
         self.trade, self.price, self.price_move = trade, price, price - self.price
-        reach = largest_factor(self.rounds, _SLOWING_ROUNDS, extra=2)
+        reach = largest_factor(round, _SLOWING_ROUNDS, extra=2)
         wanted = self.wanted_penalty(level)
-        self.penalty = np.minimum(np.maximum(wanted, self.penalty / reach), self.penalty * reach)
+        return np.minimum(np.maximum(wanted, penalty / reach), penalty * reach)
 
-    def _next_stiffness(self, trade: Floats, price: Floats, level: Floats) -> Floats:
+    def _next_stiffness(self, penalty: Floats, trade: Floats, price: Floats, level: Floats) -> Floats:
         stiffness, move = self.stiffness, price - self.price
-        price_move, trade_move = np.abs(move), self.penalty * np.abs(trade - self.trade)
+        price_move, trade_move = np.abs(move), penalty * np.abs(trade - self.trade)
         creeping = outweighs(price_move, trade_move, 1e-6 * level) & (move * self.price_move > 0)
         drifting = outweighs(trade_move, price_move) & (
             trade_move > 2.5 * allowed_price_gap(self.terms, level)
@@ -94,23 +87,3 @@ class Adaptive(Rows):
         softer = np.maximum(stiffness / _STEP, _LEAST_STIFFNESS / _FIRMNESS[self.calm])
         eased = stiffness / np.sqrt(np.sqrt(np.sqrt(stiffness)))
         return np.where(creeping, stiffer, np.where(drifting, softer, eased))
-
-
-def adaptive(terms: Terms, link: LinkTerms, start: LinkState) -> Adaptive:
-    floor = (_WARM_FLOOR if terms.warm else _FLOOR) * terms.power_scale / link.partners
-    price = (start.own_price + start.their_price) / 2
-    rule = Adaptive(
-        terms,
-        floor,
-        size=np.abs(start.trade) + (0 if terms.warm else 2 * floor),
-        stiffness=np.full_like(price, _WARM_STIFFNESS if terms.warm else _FIRST_STIFFNESS),
-        calm=np.full(price.shape, _WARM_CALM if terms.warm else 0),
-        anchor=price,
-        trade=start.trade,
-        price=price,
-        price_move=np.zeros_like(price),
-        penalty=price,
-        relaxation=_WARM_RELAXATION if terms.warm else _RELAXATION,
-    )
-    rule.penalty = rule.wanted_penalty(price_level(terms, price))
-    return rule

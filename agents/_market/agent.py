@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from peerwatt.agents._market.agreement import Agreement, Checkpoint
+from peerwatt.agents._market.algorithms import penalty_rule
 from peerwatt.agents._market.brief import UNABLE, AgentBrief, AgentOutput
 from peerwatt.agents._market.closing import Closer
 from peerwatt.agents._market.link_step import LinkTerms
@@ -110,7 +111,11 @@ class MarketAgent:
         link_terms = LinkTerms.agree(
             [listed[p] for p in partners], list(inbox.bodies.values()), len(listed), terms.intervals
         )
-        self._links = Links(partners, link_terms, terms, starting_state(terms, [listed[p] for p in partners]))
+        start, rule = (
+            starting_state(terms, [listed[p] for p in partners]),
+            penalty_rule(terms, self._brief.penalty_rule),
+        )
+        self._links = Links(self._context.id, partners, link_terms, terms, start, rule)
         unable = [id for id, hello in inbox.bodies.items() if not set(needed[id]) <= set(hello.extensions)]
         yield from self._cut({**dict.fromkeys(unable, UNABLE), **inbox.lost, **self._departed(self._network)})
 

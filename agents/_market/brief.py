@@ -10,6 +10,7 @@ from peerwatt.protocol._program import Floats
 from peerwatt.scenario._common import Grid
 from peerwatt.scenario._market.partners import PreferredLink, link_costs
 from peerwatt.scenario._market.schema import Agent, MarketScenario
+from peerwatt.schema._registry import Choice
 from peerwatt.schema._values import Horizon, Record, Series, spread
 
 UNABLE = "unable"
@@ -45,10 +46,12 @@ class AgentBrief(PublicBrief):
     """What it adds to the scale of the proof."""
     price_limits: list[list[float]] | None = None
     """The least and the most that the proof's prices may be, where preferences narrow the tariff's range."""
+    penalty_rule: Choice | None = None
 
     def extensions(self, link: LinkBrief) -> tuple[str, ...]:
         """What both ends must apply on this link, beyond the first version of the protocol."""
-        return ("preferences",) * bool(link.preferences)
+        rule = [f"penalty_rule:{self.penalty_rule.kind}"] if self.penalty_rule else []
+        return (*["preferences"] * bool(link.preferences), *rule)
 
     @property
     def tariff(self) -> tuple[Floats, Floats] | None:

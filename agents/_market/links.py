@@ -4,9 +4,9 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from peerwatt.agents._market.algorithms import make_algorithm
 from peerwatt.agents._market.brief import AgentBrief, LinkBrief
 from peerwatt.agents._market.link_step import LinkState, LinkTerms, link_step
+from peerwatt.agents._market.penalty_rule import AppliedRule, PenaltyRule
 from peerwatt.coordinator._market.stopping import (
     Residuals,
     allowed_price_gap,
@@ -20,12 +20,20 @@ from peerwatt.protocol._program import Flags, Floats
 
 class Links:
     def __init__(
-        self, partners: Sequence[str], link_terms: LinkTerms, terms: Terms, start: LinkState
+        self,
+        id: str,
+        partners: Sequence[str],
+        link_terms: LinkTerms,
+        terms: Terms,
+        start: LinkState,
+        rule: PenaltyRule,
     ) -> None:
         self.partners, self.link_terms = tuple(partners), link_terms
         self.agreed = start
         """After the last link step."""
-        self._algorithm = make_algorithm(terms, link_terms, start)
+        self._rule = AppliedRule(
+            rule, terms, link_terms.partners, [id < partner for partner in partners], start
+        )
         self.state = start
         """What the next offers answer to. It differs from `agreed` only under momentum."""
         self._softened: Floats | None = None
@@ -35,7 +43,7 @@ class Links:
 
     @property
     def penalty(self) -> Floats:
-        return self._algorithm.penalty
+        return self._rule.penalty
 
     def pull(self) -> Floats:
         pull: Floats = (self.state.trade + self.state.own_price / self.penalty).sum(axis=0)
@@ -57,8 +65,9 @@ class Links:
         if self._terms.tie_break:
             resold = np.zeros(own.shape, dtype=bool) if resold is None else resold
             self._tie_break = next_tie_break(self._terms, self._tie_break, self._fades, resold)
-        self.agreed = link_step(state, (own, their), penalty, self._algorithm.relaxation, fee, link)
-        self.state = self._algorithm.advance(state, self.agreed)
+        last = self.agreed
+        self.agreed = link_step(state, (own, their), penalty, self._rule.rule.relaxation, fee, link)
+        self.state = self._rule.advance(last, state, self.agreed, (own, their))
         imbalance = (own - self.agreed.trade).sum(axis=0)
         gap = self.agreed.own_price - own_marginal
         held = float(self._tie_break[:, :1].max(initial=0, where=~self._fades))
@@ -68,7 +77,8 @@ class Links:
         kept = [row for row, partner in enumerate(self.partners) if partner not in gone]
         self.partners = tuple(self.partners[row] for row in kept)
         self.link_terms, self.agreed = self.link_terms.rows(kept), self.agreed.rows(kept)
-        self.state, self._algorithm = self.state.rows(kept), self._algorithm.rows(kept)
+        self.state = self.state.rows(kept)
+        self._rule.keep(kept)
         self._tie_break, self._fades = self._tie_break[kept], self._fades[kept]
         if self._tolerated is not None:
             self._tolerated = self._tolerated[kept]

@@ -1,8 +1,9 @@
 """A market agent under `--fault rogue:...`. It has a valid key, and only its messages betray it."""
 
 import math
-from collections.abc import Generator, Iterator, Mapping
+from collections.abc import Callable, Generator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from urllib.parse import unquote
 
 import numpy as np
@@ -11,16 +12,7 @@ from peerwatt.agents._market.agent import MarketAgent
 from peerwatt.agents._market.link_step import LinkState
 from peerwatt.agents._market.plan import Plan
 from peerwatt.agents._market.prover import Certificate
-from peerwatt.agents._market.rogues import (
-    FalseReport,
-    FalseShare,
-    Garbage,
-    Latecomer,
-    Refuser,
-    Staller,
-    Turn,
-    rogue_class,
-)
+from peerwatt.agents._market.rogues import Turn, rogue_class
 from peerwatt.coordinator._market.stopping import ROGUE, allowed_kw
 from peerwatt.protocol._market import columns as column
 from peerwatt.protocol._market.proof import Share
@@ -29,8 +21,6 @@ from peerwatt.protocol._program import Context, Exchange, Floats, Inbox, Raw, Ro
 
 _ALIBI = 1e3
 """The slope that accomplices claim on the link between them."""
-_PATIENT = 5
-"""The rounds that a latecomer waits once converged. More find the rest ready, but look like stalling."""
 
 
 class _Attack:
@@ -40,8 +30,7 @@ class _Attack:
             {name: float(given.get(name, usual)) for name, usual in kind.defaults.items()}, random
         )
         self.order, self.first, self.until = order, max(order.round, 1), float(given.get("until", math.inf))
-        self.lurks = isinstance(self.rogue, Latecomer)
-        self.books = given.get("books", "honest" if self.lurks else "open")
+        self.books, self.lurks, self.objects = given.get("books", kind.usual_books), True, False
         self.accomplice = unquote(given.get("with", ""))
 
     def aims_at(self, peer: str) -> bool:
@@ -49,13 +38,13 @@ class _Attack:
 
 
 @dataclass(frozen=True)
-class _Inflated(Certificate):
+class _Claimed(Certificate):
     true: Certificate
-    factor: float
+    claim: Callable[[Share], Share]
 
     def share(self, plan: Plan, state: LinkState) -> Share | None:
         share = self.true.share(plan, state)
-        return share and Share(0.0, 0.0, max(share.gain, self.factor * share.gain), self.factor * share.money)
+        return share and Share(*map(float, self.claim(share)))
 
 
 class RogueAgent(MarketAgent):
@@ -65,36 +54,46 @@ class RogueAgent(MarketAgent):
         self._attacks = [_Attack(order, self._random) for order in context.rogue]
         self._typical_kw = self._terms.power_scale / max(len(self._brief.links), 1)
         self._witness.tamper = self._tamper
-        self._converged_rounds = 0
+        self._settled = 0
+        self._turns: list[tuple[_Attack, Turn, list[int]]] = []
+        """This round's, each with the rows of its targets."""
 
-    def _active(self) -> list[_Attack]:
-        return [one for one in self._attacks if one.first <= self._round <= one.until and not one.lurks]
+    def _turn(self, attack: _Attack) -> tuple[_Attack, Turn, list[int]]:
+        links, terms = self._links, self._terms
+        rows = [row for row, partner in enumerate(links.partners) if attack.aims_at(partner)]
+        softness = (1 / links.penalty[rows]).mean(axis=0) if rows else np.ones(terms.intervals)
+        cycle = terms.proof.cycle if terms.proof and not terms.manager else 1
+        turn = Turn(
+            round=self._round,
+            age=self._round - attack.first,
+            targets=tuple(links.partners[row] for row in rows),
+            trade=links.state.trade[rows],
+            typical_kw=self._typical_kw,
+            price_per_kw=1 / softness,
+            aimed=bool(attack.order.targets),
+            settled=self._settled,
+            may_close=not (self._round - 1) % cycle,
+            power_scale=terms.power_scale,
+        )
+        return attack, turn, rows
 
-    def _lurk(self) -> None:
-        for attack in self._attacks:
-            if attack.lurks and attack.first <= self._round:
-                self._converged_rounds = self._converged_rounds + 1 if self._ratio <= 1 else 0
-                cycle = self._terms.proof.cycle if self._terms.proof and not self._terms.manager else 1
-                if self._converged_rounds > _PATIENT and not (self._round - 1) % cycle:
-                    attack.lurks, attack.first = False, self._round
-                else:
-                    self._agreement.veto(self._round)
-
-    def _turns(self) -> Iterator[tuple[_Attack, Turn, list[int]]]:
-        links = self._links
-        for attack in self._active():
-            rows = [row for row, partner in enumerate(links.partners) if attack.aims_at(partner)]
-            softness = (1 / links.penalty[rows]).mean(axis=0) if rows else np.ones(self._terms.intervals)
-            targets, age = tuple(links.partners[row] for row in rows), self._round - attack.first
-            if age == 0:
+    def _begin_round(self) -> None:
+        due = [one for one in self._attacks if one.first <= self._round]
+        self._settled = self._settled + 1 if due and self._ratio <= 1 else 0
+        for attack in due:
+            if attack.lurks and attack.rogue.lies_in_wait(self._turn(attack)[1]):
+                self._agreement.veto(self._round)
+            elif attack.lurks:
+                attack.lurks, attack.first = False, self._round
+        self._turns = [self._turn(one) for one in due if self._round <= one.until and not one.lurks]
+        for attack, turn, _ in self._turns:
+            if turn.age == 0:
                 self._context.log("fault", kind="rogue", round=self._round, mode=attack.order.mode)
-            turn = Turn(self._round, age, targets, links.state.trade[rows], self._typical_kw, 1 / softness)
-            yield attack, turn, rows
 
     def _solve(self) -> Plan:
         """Returns the plan that it books. What it sends is left in `_sent`."""
-        self._lurk()
-        turns, links = list(self._turns()), self._links
+        self._begin_round()
+        turns, links = self._turns, self._links
         self._sent = plan = self._solve_marked_up(turns)
         if not turns:
             return plan
@@ -106,7 +105,8 @@ class RogueAgent(MarketAgent):
             told = attack.rogue.injection(turn, told.copy())
             if attack.books != "honest":
                 booked[rows], booked_injection = sent[rows], told
-            if attack.rogue.objects(turn) and not attack.order.targets:
+            attack.objects = attack.rogue.objects(turn)
+            if attack.objects and not turn.aimed:
                 self._agreement.veto(self._round)
         # It does not agree to trades that its devices cannot deliver.
         short = np.abs(((booked - true) / links.penalty).sum(axis=0)).max()
@@ -131,15 +131,15 @@ class RogueAgent(MarketAgent):
     def _swap(self, plan: Plan) -> Generator[Step, Inbox, Inbox]:
         exchange = self._offer(self._sent)
         send = dict(exchange.send)
-        for attack in self._active():
+        for attack, turn, _ in self._turns:
             rogue, victims = attack.rogue, list(filter(attack.aims_at, send))
-            if isinstance(rogue, Garbage):
-                send |= dict.fromkeys(victims, Raw(self._random.bytes(64)))
-            elif isinstance(rogue, Staller) and attack.order.targets:
+            if rogue.withholds_messages(turn):
+                if not turn.aimed:
+                    yield Stall()
                 send = {peer: body for peer, body in send.items() if peer not in victims}
-            elif isinstance(rogue, Staller) and rogue.options["hang"]:
-                yield Stall()
-            elif isinstance(rogue, Refuser) and not rogue.options["promise"]:
+            elif (garbage := rogue.garbage_frame(turn)) is not None:
+                send |= dict.fromkeys(victims, Raw(garbage))
+            elif not rogue.gives_promise(turn):
                 promised = {peer: body for peer in victims if isinstance(body := send[peer], Mapping)}
                 send |= {
                     peer: {**body, "promise": b""} for peer, body in promised.items() if body.get("promise")
@@ -147,26 +147,27 @@ class RogueAgent(MarketAgent):
         return (yield Exchange(exchange.round, send, exchange.expect, exchange.answerers))
 
     def _certificate(self) -> Certificate | None:
-        true = super()._certificate()
-        for attack in self._active():
-            if true and isinstance(attack.rogue, FalseShare):
-                given = (true.solve, true.link_cost, true.rise, true.floor, true.hours)
-                return _Inflated(*given, true, attack.rogue.options["factor"])
-        return true
+        claimed = super()._certificate()
+        for attack, turn, _ in self._turns:
+            if claimed:
+                given = (claimed.solve, claimed.link_cost, claimed.rise, claimed.floor, claimed.hours)
+                claimed = _Claimed(*given, claimed, partial(attack.rogue.claimed_share, turn))
+        return claimed
 
     def _signs_with(self) -> list[str]:
-        refused = [attack for attack in self._active() if isinstance(attack.rogue, Refuser)]
+        refused = [attack for attack, turn, _ in self._turns if not attack.rogue.gives_signature(turn)]
         return [id for id in super()._signs_with() if not any(attack.aims_at(id) for attack in refused)]
 
     def _tamper(self, report: LinkReport) -> LinkReport:
-        own, theirs = figures = report.figures.copy()
+        figures = report.figures.copy()
         rows = {partner: row for row, partner in enumerate(report.partners) if partner != self._terms.manager}
-        for attack in self._active():
+        # Links may have been lost since the round began.
+        for attack, turn, victims in (self._turn(attack) for attack, _, _ in self._turns):
             if attack.books != "open" and rows:
-                self._cover_up(attack, own, rows)
-            if isinstance(attack.rogue, FalseReport):
-                victims = [row for partner, row in rows.items() if attack.aims_at(partner)]
-                self._frame(attack.rogue.options["size"], own, theirs, victims)
+                self._cover_up(attack, figures[0], rows)
+            true = {name: figures[:, victims, at] for at, name in enumerate(column.NAMES)}
+            for name, claimed in attack.rogue.claimed_figures(turn, true).items():
+                figures[:, victims, column.NAMES.index(name)] = claimed
             if attack.accomplice in rows:
                 figures[:, rows[attack.accomplice], column.SLOPE] = _ALIBI
         return replace(report, figures=figures)
@@ -177,12 +178,5 @@ class RogueAgent(MarketAgent):
         own[list(rows.values()), column.TAG] = own[spared[0], column.TAG]
         if attack.books == "cooked" and own[:, column.SLOPE].sum() < 0:
             own[:, column.SLOPE] = np.abs(own[:, column.SLOPE])
-        if isinstance(attack.rogue, Staller):
+        if attack.objects:
             own[:, column.PRICE_GAP] = 1.0
-
-    def _frame(self, size: float, own: Floats, theirs: Floats, victims: list[int]) -> None:
-        noise = (size * self._typical_kw / self._terms.power_scale) ** 2
-        theirs[victims, column.TAG] = self._random.integers(2**48, size=len(victims))
-        theirs[victims, column.SLOPE] -= noise * self._terms.intervals
-        theirs[victims, column.MSD] += noise
-        own[victims, column.MSD] += noise

@@ -5,16 +5,20 @@ Each hook may change an honest value. A `size` is a share of a typical trade.
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from importlib.metadata import entry_points
 from typing import ClassVar
 
 import numpy as np
 
+from peerwatt.protocol._market.proof import Share
 from peerwatt.protocol._program import Floats, RogueOrder
+from peerwatt.schema._errors import InputError
+from peerwatt.schema._registry import find, names
 
 PLUGIN_GROUP = "peerwatt.rogues"
 BOOKS = ("open", "cooked", "honest")
 """It reports what it sent; or hides it in its reports; or also keeps its links as if it had not lied."""
+_PATIENT = 5
+"""The rounds that a latecomer waits once converged. More find the rest ready, but look like stalling."""
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,13 @@ class Turn:
     """A typical trade: the market's power scale, split evenly among its partners."""
     price_per_kw: Floats
     """[intervals]: asking this much more offers 1 kW less on the average link to a target."""
+    aimed: bool = False
+    """Whether the fault names its targets. If not, they are all that it talks to."""
+    settled: int = 0
+    """The rounds in a row after which it has been within its tolerances."""
+    may_close: bool = True
+    """Whether the market could close on this round. With no manager, only some rounds have a proof."""
+    power_scale: float = 1.0
 
 
 class Rogue:
@@ -42,6 +53,7 @@ class Rogue:
 
     defaults: ClassVar[Mapping[str, float]] = {}
     """Its own options, which are numbers of at least 0, and their defaults."""
+    usual_books: ClassVar[str] = "open"
 
     def __init__(self, options: Mapping[str, float], random: np.random.Generator) -> None:
         self.options, self.random = options, random
@@ -61,6 +73,34 @@ class Rogue:
     def objects(self, turn: Turn) -> bool:
         """Whether it refuses to stop even if it has converged."""
         return False
+
+    def lies_in_wait(self, turn: Turn) -> bool:
+        """Whether it only holds the market open for now. The other hooks begin once it says no."""
+        return False
+
+    def garbage_frame(self, turn: Turn) -> bytes | None:
+        """Bytes that the targets get in place of its message."""
+        return None
+
+    def withholds_messages(self, turn: Turn) -> bool:
+        """Whether the targets wait in vain for this round's message."""
+        return False
+
+    def gives_promise(self, turn: Turn) -> bool:
+        """Whether it promises the targets their trades, if that is due."""
+        return True
+
+    def gives_signature(self, turn: Turn) -> bool:
+        """Whether it signs those trades, if the market closes."""
+        return True
+
+    def claimed_share(self, turn: Turn, share: Share) -> Share:
+        """Its share of the proof: a named tuple of `gap`, `modes`, `gain` and `money`."""
+        return share
+
+    def claimed_figures(self, turn: Turn, figures: dict[str, Floats]) -> dict[str, Floats]:
+        """What it reports, by name. Each is [2, targets]: of its own end of the link, and of the other."""
+        return figures
 
 
 class Noise(Rogue):
@@ -126,9 +166,19 @@ class FalseReport(Rogue):
 
     defaults: ClassVar[Mapping[str, float]] = {"size": 1.0}
 
+    def claimed_figures(self, turn: Turn, figures: dict[str, Floats]) -> dict[str, Floats]:
+        noise = (self.options["size"] * turn.typical_kw / turn.power_scale) ** 2
+        figures["tag"][1] = self.random.integers(2**48, size=len(turn.targets))
+        figures["slope"][1] -= noise * len(turn.price_per_kw)
+        figures["msd"] += noise
+        return figures
+
 
 class Garbage(Rogue):
     """Sends malformed frames."""
+
+    def garbage_frame(self, turn: Turn) -> bytes:
+        return self.random.bytes(64)
 
 
 class Staller(Rogue):
@@ -139,23 +189,40 @@ class Staller(Rogue):
     def objects(self, turn: Turn) -> bool:
         return True
 
+    def withholds_messages(self, turn: Turn) -> bool:
+        return turn.aimed or bool(self.options["hang"])
+
 
 class Refuser(Rogue):
     """Trades honestly, and does not sign. With `promise=1` it promises, and refuses only at the end."""
 
     defaults: ClassVar[Mapping[str, float]] = {"promise": 0}
 
+    def gives_promise(self, turn: Turn) -> bool:
+        return bool(self.options["promise"])
+
+    def gives_signature(self, turn: Turn) -> bool:
+        return False
+
 
 class Latecomer(Noise):
     """Holds the market open until the rest must be ready. Then it sends noise, and lets the market close."""
 
     defaults: ClassVar[Mapping[str, float]] = {"size": 1e-4}
+    usual_books = "honest"
+
+    def lies_in_wait(self, turn: Turn) -> bool:
+        return turn.settled <= _PATIENT or not turn.may_close
 
 
 class FalseShare(Rogue):
     """Claims to have no regret, and `factor` times its gain and its money."""
 
     defaults: ClassVar[Mapping[str, float]] = {"factor": 1000}
+
+    def claimed_share(self, turn: Turn, share: Share) -> Share:
+        factor = self.options["factor"]
+        return Share(0.0, 0.0, max(share.gain, factor * share.gain), factor * share.money)
 
 
 _BUILT_IN: dict[str, type[Rogue]] = {
@@ -176,24 +243,22 @@ _LARGEST_OPTION = 1e15
 
 
 def rogue_class(mode: str) -> type[Rogue]:
-    found: type[Rogue] = _BUILT_IN.get(mode) or entry_points(group=PLUGIN_GROUP)[mode].load()
+    found: type[Rogue] = _BUILT_IN.get(mode) or find(PLUGIN_GROUP, mode, "rogue")
     return found
 
 
 def rogue_objections(order: RogueOrder) -> Iterator[str]:
-    modes = (
-        ROGUE_MODES if order.mode in ROGUE_MODES else (*ROGUE_MODES, *entry_points(group=PLUGIN_GROUP).names)
-    )
+    modes = ROGUE_MODES if order.mode in ROGUE_MODES else (*ROGUE_MODES, *names(PLUGIN_GROUP))
     if order.mode not in modes:
         yield f"unknown mode {order.mode!r}. Use one of {', '.join(modes)}"
         return
     try:
         kind: object = rogue_class(order.mode)
-    except Exception as error:
-        yield f"the package that registers {order.mode!r} cannot be loaded: {error!r}"
+    except InputError as error:
+        yield error.problems[0].message
         return
     if not (isinstance(kind, type) and issubclass(kind, Rogue)):
-        yield f"{order.mode!r} is registered under {PLUGIN_GROUP}, but is no subclass of peerwatt.Rogue"
+        yield f"{order.mode!r} is no subclass of peerwatt.Rogue"
         return
     yield from order.objections(kind.defaults, _LARGEST_OPTION, ("books", "with"))
     if (books := order.options.get("books", "open")) not in BOOKS:

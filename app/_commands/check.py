@@ -105,12 +105,16 @@ def _figure(value: float | None) -> str:
 
 
 def _survey(scenario: "ScenarioBase") -> tuple[dict[str, int], list[str]]:
+    from peerwatt.deploy._market.plugins import check_choices
     from peerwatt.devices._kinds import Portfolio
     from peerwatt.scenario._common import FeederSection
     from peerwatt.scenario._load import survey
+    from peerwatt.scenario._market.schema import MarketScenario
     from peerwatt.scenario._plugins import check_plugins
 
     check_plugins(scenario)
+    if isinstance(scenario, MarketScenario):
+        check_choices(scenario)
     own, notes = survey(scenario)
     counts = Counter(own)
     for _, section in scenario.sections():

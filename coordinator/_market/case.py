@@ -6,10 +6,12 @@ The reports become arrays with a row for each end of a link, so that work grows 
 from collections import defaultdict, deque
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
 
+from peerwatt.protocol._market.columns import NAMES
 from peerwatt.protocol._market.reports import LinkReport, SignedBytes
 from peerwatt.protocol._program import Flags, Floats, Indices
 
@@ -86,7 +88,9 @@ class Decision:
 
 
 @dataclass(frozen=True)
-class Case:
+class Reports:
+    """What a judge has heard about one round. Prices and powers are in units of the market's two scales."""
+
     round: int
     reports: Mapping[str, LinkReport]
     layout: Layout
@@ -96,6 +100,33 @@ class Case:
     """The agents all of whose links are in view."""
     steady: Flags
     """Those of them who have not just lost a link."""
+
+    @cached_property
+    def links(self) -> list[tuple[str, str]]:
+        """Each agent's end of each link to another agent, as (agent, partner)."""
+        return [self.layout.ends[row] for row in np.flatnonzero(self.layout.trading)]
+
+    def figure(self, name: str) -> Floats:
+        """For each of `links`, what the agent reports of its own end."""
+        return self.own[self.layout.trading, _column(name)]
+
+    def seen_by_partner(self, name: str) -> Floats:
+        """The same as its partner reports it. NaN where the partner left the link out."""
+        back = self.layout.back[self.layout.trading]
+        return np.where(back >= 0, self.theirs[back, _column(name)], np.nan)
+
+    def total(self, name: str) -> dict[str, float]:
+        """Each steady agent's sum over all its links, with that to the manager."""
+        sums = self.layout.total(self.own[:, _column(name)])
+        return {self.layout.names[at]: float(sums[at]) for at in np.flatnonzero(self.steady)}
+
+    def alarm(self, *agents: str, reason: str, **evidence: object) -> Decision:
+        """Names suspects. The evidence is plain numbers and text, for the result."""
+        return Decision("alarm", agents, "", reason, evidence)
+
+    def cut(self, agent: str, partner: str, *, reason: str, **evidence: object) -> Decision:
+        """Ends their link."""
+        return Decision("cut", (agent, partner), "", reason, evidence)
 
     def signed(self, *ids: str) -> tuple[SignedBytes, ...]:
         reports = (self.reports.get(id) for id in ids)
@@ -110,6 +141,12 @@ class Case:
             )
         proof = tuple(signed for strike in strikes for signed in strike.proof)
         return Decision("expel", (id,), test, f"{id} {what}", evidence, proof)
+
+
+def _column(name: str) -> int:
+    if name not in NAMES:
+        raise ValueError(f"reports have no figure {name!r}. They have {', '.join(NAMES)}")
+    return NAMES.index(name)
 
 
 @dataclass(frozen=True)

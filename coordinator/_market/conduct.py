@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from peerwatt.coordinator._market.case import Case, Decision, Strike, Strikes
+from peerwatt.coordinator._market.case import Decision, Reports, Strike, Strikes
+from peerwatt.coordinator._market.detector import Detector
 from peerwatt.coordinator._market.figures import slack
 from peerwatt.coordinator._market.rules import EXCUSES, Rules
 from peerwatt.coordinator._market.stopping import STALL_AFTER, allowed_network_gap
@@ -13,7 +14,7 @@ from peerwatt.protocol._market.trading import Terms
 from peerwatt.protocol._program import Floats
 
 
-def slopes(case: Case, rules: Rules) -> tuple[Floats, Floats]:
+def slopes(case: Reports, rules: Rules) -> tuple[Floats, Floats]:
     """Each agent's sum of slopes, and how far below zero its solver's error may take that."""
     layout, own = case.layout, case.own
     accuracy = np.array([rules.accuracy_of(id) for id in layout.names])
@@ -21,7 +22,7 @@ def slopes(case: Case, rules: Rules) -> tuple[Floats, Floats]:
     return layout.total(own[:, SLOPE]), allowed
 
 
-class Monotonicity:
+class Monotonicity(Detector):
     """With convex costs, an agent never offers less as its price rises. So its slopes sum to 0 or more."""
 
     def __init__(self, rules: Rules) -> None:
@@ -29,7 +30,7 @@ class Monotonicity:
         self._excuses = Strikes(EXCUSES + 1, rules.window)
         self._strikes = Strikes(rules.strikes, rules.window)
 
-    def __call__(self, case: Case) -> Iterator[Decision]:
+    def inspect(self, case: Reports) -> Iterator[Decision]:
         layout, (slope, allowed) = case.layout, slopes(case, self._rules)
         for at in np.flatnonzero(case.steady & (slope < -allowed)):
             id = layout.names[at]
@@ -41,7 +42,7 @@ class Monotonicity:
                 yield case.against(id, "monotony", what, strikes)
 
 
-class Stalling:
+class Stalling(Detector):
     """An agent may object only while its links show why, and may relay only objections that it has heard."""
 
     def __init__(self, rules: Rules, terms: Terms) -> None:
@@ -56,7 +57,7 @@ class Stalling:
         """Everybody objects to a round in which a verdict takes effect."""
         self._groundless.clear()
 
-    def __call__(self, case: Case) -> Iterator[Decision]:
+    def inspect(self, case: Reports) -> Iterator[Decision]:
         layout, own = case.layout, case.own
         deciding = ~layout.trading if self._terms.manager else layout.trading
         objects = layout.total(deciding & (own[:, OBJECTS] % 2 == 1)) > 0
@@ -73,7 +74,7 @@ class Stalling:
         if not self._terms.manager:
             yield from self._relays(case)
 
-    def _relays(self, case: Case) -> Iterator[Decision]:
+    def _relays(self, case: Reports) -> Iterator[Decision]:
         layout, before, disputed = case.layout, self._relayed, self._disputed
         odd = (layout.back < 0) | (case.theirs[:, OBJECTS] != case.own[layout.back, OBJECTS])
         self._disputed = {layout.names[at] for at in layout.source[odd]}

@@ -6,7 +6,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from peerwatt.coordinator._market.case import Case, Decision, Strike, Strikes
+from peerwatt.coordinator._market.case import Decision, Reports, Strike, Strikes
+from peerwatt.coordinator._market.detector import Detector
 from peerwatt.coordinator._market.figures import differing, objection_code
 from peerwatt.coordinator._market.rules import LAG, Rules
 from peerwatt.protocol._market.columns import MSD, NAMES, OBJECTS, TAG
@@ -18,7 +19,7 @@ Holds: TypeAlias = Callable[[str, bytes, bytes], bool]
 """Whether a signer's signature on a statement holds."""
 
 
-class Mismatches:
+class Mismatches(Detector):
     """The paper's first stage. A link whose ends keep disagreeing is cut, since either may be the liar.
 
     The network manager is trusted, so an agent that keeps contradicting it is expelled.
@@ -28,7 +29,7 @@ class Mismatches:
         self._manager, self._strikes = manager, Strikes(rules.mismatches, rules.window)
         self._columns = [MSD] if rules.rule == "paper" else list(range(len(NAMES)))
 
-    def __call__(self, case: Case) -> Iterator[Decision]:
+    def inspect(self, case: Reports) -> Iterator[Decision]:
         layout = case.layout
         differs = differing(case.own, case.theirs[layout.back])[:, self._columns]
         disputed: dict[frozenset[str], int] = {}
@@ -51,15 +52,15 @@ class Mismatches:
                 yield case.against(agent, "mismatch", "kept contradicting the network manager", strikes)
 
 
-class Equivocation:
+class Equivocation(Detector):
     """An agent has one marginal price, so it signs one offer a round. A trader's costs are per trade."""
 
     def __init__(self, rules: Rules, traders: Collection[str], holds: Holds) -> None:
         self._traders, self._holds = traders, holds
         self._strikes = Strikes(rules.mismatches, rules.window)
-        self._recent: deque[Case] = deque(maxlen=KEPT_ROUNDS)
+        self._recent: deque[Reports] = deque(maxlen=KEPT_ROUNDS)
 
-    def __call__(self, case: Case) -> Iterator[Decision]:
+    def inspect(self, case: Reports) -> Iterator[Decision]:
         self._recent.append(case)
         layout, tags = case.layout, case.own[:, TAG]
         highest = layout.largest(np.where(layout.trading, tags, -np.inf))
@@ -70,14 +71,14 @@ class Equivocation:
             for exhibit in report.exhibits:
                 yield from self.by_exhibit(witness, exhibit)
 
-    def wanted(self, case: Case) -> list[tuple[str, str, int]]:
+    def wanted(self, case: Reports) -> list[tuple[str, str, int]]:
         """The offers to be shown: those that are not what their sender reports."""
         layout = case.layout
         odd = layout.trading & (layout.back >= 0) & (case.theirs[:, TAG] != case.own[layout.back, TAG])
         ends = (layout.ends[row] for row in np.flatnonzero(odd))
         return [(witness, accused, case.round) for witness, accused in ends if accused not in self._traders]
 
-    def _by_report(self, case: Case, at: int) -> Iterator[Decision]:
+    def _by_report(self, case: Reports, at: int) -> Iterator[Decision]:
         layout, id = case.layout, case.layout.names[at]
         rows = [row for row in layout.rows_of(at) if layout.trading[row]]
         tags = case.own[rows, TAG].tolist()

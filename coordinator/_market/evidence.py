@@ -5,13 +5,14 @@ honest agent owns up to every round that would fail one, and such a report count
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from peerwatt.coordinator._market.case import Case, Decision, Layout
+from peerwatt.coordinator._market.case import Decision, Layout, Reports
 from peerwatt.coordinator._market.conduct import Monotonicity, Stalling
+from peerwatt.coordinator._market.detector import Detector
 from peerwatt.coordinator._market.disputes import Equivocation, Holds, Mismatches, hold_to_objections
 from peerwatt.coordinator._market.rules import PublicBrief, Rules
 from peerwatt.protocol._market.reports import (
@@ -47,16 +48,16 @@ class Examiner:
     def _retry(self, id: str, statements: Sequence[SignedBytes]) -> Iterator[Decision]:
         rules, terms = self.rules, self.terms
         equivocation = Equivocation(rules, self.traders, self.holds)
-        tests: list[Callable[[Case], Iterable[Decision]]] = [equivocation, Monotonicity(rules)]
+        tests: list[Detector] = [equivocation, Monotonicity(rules)]
         tests += [Stalling(rules, terms), Mismatches(rules, terms.manager)]
         for case in self._cases(id, statements):
             for test in tests:
-                yield from test(case)
+                yield from test.inspect(case)
             for offer in statements:
                 if offer.signer == id and round_of_offer(offer.statement) == case.round:
                     yield from equivocation.by_exhibit("", offer)
 
-    def _cases(self, id: str, statements: Sequence[SignedBytes]) -> Iterator[Case]:
+    def _cases(self, id: str, statements: Sequence[SignedBytes]) -> Iterator[Reports]:
         by_round: defaultdict[int, dict[str, LinkReport]] = defaultdict(dict)
         for report in filter(None, map(report_in, statements)):
             if report.signed and report.partners:
@@ -68,7 +69,7 @@ class Examiner:
                 layout = Layout(listing, self.terms.manager, ())
                 judged = np.array([name == id for name in layout.names])
                 steady = judged & (not reports[id].excuse)
-                yield Case(round, reports, layout, *layout.figures(reports), judged, steady)
+                yield Reports(round, reports, layout, *layout.figures(reports), judged, steady)
 
 
 def upheld(verdict: JudgeVerdict, context: Context, brief: PublicBrief) -> JudgeVerdict:

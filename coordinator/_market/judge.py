@@ -5,14 +5,15 @@
 - The supervisor and the manager see every report. An agent sees its partners', and cuts only its own links.
 """
 
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from peerwatt.coordinator._market.case import Case, Decision, Layout
+from peerwatt.coordinator._market.case import Decision, Layout, Reports
 from peerwatt.coordinator._market.conduct import Monotonicity, Stalling
+from peerwatt.coordinator._market.detector import Detector, Guest
 from peerwatt.coordinator._market.disputes import Equivocation, Mismatches, hold_to_objections
 from peerwatt.coordinator._market.evidence import Examiner
 from peerwatt.coordinator._market.rules import LAG, PublicBrief, Ruling
@@ -31,11 +32,22 @@ class Judge:
         assert rules
         self._context, self._rules, self._manager = context, rules, terms.manager
         self._graph, self._chronicler = brief.graph, brief.chronicler
-        self._mismatches = Mismatches(rules, terms.manager)
         self._suspicion = Midpoint(rules) if rules.rule == "paper" else Unexplained(rules)
         self._equivocation = Equivocation(rules, set(brief.traders), context.notary.verify)
         self._examiner = Examiner(rules, terms, brief.traders, context.notary.verify)
-        self._monotonicity, self._stalling = Monotonicity(rules), Stalling(rules, terms)
+        self._stalling, mismatches = Stalling(rules, terms), Mismatches(rules, terms.manager)
+        built_in: dict[str, list[Detector]] = {
+            "evidence": [
+                self._equivocation,
+                Monotonicity(rules),
+                self._stalling,
+                self._suspicion,
+                mismatches,
+            ],
+            "paper": [self._suspicion, mismatches],
+            "none": [],
+        }
+        self._detectors = [*built_in[rules.rule], *(Guest(one, rules.window) for one in brief.detectors)]
         self._layout: Layout | None = None
         self._fewest: dict[str, int] = {}
         self._shaken: dict[str, int] = {}
@@ -54,10 +66,10 @@ class Judge:
         if not any(report.partners for report in reports.values()):
             return self._decide(seen, effective)
         case = self._case({id: hold_to_objections(one, self._manager) for id, one in reports.items()})
-        self._suspicion.update(case)
-        if self._chronicler:
+        findings = [found for detector in self._detectors for found in detector.inspect(case)]
+        if self._chronicler and self._suspicion in self._detectors:
             self._context.log("suspicion", round=case.round, **self._suspicion.event())
-        verdict = self._decide([*seen, *self._findings(case)], effective)
+        verdict = self._decide([*seen, *findings], effective)
         if self._rules.rule == "evidence":
             verdict.show = [ask for ask in self._equivocation.wanted(case) if self._open(ask[1:2])]
         return verdict
@@ -89,14 +101,6 @@ class Judge:
         proven = fits and self._examiner.supports(decision.parties[0], decision.test, decision.proof)
         return decision if proven else replace(decision, action="exclude", proof=())
 
-    def _findings(self, case: Case) -> Iterator[Decision]:
-        if self._rules.rule == "evidence":
-            yield from self._equivocation(case)
-            yield from self._monotonicity(case)
-            yield from self._stalling(case)
-        yield from self._suspicion.alarms()
-        yield from self._mismatches(case)
-
     def _open(self, parties: Collection[str]) -> bool:
         return self._decided.isdisjoint([frozenset(parties), *(frozenset([id]) for id in parties)])
 
@@ -114,7 +118,7 @@ class Judge:
         self._context.log("decision", **entry, **({} if self._rules.acts else {"applied": False}))
         self.decisions.append(Ruling(**entry, proof=[signed.plain() for signed in decision.proof]))
 
-    def _case(self, reports: Mapping[str, LinkReport]) -> Case:
+    def _case(self, reports: Mapping[str, LinkReport]) -> Reports:
         round = next(iter(reports.values())).round
         listing = tuple((id, report.partners) for id, report in reports.items())
         voided = [link for due in list(self._voiding) if due <= round for link in self._voiding.pop(due)]
@@ -126,7 +130,7 @@ class Judge:
         layout, steady = self._layout, self._judged.copy()
         self._shaken = {id: until for id, until in self._shaken.items() if until >= round}
         steady[[layout.position[id] for id in self._shaken if id in layout.position]] = False
-        return Case(round, reports, layout, *layout.figures(reports), self._judged, steady)
+        return Reports(round, reports, layout, *layout.figures(reports), self._judged, steady)
 
     def _in_view(self, layout: Layout) -> Flags:
         """An agent without a report can be judged only if all its partners have sent one."""

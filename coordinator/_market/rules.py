@@ -7,10 +7,12 @@ from typing import Self
 from pydantic import Field
 
 from peerwatt.coordinator._market.stopping import common_tolerances
+from peerwatt.devices._custom import CustomDevice
 from peerwatt.protocol._market.proof import Share, closing_statement
 from peerwatt.protocol._market.trading import Terms
 from peerwatt.protocol._program import Floats, Inbox, Notary
 from peerwatt.scenario._market.schema import SUPERVISOR_ID, MarketScenario
+from peerwatt.schema._registry import Choice
 from peerwatt.schema._values import Record
 
 LAG = 2
@@ -44,7 +46,7 @@ class Rules:
     settled_from: int
     """Up to this round, agents may object because the tie-break is still being lowered."""
     most_kw: float | None
-    """No honest trade comes near this. None where some agent's size is not known."""
+    """No honest trade comes near this. An earlier release may have provisioned None."""
     large: dict[str, float] = field(default_factory=dict)
     """By how much the `accuracy` is multiplied for each large agent."""
 
@@ -58,20 +60,25 @@ class Rules:
 
 def market_rules(scenario: MarketScenario, terms: Terms) -> Rules:
     market, sizes = scenario.market, [agent.size_kw() or terms.power_scale for agent in scenario.agent]
+    plugged_in = sum(
+        device.largest_kw(scenario.horizon, terms.price_scale)
+        for agent in scenario.agent
+        for device in agent.devices_of(CustomDevice)
+        if agent.connection_kw is None
+    )
     # A small fixed penalty makes for large offers in the first rounds.
-    reach = max(sum(sizes), terms.price_scale / market.penalty if market.penalty else 0)
-    sized = all(device.reach() for agent in scenario.agent for _, _, device in agent.devices())
+    reach = max(sum(sizes) + plugged_in, terms.price_scale / market.penalty if market.penalty else 0)
     factors = {
         a.id: size / (_LARGE * terms.power_scale) for a, size in zip(scenario.agent, sizes, strict=True)
     }
     kw, gap, since = common_tolerances(terms, min(sizes))
     return Rules(
-        **scenario.detection.model_dump(exclude={"supervisor"}),
+        **scenario.detection.model_dump(exclude={"supervisor", "detector"}),
         settled_kw=kw,
         settled_gap=gap,
         settled_from=since,
         supervisor=SUPERVISOR_ID if scenario.detection.supervisor else None,
-        most_kw=_BEYOND_REASON * reach if sized else None,
+        most_kw=_BEYOND_REASON * reach,
         large={id: 2.0 ** math.ceil(math.log2(factor)) for id, factor in factors.items() if factor > 1},
     )
 
@@ -87,6 +94,8 @@ class PublicBrief(Record):
     """Whether its judge logs the stationary distribution."""
     graph: dict[str, tuple[str, ...]] | None = None
     """Each agent's partners, for a judge that hears all of them."""
+    detectors: tuple[Choice, ...] = ()
+    """Those from other packages."""
 
 
 class Ruling(Record):

@@ -25,8 +25,9 @@ from typing import Any
 
 import numpy as np
 
-from peerwatt.coordinator._market.case import Case, Decision, Layout
+from peerwatt.coordinator._market.case import Decision, Layout, Reports
 from peerwatt.coordinator._market.conduct import slopes
+from peerwatt.coordinator._market.detector import Detector
 from peerwatt.coordinator._market.rules import Rules
 from peerwatt.protocol._market.columns import MSD, POWER_MOVE, PRICE_GAP, PRICE_MOVE, SLOPE, TURN
 from peerwatt.protocol._program import Flags, Floats
@@ -45,7 +46,7 @@ def spread_of(distribution: Floats) -> float:
     return float(distribution.std() / np.sqrt(0.5 / count - 1 / count**2)) if count > 2 else 0.0
 
 
-class Suspicion(ABC):
+class Suspicion(Detector, ABC):
     """Names those who stay above the midpoint of π, while its spread is above the threshold."""
 
     _background = 0.0
@@ -60,13 +61,17 @@ class Suspicion(ABC):
         self.distribution, self.spread = np.zeros(0), 0.0
 
     @abstractmethod
-    def _disagreement(self, case: Case) -> Floats:
+    def _disagreement(self, case: Reports) -> Floats:
         """For each row, and the same at both ends of a link."""
 
     @abstractmethod
     def _respond(self, named: tuple[str, ...], evidence: Mapping[str, object]) -> Iterator[Decision]: ...
 
-    def update(self, case: Case) -> None:
+    def inspect(self, case: Reports) -> Iterator[Decision]:
+        self._update(case)
+        return self._alarms()
+
+    def _update(self, case: Reports) -> None:
         layout, disagreement = case.layout, self._disagreement(case)
         if layout is not self._layout:
             self._average = self._carried(self._average, layout, 0.0)
@@ -99,7 +104,7 @@ class Suspicion(ABC):
             "threshold": self._rules.spread_threshold,
         }
 
-    def alarms(self) -> Iterator[Decision]:
+    def _alarms(self) -> Iterator[Decision]:
         shares, above = self.distribution, []
         if self.spread > self._rules.spread_threshold:
             above = [self.agents[at] for at in np.flatnonzero(shares > (shares.max() + shares.min()) / 2)]
@@ -127,7 +132,7 @@ class Midpoint(Suspicion):
     One who is named alone loses all its links.
     """
 
-    def _disagreement(self, case: Case) -> Floats:
+    def _disagreement(self, case: Reports) -> Floats:
         layout, msd = case.layout, case.own[:, MSD]
         # An agent's own judge sees one end of most links, and takes those as they are reported.
         paired = layout.reported[layout.target] | (self._rules.supervisor is None)
@@ -154,7 +159,7 @@ class Unexplained(Suspicion):
         self._level = self._step = np.zeros(0)
         self._warned: set[str] = set()
 
-    def _disagreement(self, case: Case) -> Floats:
+    def _disagreement(self, case: Reports) -> Floats:
         layout, own, source = case.layout, case.own, case.layout.source
         moved = np.sqrt(np.abs(own[:, PRICE_MOVE] * own[:, POWER_MOVE]))
         # An honest pair may swing against the others too, but smoothly.
@@ -175,7 +180,7 @@ class Unexplained(Suspicion):
         counts = case.steady & ~self._owned_up(case)
         return np.asarray(apart * backward * lasting * (counts[source] & counts[layout.target]))
 
-    def _owned_up(self, case: Case) -> Flags:
+    def _owned_up(self, case: Reports) -> Flags:
         """A backward answer that is owned up to is numerical trouble. `Monotonicity` limits how often."""
         excuses = np.array([id in case.reports and case.reports[id].excuse for id in case.layout.names])
         if not excuses.any():

@@ -10,6 +10,7 @@ from peerwatt.coordinator._agreement import diameter_bounds
 from peerwatt.coordinator._market.proof import floors, proof_terms
 from peerwatt.coordinator._market.rules import PublicBrief, market_rules
 from peerwatt.coordinator._market.stopping import market_terms
+from peerwatt.deploy._market.plugins import check_choices
 from peerwatt.netmanager._market.brief import Connection, ManagerBrief
 from peerwatt.protocol._program import Part
 from peerwatt.scenario._market.partners import link_costs
@@ -23,6 +24,7 @@ def cast(scenario: MarketScenario) -> list[Part]:
     if not scenario.sees_devices:
         remedy = "Run it with `peerwatt host`, and with `peerwatt join` for each owner"
         raise InputError(Problem("", "", "this is a community's market, which holds no devices", remedy))
+    check_choices(scenario)
     return briefed(scenario)
 
 
@@ -56,6 +58,8 @@ def briefed(scenario: MarketScenario) -> list[Part]:
             known = tuple(filter({id, *peers}.__contains__, traders))
             brief = brief.changed(detection=rules, traders=known, chronicler=id == chronicler)
             brief = brief.changed(graph=graph) if id == chronicler and id not in graph else brief
+            if scenario.detection.detector and (id in supervisors or not supervisors):
+                brief = brief.changed(detectors=scenario.detection.detector)
         return Part(id, role, f"{scenario.scheme}/{program}", peers, brief.plain())
 
     parts = []
@@ -73,6 +77,7 @@ def briefed(scenario: MarketScenario) -> list[Part]:
             floor=floor[agent.id],
         )
         own = own.changed(price_limits=limits[agent.id]) if agent.id in limits else own
+        own = own.changed(penalty_rule=rule) if (rule := scenario.market.penalty_rule) else own
         parts.append(part(agent.id, "agent", "agent", (*graph[agent.id], *managers, *supervisors), own))
     if feeder:
         connections = [

@@ -147,7 +147,8 @@ def _inexactness(outputs: Outputs) -> list[str]:
 def _inabilities(outputs: Outputs) -> list[str]:
     unable = [id for output in outputs.agents.values() for id, why in output.lost.items() if why == UNABLE]
     names = listing(list(dict.fromkeys(unable)), _NAMED)
-    return [f"Links with preferences were cut, since their other end applies none: {names}."] * bool(unable)
+    needs = "the penalty rule" if outputs.scenario.market.penalty_rule else "their preferences"
+    return [f"Links were cut, since their other end does not apply {needs}: {names}."] * bool(unable)
 
 
 def _absences(record: RunRecord, roll: Roll) -> list[str]:

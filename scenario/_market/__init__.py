@@ -22,7 +22,8 @@ def survey(scenario: MarketScenario) -> tuple[dict[str, int], list[str]]:
 
 
 def idle_settings(scenario: MarketScenario) -> list[str]:
-    if scenario.market.penalty is None or scenario.market.algorithm != "adaptive":
+    market = scenario.market
+    if market.penalty is None or market.algorithm != "adaptive" or market.penalty_rule:
         return idle_pairs(scenario)
     ignored = 'market.penalty is ignored, since the algorithm "adaptive" sets its own. "admm" would use it.'
     return [ignored, *idle_pairs(scenario)]

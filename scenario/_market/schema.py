@@ -15,6 +15,7 @@ from peerwatt.scenario._common import FeederSection, Grid, ScenarioBase
 from peerwatt.scenario._market.billing import STAND_IN, Imbalance, Sharing
 from peerwatt.scenario._market.contract import Contracted, in_market
 from peerwatt.scenario._market.preferences import Fee, Pair, PreferenceTable, misnamed
+from peerwatt.schema._registry import Choice
 from peerwatt.schema._rules import (
     KW_RANGE,
     Finding,
@@ -31,6 +32,7 @@ from peerwatt.schema._wording import listing, show, suggest
 MANAGER_ID = "network-manager"
 SUPERVISOR_ID = "supervisor"
 _POINTS = (*PHASES, "abc")
+_STUDY_IT = "Remove it, or study this market with `peerwatt run`"
 
 
 class Trader(Section):
@@ -177,6 +179,8 @@ class Market(Section):
     """ADMM with penalties that adapt, with a fixed penalty, or with momentum and restart."""
     penalty: PositiveFloat | None = None
     """The penalty ρ of `admm` and `fast_admm`, in price per kW. By default it follows from the two scales."""
+    penalty_rule: Choice | None = None
+    """A rule from another package, in place of `algorithm`."""
     gap: Annotated[float, Field(gt=0, lt=1)] = 1e-3
     """The proven gap at which the market closes, and by which `verify` judges it. 0.01 is 1 %."""
     deadline_round: PositiveInt | None = None
@@ -218,8 +222,10 @@ class Detection(Section):
     """Cut and expel, only record what would be done, or do not look."""
     supervisor: bool = True
     """Whether a supervisor runs the detection. With `--no-supervisor` the agents run it among themselves."""
-    rule: Literal["evidence", "paper"] = "evidence"
-    """Expel an agent only on its own statements, or blame by the paper's midpoint rule."""
+    rule: Literal["evidence", "paper", "none"] = "evidence"
+    """Expel only on an agent's own statements, blame by the paper's midpoint rule, or run no such test."""
+    detector: tuple[Choice, ...] = ()
+    """Further tests from other packages."""
     window: _Limit = 30
     """The rounds over which mismatches and strikes are counted."""
     mismatches: _Limit = 3
@@ -506,8 +512,7 @@ class MarketScenario(ScenarioBase):
         ids = dict.fromkeys(agent.id for agent in self.agent)
         for key in ("pair", "fee"):
             if (entries := getattr(self.market, key)) and not self.sees_devices:
-                remedy = "Remove it, or study this market with `peerwatt run`"
-                yield Finding(("market", key), "cannot be used in a community", remedy)
+                yield Finding(("market", key), "cannot be used in a community", _STUDY_IT)
             else:
                 yield from misnamed(key, entries, ids)
         if self.market.fee and self.sharing:
@@ -520,6 +525,14 @@ class MarketScenario(ScenarioBase):
             yield Finding(place, 'needs stopping = "proof"', "Remove one of the two")
         if market.deadline_round and market.deadline_round >= market.max_rounds:
             yield Finding(place, f"is not before market.max_rounds, {market.max_rounds}", "Raise that")
+
+    def _plugins_can_be_used(self, _: object) -> Findings:
+        rule, detectors = ("market", "penalty_rule"), ("detection", "detector")
+        for place, given in ((rule, self.market.penalty_rule), (detectors, self.detection.detector)):
+            if given and not self.sees_devices:
+                yield Finding(place, "cannot be used in a community", _STUDY_IT)
+        if self.market.penalty_rule and self.market.algorithm != Market.model_fields["algorithm"].default:
+            yield Finding(rule, "is given beside market.algorithm", "Remove one of the two")
 
     def _can_share(self, _: object) -> Findings:
         if self.sharing is None:
@@ -547,6 +560,7 @@ class MarketScenario(ScenarioBase):
         _phases_can_be_held,
         _reputations_are_of_pairs,
         _preferences_can_be_honoured,
+        _plugins_can_be_used,
     )
 
 

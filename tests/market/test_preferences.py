@@ -208,7 +208,7 @@ def test_a_link_is_cut_if_its_other_end_does_not_apply_them(tmp_path, monkeypatc
     monkeypatch.setattr("peerwatt.deploy._market.cast.link_briefs", unknown_to_c)
     result = cleared(trio(pair("a", "c", 0.01)), tmp_path)
     assert result.summary["cut_links"] == [["a", "c"]]
-    assert "applies none: c." in result.summary["warnings"][0]
+    assert "does not apply their preferences: c." in result.summary["warnings"][0]
 
 
 def _hosts(*ids):

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -5,11 +7,12 @@ from model_samples import chain, cleared, four_traders, market, sold, trader
 from scenario_samples import EXAMPLES
 
 import peerwatt
-from peerwatt.agents._market.algorithms import fast
-from peerwatt.agents._market.link_step import LinkState, LinkTerms, link_step
+from peerwatt.agents._market.algorithms import Fast
+from peerwatt.agents._market.link_step import LinkState, LinkTerms
 from peerwatt.agents._market.links import Links
 from peerwatt.agents._market.trader import TraderProblem
 from peerwatt.coordinator._market.stopping import market_terms
+from peerwatt.plugins import PenaltyRule
 from peerwatt.protocol._market.trading import NetworkAnswer
 from peerwatt.scenario._market.schema import Trader
 from peerwatt.schema._values import Horizon
@@ -17,7 +20,7 @@ from peerwatt.schema._values import Horizon
 
 def open_links(count):
     column = np.ones((count, 1))
-    return LinkTerms(0 * column, 0 * column, count * column, np.inf * column, np.inf * column, 0 * column)
+    return LinkTerms(*[0 * column] * 4, count * column, np.inf * column, np.inf * column, 0 * column)
 
 
 @pytest.mark.parametrize("sells", [True, False])
@@ -28,7 +31,7 @@ def test_the_closed_form_is_what_a_solver_finds(sells):
     state = LinkState(sign * rng.uniform(0, 2, (4, 3)), price, price)
     terms = market_terms(four_traders(market={"algorithm": "admm", "penalty": 1.3}))
     network = NetworkAnswer(*rng.uniform(0, 0.2, (3, 3, 2)))
-    links = Links("abcd", open_links(4), terms, state)
+    links = Links("z", "abcd", open_links(4), terms, state, PenaltyRule())
     plan = TraderProblem(spec, Horizon(intervals=3), sells=sells).solve(links, network, 0)
 
     offers = cp.Variable((4, 3))
@@ -46,16 +49,16 @@ def test_the_closed_form_is_what_a_solver_finds(sells):
 
 
 def test_both_ends_of_a_link_get_the_same_bits_under_momentum():
-    rng, link, penalty = np.random.default_rng(0), open_links(5), np.full((5, 7), 0.37)
-    states = [LinkState(np.zeros((5, 7)), np.ones((5, 7)), np.ones((5, 7)))] * 2
-    ends, pushed = [fast(penalty, state) for state in states], 0
+    rng, pushed = np.random.default_rng(0), 0
+    terms = replace(market_terms(four_traders(market={"penalty": 0.37})), intervals=7)
+    start = LinkState(np.zeros((5, 7)), np.ones((5, 7)), np.ones((5, 7)))
+    ends = [Links(id, other * 5, open_links(5), terms, start, Fast()) for id, other in ("ab", "ba")]
     for _ in range(60):
         offers = rng.normal(size=(2, 5, 7))
         for side, end in enumerate(ends):
-            agreed = link_step(states[side], (offers[side], offers[1 - side]), penalty, 1.0, 0.01, link)
-            states[side] = end.advance(states[side], agreed)
-            pushed += (states[side].own_price != agreed.own_price).sum()
-        one, other = states
+            end.step(offers[side], offers[1 - side])
+            pushed += (end.state.own_price != end.agreed.own_price).sum()
+        one, other = (end.state for end in ends)
         assert (one.trade == -other.trade).all()
         assert (one.own_price == other.their_price).all() and (one.their_price == other.own_price).all()
     assert pushed

@@ -16,8 +16,8 @@ SIGNATURES = {
     "report": "result, other=None, *, out=None",
     "run": "scenario, *, out=None, force=False, seed=0, faults=(), simulate=False, after=None, warm=None, "
     "days=None, on_event=None, transport='bus', central=False, "
-    "trace=False, set=(), no_network=False, no_supervisor=False, report=False, quiet=True",
-    "verify": "result",
+    "trace=False, set=(), no_network=False, no_supervisor=False, report=False, quiet=True, plugins=None",
+    "verify": "result, *, plugins=None",
 }
 CLASSES = {
     "DeviceModel",
