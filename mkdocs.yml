@@ -28,6 +28,7 @@ nav:
       - three-phases.md
       - report.md
       - python.md
+      - plugins.md
       - rogues.md
       - faults.md
       - deployment.md
