@@ -45,7 +45,13 @@ class Application(Paper):
     public_key: str
 
 
-class Roster(Record):
+class _Open(Record):
+    """A later release may add keys."""
+
+    model_config = ConfigDict(extra="ignore")
+
+
+class Roster(_Open):
     members: list[dict[str, Any]]
     address: str
     rules: dict[str, Any]
@@ -54,7 +60,7 @@ class Roster(Record):
     """Those who have yet to consent to what is proposed."""
 
 
-class Timed(Record):
+class Timed(_Open):
     day: str
     offset: int
     count: int
@@ -82,7 +88,7 @@ class Call(Timed):
 
 
 class Decision(Timed):
-    """How a market ended. It is `idle` if no member had anything to steer."""
+    """How a market ended. It is `idle` if no member entered it."""
 
     status: Ending
     reason: str = ""
@@ -93,8 +99,13 @@ class Decision(Timed):
     price: list[float] = Field(default_factory=list)
     """What a kWh is expected to be worth among the members, with the look-ahead."""
 
+    @property
+    def in_words(self) -> str:
+        rounds = f" in {self.rounds} rounds" if self.status == "cleared" else ""
+        return f"{self.status}{rounds}: {self.reason}".removesuffix(": ")
 
-class Report(Record):
+
+class Report(_Open):
     """A member's regular question to the host."""
 
     model_config = ConfigDict(allow_inf_nan=False)
