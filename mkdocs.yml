@@ -31,6 +31,7 @@ nav:
       - three-phases.md
       - report.md
       - python.md
+      - plugins.md
       - rogues.md
       - faults.md
       - deployment.md
