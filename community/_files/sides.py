@@ -167,7 +167,11 @@ def load_owner(
     readings: list[Reading] | None = None,
     public: dict[str, Any] | None = None,
 ) -> MarketScenario:
-    """A scenario of this owner alone, under the market's horizon, tariff and scales."""
+    """A scenario of this owner alone, under the market's horizon, tariff and scales.
+
+    A service gives the `public` file's tables, and tells the host the owner's limits by itself.
+    """
+    by_hand = public is None
     public = read_toml(folder / MARKET_FILE) if public is None else plain(public)
     market, file, notes = load_market(folder, day, public), folder / OWNER_FILE, list[str]()
     member, own = member_of(folder, market), _own_tables(file, notes)
@@ -183,7 +187,7 @@ def load_owner(
     scenario = load_data(data, file, notes, overrides, day=day, readings=readings)
     assert isinstance(scenario, MarketScenario)
     check_plugins(scenario)
-    notes = [*scenario.notes, *_loose_limits(scenario, member, market)]
+    notes = [*scenario.notes, *(_loose_limits(scenario, member, market) if by_hand else ())]
     if day and (listed := list(_written_out(own["agent"][0]))):
         notes.append(
             f"{OWNER_FILE} lists the figures of one day for {listing(listed, 4)}, and they serve again. "

@@ -20,7 +20,13 @@ from peerwatt.community._service.member.plan import Plan
 from peerwatt.schema._errors import InputError
 
 NOON = at("2026-06-01 12:00")
-CAR = "vehicle = [{ capacity_kwh = 50, charge_kw = 11, min_charge_kw = 1.4, departure = 20, soc_required = 0.8 }]\n"
+CAR = """[[agent.vehicle]]
+capacity_kwh = 50
+charge_kw = 11
+min_charge_kw = 1.4
+departure = 20
+soc_required = 0.8
+"""
 
 
 def read(payload, quantity="power", **source):
