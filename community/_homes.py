@@ -37,6 +37,11 @@ class HomeDay:
     def states(self) -> dict[str, State]:
         return {name: one.state for name, one in self.devices.items()}
 
+    def shortfalls(self, owner: str) -> Iterator[str]:
+        for name, one in self.devices.items():
+            if one.unmet_kwh >= 0.005:
+                yield f"{name} of {owner} fell {one.unmet_kwh:.2f} kWh short of its owner's need"
+
 
 def set_points(
     agent: Agent,

@@ -64,7 +64,6 @@ def main(args: argparse.Namespace) -> int:
             Problem("", "--mqtt", f"is {args.mqtt!r}", "Write HOST:PORT, and leave --mosquitto out")
         )
     street = Street(args.case, args.set, args.days)
-    say(*(f"note: {note}" for note in street.notes))
     staging = Staging(args.mqtt, args.mosquitto, tuple(args.fault), max(args.kills, 0), args.churn, args.seed)
     conductor = Conductor(street, folder, staging, (lambda line: None) if args.quiet else say)
     try:
@@ -73,6 +72,7 @@ def main(args: argparse.Namespace) -> int:
     except Stalled as error:
         stalled = f"the rehearsal stalled: {error}"
     summary = summarise(conductor, stalled, time.monotonic() - started)
+    say(*(f"note: {note}" for note in summary["notes"]))
     days, lines = summary["days"], [f"  FAILED: {failure}" for failure in summary["failures"]]
     if costs := summary["costs"]:
         paid = f"{costs['market']:,.2f} {summary['currency']}, against {costs['alone']:,.2f} alone"

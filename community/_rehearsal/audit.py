@@ -74,13 +74,20 @@ def summarise(conductor: Conductor, stalled: str, wall_s: float) -> dict[str, An
         "costs": costs if members else None,
         "kills": {name: party.kills for name, party in conductor.parties.items() if party.kills},
         "failures": [*failures[:20], *[f"and {len(failures) - 20} more"] * (len(failures) > 20)],
-        "notes": street.notes,
+        "notes": [*street.notes, *_shortfalls(conductor)],
         "statements": [path.relative_to(folder) for path in settlements],
         "wall_s": round(wall_s, 1),
         "peerwatt_version": __version__,
     }
     write_json(folder / SUMMARY, summary)
     return summary
+
+
+def _shortfalls(conductor: Conductor) -> Iterator[str]:
+    for id, member in conductor.members.items():
+        for number, day in member.home.days.items():
+            if number >= 0:
+                yield from (f"{conductor.street.date(number)}: {words}" for words in day.shortfalls(id))
 
 
 def _billed(settlements: list[Path]) -> dict[tuple[str, int], list[dict[str, str]]]:

@@ -212,12 +212,7 @@ def _billed(alone: _Lived, market: _Lived, foresight: _Lived, plan: Plan | None)
             plan.rounds,
             [f"the market did not clear: {plan.failure}"] * bool(plan.failure),
         )
-    day.problems += [
-        f"{name} of {agent.id} fell {one.unmet_kwh:.2f} kWh short of its owner's need"
-        for agent, home in homes
-        for name, one in home.devices.items()
-        if one.unmet_kwh >= 0.005
-    ]
+    day.problems += [words for agent, home in homes for words in home.shortfalls(agent.id)]
     if scenario.feeder:
         day.breaches = {
             way: bool(one.day.breaches(one.day.flow(one.kw)))

@@ -146,7 +146,7 @@ async function follow() {
   }
 }
 
-document.addEventListener("input", (event) => choose(event.target));
+document.addEventListener("input", (event) => event.target.closest("section") && choose(event.target));
 document.addEventListener("click", (event) => {
   const heading = event.target.closest("th");
   if (heading) sortBy(heading);

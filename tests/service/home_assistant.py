@@ -7,6 +7,7 @@ answered with the states of all entities.
 import asyncio
 import json
 import sys
+from pathlib import Path
 from types import MappingProxyType
 
 from homeassistant import bootstrap, config_entries, core, loader
@@ -15,6 +16,7 @@ from homeassistant.setup import async_setup_component
 
 
 async def main(folder, mqtt_port, http_port):
+    Path(folder, "configuration.yaml").write_text("{}")
     hass = core.HomeAssistant(folder)
     loader.async_setup(hass)
     hass.config.skip_pip, hass.config_entries = True, config_entries.ConfigEntries(hass, {})
@@ -25,11 +27,11 @@ async def main(folder, mqtt_port, http_port):
     hass.set_state(core.CoreState.running)
     broker = {"broker": "127.0.0.1", "port": int(mqtt_port), "username": "ann", "password": "secret"}
     unset = {"discovery_keys": MappingProxyType({}), "options": {}, "subentries_data": (), "unique_id": None}
-    await hass.config_entries.async_add(
-        config_entries.ConfigEntry(
-            domain="mqtt", title="broker", data=broker, source="user", version=2, minor_version=1, **unset
-        )
+    entry = config_entries.ConfigEntry(
+        domain="mqtt", title="broker", data=broker, source="user", version=2, minor_version=1, **unset
     )
+    await hass.config_entries.async_add(entry)
+    assert entry.state is config_entries.ConfigEntryState.LOADED
     while line := await asyncio.to_thread(sys.stdin.readline):
         if call := json.loads(line):
             await hass.services.async_call(*call, blocking=True)

@@ -75,7 +75,7 @@ def _instant(value: Any, zone: tzinfo) -> float:
         moment = datetime.fromisoformat(str(value))
         return moment.replace(tzinfo=moment.tzinfo or zone).timestamp()
     except (ValueError, OverflowError):
-        raise ValueError(f"{_quoted(value)} is no time") from None
+        raise ValueError(f"{_quoted(value)} is no time in the form 2026-06-01T12:00:00") from None
 
 
 def _quoted(value: Any) -> str:
