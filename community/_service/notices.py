@@ -16,6 +16,7 @@ PUBLISHED = ("roster", "day", "call", "outcome", "network", "statement")
 REPORTED = ("meter", "claim")
 """The readings that a member passes on: its meter's mean kW fed in, and each day's steering cost."""
 MOST_READINGS = 2_000
+_Prices: TypeAlias = Annotated[list[float], Field(max_length=1500)]
 Ending: TypeAlias = Literal["cleared", "idle", "failed", "missed"]
 
 
@@ -120,9 +121,7 @@ class Report(_Open):
     enters: bool = False
     why: Annotated[str, Field(max_length=300)] = ""
     """Why it does not."""
-    limits: dict[
-        Literal["pays_at_most", "earns_at_least"], Annotated[list[float], Field(max_length=1500)]
-    ] = Field(default_factory=dict)
-    """For each interval of an ordinary day, where it has a tariff of its own."""
+    limits: dict[Literal["pays_at_most", "earns_at_least"], _Prices] | None = None
+    """For each interval of an ordinary day, where it has a tariff of its own. None changes nothing."""
     consent: SignedPaper | None = None
     leaves: bool = False

@@ -131,3 +131,7 @@ def test_a_member_with_a_cheaper_tariff_pays_no_more_than_that(tmp_path, monkeyp
         bob.report(limits=bob.owner.limits(bob.owner.calendar.day_of(lane.clock.now())))
         live(lane, "2026-06-30", "2026-07-01", {ann: ROOF, bob: FLAT})
         assert to_pay(lane.bill()["2026-06"]) == {"ann": -1.2, "bob": 1.2}
+        bob.report(limits={})
+        live(lane, "2026-07-01", "2026-07-02", {ann: ROOF, bob: FLAT})
+        live(lane, "2026-07-02", "2026-07-03", {ann: ROOF, bob: FLAT})
+        assert to_pay(lane.bill()["2026-07"]) == {"ann": -1.2 - 1.6, "bob": 1.2 + 1.6}

@@ -80,7 +80,7 @@ class Office:
         self.present = self.present | {id: Presence(now, report.enters, report.why)}
         if (history.get("invitation", member=id) or {}).get("used_by") == self._charter.keys[id]:
             history.drop("invitation", member=id)
-        if "limits" in report.model_fields_set:
+        if report.limits is not None:
             history.put("limits", "", report.limits, member=id)
         self._take_consent(id, report.consent)
         taken = self._take_readings(id, report, now)

@@ -59,7 +59,8 @@ class _Service:
         self._report_at = self._job_at = -np.inf
         self._known: dict[str, Any] = {}
         """What each duty was last done for."""
-        self._why_not, self._limits = "", dict[str, list[float]]()
+        self._why_not = ""
+        self._limits: dict[str, list[float]] | None = None
         self._owner = Owner(folder, history, self._clock.now())
         self._home = Household(folder, history, self._owner, self._clock, self._stirred.set)
         self.site = MemberSite(self._clock, self._home, log, self._stirred.set)
