@@ -28,3 +28,13 @@ def gap_between(earlier: Horizon, later: Horizon) -> str:
     """Like `from … until …`. Empty if one begins where the other's fixed intervals end, or nothing tells."""
     end, begin = clock(earlier, earlier.period), clock(later, 0)
     return f"from {end} until {begin}" if end and begin and parse_start(end) != parse_start(begin) else ""
+
+
+def intervals_between(earlier: Horizon, later: Horizon) -> int:
+    """From the start of one to that of the other, to the nearest interval. 0 if nothing tells."""
+    if not (earlier.start and later.start) or earlier.minutes != later.minutes:
+        return 0
+    first, second = (parse_start(clock(horizon, 0)) for horizon in (earlier, later))
+    if (first.tzinfo is None) != (second.tzinfo is None):
+        return 0
+    return round((second - first) / timedelta(minutes=later.minutes))

@@ -9,8 +9,8 @@
 - Firmness rises once the price has long been calm. Trades then stop drifting, and the imbalance dies.
 - With the rounds, one update may change ρ less and more counts as calm. That ends limit cycles.
 
-A warm start expects its prices to hold. It starts soft, so that a changed power spreads without moving them,
-and firms up twice as fast. If it has not converged by then, the prices do have to move, and it softens again.
+A warm start expects its prices to move little. It starts softer and nearly calm, and adapts twice as fast.
+If it has not converged by `_WARM_ROUNDS`, the prices do have far to go, and it softens again.
 """
 
 import numpy as np
@@ -32,7 +32,7 @@ _CALM_UPDATES = 22  # Fewer close an easy market sooner, and may freeze trades t
 _FIRMNESS = np.cumprod([1.0] * (_CALM_UPDATES + 1) + [1.145] * 37)
 """By the number of calm updates."""
 _SLOWING_ROUNDS = 50  # Sooner ends cycles earlier, and later leaves a penalty longer to find its size.
-_WARM_FLOOR, _WARM_STIFFNESS, _WARM_RELAXATION = 0.12, 0.3, 1.3
+_WARM_FLOOR, _WARM_STIFFNESS, _WARM_RELAXATION = 0.12, 3.0, 1.3
 """Softer keeps the old prices better, and is slower where they do have to move."""
 _WARM_ROUNDS, _WARM_CALM, _CALM_AFTER_WARM = 40, 18, 30
 """The longer and the calmer, the more a warm start gains if its prices hold, and loses if they do not."""

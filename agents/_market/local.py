@@ -41,6 +41,9 @@ leaves of that. More hope finds more gain, but may chase it in vain."""
 _WORTH = 1e-5 / 96
 """Of a typical agent's money, for each interval: the least gain for which it changes modes. A change takes
 rounds, whose work grows with the intervals."""
+_SHARPER = 100
+"""A store that mixes its modes by less than so many times the solver's accuracy is solved that much finer.
+It is most likely rounding, which would keep the agent from being ready."""
 _ROUGH = 3e6
 """Times the squared accuracy: how roughly an agent that takes turns solves while the market is far from rest.
 Its problem is slow to solve exactly, but a rougher answer takes more rounds."""
@@ -255,7 +258,12 @@ class DeviceProblem:
         linear = (network.price - network.penalty * network.target).T[steered]
         gradient = self._hours * np.concatenate([-pull / softness, *linear])
         quadratic = self._hours * np.concatenate([1 / softness, *network.penalty.T[steered]])
-        self._x = point = self._qp.solve(gradient, quadratic, accuracy).required().x
+        point = self._qp.solve(gradient, quadratic, accuracy).required().x
+        mixed_kw = self._search.mixed_kw(point, self._off)
+        if self._search.at_once_kw < mixed_kw < _SHARPER * accuracy * self._size and not self._mixing:
+            point = self._qp.solve(gradient, quadratic, accuracy / _SHARPER).required().x
+            mixed_kw = self._search.mixed_kw(point, self._off)
+        self._x = point
         solution = point[self._priced].reshape(1 + len(steered), -1)
         injection = self._fixed.copy()
         injection[:, steered] = solution[1:].T
@@ -271,7 +279,7 @@ class DeviceProblem:
                 )
             return own
 
-        possible = not self._search.clashing(point, self._off).any()
+        possible = mixed_kw <= self._search.at_once_kw
         marginal = (pull - solution[0]) / softness
         self._marginal, self._network = marginal, network
         self._mixing = self._mixing or (not possible and self.needs_turns())

@@ -32,12 +32,16 @@ _WORK, _LAST_RESORT = 60_000, 400
 
 class ModeSearch:
     def __init__(self, owner: OwnerModel, qp: CompiledQP, courses: Callable[[], Courses], kw: float) -> None:
-        self._owner, self._qp, self._courses, self._at_once_kw = owner, qp, courses, 1e-5 * kw
+        self._owner, self._qp, self._courses, self.at_once_kw = owner, qp, courses, 1e-5 * kw
         self._too_many = np.inf
         """The fewest clashes for which the search for a bound has not finished."""
 
     def clashing(self, x: Floats, off: Off = ()) -> Flags:
-        return clashes(self._powers(x, off), self._at_once_kw)
+        return clashes(self._powers(x, off), self.at_once_kw)
+
+    def mixed_kw(self, x: Floats, off: Off) -> float:
+        """The most power on the lesser side of a pair. Beyond `at_once_kw` it is clashing."""
+        return float(self._powers(x, off).min(axis=1).max(initial=0))
 
     def needs_turns(self, x: Floats, off: Off) -> bool:
         clashing = np.split(self.clashing(x, off), len(pairs := self._owner.exclusive))
@@ -110,7 +114,7 @@ class ModeSearch:
         def powers(solution: Solution, off: Off) -> Floats:
             return self._powers(solution.x, off)
 
-        return Branching(relax, powers, self._at_once_kw, lesser_first=True, best=best[0], off=best[1])
+        return Branching(relax, powers, self.at_once_kw, lesser_first=True, best=best[0], off=best[1])
 
     def _powers(self, x: Floats, off: Off) -> Floats:
         """Of the pairs that are not held."""

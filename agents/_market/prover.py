@@ -20,7 +20,13 @@ from peerwatt.agents._market.brief import AgentBrief
 from peerwatt.agents._market.link_step import LinkState, LinkTerms
 from peerwatt.agents._market.links import Links
 from peerwatt.agents._market.plan import Bound, LocalProblem, Plan, Prices
-from peerwatt.coordinator._market.stopping import RESALE_FOR_GOOD, Convergence, allowed_resale_kw, price_level
+from peerwatt.coordinator._market.stopping import (
+    RESALE_FOR_GOOD,
+    Convergence,
+    allowed_mean_resale_kw,
+    allowed_resale_kw,
+    price_level,
+)
 from peerwatt.protocol._fields import pack_floats
 from peerwatt.protocol._market.proof import DEPENDENT, ProofNews, Share
 from peerwatt.protocol._program import Flags, Floats
@@ -137,13 +143,18 @@ class Prover:
     def ready(self, round: int, plan: Plan, links: Links, found: Convergence, *, rerouted: bool) -> bool:
         """Whether it would close on this round, if the cost were proven."""
         proof, trade = self._terms.proof, links.agreed.trade
-        self._resells, passes_on = np.zeros_like(self._resells), False
+        self._resells, needless = np.zeros_like(self._resells), False
         if proof and proof.direct and self._terms.tie_break and not rerouted:
             least = allowed_resale_kw(self._terms, self._size, round)
-            self._resells = _resold(trade, plan.retail_kw) > least
-            passes_on = _resold(trade, trade.sum(axis=0) - plan.injection[:, 0]).max() > least
+            planned = _resold(trade, plan.retail_kw)
+            resold = np.maximum(planned, _resold(trade, trade.sum(axis=0) - plan.injection[:, 0]))
+            self._resells, on_average = (
+                planned > least,
+                allowed_mean_resale_kw(self._terms, self._size, round),
+            )
+            needless = bool(resold.max() > least and resold.mean() > on_average)
         delivers = plan.possible and (found.balanced or self._tariff is not None)
-        return delivers and found.priced and not (passes_on or self._resells.any())
+        return delivers and found.priced and not needless
 
     def _certify(
         self, links: Links, bounds: Floats, linear: Flags, above: Floats, below: Floats

@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from peerwatt.protocol._market.proof import USUAL_GAP
 from peerwatt.protocol._market.trading import Terms
 from peerwatt.protocol._program import Flags, Floats
 from peerwatt.scenario._market.scales import is_glut, power_scale, price_scale
@@ -100,6 +101,16 @@ def allowed_kw(terms: Terms, size_kw: float, margin: float = AGENT) -> float:
 def allowed_resale_kw(terms: Terms, size_kw: float, round: int) -> float:
     """A few watts of resale can keep a market swinging. The proof counts their cost, so they may pass."""
     return allowed_kw(terms, size_kw, RESALE) * (1 + max(round - _STRICT_ROUNDS, 0) / _LENIENT_EVERY)
+
+
+def allowed_mean_resale_kw(terms: Terms, size_kw: float, round: int) -> float:
+    """Draining the last resale takes longer than proving a wide gap, and gains nothing that the proof misses.
+
+    So what the gap allows beyond the usual one may be resold, as a share of full power over the horizon.
+    """
+    assert terms.proof
+    share = math.inf if terms.proof.overdue(round) else max(terms.proof.gap - USUAL_GAP, 0.0)
+    return share * min(size_kw, terms.power_scale)
 
 
 def allowed_imbalance_kw(scenario: MarketScenario) -> dict[str, float]:
