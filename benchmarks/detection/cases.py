@@ -4,8 +4,8 @@ from functools import cache
 from typing import Any
 
 from peerwatt.feeder._model import Bus, Feeder, Line
-from peerwatt.scenario._market.ordinary import FAMILIES, ordinary_market
-from peerwatt.scenario._market.schema import Agent, MarketScenario
+from peerwatt.scenario._market.ordinary import FAMILIES, ordinary_market, sunnier
+from peerwatt.scenario._market.schema import MarketScenario
 
 _GRID = {"buy_price": [0.28, 0.32, 0.30], "sell_price": [0.06, 0.08, 0.07]}
 _DEVICES: list[dict[str, Any]] = [
@@ -57,18 +57,12 @@ def attacked_case(case: str, seed: int) -> MarketScenario:
     )
 
 
-def _sunnier(agent: Agent) -> Agent:
-    """PV can be curtailed, so more of it makes a limit bind and leaves the market feasible."""
-    plants = tuple(pv.model_copy(update={"kw": tuple(3 * kw for kw in pv.kw)}) for pv in agent.pv)
-    return agent.model_copy(update={"pv": plants})
-
-
 def honest_case(number: int) -> tuple[MarketScenario, list[str]]:
     """Of three in a row, one has a feeder and one has loss. One in five has no supervisor."""
     wired = [at for at, family in enumerate(FAMILIES) if family in ("tight-transformer", "weak-cable")]
     families = wired if number % 3 == 0 else [at for at in range(len(FAMILIES)) if at not in wired]
     scenario = ordinary_market(len(FAMILIES) * number + families[number // 3 % len(families)])
     if scenario.feeder:
-        scenario = scenario.model_copy(update={"agent": tuple(map(_sunnier, scenario.agent))})
+        scenario = sunnier(scenario)
     detection = scenario.detection.model_copy(update={"supervisor": number % 5 > 0})
     return scenario.model_copy(update={"detection": detection}), ["loss:rate=0.2"] * (number % 3 == 1)

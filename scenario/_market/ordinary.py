@@ -237,3 +237,17 @@ def tariff_market(seed: int, *, mixed: bool = True) -> MarketScenario:
         if (pick := rng.integers(len(offers) + (at != 1))) < len(offers):
             home["buy_price"], home["sell_price"] = offers[pick]
     return street.scenario(f"tariffs-{seed}")
+
+
+def sunnier(scenario: MarketScenario) -> MarketScenario:
+    """With three times the PV. That can be curtailed, so a limit binds and the market stays feasible."""
+    agents = []
+    for agent in scenario.agent:
+        plants = (pv.model_copy(update={"kw": tuple((3 * np.array(pv.kw)).tolist())}) for pv in agent.pv)
+        agents.append(agent.model_copy(update={"pv": tuple(plants)}))
+    return scenario.model_copy(update={"agent": tuple(agents)})
+
+
+def binding_market(seed: int) -> MarketScenario:
+    """A full transformer and a weak cable take turns."""
+    return sunnier(ordinary_market(seed, ("tight-transformer", "weak-cable")[seed % 2]))
