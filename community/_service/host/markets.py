@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +25,7 @@ from peerwatt.community._service.history import History
 from peerwatt.community._service.host.charter import Charter
 from peerwatt.community._service.host.office import Presence
 from peerwatt.community._service.host.outlook import Outlook, rounds_within
-from peerwatt.community._service.host.warm import WarmBriefing, memory_of
+from peerwatt.community._service.host.warm import memory_of, warmly_briefed
 from peerwatt.community._service.jobs import MARKETS, Troubles, prune_results, told
 from peerwatt.community._service.notices import Call, Decision, Ending, Timed
 from peerwatt.community._service.rulebook import Rulebook
@@ -168,10 +169,8 @@ class Markets:
         expected = {id: np.array(kw) for id, kw in own["expected_kw"].items()}
         market = market_of(self._charter.fix(period.day), call, self._rules.calendar, expected)
         options = replace(self._options, out=self._folder / MARKETS / period.key)
-        wait_s, briefing = (
-            min(_JOINING_S, (period.start - now) / 4),
-            WarmBriefing(own["memory"], period.start),
-        )
+        wait_s = min(_JOINING_S, (period.start - now) / 4)
+        briefing = partial(warmly_briefed, own["memory"], period.start)
         self._stack.enter_context(premises(options, market, HOST, participant_folder(options.out, HOST)))
         self._bus.meeting = Meeting(self._bus.venue, market, None, options, self._stack, wait_s, briefing)
         self._sitting = _Sitting(call, self._bus.meeting)
