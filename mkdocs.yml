@@ -28,6 +28,7 @@ nav:
       - three-phases.md
       - report.md
       - python.md
+      - studies.md
       - rogues.md
       - faults.md
       - deployment.md
@@ -56,5 +57,6 @@ nav:
       - results.md
       - protocol.md
       - benchmarks.md
+      - papers.md
       - citations.md
       - glossary.md

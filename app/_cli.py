@@ -35,6 +35,8 @@ COMMANDS = {
     "join": "Take part in a community's market as one owner",
     "settle": "Bill what the meters show was really delivered",
     "replay": "Go through past readings, and show what a community would have saved",
+    "baselines": "Set a result beside no trading, a pool, mid-market sharing and a double auction",
+    "sweep": "Run a grid of settings, faults and seeds into one table",
     "soak": "Repeat a run under faults, and check each one",
     "report": "Write a run's report, or set two runs side by side",
     "watch": "Follow a run in the browser",
