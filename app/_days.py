@@ -14,6 +14,7 @@ from peerwatt._run import RunOptions, run_scenario
 from peerwatt.deploy._plan import cast, check_faults, with_bus
 from peerwatt.outcome._folder import LEDGER, SUMMARY, UNFINISHED, claim, holding, new_folder
 from peerwatt.outcome._market.days import (
+    JOINED,
     Ledger,
     carried_over,
     day_name,
@@ -28,6 +29,7 @@ from peerwatt.protocol._record import Event
 from peerwatt.scenario._common import ScenarioBase
 from peerwatt.scenario._market.schema import MarketScenario
 from peerwatt.schema._errors import InputError, Problem
+from peerwatt.verification._market.days_tables import write_joined
 
 _MAY_CHANGE: dict[str, Any] = {
     **dict.fromkeys(("name", "description", "notice", "notes", "runtime"), True),
@@ -76,17 +78,23 @@ def run_days(
         (folder / UNFINISHED).unlink(missing_ok=True)
         _take_up(folder, ledger, scenario)
         about["days"] = max(int(days), len(ledger.cleared))
-        summary = ledger.write(folder, about, None)
+        ledger.write(folder, about, None)
+        for name in JOINED:
+            (folder / name).unlink(missing_ok=True)
+        failed = None
         for day in range(len(ledger.cleared), days):
             if day == 0:
                 store_scenario(folder, first)
             own = replace(options, out=folder / day_name(day), force=True, seed=(options.seed + day) % 2**63)
             result = run_scenario(scenario(day), own, on_start=on_start, on_event=on_event)
             if result.summary["status"] != "converged":
-                return StoredResult(folder, ledger.write(folder, about, result.summary))
+                failed = result.summary
+                break
             ledger.enter(result)
-            summary = ledger.write(folder, about, None)
-    return StoredResult(folder, summary)
+            ledger.write(folder, about, None)
+        if ledger.cleared:
+            write_joined(folder, ledger)
+        return StoredResult(folder, ledger.write(folder, about, failed, bool(ledger.cleared)))
 
 
 def _check(scenario_of: Callable[[int], ScenarioBase], days: int, options: RunOptions) -> MarketScenario:

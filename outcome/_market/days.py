@@ -26,6 +26,8 @@ from peerwatt.schema._wording import proven_within
 
 Pair: TypeAlias = tuple[str, str]
 LEDGER_VERSION = 1
+JOINED = ("bills.csv", "trades.csv", "schedule.csv")
+"""The days' own tables that a run also gives for all days together, once it has ended."""
 _STATE = ("interval", "soc", "stored_heat_kwh")
 _DAY_FIGURES = ("status", "rounds", "total_cost", "traded_kwh")
 
@@ -185,6 +187,14 @@ class Ledger:
             **{key: named(key) for key in ("cut_links", "expelled", "absent")},
         }
 
+    def savings(self) -> dict[str, Any]:
+        """Unknown if any day's is. With a look-ahead, a day's saving is not that of its fixed intervals."""
+        saved = [None if "fixed" in summary else summary.get("saving") for summary in self.cleared]
+        if not saved or None in saved:
+            return {"saving": None, "retailer_only_cost": None}
+        saving = sum(filter(None, saved), 0.0)
+        return {"saving": saving, "retailer_only_cost": self.totals()["total_cost"] + saving}
+
     def proof(self) -> dict[str, Any]:
         """That of the weakest day."""
         kinds = {summary.get("proof") for summary in self.cleared}
@@ -194,7 +204,7 @@ class Ledger:
         return {"proven_gap": gap, "proof": "local" if "local" in kinds else "global"}
 
     def write(
-        self, folder: Path, about: Mapping[str, Any], failed: Mapping[str, Any] | None
+        self, folder: Path, about: Mapping[str, Any], failed: Mapping[str, Any] | None, joined: bool = False
     ) -> dict[str, Any]:
         """Returns the summary. `about` has `days` and what names the run; `failed` is a day's summary."""
         write_json(folder / LEDGER, self.document())
@@ -209,6 +219,7 @@ class Ledger:
                 "format_version": FORMAT_VERSION,
                 **about,
                 **self.totals(),
+                **self.savings(),
                 **self.proof(),
                 **self._ending(about, failed),
                 "wall_s": round(sum(day["wall_s"] for day in self.cleared), 3),
@@ -220,7 +231,12 @@ class Ledger:
                 "messages": messages,
                 "participants": self.cleared[-1]["participants"] if self.cleared else [],
                 "peerwatt_version": __version__,
-                "files": [LEDGER, *tables, *map(day_name, range(min(len(self.cleared) + 1, about["days"])))],
+                "files": [
+                    LEDGER,
+                    *tables,
+                    *JOINED * joined,
+                    *map(day_name, range(min(len(self.cleared) + 1, about["days"]))),
+                ],
             }
         )
         write_json(folder / SUMMARY, summary)
@@ -233,9 +249,12 @@ class Ledger:
             why = failed or {"status": "interrupted", "reason": "it has not ended"}
             lines.append("The same command, with this folder as --out, goes on from there")
             reason = f"day {done}: {why['reason']}"
-            return {"status": why["status"], "reason": reason, "total_cost": None, "headlines": lines}
+            unknown = dict.fromkeys(("total_cost", *self.savings()))
+            return {"status": why["status"], "reason": reason, **unknown, "headlines": lines}
         gap, kind = self.proof().values()
         proven = f", each day {proven_within(gap, local=kind == 'local')}" if kind and gap < 1 else ""
         lines.append(f"Total cost {totals['total_cost']:,.2f} {about['currency']}{proven}")
+        if (saving := self.savings()["saving"]) is not None:
+            lines.append(f"Saved against no peer trading: {saving:,.2f} {about['currency']}")
         lines.append(f"Traded between peers: {totals['traded_kwh']:,.2f} kWh")
         return {"status": "converged", "reason": "", "headlines": lines}

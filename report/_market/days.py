@@ -24,9 +24,15 @@ def _cards(result: StoredResult) -> list[Card]:
     summary = result.summary
     done, expelled = f"{summary['days_cleared']} of {summary['days']}", summary["expelled"]
     cost = f"{amount(summary['total_cost'])} {result.scenario.currency}"
+    traded, saving = f"{amount(summary['traded_kwh'])} kWh traded between peers.", summary.get("saving")
+    money = Card("What did they cost?", cost, traded)
+    if saving is not None:
+        money = Card(
+            "What was saved?", f"{amount(saving)} {result.scenario.currency}", f"They cost {cost}. {traded}"
+        )
     return [
         Card("Did the days clear?", done, summary["reason"], "bad" if summary["reason"] else "good"),
-        Card("What did they cost?", cost, f"{amount(summary['traded_kwh'])} kWh traded between peers."),
+        money,
         Card("Was anyone expelled?", listing(expelled, 6) or "No", tone="warn" if expelled else "good"),
     ]
 
