@@ -12,6 +12,8 @@ import typing as _typing
 
 if _typing.TYPE_CHECKING:
     from peerwatt._api import Result, build, load, open_result, report, run, verify
+    from peerwatt._studies.api import sweep
+    from peerwatt._studies.study import Study
     from peerwatt.agents._market.rogues import Rogue, Turn
     from peerwatt.devices._model import DeviceModel
     from peerwatt.outcome._scheme import Verdict
@@ -29,6 +31,7 @@ __all__ = [
     "Result",
     "Rogue",
     "Scenario",
+    "Study",
     "Turn",
     "Verdict",
     "build",
@@ -36,6 +39,7 @@ __all__ = [
     "open_result",
     "report",
     "run",
+    "sweep",
     "verify",
 ]
 
@@ -49,6 +53,8 @@ _HOMES = {
     "Turn": "agents._market.rogues:Turn",
     "Scenario": "scenario._common:ScenarioBase",
     "Verdict": "outcome._scheme:Verdict",
+    "Study": "_studies.study:Study",
+    "sweep": "_studies.api:sweep",
 }
 
 if not _typing.TYPE_CHECKING:  # so that a user's type checker still catches a misspelt name

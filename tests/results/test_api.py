@@ -17,6 +17,9 @@ SIGNATURES = {
     "run": "scenario, *, out=None, force=False, seed=0, faults=(), simulate=False, after=None, warm=None, "
     "days=None, on_event=None, transport='bus', central=False, "
     "trace=False, set=(), no_network=False, no_supervisor=False, report=False, quiet=True",
+    "sweep": "case, vary, *, out=None, force=False, jobs=None, executor=None, scheduler=None, verify=False, "
+    "keep=False, on_point=None, seed=0, faults=(), simulate=True, central=False, days=None, "
+    "no_network=False, no_supervisor=False, transport='bus', trace=False, set=(), quiet=True",
     "verify": "result",
 }
 CLASSES = {
@@ -27,6 +30,7 @@ CLASSES = {
     "Result",
     "Rogue",
     "Scenario",
+    "Study",
     "Turn",
     "Verdict",
 }

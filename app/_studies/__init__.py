@@ -1,0 +1,1 @@
+"""Studies that set several runs side by side: sweeps and baselines."""
