@@ -4,8 +4,6 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from peerwatt._report import charts
 from peerwatt._report.blocks import Block, Chart, Folded, Listing
 from peerwatt._report.evidence import brief, sentences
@@ -13,7 +11,10 @@ from peerwatt._report.numbers import cell, is_number, naturally
 from peerwatt._report.rounds import History
 from peerwatt.protocol._record import Event
 
-_MOST_CELLS = 60_000  # More show every round, and make the page heavier.
+_MOST_POINTS = 60_000  # More show every round, and make the page heavier.
+_MOST_AGENTS = 40
+_STANDS_OUT = 0.05  # A share so far above the lowest peak gets a colour and a name.
+_COLOURS = charts.RED, charts.BLUE, charts.GREEN, charts.ORANGE, charts.PINK
 _MOST_EVIDENCE = 40
 
 
@@ -45,19 +46,31 @@ def _spread(events: Sequence[Event], shapes: list[Any]) -> Chart:
 
 
 def _distribution(events: Sequence[Event], shapes: list[Any]) -> Chart:
-    agents = sorted({agent for event in events for agent in event["distribution"]}, key=naturally)
-    drawn = events[:: max(1, math.ceil(len(events) * len(agents) / _MOST_CELLS))]
-    values = [[event["distribution"].get(agent) for event in drawn] for agent in agents]
-    shares = np.array([[100 * value if is_number(value) else math.nan for value in row] for row in values])
-    rounds = [event["round"] for event in drawn]
-    trace = charts.heatmap(shares.round(2), "%", "agent %{y}, round %{x}", x=rounds, y=charts.labels(agents))
-    layout = charts.by_row(charts.round_axis(rounds) | {"showgrid": False}, "Agent", shapes=shapes)
-    note = (
-        "Each agent's share of the disagreement. In an honest market it stays even, and a rogue stands out."
+    """A line for each agent, on an axis that reaches the half which each end of one bad link would hold."""
+    peaks: dict[str, float] = {}
+    for event in events:
+        for agent, share in event["distribution"].items():
+            peaks[agent] = max(peaks.get(agent, 0.0), share if is_number(share) else 0.0)
+    agents = sorted(peaks, key=lambda agent: (-peaks[agent], naturally(agent)))[:_MOST_AGENTS]
+    drawn = events[:: max(1, math.ceil(len(events) * len(agents) / _MOST_POINTS))]
+    rounds, traces = [event["round"] for event in drawn], []
+    usual = min(peaks.values(), default=0.0)
+    named = [agent for agent in agents if peaks[agent] > usual + _STANDS_OUT][: len(_COLOURS)]
+    colours = dict(zip(named, _COLOURS, strict=False))
+    for agent in reversed(agents):
+        shares = [
+            100 * share if is_number(share := one["distribution"].get(agent)) else None for one in drawn
+        ]
+        line = charts.curve(f"agent {agent}", rounds, shares, colours.get(agent, charts.GREY), width=1.5)
+        traces.append(line | {"connectgaps": False, "showlegend": agent in colours})
+    y_axis = charts.axis("Share (%)", range=[0, max(55, 105 * max(peaks.values(), default=0))])
+    layout = charts.by_round(rounds, y_axis, shapes=shapes, hovermode="closest", showlegend=bool(named))
+    note = "Each agent's share of the disagreement. " + (
+        "Those that stand out the most are in colour."
+        if named
+        else "Nobody stands out, so the lines lie together."
     )
-    if np.isnan(shares).any():
-        note += " Blank: out of the market, or too low to be logged."
-    return Chart("Stationary distribution", [trace], layout, note, height=380)
+    return Chart("Stationary distribution", traces, layout, note, height=380)
 
 
 def _decision(decision: Mapping[str, Any]) -> tuple[Any, ...]:

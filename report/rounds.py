@@ -105,7 +105,7 @@ def convergence(history: History, currency: str) -> Iterator[Block]:
         trace = charts.curve(
             "proven gap", list(proven), [100 * gap or None for gap in proven.values()], charts.BLUE
         )
-        layout = charts.by_round(numbers or list(proven), charts.log_axis("Proven gap (%)"), margin={"t": 12})
+        layout = charts.by_round(list(proven), charts.log_axis("Proven gap (%)"), margin={"t": 12})
         yield Chart(
             "Proof", [trace], layout, "How far above the optimum the cost can be, once all are ready."
         )

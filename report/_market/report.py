@@ -2,12 +2,13 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from peerwatt._report import answer, charts
+from peerwatt._report._market.trace import trace_blocks
 from peerwatt._report.blocks import Block, Card, Chart, Json, Listing, Number, Remark
 from peerwatt._report.charts import BLUE, GREEN, GREY, ORANGE, PINK, RED
 from peerwatt._report.feeder import feeder_blocks, phase_blocks, read_flows
@@ -65,6 +66,7 @@ class MarketReport(SchemeReport):
             "Trades": self._trades,
             "Prices": self._prices,
             "Agents": self._agents,
+            "Trace": partial(trace_blocks, self.result),
         }
 
     def _feeder(self) -> Iterator[Block]:

@@ -52,7 +52,16 @@ function draw(plot, chart) {
   }
   // A reader's zoom outlasts live updates, but not a change of view.
   const layout = { ...structuredClone(chart.layout), template: TEMPLATE, uirevision: chart.views ? undefined : 1 };
-  return Plotly.react(plot, traces.map(toTheEdges), layout, CONFIG);
+  return Plotly.react(plot, traces.map(toTheEdges), layout, CONFIG).then(spaceTicks);
+}
+
+// Over about one decade, plotly labels all nine steps of a logarithmic axis, and the upper ones overlap.
+function spaceTicks(plot) {
+  const axis = plot.layout.yaxis;
+  if (axis?.type !== "log") return plot;
+  const decades = axis.range[1] - axis.range[0];
+  const dtick = decades < 0.5 ? null : decades < 2.5 ? "D2" : Math.ceil(decades / 7);
+  return Plotly.relayout(plot, { "yaxis.dtick": dtick, "yaxis.tickmode": dtick ? "linear" : "auto" });
 }
 
 // Controls of a section that offer the same choices move together.
@@ -100,7 +109,7 @@ async function shareAxes(figures, charts) {
     const zmin = Math.min(...maps.map((map) => map.zmin));
     const zmax = Math.max(...maps.map((map) => map.zmax));
     const colours = maps.length === 2 ? { zmin, zmax } : {};
-    for (const plot of pair) await Plotly.update(plot, { ...colours }, structuredClone(change));
+    for (const plot of pair) await Plotly.update(plot, { ...colours }, structuredClone(change)).then(spaceTicks);
   }
 }
 

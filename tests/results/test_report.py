@@ -193,7 +193,8 @@ def test_detection_shows_the_widest_spread_of_each_round_and_each_decision_once(
     [row] = listing.rows
     assert (row[1:4], row[4].lines) == (("cut", "4, 8", "why"), ["The kw was 1.500."])
     assert series(spread) == {"spread": [0, 0.4], "threshold": [0.1, 0.1]}
-    assert distribution.traces[0]["z"] == [[50, 90], [50, 10]]
+    assert series(distribution) == {"agent 4": [50, 90], "agent 8": [50, 10]}
+    assert [trace["name"] for trace in distribution.traces if trace["showlegend"]] == ["agent 4"]
 
 
 @pytest.mark.parametrize("seed", range(10))
