@@ -12,7 +12,7 @@ import typing as _typing
 
 if _typing.TYPE_CHECKING:
     from peerwatt._api import Result, build, load, open_result, report, run, verify
-    from peerwatt._studies.api import sweep
+    from peerwatt._studies.api import baselines, sweep
     from peerwatt._studies.study import Study
     from peerwatt.agents._market.rogues import Rogue, Turn
     from peerwatt.devices._model import DeviceModel
@@ -34,6 +34,7 @@ __all__ = [
     "Study",
     "Turn",
     "Verdict",
+    "baselines",
     "build",
     "load",
     "open_result",
@@ -54,6 +55,7 @@ _HOMES = {
     "Scenario": "scenario._common:ScenarioBase",
     "Verdict": "outcome._scheme:Verdict",
     "Study": "_studies.study:Study",
+    "baselines": "_studies.api:baselines",
     "sweep": "_studies.api:sweep",
 }
 

@@ -13,6 +13,7 @@ from peerwatt._studies.plan import Case, Plan
 from peerwatt._studies.progress import Progress
 from peerwatt._studies.study import Study
 from peerwatt._studies.sweep import run_sweep
+from peerwatt.outcome._stored import open_result
 
 
 def sweep(
@@ -61,3 +62,10 @@ def sweep(
         None if out is None else Path(out),
     )
     return run_sweep(plan, pool(jobs, executor, scheduler), progress, folder, force=force)
+
+
+def baselines(result: PathLike, *, out: PathLike | None = None) -> Study:
+    """Sets a `Result` or its folder beside four other ways of operating, as `peerwatt baselines` does."""
+    from peerwatt._studies.baselines import compare  # It imports cvxpy.
+
+    return compare(open_result(result), None if out is None else Path(out))

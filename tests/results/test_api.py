@@ -10,6 +10,7 @@ from result_samples import AWKWARD_IDS, TWO_AGENTS, market
 import peerwatt
 
 SIGNATURES = {
+    "baselines": "result, *, out=None",
     "build": "data, base='.'",
     "load": "case, overrides=None, *, day=None",
     "open_result": "folder",
