@@ -35,6 +35,7 @@ def main(args: argparse.Namespace) -> int:
     rows = study.rows()
     lines = table(_SHOWN, ([_short(row[name]) for name in _SHOWN] for row in rows))
     lines += [f"No figures for {row['mechanism']}: {row['reason']}." for row in rows if row["reason"]]
+    lines += [row["note"] for row in rows if row["note"]]
     if past := [row["mechanism"] for row in rows if row["within_limits"] is False]:
         lines.append(f"Past the feeder's limits: {', '.join(past)}.")
     # That a mechanism cannot serve these agents is a finding. Only a solver that gave up is a failure.

@@ -73,7 +73,7 @@ class _Record:
             self.prices.append((len(self.powers), at, own, money / weight if weight else None))
         members = [one for one in day.accounts if not day.scenario.stands_in(one.agent)]
         powers = [(one.injection[:, 0], one.generation_kw, one.peer_kw) for one in members]
-        self.powers.append(np.array(powers).transpose(1, 0, 2))
+        self.powers.append(mechanisms.denoised(np.array(powers).transpose(1, 0, 2), day.scenario))
 
     def carried_into(self, scenario: MarketScenario) -> MarketScenario:
         """With the stores as this way of operating left them, wherever the market's are carried over."""
@@ -133,8 +133,9 @@ def _operate(result: StoredResult) -> tuple[dict[str, _Record], float]:
     """Also gives the least change in a member's cost that is not a solver's rounding."""
     records, least, ahead = {way: _Record() for way in WAYS}, 0.0, not result.of_days
     for market in _markets(result):
-        own, pooled = (records[way].carried_into(market.scenario) for way in (ALONE, POOL))
-        records[MARKET].enter(market, ahead=ahead)
+        scenario = mechanisms.without_pairs(market.scenario)
+        own, pooled = (records[way].carried_into(scenario) for way in (ALONE, POOL))
+        records[MARKET].enter(mechanisms.as_billed(market), ahead=ahead)
         alone = records[ALONE].attempt(partial(mechanisms.no_trading, own, market.outside), ahead=ahead)
         records[POOL].attempt(partial(mechanisms.uniform_pool, pooled, market.outside), ahead=ahead)
         records[AUCTION].attempt(partial(mechanisms.double_auction, own, market.outside, alone), ahead=ahead)
@@ -151,6 +152,7 @@ def _tables(records: dict[str, _Record], least: float, scenario: MarketScenario)
     members = [[id, *(None if one.failure else one.costs[id] for one in records.values())] for id in ids]
     prices = [(way, *row) for way, one in records.items() if not one.failure for row in one.prices]
     rows = [{"mechanism": way} | _row(one, records[ALONE], least, scenario) for way, one in records.items()]
+    rows[0]["note"] = " ".join(_notes(scenario))
     return {
         "baselines": table_of(rows),
         "members": Table(("agent", *WAYS), members),
@@ -170,5 +172,19 @@ def _row(record: _Record, alone: _Record, least: float, scenario: MarketScenario
         row["saving"] = alone.sums["total_cost"] - record.sums["total_cost"]
         row["worse_off"] = sum(saved[id] < -least for id in saved)
     meter, generation, sale = np.concatenate(record.powers, axis=2)
-    shares_all = scenario.sharing is not None and record is not alone
-    return row | indicators(meter, generation, savings, None if shares_all else sale.clip(min=0).sum(axis=0))
+    return row | indicators(meter, generation, savings, sale.clip(min=0).sum(axis=0))
+
+
+def _notes(scenario: MarketScenario) -> Iterator[str]:
+    """What keeps the market's figures from being read as its summary's, or as on a par with the others."""
+    market = scenario.market
+    if scenario.sharing:
+        yield "The market is billed by `[sharing]`, as if the meters showed its plan."
+    if market.distance_fee or market.interruption_cost or market.reputation_benefit or market.pair:
+        yield "Only the market has costs that depend on the pair."
+    if market.partners not in ("all", "producers_consumers") or any(
+        agent.partners is not None for agent in scenario.agent
+    ):
+        yield "Only the market limits who may trade with whom."
+    if any(agent.trader for agent in scenario.agent):
+        yield "In the others, a trader's total costs what it would if spread evenly over its partners."

@@ -25,10 +25,11 @@ from peerwatt.outcome._market.accounts import Account, Trade, enter
 from peerwatt.outcome._market.clearing import Clearing
 from peerwatt.protocol._program import Floats
 from peerwatt.scenario._market.billing import Sharing
-from peerwatt.scenario._market.partners import PreferredLink, Way, own_fees
-from peerwatt.scenario._market.scales import price_scale
+from peerwatt.scenario._market.partners import PreferredLink, Way, links, own_fees
+from peerwatt.scenario._market.scales import power_scale, price_scale
 from peerwatt.scenario._market.schema import MANAGER_ID, Agent, MarketScenario
 from peerwatt.schema._values import spread
+from peerwatt.schema._wording import show
 from peerwatt.solvers._solution import Infeasible, SolverError
 from peerwatt.verification._market.central_trades import PoolTrades
 from peerwatt.verification._market.reference import CentralMarket
@@ -49,27 +50,76 @@ class NoBaseline(Exception):
 
 
 class _Pool(PoolTrades):
-    """It also keeps agents to their roles, gives a trader its cost, and tells its price."""
+    """It also keeps agents to their roles, allows subsidies, gives a trader its cost, and tells its price."""
 
     def __init__(self, scenario: MarketScenario, agents: Sequence[Agent]) -> None:
-        super().__init__(scenario, agents, _TIE_BREAK * price_scale(scenario))
-        self._agents, self._hours = agents, scenario.horizon.hours
+        super().__init__(scenario, agents, 0.0)
+        self._scenario, self._agents = scenario, agents
 
     def model(self, sale: cp.Expression) -> tuple[cp.Expression | float, list[cp.Constraint]]:
-        cost, (self.balance,) = super().model(sale)
-        roles = []
-        for at, agent in enumerate(self._agents if self._open else ()):
-            if agent.role:
-                roles.append(sale[at] >= 0 if agent.role == "producer" else sale[at] <= 0)
+        if not self._open:
+            return super().model(sale)
+        scenario, agents = self._scenario, self._agents
+        fees, flat = own_fees(scenario), scenario.market.trade_fee + _TIE_BREAK * price_scale(scenario)
+        selling, buying = flat + np.stack([fees[agent.id] for agent in agents], axis=1)
+        self.balance = cp.sum(sale, axis=0) == 0
+        rules: list[cp.Constraint] = [self.balance]
+        for at, agent in enumerate(agents):
+            if agent.role == "producer":
+                buying[at] = -selling[at]
+                rules.append(sale[at] >= 0)
+            elif agent.role == "consumer":
+                selling[at] = -buying[at]
+                rules.append(sale[at] <= 0)
+            elif (selling[at] + buying[at] < 0).any():
+                reason = f"its subsidy would pay agent {show(agent.id)} to buy back what it sells"
+                raise NoBaseline("not_applicable", reason)
+        cost = cp.sum(cp.multiply(selling + buying, cp.pos(sale)) - cp.multiply(buying, sale))
+        for at, agent in enumerate(agents):
             if agent.trader:
-                cost += self._hours * agent.trader.cost_quadratic * cp.sum_squares(sale[at])
-        return cost, [self.balance, *roles]
+                cost += agent.trader.cost_quadratic * cp.sum_squares(sale[at])
+        return scenario.horizon.hours * cost, rules
+
+
+def without_pairs(scenario: MarketScenario) -> MarketScenario:
+    """The scenario of the baselines.
+
+    A trader's cost is quadratic in each trade, so one large trade would cost it far more than the market's
+    many. It gets the cost of its total spread evenly over its partners, which is the least that it could be.
+    """
+    scenario = _as_forecast(scenario)
+    partners = links(scenario) if any(agent.trader for agent in scenario.agent) else {}
+    agents = []
+    for agent in scenario.agent:
+        if trader := agent.trader:
+            curvature = trader.cost_quadratic / max(len(partners[agent.id]), 1)
+            trader = trader.model_copy(update={"cost_quadratic": curvature})
+        agents.append(agent.model_copy(update={"trader": trader}))
+    return scenario.model_copy(update={"agent": tuple(agents)})
+
+
+def _as_forecast(scenario: MarketScenario) -> MarketScenario:
+    """Without the stand-in's bids for the forecasts' error, which no meter shows and nobody is billed for."""
+    agents = [
+        agent.model_copy(update={"forecast_error": ()}) if scenario.stands_in(agent) else agent
+        for agent in scenario.agent
+    ]
+    kept = tuple(agent for agent in agents if not scenario.stands_in(agent) or any(agent.devices()))
+    return scenario.model_copy(update={"agent": kept})
+
+
+def as_billed(market: Clearing) -> Clearing:
+    """Under `[sharing]` the trades are only plans, and the members pay for what their meters share."""
+    if (terms := market.scenario.sharing) is None:
+        return market
+    day = MarketDay.of(replace(market, scenario=_whole(market.scenario)), "", "")
+    return _shared(market, day, day.scheduled_kw, terms)
 
 
 def no_trading(scenario: MarketScenario, outside: Collection[str]) -> Clearing:
     """Each agent does the best that it can with its own retailer. A trader does nothing."""
     outside = {*outside, *(agent.id for agent in scenario.agent if agent.trader)}
-    if len(outside) == len(scenario.agent):
+    if all(agent.id in outside for agent in scenario.agent):
         return _booked(scenario, {}, None, outside)
     market = _market(scenario, outside)
     market.trades.cut_all()
@@ -105,32 +155,42 @@ def double_auction(scenario: MarketScenario, outside: Collection[str], alone: Cl
 
 def mid_market(alone: Clearing) -> Clearing:
     """The meters of no trading, shared as `peerwatt settle` shares them halfway between the tariffs."""
-    scenario, fees = alone.scenario, own_fees(alone.scenario)
-    if (grid := scenario.grid) is None:
+    scenario = alone.scenario
+    if scenario.grid is None:
         raise NoBaseline("not_applicable", "there is no retailer between whose prices to share")
-    members, offered = [], []
-    for account in alone.accounts:
-        agent, kw = account.agent, account.injection[:, 0]
-        tariff, (selling, buying) = agent.sharing_limits(grid), fees[agent.id]
+    day = MarketDay.of(replace(alone, scenario=_whole(scenario)), "", "", links=())
+    offered = day.scheduled_kw.copy()
+    for agent, kw in zip(day.members, offered, strict=True):
+        barred = np.where(kw > 0, agent.role == "consumer", agent.role == "producer")
+        kw[barred | (agent.id in alone.outside)] = 0.0
+    return _shared(alone, day, offered, Sharing(price="mid"))
+
+
+def _shared(planned: Clearing, day: MarketDay, offered: Floats, terms: Sharing) -> Clearing:
+    """Nobody takes part at a price that its own fees make worse than its tariff."""
+    scenario, members = _as_forecast(planned.scenario), []
+    fees, count = own_fees(planned.scenario), scenario.horizon.intervals
+    assert scenario.grid
+    for agent in day.members:
+        tariff, (selling, buying) = agent.sharing_limits(scenario.grid), fees[agent.id]
         after_fees = {
-            "buy_price": tuple(spread(tariff.buy_price, len(kw)) - buying),
-            "sell_price": tuple(spread(tariff.sell_price, len(kw)) + selling),
+            "buy_price": tuple(spread(tariff.buy_price, count) - buying),
+            "sell_price": tuple(spread(tariff.sell_price, count) + selling),
         }
         members.append(agent.model_copy(update=after_fees))
-        barred = (agent.id in alone.outside) | np.where(
-            kw > 0, agent.role == "consumer", agent.role == "producer"
-        )
-        offered.append(np.where(barred, 0.0, kw))
-    day = replace(
-        MarketDay.of(replace(alone, scenario=_whole(scenario), trades=()), "", "", links=()),
-        members=members,
-        fee=np.full(len(members), scenario.market.trade_fee),
-    )
-    shared = share(day, np.array(offered), Sharing(price="mid"))
-    sold = (shared.given_kwh - shared.received_kwh) / scenario.horizon.hours
-    plans = {one.agent.id: Dispatch(devices=one.devices, grid_kw=[]) for one in alone.accounts}
-    trades = _trades(scenario, members, sold, shared.pool.price)
-    return _booked(scenario, plans, alone.bus_prices, alone.outside, trades)
+    shared = share(replace(day, members=members), offered, terms)
+    sold = denoised((shared.given_kwh - shared.received_kwh) / scenario.horizon.hours, scenario)
+    plans = {
+        one.agent.id: Dispatch(devices=one.devices, grid_kw=[])
+        for one in planned.accounts
+        if not scenario.stands_in(one.agent)
+    }
+    trades = _trades(scenario, members, sold, shared.pool.price, day.fee)
+    return _booked(scenario, plans, planned.bus_prices, planned.outside, trades)
+
+
+def denoised(kw: Floats, scenario: MarketScenario) -> Floats:
+    return np.where(np.abs(kw) > _NOISE * power_scale(scenario), kw, 0.0)
 
 
 def _whole(scenario: MarketScenario) -> MarketScenario:
@@ -164,20 +224,22 @@ def _solved(market: CentralMarket, outside: Collection[str], if_infeasible: str)
         )
         for agent, owner in zip(market.agents, market.owners, strict=True)
     }
-    sold = np.where(np.abs(market.sale.value) > _NOISE * market.kw, market.sale.value, 0.0)
+    sold = denoised(market.sale.value, scenario)
     trades = []
     if sold.any():
         price = -pool.balance.dual_value * market.money / scenario.horizon.hours
-        trades = _trades(scenario, market.agents, sold, price)
+        trades = _trades(scenario, market.agents, sold, price, np.full(len(sold), scenario.market.trade_fee))
     return _booked(scenario, plans, market.bus_prices(), outside, trades)
 
 
-def _trades(scenario: MarketScenario, agents: Sequence[Agent], sold: Floats, price: Floats) -> list[Trade]:
+def _trades(
+    scenario: MarketScenario, agents: Sequence[Agent], sold: Floats, price: Floats, flat: Floats
+) -> list[Trade]:
     trades, fees, none = [], own_fees(scenario), np.zeros(scenario.horizon.intervals)
-    for agent, kw in zip(agents, sold, strict=True):
+    for agent, kw, fee in zip(agents, sold, flat.tolist(), strict=True):
         selling, buying = fees[agent.id]
         ways = Way((selling, none), (none, none)), Way((none, buying), (none, none))
-        link = PreferredLink((agent.id, _POOL), scenario.market.trade_fee, (0.0, 0.0), (True, True), ways)
+        link = PreferredLink((agent.id, _POOL), fee, (0.0, 0.0), (True, True), ways)
         trades.append(Trade(link, kw, price))
     return trades
 
