@@ -37,9 +37,9 @@ from peerwatt.verification._market.reference import CentralMarket
 _POOL = MANAGER_ID
 """The other end of each trade. No agent may have this id."""
 _SPANS_INTERVALS = (Storage, HeatPump, ShiftableLoad, CustomDevice)
-_NOISE = 1e-5
+_NOISE = 1e-4
 """Of the power scale. An interior point leaves every idle trade a little above zero."""
-_TIE_BREAK = 1e-5
+_TIE_BREAK = 1e-4
 """Of the price scale. Without it, agents would pass the retailer's power on to each other for nothing."""
 
 
