@@ -39,7 +39,7 @@ def test_ullah_and_park(tmp_path):
     assert change["kw", "30.0", "13"] < change["kw", "30.0", "8"] < 0
     assert change["price", "30.0", "13"] > change["price", "30.0", "8"] > 0
     assert change["kw", "10.9", "8"] > 0 > change["price", "10.9", "8"]
-    by_index = pd.read_csv(tmp_path / "fig08.csv", header=[0, 1], index_col=0).diff()[1:]
+    by_index = pd.read_csv(tmp_path / "fig08.csv", header=[0, 1], index_col=0).diff().dropna()
     assert (by_index["kw"] > 0).all(axis=None) and (by_index[["price", "welfare"]] < 0).all(axis=None)
 
 
