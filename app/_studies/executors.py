@@ -47,7 +47,8 @@ def _cores() -> int:
 def _cluster(address: str, jobs: int | None) -> Iterator[Pool]:
     """The scheduler itself hands the points of a lost worker to another."""
     try:
-        from distributed import Client
+        from distributed import Client, Security
+        from distributed.comm import get_address_host_port, parse_address
     except ImportError:
         remedy = "Install it: pip install 'peerwatt[dask]'"
         raise InputError(Problem("", "--scheduler", "needs Dask", remedy)) from None
@@ -55,6 +56,11 @@ def _cluster(address: str, jobs: int | None) -> Iterator[Pool]:
     if not address.strip():  # Dask would start a cluster of its own.
         raise InputError(Problem("", "--scheduler", "is empty", remedy))
     try:
+        # A client that fails on anything but a connection cannot close, and would hold up the exit.
+        if not 0 < get_address_host_port(address)[1] < 2**16:
+            raise ValueError("there is no such port")
+        if parse_address(address)[0] == "tls" and not Security().get_connection_args("client")["ssl_context"]:
+            raise ValueError("Dask's configuration has no certificates for TLS")
         client = Client(address, timeout=_CONNECT_S, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(Problem("", "--scheduler", f"cannot reach {address} ({error})", remedy)) from None

@@ -83,9 +83,18 @@ def test_a_sweep_ends_when_its_scheduler_dies_and_keeps_what_it_has(cluster, tmp
     assert ",converged," in table and ",pending," in table
 
 
-def test_a_scheduler_that_is_not_there_is_bad_input(tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("address", "said"),
+    [
+        ("127.0.0.1:{}", "Timed out"),
+        ("http://127.0.0.1:{}", "scheme 'http'"),
+        ("tls://127.0.0.1:{}", "no certificates"),
+        ("127.0.0.1:{}000", "no such port"),
+    ],
+)
+def test_a_scheduler_that_is_not_there_is_bad_input(address, said, tmp_path, monkeypatch):
     monkeypatch.setattr("peerwatt._studies.executors._CONNECT_S", 1)
-    address = f"127.0.0.1:{free_ports(1)[0]}"
-    with pytest.raises(peerwatt.InputError, match="cannot reach"):
+    address = address.format(*free_ports(1))
+    with pytest.raises(peerwatt.InputError, match=f"cannot reach.*{said}"):
         peerwatt.sweep(CONGESTED, {"seed": [0]}, out=tmp_path / "out", scheduler=address)
     assert not (tmp_path / "out").exists()
