@@ -6,9 +6,6 @@ from pathlib import Path
 import pytest
 
 import peerwatt
-from peerwatt.outcome._market.days import Ledger, day_name
-from peerwatt.outcome._stored import open_result
-from peerwatt.verification._market.days_tables import joined_differences
 
 
 def street(day, rounds=500, **horizon):
@@ -25,10 +22,7 @@ def street(day, rounds=500, **horizon):
 
 
 def differences(folder):
-    result, ledger = open_result(folder), Ledger({})
-    for day in range(result.summary["days_cleared"]):
-        ledger.enter(open_result(folder / day_name(day)))
-    return list(joined_differences(result, ledger))
+    return list(peerwatt.verify(folder).failures)
 
 
 def trades(result):
@@ -44,7 +38,7 @@ def test_days_give_their_tables_and_their_saving(tmp_path):
     second = peerwatt.open_result(tmp_path / "day-001")
     assert result.rows("bills")[2:] == [{"day": 1} | row for row in second.rows("bills")]
     assert result.rows("schedule")[4:] == [{"day": 1} | row for row in second.rows("schedule")]
-    assert peerwatt.verify(result).ok and not differences(tmp_path)
+    assert not differences(tmp_path)
     assert "What was saved?" in peerwatt.report(result).read_text()
 
     (tmp_path / "bills.csv").write_text((tmp_path / "bills.csv").read_text().replace("1,007", "0,007"))

@@ -15,6 +15,7 @@ from peerwatt.outcome._market.days import (
 from peerwatt.outcome._scheme import Verdict
 from peerwatt.outcome._stored import StoredResult, open_result
 from peerwatt.scenario._market.schema import MarketScenario
+from peerwatt.verification._market.days_tables import joined_differences
 
 _WORST = {
     "gap": max,
@@ -63,6 +64,7 @@ def _differences(result: StoredResult, ledger: Ledger) -> Iterator[str]:
         derived = [["" if cell is None else str(cell) for cell in row] for row in table.rows]
         if [list(row.values()) for row in result.rows(name)] != derived:
             yield f"{name} does not follow from the days' results"
+    yield from joined_differences(result, ledger)
 
 
 def _worst(verdicts: list[Verdict]) -> dict[str, Any]:
