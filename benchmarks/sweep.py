@@ -29,7 +29,7 @@ def timed(jobs: int, points: int) -> tuple[float, list[dict]]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--points", type=int, default=16)
+    parser.add_argument("--points", type=int, default=10)
     points = parser.parse_args().points
     seconds, tables = zip(*(timed(jobs, points) for jobs in (1, 2, 2, 1)), strict=True)
     ratio, same = (seconds[0] + seconds[3]) / (seconds[1] + seconds[2]), all(t == tables[0] for t in tables)

@@ -7,7 +7,6 @@
 # %%
 import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
 
 import peerwatt
 
@@ -44,19 +43,14 @@ def street(battery_kwh: float, fee: float) -> peerwatt.Scenario:
 # %% [markdown]
 # ## The sweep
 #
-# The simulator gives the same trades as real processes, and starts faster. A run that does not clear raises
-# nothing, so each one is verified before it counts.
+# Each point runs on the simulator, one for each core. A point that does not clear raises nothing, so each one
+# is verified before it counts.
 
 # %%
-rows = []
-for fee in (0.0, 0.02):
-    for battery_kwh in (0, 20, 40, 60, 80):
-        result = peerwatt.run(street(battery_kwh, fee), simulate=True)
-        verdict = peerwatt.verify(result)
-        assert verdict.ok, verdict.failures
-        rows.append({"fee": fee, "battery_kwh": battery_kwh, "saving": result.summary["saving"]})
+points = peerwatt.sweep(street, {"fee": [0.0, 0.02], "battery_kwh": range(0, 81, 20)}, verify=True).frame()
+assert points["verify.ok"].eq(True).all(), points
 
-savings = pd.DataFrame(rows).pivot(index="battery_kwh", columns="fee", values="saving")
+savings = points.pivot(index="battery_kwh", columns="fee", values="saving")
 print(savings.round(2))
 
 # %% [markdown]
