@@ -32,6 +32,7 @@ nav:
       - report.md
       - python.md
       - studies.md
+      - plugins.md
       - rogues.md
       - faults.md
       - deployment.md
