@@ -2,10 +2,12 @@
 
 import inspect
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral
-from typing import TypeAlias
+from typing import Any, TypeAlias
+
+import cloudpickle
 
 from peerwatt._api import PathLike, _settings
 from peerwatt._run import RunOptions
@@ -17,6 +19,15 @@ from peerwatt.scenario._store import with_settings
 from peerwatt.schema._errors import InputError, Problem
 
 Case: TypeAlias = ScenarioBase | PathLike | Callable[..., ScenarioBase]
+
+
+def packed(plugins: Mapping[str, Any] | None) -> bytes:
+    """With the code of whatever another process could not import, such as a class in a notebook."""
+    try:
+        return bytes(cloudpickle.dumps(dict(plugins))) if plugins else b""
+    except Exception as error:  # They are somebody else's objects.
+        message = f"cannot be copied to another process ({error})"
+        raise InputError(Problem("", "plugins", message, "Let them hold no open file or lock")) from None
 
 
 @dataclass(frozen=True)
@@ -31,6 +42,8 @@ class Plan:
     days: int | None
     verify: bool
     keep: bool
+    plugins: bytes = b""
+    """From `packed`."""
 
     def __post_init__(self) -> None:
         if self.days is not None and (not isinstance(self.days, Integral) or self.days < 1):
@@ -42,7 +55,9 @@ class Plan:
         seed, faults = point.get(SEED, self.options.seed), (*self.options.faults, *faults_of(point))
         days: Sequence[int | None] = [None] if self.days is None else range(self.days)
         scenarios = tuple(self._scenario(point, seed, day) for day in days)
-        return Work(scenarios, replace(self.options, seed=seed, faults=faults), self.days, self.verify)
+        return Work(
+            scenarios, replace(self.options, seed=seed, faults=faults), self.days, self.verify, self.plugins
+        )
 
     def first_scenario(self) -> ScenarioBase:
         """If no point has one, the fault is in the sweep itself, and is raised."""

@@ -18,6 +18,7 @@ from peerwatt.deploy._forkclient import GC_THRESHOLD
 from peerwatt.outcome._text import json_data
 from peerwatt.scenario._common import ScenarioBase
 from peerwatt.schema._errors import InputError
+from peerwatt.schema._registry import passing
 from peerwatt.verification._verify import verify_result
 
 _IDLE_S = 30.0
@@ -30,6 +31,8 @@ class Work:
     options: RunOptions
     days: int | None
     verify: bool
+    plugins: bytes
+    """Pickled, or empty."""
 
 
 def failure(error: BaseException) -> dict[str, Any]:
@@ -65,7 +68,9 @@ def serve() -> None:
         while True:
             work, folder = orders.get(timeout=_IDLE_S)
             try:
-                answer = _answer(pickle.loads(work), folder)
+                own: Work = pickle.loads(work)
+                with passing(pickle.loads(own.plugins) if own.plugins else None):
+                    answer = _answer(own, folder)
             except Exception as error:
                 answer = failure(error)
             pickle.dump(answer, answers)

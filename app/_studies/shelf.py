@@ -33,7 +33,7 @@ _BY_AGENT = {"worse_off"}
 
 def digest(work: Work) -> str:
     basis = json.dumps([__version__, plain(work.scenarios), asdict(work.options), work.days], default=str)
-    return hashlib.sha256(basis.encode()).hexdigest()[:20]
+    return hashlib.sha256(basis.encode() + work.plugins).hexdigest()[:20]
 
 
 def figures(summary: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

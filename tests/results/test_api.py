@@ -10,7 +10,7 @@ from result_samples import AWKWARD_IDS, TWO_AGENTS, market
 import peerwatt
 
 SIGNATURES = {
-    "baselines": "result, *, out=None",
+    "baselines": "result, *, out=None, plugins=None",
     "build": "data, base='.'",
     "load": "case, overrides=None, *, day=None",
     "open_result": "folder",
@@ -20,7 +20,7 @@ SIGNATURES = {
     "trace=False, set=(), no_network=False, no_supervisor=False, report=False, quiet=True, plugins=None",
     "sweep": "case, vary, *, out=None, force=False, jobs=None, executor=None, scheduler=None, verify=False, "
     "keep=False, on_point=None, seed=0, faults=(), simulate=True, central=False, days=None, "
-    "no_network=False, no_supervisor=False, transport='bus', trace=False, set=(), quiet=True",
+    "no_network=False, no_supervisor=False, transport='bus', trace=False, set=(), quiet=True, plugins=None",
     "verify": "result, *, plugins=None",
 }
 CLASSES = {

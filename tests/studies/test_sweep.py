@@ -4,6 +4,7 @@ import csv
 import json
 import shutil
 import signal
+import threading
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
@@ -197,6 +198,29 @@ def test_a_sweep_that_is_stopped_leaves_no_process_and_goes_on_later(stop, tmp_p
     assert not json.loads((tmp_path / "sweep.json").read_text())["ok"]
     status, told = answer(capfd, *words)
     assert (status, told["statuses"]) == (0, {"converged": 12}) and 0 < told["resumed"] < 12
+
+
+@pytest.mark.slow
+def test_a_device_from_a_notebook_is_swept_and_compared_and_an_edit_is_noticed(tmp_path):
+    """The heater's kWh come from the roof's surplus, which saves 0.3 − 0.1 on each."""
+
+    def swept(times):
+        def heater(settings, horizon):
+            return peerwatt.DeviceModel(p=-times * settings["kw"] * np.ones(1), q=np.zeros(1))
+
+        vary, plugins = {"agent.home.custom.0.kw": [1, 2]}, {"heater": heater}
+        study = peerwatt.sweep(street, vary, out=tmp_path / "out", keep=True, verify=True, plugins=plugins)
+        assert all(row["verify.ok"] for row in study.rows())
+        kept = study.folder / study.rows()[1]["folder"]
+        pool = peerwatt.baselines(kept, out=tmp_path / "compared", plugins=plugins).rows()[2]
+        return [row["saving"] for row in (*study.rows(), pool)]
+
+    agents = [{"id": "roof", "pv": [{"kw": 9}]}, {"id": "home", "custom": [{"kind": "heater", "kw": 0}]}]
+    street = peerwatt.build(market(["a", "b"]) | {"horizon": {"intervals": 1}, "agent": agents})
+    assert swept(1) == pytest.approx([0.2, 0.4, 0.4], rel=5e-3)
+    assert swept(2) == pytest.approx([0.4, 0.8, 0.8], rel=5e-3)
+    with pytest.raises(peerwatt.InputError, match="cannot be copied"):
+        peerwatt.sweep(street, {"seed": [0]}, plugins={"heater": threading.Lock()})
 
 
 @pytest.mark.slow
