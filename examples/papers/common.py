@@ -20,7 +20,7 @@ class Paper:
     def __init__(self, name: str, about: str | None) -> None:
         parser = argparse.ArgumentParser(description=about)
         parser.add_argument("--out", type=Path, default=Path("papers", name), help="the folder to write")
-        parser.add_argument("--quick", action="store_true", help="only try the script, on a part of the data")
+        parser.add_argument("--quick", action="store_true", help="only try the script, on an easier case")
         args = parser.parse_args()
         self.out, self.quick = args.out, args.quick
         self.out.mkdir(parents=True, exist_ok=True)
@@ -43,7 +43,7 @@ class Paper:
     def figure(self, name: str, title: str, rows: int = 1, columns: int = 1) -> Iterator[Any]:
         """Gives its axes in one flat sequence."""
         figure = Figure(figsize=(max(4.4 * columns, 7), 3 * rows + 0.4), layout="constrained")
-        figure.suptitle(title)
+        figure.suptitle(title + " (only a trial)" * self.quick)
         yield figure.subplots(rows, columns, squeeze=False).ravel()
         figure.savefig(self.out / f"{name}.png", dpi=100)
         print(self.out / f"{name}.png")
