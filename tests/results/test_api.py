@@ -10,6 +10,7 @@ from result_samples import AWKWARD_IDS, TWO_AGENTS, market
 import peerwatt
 
 SIGNATURES = {
+    "baselines": "result, *, out=None, plugins=None",
     "build": "data, base='.'",
     "load": "case, overrides=None, *, day=None",
     "open_result": "folder",
@@ -17,6 +18,9 @@ SIGNATURES = {
     "run": "scenario, *, out=None, force=False, seed=0, faults=(), simulate=False, after=None, warm=None, "
     "days=None, on_event=None, transport='bus', central=False, "
     "trace=False, set=(), no_network=False, no_supervisor=False, report=False, quiet=True, plugins=None",
+    "sweep": "case, vary, *, out=None, force=False, jobs=None, executor=None, scheduler=None, verify=False, "
+    "keep=False, on_point=None, seed=0, faults=(), simulate=True, central=False, days=None, "
+    "no_network=False, no_supervisor=False, transport='bus', trace=False, set=(), quiet=True, plugins=None",
     "verify": "result, *, plugins=None",
 }
 CLASSES = {
@@ -27,6 +31,7 @@ CLASSES = {
     "Result",
     "Rogue",
     "Scenario",
+    "Study",
     "Turn",
     "Verdict",
 }
