@@ -35,7 +35,7 @@ class PagesServer(ThreadingHTTPServer):
 
     def submit(self, path: str, form: Fields) -> Reply | None:
         """A reply of `SEE_OTHER` sends the browser back to the first page."""
-        return None
+        return Reply(HTML, "", HTTPStatus.NOT_IMPLEMENTED)
 
 
 class _Handler(BaseHTTPRequestHandler):

@@ -1,4 +1,4 @@
-"""A market that runs out of time closes on what it has proven, or fails by name, and both sides say the same."""
+"""A market that runs out of time closes on what it has proven, or fails by name."""
 
 import numpy as np
 import pytest
