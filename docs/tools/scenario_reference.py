@@ -39,7 +39,8 @@ Intervals count from 0. `peerwatt init` writes one to edit, and `peerwatt check`
 once, each with its file, key and remedy. [Tables](tables.md) covers the files that it can point at.
 
 Types are strict: `"12"` and `true` are not numbers, though a whole number may stand for an id or a bus. An
-unknown key is an error. An id is any text of 1 to 64 characters but `supervisor` and `network-manager`.
+unknown key is an error, and so is a number out of its range. A *share* lies between 0 and 1.
+An id is any text of 1 to 64 characters but `supervisor` and `network-manager`.
 
 A **series** is a value that may vary in time, in one of three forms:
 
@@ -107,7 +108,6 @@ _UNITS = (
     ("_price", "per kWh"),
 )
 _NAMES = {float: "number", int: "whole number", str: "text", bool: "true or false"}
-_BOUNDS = {"gt": ">", "ge": "≥", "lt": "<", "le": "≤"}
 
 
 def render() -> str:
@@ -275,7 +275,7 @@ def _type(annotation: Any) -> str:
     if origin is Annotated and get_args(arguments[0])[1:] == get_args(get_args(Series)[0]):
         return f"{_type(get_args(arguments[0])[0])} or series"
     if origin is Annotated:
-        return " ".join([_type(arguments[0]), ", ".join(_bounds(arguments[1:]))]).strip()
+        return "share" if arguments[0] is float and 1 in _upper_bounds(arguments[1:]) else _type(arguments[0])
     if origin in (Union, UnionType):
         return " or ".join(_type(each) for each in arguments if each is not NoneType)
     if origin is Literal:
@@ -285,14 +285,10 @@ def _type(annotation: Any) -> str:
     return _NAMES.get(annotation, "table")
 
 
-def _bounds(metadata: Any) -> Iterator[str]:
+def _upper_bounds(metadata: Any) -> Iterator[float]:
     for item in metadata:
-        yield from _bounds(getattr(item, "metadata", ()))
-        yield from (
-            f"{sign} {limit:g}"
-            for name, sign in _BOUNDS.items()
-            if (limit := getattr(item, name, None)) is not None
-        )
+        yield from _upper_bounds(getattr(item, "metadata", ()))
+        yield from (getattr(item, name) for name in ("lt", "le") if hasattr(item, name))
 
 
 if __name__ == "__main__":
