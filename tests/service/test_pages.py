@@ -54,7 +54,7 @@ def served(lived, tmp_path):
 @pytest.mark.slow
 def test_a_change_takes_the_token_and_nothing_but_the_pages_is_served(served):
     host, ann = served
-    assert fetch(host, "health")[0] == fetch(ann, "health")[0] == 200
+    until(lambda: fetch(host, "health")[0] == fetch(ann, "health")[0] == 200)
     assert all((side / "pages.url").read_text().startswith("http://127.0.0.1:") for side in served)
     for token in ("", "wrong", (host / "token").read_text()):
         assert fetch(ann, "change", {"steering": "off", "token": token})[0] == 403
