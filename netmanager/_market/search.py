@@ -22,7 +22,8 @@ _AHEAD, _FURTHEST_PU = 200, 0.05
 
 def searches(terms: Terms) -> bool:
     """Not if the market is to stay near an earlier one, follows another rule, or has no rounds to spare."""
-    return terms.closes_on_proof and not terms.warm and terms.max_rounds >= 4 * _LAST
+    rounds = (terms.proof and terms.proof.deadline) or terms.max_rounds
+    return terms.closes_on_proof and not terms.warm and rounds >= 4 * _LAST
 
 
 class Search:
