@@ -16,7 +16,10 @@ RUN pip install --quiet --no-index --no-deps --no-build-isolation /source
 
 FROM ${BASE}
 COPY --from=build /opt/peerwatt /opt/peerwatt
-RUN mkdir /node && chown 10001:10001 /node
+# The official images have no byte code for the standard library, and a read-only container cannot keep any.
+RUN python3 -c "import compileall, os, re; \
+compileall.compile_dir(os.path.dirname(os.__file__), rx=re.compile('/(site-packages|tests?|idlelib)/'), quiet=2)" \
+    && mkdir /node && chown 10001:10001 /node
 ENV PATH=/opt/peerwatt/bin:$PATH PYTHONUNBUFFERED=1
 USER 10001:10001
 ENTRYPOINT ["peerwatt"]

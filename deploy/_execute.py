@@ -8,7 +8,6 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from peerwatt.deploy._events import append, participant_folder, to_lines
-from peerwatt.deploy._launch import launch
 from peerwatt.deploy._plan import plan, with_bus
 from peerwatt.deploy._signals import sigterm_as_interrupt
 from peerwatt.outcome._events import EVENTS
@@ -51,6 +50,8 @@ def execute(
     with sigterm_as_interrupt():
         if simulate:
             return _simulate(setups, folder, seed, on_event)
+        from peerwatt.deploy._launch import launch  # The simulator needs no sockets.
+
         return launch(setups, folder, on_event)
 
 

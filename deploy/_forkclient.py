@@ -10,6 +10,8 @@ import sys
 from contextlib import suppress
 from typing import Any
 
+from peerwatt.protocol._schemes import DEFAULT_SCHEME, program_path
+
 _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 ONE_THREAD = dict.fromkeys(_THREADS, "1")
 GC_THRESHOLD = 20_000
@@ -91,7 +93,7 @@ def warm_up(*modules: str) -> None:
     """Starts the next run's fork server now, so that it imports while the caller loads its scenario."""
     if not _spares:
         server = ForkServer()
-        server.order({"import": modules or ["cvxpy"]})
+        server.order({"import": modules or [program_path(f"{DEFAULT_SCHEME}/agent")[0]]})
         _spares.append(server)
 
 

@@ -24,7 +24,8 @@ from peerwatt.protocol._setup import Setup
 
 _POLL_S = 0.1  # Shorter shows progress sooner, and takes time from the participants.
 _IDLE, _LONGEST_PAUSE_S = 20, 1.0
-"""The launcher rests so many times as long as it works, since the participants need the cores."""
+"""The launcher rests so many times as long as it works, since the participants need the cores, or until one
+of them ends."""
 _LONGEST_SOCKET_FOLDER = 70
 
 
@@ -89,8 +90,7 @@ class _Launch:
     def _attend(self, server: ForkServer) -> None:
         pause_s = 0.0
         while True:
-            self._statuses |= server.ended(_POLL_S)
-            time.sleep(pause_s)
+            self._statuses |= server.ended(_POLL_S + pause_s)
             started = time.thread_time()
             self._attendance.hear(self._on_event)
             if self._attendance.over(self._halted) or self._all_dead():
@@ -102,7 +102,7 @@ class _Launch:
         finished = [self._homes[id] for id in self._statuses if (self._homes[id] / RECORD).exists()]
         deadline = time.monotonic() + next(iter(self._setups.values())).patience.silence_s
         while any(map(is_live, finished)) and time.monotonic() < deadline:
-            time.sleep(_POLL_S)
+            time.sleep(_POLL_S / 10)
 
     def _all_dead(self) -> bool:
         pending = self._attendance.pending() if self._statuses else self._setups

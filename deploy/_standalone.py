@@ -1,6 +1,5 @@
 """A participant that is started on its own: by hand, on its own host, or in a container."""
 
-import importlib
 import sys
 import time
 from collections.abc import Callable
@@ -9,6 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from peerwatt.deploy._files import NODE, RECORD, Participant, RecordFile, read_stored
+from peerwatt.deploy._imports import preload
 from peerwatt.deploy._nursery import Child, Nursery
 from peerwatt.deploy._serve import hold_back, journal_path, serve
 from peerwatt.outcome._events import EVENTS
@@ -52,11 +52,11 @@ def _preload(participant: Participant) -> None:
     """Imports before listening, so that a slow start is not taken for silence."""
     reference = participant.node.program
     try:
+        preload(program_path(reference)[0])
         load_program(reference)
     except (ImportError, AttributeError, ValueError) as error:
         remedy = "Install the same release of peerwatt that provisioned this run"
         raise InputError(Problem(str(participant.folder / NODE), "program", str(error), remedy)) from None
-    getattr(importlib.import_module(program_path(reference)[0]), "preload", lambda: None)()
 
 
 def _keep(participant: Participant, state: Path, on_event: Callable[[Event], None] | None) -> None:

@@ -18,6 +18,7 @@ from peerwatt._console import say, show
 from peerwatt.schema._wording import listing
 
 if TYPE_CHECKING:
+    from peerwatt._progress import Progress
     from peerwatt._run import RunOptions
     from peerwatt.outcome._stored import StoredResult
 
@@ -51,13 +52,16 @@ def main(args: argparse.Namespace) -> int:
         from peerwatt.deploy._forkclient import warm_up
 
         warm_up()  # The participants' libraries load on one core while the scenario loads on the other.
+    elif args.simulate:
+        from peerwatt.deploy._imports import import_cvxpy
 
-    from peerwatt._progress import Progress
+        import_cvxpy()
+
     from peerwatt._run import run_scenario
 
     scenario = load_case(args.case, args)
     say(*(f"note: {note}" for note in scenario.notes))
-    with nullcontext() if args.quiet else Progress() as progress:
+    with nullcontext() if args.quiet else _progress() as progress:
         run = partial(run_scenario, scenario)
         if args.days is not None:
             from peerwatt._days import run_days
@@ -71,6 +75,12 @@ def main(args: argparse.Namespace) -> int:
     if args.after:
         say(*(f"note: {note}" for note in result.scenario.notes if note not in scenario.notes))
     return conclude(args, result, report=args.report)
+
+
+def _progress() -> "Progress":
+    from peerwatt._progress import Progress
+
+    return Progress()
 
 
 def conclude(args: argparse.Namespace, result: "StoredResult", *, report: bool) -> int:

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from peerwatt.coordinator._market.stopping import allowed_off_target_kw
 from peerwatt.coordinator._penalties import largest_factor, outweighs
-from peerwatt.netmanager._market.projection import BusPrices
+from peerwatt.netmanager._market.prices import BusPrices
 from peerwatt.protocol._market.trading import RUNAWAY_PRICE, Terms
 from peerwatt.protocol._program import Flags, Floats, Indices
 

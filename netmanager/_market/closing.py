@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from peerwatt.netmanager._market.brief import ManagerBrief
-from peerwatt.netmanager._market.projection import BusPrices
+from peerwatt.netmanager._market.prices import BusPrices
 from peerwatt.protocol._market.proof import Share
 from peerwatt.protocol._market.trading import Injection
 from peerwatt.protocol._program import Floats

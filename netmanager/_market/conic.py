@@ -16,7 +16,8 @@ import scipy.sparse as sp
 
 from peerwatt.netmanager._conic import BranchFlow
 from peerwatt.netmanager._market.physics import Physics
-from peerwatt.netmanager._market.projection import BusPrices, LinearProjection
+from peerwatt.netmanager._market.prices import BusPrices
+from peerwatt.netmanager._market.projection import LinearProjection
 from peerwatt.netmanager._powerflow import PowerFlowError
 from peerwatt.protocol._market.trading import Terms
 from peerwatt.protocol._program import Flags, Floats

@@ -13,7 +13,8 @@ from collections.abc import Callable
 import numpy as np
 
 from peerwatt.netmanager._market.physics import Physics
-from peerwatt.netmanager._market.projection import BusPrices, nearest_duals
+from peerwatt.netmanager._market.prices import BusPrices
+from peerwatt.netmanager._market.projection import nearest_duals
 from peerwatt.netmanager._powerflow import VOLTAGE_WEIGHT, Flow
 from peerwatt.protocol._market.trading import Terms
 from peerwatt.protocol._program import Flags, Floats, Indices

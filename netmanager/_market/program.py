@@ -16,7 +16,8 @@ from peerwatt.coordinator._market.proof import added, proven_gap, rounds_to_skip
 from peerwatt.netmanager._market.block import AdmmBlock, Projection
 from peerwatt.netmanager._market.brief import ManagerBrief, ManagerOutput
 from peerwatt.netmanager._market.closing import Complaints, ManagerCheckpoint
-from peerwatt.netmanager._market.projection import BusPrices, LinearProjection
+from peerwatt.netmanager._market.prices import BusPrices
+from peerwatt.netmanager._market.projection import LinearProjection
 from peerwatt.netmanager._market.search import searches
 from peerwatt.netmanager._market.witness import ManagerWitness
 from peerwatt.netmanager._powerflow import PowerFlowError

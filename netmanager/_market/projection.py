@@ -8,13 +8,13 @@ the lines are all that its power flow bounds. Only intervals with cuts cost anyt
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Self
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtrs
 from scipy.optimize import nnls
 
 from peerwatt.netmanager._market.physics import Physics, Slopes
+from peerwatt.netmanager._market.prices import BusPrices
 from peerwatt.netmanager._market.search import Search
 from peerwatt.netmanager._powerflow import VOLTAGE_WEIGHT
 from peerwatt.protocol._program import Complexes, Floats, Indices
@@ -27,29 +27,6 @@ _STALE = 0.002
 """Slopes are renewed after this change, measured as excess is. Lower is more exact, and slower."""
 _FIRST_UNUSED, _MOST_UNUSED = 10, 100
 """Rounds for which an unused cut is kept. More as time goes on, or two could take turns for ever."""
-
-
-@dataclass(frozen=True)
-class BusPrices:
-    """What injecting a kWh, then a kvarh, costs at each bus. Its three parts are [intervals, 2, buses]."""
-
-    voltage: Floats
-    congestion: Floats
-    loss: Floats
-
-    @classmethod
-    def zeros(cls, shape: tuple[int, ...]) -> Self:
-        return cls(np.zeros(shape), np.zeros(shape), np.zeros(shape))
-
-    @property
-    def total(self) -> Floats:
-        return self.voltage + self.congestion + self.loss
-
-    @property
-    def columns(self) -> Floats:
-        """[intervals, buses, 5]: the active and the reactive price, and the three parts of the active one."""
-        parts = (self.voltage, self.congestion, self.loss)
-        return np.stack([*self.total.transpose(1, 0, 2), *(part[:, 0] for part in parts)], axis=2)
 
 
 @dataclass

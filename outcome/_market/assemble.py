@@ -8,7 +8,7 @@ import numpy as np
 from peerwatt.agents._market.brief import UNABLE, AgentOutput
 from peerwatt.coordinator._market.rules import SignedOutput
 from peerwatt.coordinator._market.stopping import allowed_imbalance_kw
-from peerwatt.netmanager._market.projection import BusPrices
+from peerwatt.netmanager._market.prices import BusPrices
 from peerwatt.outcome._market.accounts import Account, Trade, enter
 from peerwatt.outcome._market.clearing import Clearing
 from peerwatt.outcome._market.decisions import Outputs, with_decisions

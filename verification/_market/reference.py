@@ -17,7 +17,7 @@ from peerwatt.agents._market.outside import outside_plan
 from peerwatt.agents._market.owner import idle_plan, owner_model
 from peerwatt.devices._model import value_of
 from peerwatt.netmanager._market.convexity import only_local
-from peerwatt.netmanager._market.projection import BusPrices
+from peerwatt.netmanager._market.prices import BusPrices
 from peerwatt.outcome._market.accounts import Account, Trade, enter
 from peerwatt.protocol._program import Floats
 from peerwatt.scenario._market.scales import power_scale, price_scale
