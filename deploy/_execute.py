@@ -11,6 +11,7 @@ from peerwatt.deploy._events import append, participant_folder, to_lines
 from peerwatt.deploy._plan import plan, with_bus
 from peerwatt.deploy._signals import sigterm_as_interrupt
 from peerwatt.outcome._events import EVENTS
+from peerwatt.protocol._calm import CalmSimulator
 from peerwatt.protocol._keys import Identity, RunNotary
 from peerwatt.protocol._program import Part
 from peerwatt.protocol._record import BUS, Event, RunRecord
@@ -93,12 +94,13 @@ def _simulate(
 ) -> RunRecord:
     """It leaves the same event files as real processes do."""
     run_id, bus = setups[0].run_id, next((setup for setup in setups if setup.part.role == BUS), None)
+    calm = not any(setup.faults for setup in setups)
     setups = [setup for setup in setups if setup is not bus]
     identities = {setup.part.id: Identity.generate() for setup in setups}
     keys = {id: identity.public for id, identity in identities.items()}
     files = _EventFiles(folder, on_event)
     nodes = {s.part.id: (s, RunNotary(run_id, identities[s.part.id], keys.get)) for s in setups}
-    simulator = Simulator(nodes, seed, files.add, bus)
+    simulator = (CalmSimulator if calm else Simulator)(nodes, seed, files.add, bus)
     interrupted = False
     try:
         simulator.run()

@@ -88,6 +88,9 @@ class _Process(ABC):
     events: BinaryIO
     on_event: Callable[[Event], None] | None
 
+    def __post_init__(self) -> None:
+        self._events_path = self.state / EVENTS
+
     @abstractmethod
     async def run(self) -> NodeRecord: ...
 
@@ -105,7 +108,7 @@ class _Process(ABC):
         self.journal.flush()
 
     def _write_events(self, events: list[Event]) -> None:
-        with naming(self.state / EVENTS):
+        with naming(self._events_path):
             self.events.write(to_lines(events, time.time()))
         if self.on_event:
             for event in events:

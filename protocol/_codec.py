@@ -5,8 +5,7 @@ A frame does not name its recipient, so one encoding serves all who get the same
 """
 
 import json
-from functools import lru_cache
-from typing import Any, Final
+from typing import Any, Final, TypeAlias
 from zlib import crc32
 
 import msgpack
@@ -32,6 +31,10 @@ _ROUND_BYTES = {0xCC: 1, 0xCD: 2, 0xCE: 4}
 """What follows each of msgpack's marks for an integer."""
 _RESIDUE = 0x2144DF1C
 """The CRC-32 of any bytes followed by their own little-endian CRC-32."""
+
+_Fields: TypeAlias = tuple[object, object, str, int, Body]
+_last: tuple[bytes | None, _Fields] = None, ("", "", "", 0, {})
+"""The frame that was last parsed. Copies come in a row, and on the simulator so do all its recipients."""
 
 
 def plain(value: object) -> Any:
@@ -85,7 +88,10 @@ class Codec:
 
     def decode(self, sender: str, frame: bytes) -> tuple[str, int, Body]:
         """The kind, round and body of a frame that came under `sender`'s key."""
-        run_id, name, kind, round, body = _parse(frame)
+        global _last
+        if (last := _last)[0] != frame:
+            last = _last = frame, _parse(frame)
+        run_id, name, kind, round, body = last[1]
         if run_id != self._run_id:
             raise Violation("earlier_run")
         if name != sender:
@@ -97,9 +103,7 @@ class Codec:
         return bytes(self._pack((VERSION, self._run_id, self._sender, kind, round, one_byte_body))[:-1])
 
 
-@lru_cache(maxsize=1)
-def _parse(frame: bytes) -> tuple[object, object, str, int, Body]:
-    """Copies of a frame come in a row, and on the simulator so do all its recipients."""
+def _parse(frame: bytes) -> _Fields:
     if len(frame) > MAX_FRAME_BYTES:
         raise Violation("oversized", f"{len(frame)} bytes")
     if crc32(frame) != _RESIDUE:

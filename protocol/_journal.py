@@ -13,6 +13,7 @@ from peerwatt.protocol._program import LossCause
 
 FORMAT_VERSION = 1
 _WORD = 4
+_pack = msgpack.Packer().pack
 
 
 class Entry(NamedTuple):
@@ -23,7 +24,7 @@ class Entry(NamedTuple):
     """Drawn when the journal is begun. It tells a restarted process from a second copy."""
 
     def encode(self) -> bytes:
-        payload: bytes = msgpack.packb((FORMAT_VERSION, *self))
+        payload: bytes = _pack((FORMAT_VERSION, *self))
         return len(payload).to_bytes(_WORD, "big") + crc32(payload).to_bytes(_WORD, "big") + payload
 
 

@@ -73,6 +73,9 @@ class RunNotary:
     def sign(self, statement: bytes) -> bytes:
         return self.identity.key.sign(_bound(self.run_id, statement)).signature
 
+    def vouch(self, statement: bytes) -> bytes:
+        return self.sign(statement)
+
     def verify(self, signer: str, statement: bytes, signature: bytes) -> bool:
         key = self.public_key(signer)
         return key is not None and verify_signature(self.run_id, key, statement, signature)

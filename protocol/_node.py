@@ -25,7 +25,7 @@ from peerwatt.protocol._program import (
     Work,
 )
 from peerwatt.protocol._record import Event, NodeRecord, Reporter
-from peerwatt.protocol._session import Session
+from peerwatt.protocol._session import Readings, Session
 from peerwatt.protocol._setup import Setup, derive_seed, load_program
 from peerwatt.protocol._wait import GRACE
 from peerwatt.protocol._wire import Wire
@@ -139,9 +139,13 @@ class Node:
 
     def receive(self, frames: Iterable[tuple[str, bytes]], now: float) -> None:
         """Takes frames, each with the participant whose key it came under."""
-        now = self._awake(now)
+        now, receive = self._awake(now), self._session.receive
         for peer, frame in self._wire.admit(frames, now):
-            self._session.receive(peer, frame, now)
+            receive(peer, frame, now)
+
+    def receive_shared(self, frames: Iterable[tuple[str, bytes]], now: float, readings: Readings) -> None:
+        """The same in a simulation without faults, which keeps no journal."""
+        self._session.receive_shared(frames, now, readings)
 
     def work_done(self, outcome: Future[Any]) -> None:
         self._result = outcome

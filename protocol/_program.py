@@ -25,7 +25,10 @@ Body: TypeAlias = Mapping[str, Any]
 Output: TypeAlias = dict[str, Any]
 """What a program returns: plain JSON data."""
 Reader: TypeAlias = Callable[[Body], Any]
-"""Turns a peer's body into what the program wants, or raises `Violation`. It has no side effects."""
+"""Turns a peer's body into what the program wants, or raises `Violation`. It has no side effects.
+
+On the simulator, programs that use the very same reader on one body may share its value, so none changes it.
+"""
 LossCause: TypeAlias = Literal["silent", "stalled", "garbage", "gone"]
 """No sign of life; alive but never delivering; only malformed bodies; it dropped us or has finished."""
 
@@ -103,6 +106,9 @@ class Notary(Protocol):
     """Ed25519 signatures, bound to this run."""
 
     def sign(self, statement: bytes) -> bytes: ...
+
+    def vouch(self, statement: bytes) -> bytes:
+        """Signs what matters only in a dispute. Nobody may keep the signature without verifying it."""
 
     def verify(self, signer: str, statement: bytes, signature: bytes) -> bool: ...
 

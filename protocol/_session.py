@@ -9,6 +9,7 @@
 """
 
 from collections.abc import Iterable, Mapping
+from typing import Any, TypeAlias
 
 from peerwatt.protocol._codec import ASK, DATA, GONE, MAX_ROUND, NO_ROUND, RESEND, WAIT, Codec
 from peerwatt.protocol._fields import read
@@ -25,6 +26,9 @@ _UNUSUAL_S = 5.0
 _BODIES = (DATA, RESEND)
 _ACCIDENTS = ("checksum", "truncated")
 """Causes that a bad link can explain, unless the very same bytes keep coming."""
+
+Readings: TypeAlias = dict[bytes, tuple[Reader, int, Any]]
+"""By frame: a reader, the round, and what that reader made of the body."""
 
 
 class Session:
@@ -56,23 +60,34 @@ class Session:
 
     def send(self, exchange: Exchange, *, transmit: bool = True) -> None:
         self.round = round = exchange.round
-        frames: dict[int, bytes] = {}
-        repeats: dict[int, bytes] = {}
-        spare = self._timer.spare_copies(len(exchange.send))
+        frames: dict[int, tuple[int, bytes]] = {}
+        posted = []
         for peer, body in exchange.send.items():
             link = self.links[peer]
             if link.ended:
                 continue
-            if (frame := frames.get(id(body))) is None:
+            if round <= link.sent:
+                raise ValueError(f"a body for round {round} cannot follow one for round {link.sent}")
+            if (kept := frames.get(id(body))) is None:
                 frame = body.frame if isinstance(body, Raw) else self.codec.encode(DATA, round, body)
-                frames[id(body)] = frame
-            link.keep(round, frame)
-            if transmit:
-                self._wire.post(peer, frame)
-                if copies := max(spare, self._timer.copies - 1) if link.wanted == round else spare:
-                    if id(body) not in repeats:
-                        repeats[id(body)] = self.codec.as_resend(round, frame)
-                    self._repeat(peer, repeats[id(body)], copies)
+                kept = frames[id(body)] = round, frame
+            link.sent = round
+            link.kept.append(kept)
+            posted.append((peer, kept[1]))
+        if transmit:
+            self._wire.post_all(posted)
+            self._send_spares(round, posted)
+
+    def _send_spares(self, round: int, posted: list[tuple[str, bytes]]) -> None:
+        spare, asked = self._timer.spare_copies(len(posted)), self._timer.copies - 1
+        if not (spare or asked):
+            return
+        again = {frame: self.codec.as_resend(round, frame) for frame in {frame for _, frame in posted}}
+        repeats = [(peer, again[frame]) for peer, frame in posted]
+        wanted = [pair for pair in repeats if self.links[pair[0]].wanted == round] if asked > spare else []
+        repeats = repeats * spare + wanted * (asked - spare)
+        self._report.counters["resent"] += len(repeats)
+        self._wire.post_all(repeats)
 
     def expect(self, exchange: Exchange, now: float) -> Wait:
         round = exchange.round
@@ -94,6 +109,8 @@ class Session:
         self.wait = None
         self._timer.learn(wait, now)
         bodies = {peer: wait.bodies[peer] for peer in exchange.expect if peer in wait.bodies}
+        if len(bodies) == len(exchange.expect):
+            return Inbox(bodies, {})
         lost = {peer: self.links[peer].lost or "gone" for peer in exchange.expect if peer not in bodies}
         return Inbox(bodies, lost)
 
@@ -135,6 +152,25 @@ class Session:
                 self._say_gone(peer, _PARTING_COPIES)
 
     # Frames and time
+
+    def receive_shared(self, frames: Iterable[tuple[str, bytes]], now: float, readings: Readings) -> None:
+        """Takes frames that no fault has touched, and that other nodes in this process may have read."""
+        wait, links = self.wait, self.links
+        if wait is None:
+            for peer, frame in frames:
+                self.receive(peer, frame, now)
+            return
+        missing, bodies, round = wait.missing, wait.bodies, wait.round
+        for peer, frame in frames:
+            reader, known = missing.get(peer), readings.get(frame)
+            if known and known[0] is reader and known[1] == round:
+                del missing[peer]
+                link, bodies[peer] = links[peer], known[2]
+                link.read, link.heard_at = round, now
+                continue
+            self.receive(peer, frame, now)
+            if reader and peer in bodies:
+                readings[wait.frames[peer]] = reader, round, bodies[peer]
 
     def receive(self, peer: str, frame: bytes, now: float) -> None:
         link = self.links.get(peer)
@@ -310,5 +346,4 @@ class Session:
         self._post(peer, frame, copies)
 
     def _post(self, peer: str, frame: bytes, copies: int) -> None:
-        for _ in range(copies):
-            self._wire.post(peer, frame)
+        self._wire.post_all([(peer, frame)] * copies)

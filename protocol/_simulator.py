@@ -87,6 +87,9 @@ class Simulator:
             self._bus.part.id, BUS, os.getpid(), counters={"injected.crash": crashes} if crashes else {}
         )
 
+    def _send(self, sender: str, frames: list[tuple[str, bytes]]) -> None:
+        self.at(self.now + self._random.uniform(*_LATENCY_S), partial(self.deliver, sender, frames))
+
     def _crash_bus(self, round: int) -> None:
         if self._bus and self._bus_crashes and self._bus_crashes[0].round <= round:
             crash = self._bus_crashes.pop(0)
@@ -109,8 +112,7 @@ class Simulator:
             self._on_events(effects.events, self.now)
         if effects.frames:
             self._crash_bus(node.round)
-            arrival = self.now + self._random.uniform(*_LATENCY_S)
-            self.at(arrival, partial(self.deliver, host.setup.part.id, effects.frames))
+            self._send(host.setup.part.id, effects.frames)
         if effects.work:
             node.work_done(work_outcome(effects.work))
         deadline = self.now if effects.work else effects.deadline

@@ -82,12 +82,6 @@ class Link:
     last_rejected: int | None = None
     """A hash of the last frame that we rejected."""
 
-    def keep(self, round: int, frame: bytes) -> None:
-        if round <= self.sent:
-            raise ValueError(f"a body for round {round} cannot follow one for round {self.sent}")
-        self.sent = round
-        self.kept.append((round, frame))
-
     def kept_for(self, round: int) -> bytes | None:
         return next((frame for kept, frame in self.kept if kept == round), None)
 

@@ -39,11 +39,14 @@ class Wire:
     def post(self, peer: str, frame: bytes) -> None:
         self._posted.append((peer, frame))
 
+    def post_all(self, frames: Iterable[tuple[str, bytes]]) -> None:
+        self._posted += frames
+
     def split(self, partition: Partition, now: float) -> None:
         self._partitions.append((frozenset(partition.agents), now + partition.seconds))
 
     def admit(self, frames: Iterable[tuple[str, bytes]], now: float) -> Iterable[tuple[str, bytes]]:
-        """The incoming frames that no partition swallows."""
+        """The frames that no partition swallows."""
         return [pair for pair in frames if not self._blocks(pair[0], now)] if self._partitions else frames
 
     def _blocks(self, peer: str, now: float) -> bool:
@@ -62,19 +65,16 @@ class Wire:
             self._report.counters["bytes"] += sum([len(frame) for _, frame in frames])
         if not self._faulty:
             return frames
-        leaving = [(peer, copy) for peer, frame in frames for copy in self._survivors(peer, frame, now)]
-        return self._after_delay(leaving, now) if self._delays else leaving
-
-    def _survivors(self, peer: str, frame: bytes, now: float) -> Sequence[bytes]:
-        if self._blocks(peer, now):
-            return ()
-        if self._random.random() < self._loss:
-            self._swallow("loss")
-            return ()
-        if self._random.random() < self._duplicate:
-            self._report.counters["injected.duplicate"] += 1
-            return self._maybe_corrupt(frame), self._maybe_corrupt(frame)
-        return (self._maybe_corrupt(frame),)
+        frames, chance = list(self.admit(frames, now)), self._random.random
+        if self._loss:
+            posted, frames = len(frames), [pair for pair in frames if chance() >= self._loss]
+            self._swallow("loss", posted - len(frames))
+        if self._duplicate and (twice := [pair for pair in frames if chance() < self._duplicate]):
+            self._report.counters["injected.duplicate"] += len(twice)
+            frames += twice
+        if self._corrupt:
+            frames = [(peer, self._maybe_corrupt(frame)) for peer, frame in frames]
+        return self._after_delay(frames, now) if self._delays else frames
 
     def _maybe_corrupt(self, frame: bytes) -> bytes:
         """Changes one byte, which a CRC-32 always shows."""
@@ -95,6 +95,7 @@ class Wire:
             due.append(heapq.heappop(self._delayed)[1:])
         return due
 
-    def _swallow(self, fault: str) -> None:
-        self._report.counters["dropped"] += 1
-        self._report.counters[f"injected.{fault}"] += 1
+    def _swallow(self, fault: str, frames: int = 1) -> None:
+        if frames:
+            self._report.counters["dropped"] += frames
+            self._report.counters[f"injected.{fault}"] += frames

@@ -1,10 +1,12 @@
 """A participant's end of the bus: one socket that dials out, and all of a step's frames in one envelope."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable
+from itertools import repeat
 
 import zmq
 
-from peerwatt.protocol._bus.envelopes import URGENT, Posting, in_envelopes, read_deliveries
+from peerwatt.protocol._bus.envelopes import URGENT, Parcel, Posting, in_envelopes, read_deliveries
 from peerwatt.protocol._bus.seals import Seals
 from peerwatt.protocol._node import Effects, Node
 from peerwatt.protocol._program import Violation
@@ -56,20 +58,30 @@ class BusClient:
                 self._report.reject("seal", None, f"said to be from {sender!r}")
 
     def send(self, effects: Effects) -> None:
-        node, seal = self._node, self._seals.seal
-        # Copies in one envelope would arrive together or not at all, so one is enough.
-        frames = dict.fromkeys(effects.frames)
-        rounds = {frame: node.round_of_body(frame) for frame in {frame for _, frame in frames}}
-        parcels = [
-            (peer, URGENT if (round := rounds[frame]) is None else round, seal(peer, frame))
-            for peer, frame in frames
-        ]
+        node, parcels = self._node, self._parcels(effects.frames)
         round, awaited, hold_s = node.awaits()
         wish = Posting(node.life, (), round, awaited, hold_s) if len(awaited) > 1 else Posting(node.life)
         if parcels or self._told is None or wish.round != self._told.round:
             self._told = wish
             for some in in_envelopes(parcels, len(node.peers)):
                 self._post(wish._replace(parcels=some))
+
+    def _parcels(self, frames: Iterable[tuple[str, bytes]]) -> list[Parcel]:
+        """Copies in one envelope would arrive together or not at all, so each peer gets only the first."""
+        recipients: defaultdict[bytes, dict[str, None]] = defaultdict(dict)
+        for peer, frame in frames:
+            recipients[frame][peer] = None
+        parcels: list[Parcel] = []
+        served: defaultdict[int, set[str]] = defaultdict(set)
+        for frame, named in recipients.items():
+            peers, round = list(named), self._node.round_of_body(frame)
+            if round is not None:
+                peers = [peer for peer in peers if peer not in served[round]] if served[round] else peers
+                served[round].update(peers)
+            parcels += zip(
+                peers, repeat(URGENT if round is None else round), self._seals.seal_for(peers, frame)
+            )
+        return parcels
 
     def _post(self, posting: Posting) -> None:
         self._report.counters["envelopes"] += 1

@@ -1,7 +1,7 @@
 """What passes between a participant and the bus. docs/protocol.md specifies it."""
 
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple, Self, TypeAlias
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import msgpack
 
@@ -20,6 +20,8 @@ Parcel: TypeAlias = tuple[str, int, bytes]
 Delivery: TypeAlias = tuple[str, bytes]
 """The sender, and the sealed frame."""
 
+_pack = msgpack.Packer().pack
+
 
 class Posting(NamedTuple):
     """From a participant."""
@@ -33,7 +35,7 @@ class Posting(NamedTuple):
     leaves: bool = False
 
     def packed(self) -> bytes:
-        return bytes(msgpack.packb((VERSION, *self)))
+        return bytes(_pack((VERSION, *self)))
 
     @classmethod
     def read(cls, message: bytes, peers: int) -> Self:
@@ -41,31 +43,36 @@ class Posting(NamedTuple):
             longest = MOST_PARCELS * peers + len(cls._fields) + 1
             version, *fields = msgpack.unpackb(message, use_list=False, max_array_len=longest, max_map_len=0)
             posting = cls(*fields)
-            kinds = [*map(type, posting), *{type(id) for id in posting.awaited}]
-            shapes = {(type(id), type(round), type(box)) for id, round, box in posting.parcels}
+            kinds = [*map(type, posting), *set(map(type, posting.awaited))]
+            shape = _kinds(posting.parcels)
         except (ValueError, TypeError) as error:
             raise Violation("shape", f"not an envelope ({type(error).__name__})") from None
         if version != VERSION:
             raise Violation("version", f"{version!r}, not {VERSION}")
         if kinds[:6] != [bytes, tuple, int, tuple, float, bool] or kinds[6:] not in ([], [str]):
             raise Violation("shape", "a field of the envelope has the wrong type")
-        if not shapes <= {(str, int, bytes)}:
+        if posting.parcels and shape != [{str}, {int}, {bytes}]:
             raise Violation("shape", "a parcel is not a recipient, a round and a box")
         return posting
 
 
+def _kinds(rows: Iterable[Any]) -> list[set[type]]:
+    """The types in each column. Raises `ValueError` or `TypeError` if the rows are no table."""
+    return [set(map(type, column)) for column in zip(*rows, strict=True)]
+
+
 def pack_deliveries(deliveries: Sequence[Delivery] | None) -> bytes:
     """None tells a participant that the bus serves another copy of it."""
-    return bytes(msgpack.packb(deliveries))
+    return bytes(_pack(deliveries))
 
 
-def read_deliveries(message: bytes) -> list[Delivery] | None:
+def read_deliveries(message: bytes) -> Sequence[Delivery] | None:
     try:
-        listed = msgpack.unpackb(message, use_list=False)
-        deliveries = None if listed is None else [(id, box) for id, box in listed]
+        deliveries: Sequence[Delivery] | None = msgpack.unpackb(message, use_list=False, max_map_len=0)
+        shape = [] if deliveries is None else _kinds(deliveries)
     except (ValueError, TypeError) as error:
         raise Violation("shape", f"not an envelope ({type(error).__name__})") from None
-    if not {(type(id), type(box)) for id, box in deliveries or ()} <= {(str, bytes)}:
+    if deliveries and shape != [{str}, {bytes}]:
         raise Violation("shape", "a parcel is not a sender and a box")
     return deliveries
 

@@ -3,7 +3,7 @@
 import hashlib
 import itertools
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import msgpack
 from cryptography.exceptions import InvalidTag
@@ -27,8 +27,12 @@ class Seals:
         self._nonces = itertools.count(int.from_bytes(os.urandom(_NONCE)) >> 1)
 
     def seal(self, peer: str, frame: bytes) -> bytes:
-        nonce = next(self._nonces).to_bytes(_NONCE)
-        return nonce + self._to[peer].encrypt(nonce, frame, None)
+        return self.seal_for([peer], frame)[0]
+
+    def seal_for(self, peers: Iterable[str], frame: bytes) -> list[bytes]:
+        """A box for each of these different peers. Their keys differ, so one nonce serves all."""
+        nonce, to = next(self._nonces).to_bytes(_NONCE), self._to
+        return [nonce + to[peer].encrypt(nonce, frame, None) for peer in peers]
 
     def open(self, peer: str, box: bytes) -> bytes | None:
         """None unless this peer sealed exactly this for us."""

@@ -5,10 +5,17 @@ has its own bounded queue, so a flood or a slow reader loses only the parcels of
 """
 
 import math
-from collections import deque
 from collections.abc import Callable, Collection, Mapping
+from itertools import chain
 
-from peerwatt.protocol._bus.envelopes import MOST_BYTES, MOST_PARCELS, URGENT, Posting, pack_deliveries
+from peerwatt.protocol._bus.envelopes import (
+    MOST_BYTES,
+    MOST_PARCELS,
+    URGENT,
+    Delivery,
+    Posting,
+    pack_deliveries,
+)
 from peerwatt.protocol._codec import MAX_FRAME_BYTES
 from peerwatt.protocol._program import Violation
 from peerwatt.protocol._setup import Patience
@@ -27,7 +34,7 @@ class _Mailbox:
     def __init__(self, peers: Collection[str]) -> None:
         self.route: bytes | None = None
         self.life: bytes | None = None
-        self.mail: dict[str, deque[bytes]] = {}
+        self.mail: dict[str, list[Delivery]] = {}
         self.posted = dict.fromkeys(peers, URGENT)
         """Each peer's latest round."""
         self.awaited: set[str] = set()
@@ -58,21 +65,25 @@ class Switch:
             raise Violation("second_copy")
         own.life, own.route, self._heard_at = posting.life, route, now
         self._unaccounted.discard(sender)
+        linked = own.posted
         for recipient, round, box in posting.parcels:
-            if recipient not in own.posted or len(box) > _LARGEST_BOX:
-                raise Violation("oversized" if recipient in own.posted else "not_a_peer")
+            if recipient not in linked or len(box) > _LARGEST_BOX:
+                raise Violation("oversized" if recipient in linked else "not_a_peer")
             to = boxes[recipient]
-            if (queue := to.mail.get(sender)) is None:
-                queue = to.mail[sender] = deque(maxlen=MOST_PARCELS)
+            if sender in to.mail:
+                queue = to.mail[sender]
+                queue.append((sender, box))
+                del queue[: -KEPT if len(box) > _LARGE_BOX else -MOST_PARCELS]
+            else:
+                to.mail[sender] = [(sender, box)]
                 if recipient not in pending:
                     pending[recipient], to.due = to, now + to.hold_s
-            queue.append(box)
-            while len(box) > _LARGE_BOX and len(queue) > KEPT:
-                queue.popleft()
             if round == URGENT:
                 to.due = now
             elif round > to.posted[sender]:
-                to.posted[sender], self.round = round, max(self.round, round)
+                to.posted[sender] = round
+                if round > self.round:
+                    self.round = round
             if round >= to.round and sender in to.awaited:
                 to.awaited.remove(sender)
                 to.due = to.due if to.awaited else now
@@ -100,16 +111,17 @@ class Switch:
         return min((box.due for box in self._pending.values()), default=math.inf)
 
     def _empty(self, box: _Mailbox, route: bytes) -> bool:
-        while box.mail:
-            size, senders = 0, []
-            for sender, queue in box.mail.items():
-                senders.append(sender)
-                if (size := size + sum(map(len, queue))) >= MOST_BYTES:
-                    break
-            if not self._send(route, pack_deliveries([(id, one) for id in senders for one in box.mail[id]])):
+        mail = box.mail
+        while mail:
+            senders = list(mail)
+            deliveries = list(chain.from_iterable(mail.values()))
+            while len(senders) > 1 and sum([len(one) for _, one in deliveries]) > MOST_BYTES:
+                senders = senders[: len(senders) // 2]
+                deliveries = [one for id in senders for one in mail[id]]
+            if not self._send(route, pack_deliveries(deliveries)):
                 return False
             for sender in senders:
-                del box.mail[sender]
+                del mail[sender]
         return True
 
     def slowest(self) -> list[str]:

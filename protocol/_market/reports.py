@@ -76,7 +76,7 @@ class LinkReport:
             "exhibits": self.exhibits,
         }
         statement = msgpack.packb(content)
-        return replace(self, signed=SignedBytes(signer, statement, notary.sign(statement)))
+        return replace(self, signed=SignedBytes(signer, statement, notary.vouch(statement)))
 
     def body(self) -> Body:
         assert self.signed
