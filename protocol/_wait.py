@@ -29,13 +29,14 @@ HELD = 16
 Arrival: TypeAlias = tuple[int, str, Body, bytes]
 """A body's round, kind, content and whole frame."""
 _SHORTEST_S = 0.002  # Of the timer. Shorter recovers a loss sooner, and asks needlessly more often.
+_STEEP = 0.3  # The timer's fall at the first losses. Lower recovers sooner, and overshoots further.
 _MEMORY = 200
 """The loss estimate spans about this many bodies. More make it steadier, and slower to follow."""
 _NOTICEABLE = 0.005  # The loss that counts as lossy. Lower reacts to less, with more traffic.
 _RISK = 0.05
 """The chance that all copies of a frame are lost. Lower waits less, and sends more."""
-_MOST_COPIES = 5  # More outlast heavier loss, and add to congestion.
-_SPARE_FRAMES = 160  # Unasked repeats in a round, with the same trade-off.
+_MOST_COPIES = 6  # More outlast heavier loss, and add to congestion.
+_SPARE_FRAMES = 200  # Unasked repeats in a round, with the same trade-off.
 MANY = 4  # Missing bodies from which a node naps. Fewer save wake-ups, and add delay.
 _NAPS_A_WAIT = 4  # More add less delay, and wake more often.
 _ASKS_A_WAIT = 4  # On a lossy network. More recover sooner, and add traffic.
@@ -108,53 +109,70 @@ class RetryTimer:
 
     A node asks once no body has come for a while. A resent body is marked as such, so it learns whether the
     ask was needed. The timer shrinks while most asks are, and grows while most are not. On a clean network
-    it stays long, and almost nothing is asked. On a lossy one it is at most a share of the usual wait,
-    since those who wait for a third party's loss would otherwise drive it up.
+    it stays long, and almost nothing is asked. On a lossy one it is the usual wait while spare copies make
+    up for the loss. Once they do not, it is at most a share of that, since those who wait for a third party's
+    loss would otherwise drive it up.
     """
 
     def __init__(self, longest_s: float) -> None:
         self.longest_s = longest_s
         self.ask_after_s = longest_s / 2
-        self.copies = self._safe_copies = 1
+        self.copies = 1
         self.nap_s = 0.0
         """How long frames may pile up while many are missing. Waking for each costs more than reading it."""
         self._overshot = False
         """The timer falls steeply until it has once been too short."""
         self._usual_s = 0.0
         """How long a wait takes."""
-        self._bodies = 0.0
-        self._recovered = 0.0
+        self._needed = 1.0
+        """The share of recent waits in which asking was of use."""
+        self._bodies = self._recovered = self._loss = 0.0
 
     @property
     def lossy(self) -> bool:
         return self._recovered > _NOTICEABLE * self._bodies
 
     def spare_copies(self, bodies: int) -> int:
-        """On a lossy network, a few bodies are cheaper to repeat at once than to wait and be asked for."""
-        return min(self._safe_copies - 1, _SPARE_FRAMES // max(bodies, 1))
+        """On a lossy network, a few bodies are cheaper to repeat at once than to wait and be asked for.
+
+        One that is lost holds up the round, so the risk is that of losing any of them.
+        """
+        if not (bodies and self.lossy):
+            return 0
+        return min(_copies(self._loss, _RISK**2 / bodies) - 1, _SPARE_FRAMES // bodies)
+
+    def hasten(self, wait: "Wait") -> None:
+        """An ask has brought a body. At the first losses, the rest of that wait should gain from it too."""
+        if not self.lossy:
+            self.ask_after_s = max(self.ask_after_s * _STEEP, _SHORTEST_S)
+            self.copies = _copies(wait.recovered / (len(wait.bodies) + 1), _RISK)
 
     def learn(self, wait: "Wait", now: float) -> None:
         bodies, seconds = len(wait.bodies), now - wait.started
         recovered, needless = wait.answered, wait.needless_asks()
         if recovered > needless:
-            self.ask_after_s = max(self.ask_after_s * (0.85 if self._overshot else 0.3), _SHORTEST_S)
+            self.ask_after_s = max(self.ask_after_s * (0.85 if self._overshot else _STEEP), _SHORTEST_S)
         elif needless > recovered:
             self._overshot |= self.ask_after_s < self.longest_s / 8
             self.ask_after_s = min(self.ask_after_s * 1.25, self.longest_s)
         if bodies:
             self._usual_s += (seconds - self._usual_s) * max(_NEWEST, not self._usual_s)
+            self._needed += ((recovered > needless) - self._needed) * _NEWEST
         if self.lossy:
-            self.ask_after_s = max(min(self.ask_after_s, self._usual_s / _ASKS_A_WAIT), _SHORTEST_S)
+            soon = min(self.ask_after_s, self._usual_s / _ASKS_A_WAIT)
+            chosen = soon if self._needed > _NEWEST else min(self._usual_s, self.longest_s / 2)
+            self.ask_after_s = max(chosen, _SHORTEST_S)
         if bodies >= MANY:
             self.nap_s = min((self.nap_s + seconds / _NAPS_A_WAIT) / 2, _LONGEST_NAP_S, self.ask_after_s / 2)
         fade = math.exp(-bodies / _MEMORY)
         self._bodies = self._bodies * fade + bodies
         self._recovered = self._recovered * fade + wait.recovered
-        loss = self._recovered / (self._bodies + 1)
-        self.copies, self._safe_copies = (
-            1 if loss <= risk else min(math.ceil(math.log(risk, loss)), _MOST_COPIES)
-            for risk in (_RISK, _RISK**2)
-        )
+        self._loss = self._recovered / (self._bodies + 1)
+        self.copies = _copies(self._loss, _RISK)
+
+
+def _copies(loss: float, risk: float) -> int:
+    return 1 if loss <= risk else min(math.ceil(math.log(risk, loss)), _MOST_COPIES)
 
 
 class Notice(NamedTuple):
@@ -206,7 +224,7 @@ class Wait:
         self.overdue: dict[str, Overdue] = {}
         self._pause_s = timer.ask_after_s
         self._latest = now + 2 * timer.longest_s
-        self._reviewed = self._progressed = now
+        self._reviewed = self._progressed = self._hastened = now
         self._links = links
         self._patience = patience
         self._timer = timer
@@ -238,7 +256,11 @@ class Wait:
         self.frames[peer] = frame
         if resent:
             self.recovered += 1
-            self.answered += peer in self.overdue and self.overdue[peer].asks > 0
+            if peer in self.overdue and self.overdue[peer].asks:
+                self.answered += 1
+                if self._hastened != self._reviewed:  # Once for each batch of asks.
+                    self._hastened, self._progressed = self._reviewed, math.nan
+                    self._timer.hasten(self)
         if now != self._progressed:
             self._progressed, self._pause_s = now, self._timer.ask_after_s
             self.deadline = min(now + self._pause_s, self._latest)
