@@ -29,7 +29,7 @@ from meter_files import Writer
 import peerwatt
 from peerwatt.protocol._bus.envelopes import Posting, read_deliveries
 from peerwatt.protocol._codec import Codec, seal
-from peerwatt.protocol._market import reports, trading
+from peerwatt.protocol._market import offers, reports, trading
 from peerwatt.protocol._program import Violation
 from peerwatt.readers._exports import read_export
 from peerwatt.readers._networks import read_network
@@ -161,7 +161,7 @@ def _altered(value, draw):
 
 def frames(draw, _):
     sent, intervals = _bodies()
-    readers = [partial(trading.read_offer, intervals, proving) for proving in (True, False)]
+    readers = [offers.offer_reader(intervals, proving, 3) for proving in (True, False)]
     readers += [
         partial(kind.read, intervals=intervals) for kind in (trading.Injection, trading.NetworkAnswer)
     ]

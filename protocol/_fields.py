@@ -35,19 +35,21 @@ def read_float(body: Body, name: str) -> float:
 
 def read_floats(body: Body, name: str, count: int) -> Floats:
     """A read-only array of exactly `count` finite numbers."""
-    raw = read(body, name, bytes)
-    if len(raw) != 8 * count:
-        raise Violation("shape", f"{name} does not hold {count} numbers")
-    values = np.frombuffer(raw, _FLOAT64)
+    return np.frombuffer(read_packed(body, name, count), _FLOAT64)
+
+
+def check_finite(raw: bytes, count: int, name: str) -> None:
+    """Of the first `count` numbers in these bytes."""
     # The top byte of each number decides it for all but the very largest, at a tenth of numpy's cost.
-    if raw[7::8].translate(None, _SMALL) and not np.abs(values).max() < LARGEST:
+    large = raw[7 : 8 * count : 8].translate(None, _SMALL)
+    if large and not np.abs(np.frombuffer(raw, _FLOAT64, count)).max() < LARGEST:
         raise Violation("not_finite", name)
-    return values
 
 
 def read_packed(body: Body, name: str, count: int) -> bytes:
     """Exactly `count` finite numbers, still packed."""
-    raw = body.get(name)
-    if type(raw) is not bytes or len(raw) != 8 * count or raw[7::8].translate(None, _SMALL):
-        return read_floats(body, name, count).tobytes()
+    raw = read(body, name, bytes)
+    if len(raw) != 8 * count:
+        raise Violation("shape", f"{name} does not hold {count} numbers")
+    check_finite(raw, count, name)
     return raw

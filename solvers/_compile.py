@@ -45,8 +45,8 @@ class Compiled:
 
     def columns(self, *variables: cp.Variable) -> Indices:
         """Where the variables' entries lie in x, end to end, each column by column."""
-        spans = [self.offsets[variable.id] + np.arange(variable.size) for variable in variables]
-        return np.concatenate([np.zeros(0, np.intp), *spans])
+        spans = [np.arange(self.offsets[one.id], self.offsets[one.id] + one.size) for one in variables]
+        return spans[0] if len(spans) == 1 else np.concatenate([np.zeros(0, np.intp), *spans])
 
 
 def compile_quadratic(cost: cp.Expression | float, constraints: Sequence[cp.Constraint]) -> Compiled:

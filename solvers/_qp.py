@@ -10,7 +10,6 @@ The rules that OSQP does not keep for us:
 - It catches Ctrl-C itself, and may then forget it. We hold the signal back until it has finished.
 """
 
-import signal
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -19,16 +18,15 @@ from typing import Any
 import clarabel
 import cvxpy as cp
 import numpy as np
-import osqp
 import scipy.sparse as sp
 
 from peerwatt.protocol._program import Floats, Indices
 from peerwatt.solvers import _clarabel
 from peerwatt.solvers._compile import Compiled, bounds_among, compile_quadratic
+from peerwatt.solvers._osqp import WarmSolver
 from peerwatt.solvers._solution import Infeasible, Solution, SolverError, within
 
 _ITERATIONS = 4000  # Fewer hand over sooner to the interior-point method, which has no warm start.
-_SOLVED, _INTERRUPTED = int(osqp.SolverStatus.OSQP_SOLVED), int(osqp.SolverStatus.OSQP_SIGINT)
 
 
 class CompiledQP:
@@ -57,6 +55,8 @@ class CompiledQP:
         self._own_diagonal = self._hessian.data[self._diagonal]
         self._own_gradient = problem.gradient * (unit / cost_unit)
         self._gradient = self._own_gradient.copy()
+        # OSQP's error in price is a share of the highest price, even of one that is never paid.
+        self._dearness = max(float(np.abs(self._own_gradient).max(initial=0)) / 100, 1.0)
         self._quadratic = np.zeros(len(self._priced))
 
         rows, low, high = _merged_rows(problem)
@@ -68,7 +68,7 @@ class CompiledQP:
             raise Infeasible("a lower limit lies above its upper limit")
         self._low = np.minimum(self._low, self._high)
 
-        self._solver = osqp.OSQP(algebra="builtin")
+        self._solver = WarmSolver()
         self._solver.setup(
             self._hessian.copy(), self._gradient, self._rows, self._low, self._high,
             verbose=False, polishing=False, adaptive_rho_interval=50, check_termination=10,
@@ -86,32 +86,20 @@ class CompiledQP:
             self._quadratic = quadratic.copy()
             diagonal = self._own_diagonal + quadratic * (self._unit**2 / self._cost_unit)
             self._hessian.data[self._diagonal] = diagonal
-            self._solver.update(Px=self._hessian.data)
-        # OSQP's error in price is a share of the highest price, even of one that is never paid.
-        accuracy /= max(float(np.abs(self._own_gradient).max(initial=0)) / 100, 1.0)
+            self._solver.set_hessian(self._hessian)
+        accuracy /= self._dearness
         if accuracy != self._accuracy:
             self._accuracy = accuracy
-            self._solver.update_settings(eps_abs=accuracy, eps_rel=accuracy)
+            self._solver.set_accuracy(accuracy)
         gradient = self._own_gradient[self._priced] + linear * (self._unit / self._cost_unit)
         self._gradient[self._priced] = gradient
-        self._solver.update(q=self._gradient)
-        result = self._run()
-        solved = result.info.status_val == _SOLVED
-        if solved and within(self._rows @ result.x, self._low, self._high):
-            found = Solution(np.array(result.x), result.info.obj_val, result.y)
-        elif not (found := self._rescue()).feasible:
+        found = self._solver.solve_for(self._gradient)
+        if found is None or not within(self._rows @ found.x, self._low, self._high):
+            found = self._rescue()
+        if not found.feasible:
             return found
         self._x = found.x
         return Solution(found.x * self._unit, found.cost * self._cost_unit, found.duals)
-
-    def _run(self) -> Any:
-        held = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
-        try:
-            while (result := self._solver.solve(raise_error=False)).info.status_val == _INTERRUPTED:
-                signal.raise_signal(signal.SIGINT)  # Another thread took it.
-        finally:
-            signal.pthread_sigmask(signal.SIG_SETMASK, held)
-        return result
 
     def columns(self, *variables: cp.Variable) -> Indices:
         """Where these variables lie in a solution."""

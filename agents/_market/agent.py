@@ -29,6 +29,7 @@ from peerwatt.coordinator._market.closing import Ability
 from peerwatt.coordinator._market.proof import proven_gap
 from peerwatt.coordinator._market.stopping import Convergence, StoppingTest
 from peerwatt.protocol._fields import pack_floats
+from peerwatt.protocol._market.offers import PACKED, keyed_body, marginals, offer_reader, packed_body
 from peerwatt.protocol._market.proof import ProofNews
 from peerwatt.protocol._market.trading import (
     RUNAWAY_PRICE,
@@ -38,7 +39,6 @@ from peerwatt.protocol._market.trading import (
     Injection,
     NetworkAnswer,
     Offer,
-    read_offer,
 )
 from peerwatt.protocol._program import Body, Context, Drop, Exchange, Inbox, Program, Reader, Step, Work
 from peerwatt.solvers._solution import Infeasible, SolverError
@@ -62,8 +62,9 @@ class MarketAgent:
         self._guard = MonotonicityGuard(context, brief.terms, brief.detection)
         self._witness = Witness(context, brief, self._agreement) if brief.detection else NoWitness()
         self._network = NetworkAnswer.free(self._terms.intervals)
-        self._read_offer = partial(read_offer, self._terms.intervals, False)
-        self._readers: dict[str, Reader] = {}
+        self._keyed: set[str] = set()
+        self._unproving: set[str] = set()
+        """The partners that do not take packed offers, and those that take no part in the proof."""
         self._read_answer = partial(NetworkAnswer.read, intervals=self._terms.intervals)
         self._answerers = frozenset([self._terms.manager] if self._terms.manager else [])
         self._lost: dict[str, str] = {}
@@ -94,7 +95,9 @@ class MarketAgent:
         # With no manager each agent reads the proof itself, so all must close at the same gap or do without.
         gap = ("gap",) if terms.proof and not (terms.proof.usual or terms.manager) else ()
         send = {
-            partner: Hello(link.cost, len(listed), self._prover.weight, needed[partner] + gap).body()
+            partner: Hello(
+                link.cost, len(listed), self._prover.weight, (*needed[partner], *gap, PACKED)
+            ).body()
             for partner, link in listed.items()
         }
         expect: dict[str, Reader] = dict.fromkeys(listed, Hello.read)
@@ -105,7 +108,10 @@ class MarketAgent:
         partners = list(inbox.bodies)
         for partner, hello in inbox.bodies.items():
             proving = bool(terms.proof) and hello.proof_weight is not None
-            self._readers[partner] = partial(read_offer, terms.intervals, proving)
+            if not proving:
+                self._unproving.add(partner)
+            if PACKED not in hello.extensions:
+                self._keyed.add(partner)
             if not (proving and set(gap) <= set(hello.extensions)):
                 self._agreement.closing.lacking.add(Ability.PROOF)
         link_terms = LinkTerms.agree(
@@ -128,7 +134,7 @@ class MarketAgent:
             closes = {partner: body for partner, body in inbox.bodies.items() if type(body) is Close}
             offers = {partner: body for partner, body in inbox.bodies.items() if type(body) is Offer}
             self._agreement.hear(offers)
-            ended = self._witness.hear(inbox, self._links)
+            ended = self._witness.hear(inbox, offers, self._links)
             if self._context.id in ended:
                 raise _Leave(ended[self._context.id])
             answer = self._take_answer(inbox)
@@ -163,9 +169,8 @@ class MarketAgent:
             Offer(pack_floats(row), objections, agreement.rerouted, news=news, promise=promise)
             for row in rows
         ]
-        bodies = [offer.body() for offer in self._witness.seal(self._round, offers)]
         send: dict[str, Body] = {}
-        expect = self._readers.copy()
+        expect = self._readers()
         if manager:  # first, as its answer is the longest way round
             send[manager] = Injection(
                 plan.injection,
@@ -175,10 +180,23 @@ class MarketAgent:
                 self._closer.unsigned,
             ).body()
             expect[manager] = self._read_answer
-        send |= zip(partners, bodies * len(partners) if plan.marginal.ndim == 1 else bodies, strict=True)
+        offers = self._witness.seal(self._round, offers)
+        if plan.marginal.ndim == 1:
+            send |= dict.fromkeys(partners, packed_body(offers[0]))
+            send |= dict.fromkeys(self._keyed, keyed_body(offers[0])) if self._keyed else {}
+        else:
+            for partner, offer in zip(partners, offers, strict=True):
+                send[partner] = (keyed_body if partner in self._keyed else packed_body)(offer)
         if promises := self._closer.promises():
             send |= {partner: {**send[partner], "promise": promises[partner]} for partner in partners}
         return self._witness.extend(Exchange(self._round, send, expect, self._answerers))
+
+    def _readers(self) -> dict[str, Reader]:
+        intervals, round = self._terms.intervals, self._round if self._brief.detection else None
+        readers = dict.fromkeys(self._links.partners, offer_reader(intervals, True, round))
+        if self._unproving:
+            readers |= dict.fromkeys(self._unproving, offer_reader(intervals, False, round))
+        return readers
 
     def _take_answer(self, inbox: Inbox) -> NetworkAnswer:
         """Without the manager no trade is known to be safe, so the agent falls back on the retailer."""
@@ -204,7 +222,8 @@ class MarketAgent:
         if gone:
             self._lost |= gone
             self._links.remove(gone)
-            self._readers = {partner: self._readers[partner] for partner in self._links.partners}
+            self._keyed.difference_update(gone)
+            self._unproving.difference_update(gone)
             self._prover.certificate = None
             self._agreement.reroute()
             yield Drop(tuple(gone))
@@ -212,10 +231,12 @@ class MarketAgent:
     def _step(
         self, plan: Plan, offers: Mapping[str, Offer], answer: NetworkAnswer, *, disturbed: bool
     ) -> Generator[Step, Any, None]:
+        """The offers are in the order of the links."""
         links, terms, prover, agreement = self._links, self._terms, self._prover, self._agreement
-        packed = b"".join([offers[partner].marginal for partner in links.partners])
-        theirs = np.frombuffer(packed, "<f8").reshape(-1, terms.intervals)
-        heard = [offers[partner].news for partner in links.partners]
+        if len(offers) > len(links.partners):
+            offers = {partner: offers[partner] for partner in links.partners}
+        theirs = marginals(offers.values(), terms.intervals)
+        heard = [offer.news for offer in offers.values()]
         residuals = links.step(plan.marginal, theirs, prover.resold(self._round, heard))
         self._witness.observe(plan, links, offers, theirs, residuals)
         believed = self._network.believed(plan.injection)
@@ -269,7 +290,8 @@ class MarketAgent:
     def _close(self, checkpoint: Checkpoint) -> Generator[Step, Any, AgentOutput]:
         partners = self._signs_with()
         self._trace = self._trace and self._trace[: checkpoint.round]
-        trades, unsigned = yield from self._closer.sign(checkpoint, self._round, partners, self._read_offer)
+        reader = offer_reader(self._terms.intervals, False)
+        trades, unsigned = yield from self._closer.sign(checkpoint, self._round, partners, reader)
         output = self._output("closed", checkpoint)
         alone = yield Work(partial(self._local.alone, checkpoint.network_price))
         return output.changed(trades=trades, unsigned=unsigned, alone=alone)

@@ -6,7 +6,6 @@ offer, and the agent judges its partners itself.
 
 from collections import deque
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 
 import numpy as np
 
@@ -23,6 +22,7 @@ from peerwatt.coordinator._market.judge import Judge
 from peerwatt.coordinator._market.rules import LAG, Loss, breaches
 from peerwatt.coordinator._market.stopping import WAIVE_AFTER, Residuals, allowed_network_gap
 from peerwatt.protocol._market import columns as column
+from peerwatt.protocol._market.offers import marginals
 from peerwatt.protocol._market.reports import (
     JudgeVerdict,
     LinkReport,
@@ -58,14 +58,14 @@ class NoWitness:
     def take_reports(self, inbox: Inbox) -> None:
         """Leaves the partners' bare offers in the inbox."""
 
-    def hear(self, inbox: Inbox, links: Links) -> dict[str, str]:
+    def hear(self, inbox: Inbox, offers: Mapping[str, Offer], links: Links) -> dict[str, str]:
         """Takes the verdict out of the inbox. Returns whom to drop and why: perhaps ourselves."""
         return {}
 
     def observe(
         self, plan: Plan, links: Links, offers: Mapping[str, Offer], theirs: Floats, residuals: Residuals
     ) -> None:
-        """After the link step."""
+        """After the link step, with an offer for each link in turn."""
 
     def conclude(
         self, plan: Plan, asked: NetworkAnswer, answer: NetworkAnswer, *, owns_up: bool, upset: bool
@@ -97,11 +97,10 @@ class Witness(NoWitness):
     def seal(self, round: int, offers: list[Offer]) -> list[Offer]:
         self._round, self._objected, self._sent = round, self._agreement.objecting, []
         for offer in offers:
-            offer = offer._replace(worst=self._meter.worst)
+            statement = offer_statement(round, offer := offer._replace(worst=self._meter.worst))
             # A trader's offers differ anyway, so its signatures would prove nothing.
-            if self._signs:
-                offer = offer._replace(signature=self._context.notary.sign(offer_statement(round, offer)))
-            self._sent.append(offer)
+            signature = self._context.notary.vouch(statement) if self._signs else b""
+            self._sent.append(offer._replace(signature=signature, tag=tag(statement, signature)))
         return self._sent
 
     def extend(self, exchange: Exchange) -> Exchange:
@@ -117,16 +116,16 @@ class Witness(NoWitness):
             send = {peer: joined[id(body)] for peer, body in send.items()}
             for peer in self._offered:
                 expect[peer] = with_report(expect[peer], peer, exchange.round - 1)
-        return replace(exchange, send=send, expect=expect)
+        return Exchange(exchange.round, send, expect, exchange.answerers)
 
     def take_reports(self, inbox: Inbox) -> None:
         for partner in inbox.bodies.keys() - {self._terms.manager} if self._judge else ():
             inbox.bodies[partner], self._reports[partner] = inbox.bodies[partner]
 
-    def hear(self, inbox: Inbox, links: Links) -> dict[str, str]:
+    def hear(self, inbox: Inbox, offers: Mapping[str, Offer], links: Links) -> dict[str, str]:
         ended = self._judge_partners(inbox, self._judge) if self._judge else self._obey(inbox)
         if self._rules.acts:
-            ended = self._absurd(inbox, links) | ended
+            ended = self._absurd(offers, links) | ended
         self._losses += breaches(self._round, inbox)
         dealt_with = {self._context.id, *links.partners} if ended else ()
         return {peer: cause for peer, cause in ended.items() if peer in dealt_with}
@@ -134,14 +133,14 @@ class Witness(NoWitness):
     def observe(
         self, plan: Plan, links: Links, offers: Mapping[str, Offer], theirs: Floats, residuals: Residuals
     ) -> None:
-        heard = [offers[partner] for partner in links.partners]
+        heard = list(offers.values())
         figures = self._meter.read(links, (plan.marginal, theirs), residuals, [one.worst for one in heard])
         sent = self._sent
         if len(sent) > 1:
             by_partner = dict(zip(self._offered, sent, strict=True))
             sent = [by_partner[partner] for partner in links.partners]
         for side, made in enumerate((sent, heard)):
-            figures[side, :, column.TAG] = [tag(offer_statement(self._round, x), x.signature) for x in made]
+            figures[side, :, column.TAG] = [offer.tag for offer in made]
             figures[side, :, column.OBJECTS] = [objection_code(x.objections) for x in made]
         self._received.append((self._round, offers))
         self._figures, self._partners = figures, links.partners
@@ -216,17 +215,16 @@ class Witness(NoWitness):
             if witness == self._context.id and (offer := dict(self._received).get(round, {}).get(accused)):
                 self._exhibits[accused] = SignedBytes(accused, offer_statement(round, offer), offer.signature)
 
-    def _absurd(self, inbox: Inbox, links: Links) -> dict[str, str]:
+    def _absurd(self, offers: Mapping[str, Offer], links: Links) -> dict[str, str]:
         """Links that cannot wait for a verdict: a price beyond reason, or a trade that grows without end."""
         scale, state, most_kw = self._terms.price_scale, links.state, self._rules.most_kw or np.inf
-        offers = {id: offer for id in links.partners if type(offer := inbox.bodies.get(id)) is Offer}
-        prices = np.abs(np.frombuffer(b"".join([offer.marginal for offer in offers.values()]), "<f8"))
+        prices = np.abs(marginals(offers.values(), self._terms.intervals))
         found = {}
         if prices.max(initial=0) > _ABSURD_JUMP * scale:
             limit = _ABSURD_JUMP * max(scale, np.abs(state.their_price).max())
             if self._terms.penalty and self._terms.algorithm != "adaptive":
                 limit = max(limit, self._terms.penalty * most_kw)
-            highest = zip(offers, prices.reshape(len(offers), -1).max(axis=1), strict=True)
+            highest = zip(offers, prices.max(axis=1), strict=True)
             found = {id: {"price": price, "limit": limit} for id, price in highest if price > limit}
         if np.abs(state.trade).max(initial=0) > most_kw:
             largest = zip(links.partners, np.abs(state.trade).max(axis=1), strict=True)

@@ -84,10 +84,14 @@ class ProofNews(NamedTuple):
         bounds, resells = read_packed(body, "bounds", 2 * intervals), read(body, "resells", bytes)
         if len(resells) != intervals:
             raise Violation("shape", f"resells does not hold {intervals} bytes")
+        return cls(bounds, resells, b"", read(body, "blind", bool)).with_rare(body, intervals)
+
+    def with_rare(self, body: Body, intervals: int) -> "ProofNews":
+        """With the fields that a body may leave out."""
         drift = read_packed(body, "drift", intervals) if body.get("drift") else b""
         shares = _rows(body, "shares") if body.get("shares") else b""
         shortage = _rows(body, "shortage") if body.get("shortage") else b""
-        return cls(bounds, resells, shares, read(body, "blind", bool), drift, shortage)
+        return ProofNews(self.bounds, self.resells, shares, self.blind, drift, shortage)
 
 
 def _rows(body: Body, key: str) -> bytes:

@@ -2,7 +2,7 @@
 
 import struct
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from hashlib import blake2b
 from typing import Any, NamedTuple, Self, TypeAlias
 
@@ -14,6 +14,7 @@ from peerwatt.protocol._market.trading import Offer
 from peerwatt.protocol._program import Body, Floats, Notary, Reader, Violation
 
 _OFFER = struct.Struct("<5sqq")
+_pack = msgpack.Packer(buf_size=1024).pack
 Roster: TypeAlias = Collection[str] | None
 
 
@@ -51,6 +52,11 @@ def tag(statement: bytes, signature: bytes) -> int:
     return int.from_bytes(blake2b(statement + signature, digest_size=6).digest(), "little")
 
 
+def tag_of(round: int, worst: int, marginal: bytes, objections: bytes, signature: bytes) -> int:
+    """Of the offer with these fields."""
+    return tag(_OFFER.pack(b"offer", round, worst) + marginal + objections, signature)
+
+
 @dataclass(frozen=True)
 class LinkReport:
     """A participant's account of its links in one round. It is sent in the next."""
@@ -75,8 +81,11 @@ class LinkReport:
             "excuse": self.excuse,
             "exhibits": self.exhibits,
         }
-        statement = msgpack.packb(content)
-        return replace(self, signed=SignedBytes(signer, statement, notary.vouch(statement)))
+        statement = _pack(content)
+        signed = SignedBytes(signer, statement, notary.vouch(statement))
+        return type(self)(
+            self.round, self.partners, self.figures, self.objections, self.excuse, self.exhibits, signed
+        )
 
     def body(self) -> Body:
         assert self.signed

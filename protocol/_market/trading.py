@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import msgpack
 import numpy as np
 
-from peerwatt.protocol._fields import pack_floats, read, read_float, read_floats, read_packed
+from peerwatt.protocol._fields import pack_floats, read, read_float, read_floats
 from peerwatt.protocol._market.proof import ProofNews, ProofTerms, Share, read_share
 from peerwatt.protocol._program import Body, Floats, Violation
 
@@ -90,13 +90,8 @@ class Offer(NamedTuple):
 
     None if the sender makes no promises, or knows of somebody who makes none.
     """
-
-    def body(self) -> Body:
-        body = self._asdict()
-        del body["news"]
-        if self.promise is None:
-            del body["promise"]
-        return body | self.news._asdict() if self.news else body
+    tag: int = 0
+    """Worked out by whoever reads it, for its report."""
 
 
 class Close(NamedTuple):
@@ -107,21 +102,6 @@ class Close(NamedTuple):
 
     def body(self) -> Body:
         return self._asdict()
-
-
-def read_offer(intervals: int, proving: bool, body: Body) -> Offer | Close:
-    if "close" in body:
-        return Close(read(body, "close", int), read(body, "signature", bytes))
-    marginal = read_packed(body, "marginal", intervals)
-    objections, rerouted = body.get("objections"), body.get("rerouted")
-    if type(objections) is not bytes or type(rerouted) is not bool:
-        raise Violation("shape", "objections is not bytes, or rerouted is not bool")
-    worst, signature = body.get("worst", -1), body.get("signature", b"")
-    if type(worst) is not int or not -1 <= worst < intervals or type(signature) is not bytes:
-        raise Violation("shape", "worst is no interval, or signature is not bytes")
-    news = ProofNews.read(body, intervals) if proving else None
-    promise = read(body, "promise", bytes) if "promise" in body else None
-    return Offer(marginal, objections, rerouted, worst, signature, news, promise)
 
 
 def trade_statement(first: str, second: str, kw: Floats, price: Floats) -> bytes:

@@ -1,0 +1,82 @@
+"""An offer on the wire. docs/protocol.md specifies it.
+
+Partners that both greet with `PACKED` send it as one value of fixed layout, which is the same for all of
+them. Only what is rare, or differs by link, has a key beside it. Any other partner gets a key for each field.
+"""
+
+import struct
+from collections.abc import Iterable
+from functools import cache, lru_cache, partial
+
+import numpy as np
+
+from peerwatt.protocol._fields import check_finite, read, read_packed
+from peerwatt.protocol._market.proof import ProofNews
+from peerwatt.protocol._market.reports import tag_of
+from peerwatt.protocol._market.trading import Close, Offer
+from peerwatt.protocol._program import Body, Floats, Reader, Violation
+
+PACKED = "packed"
+_REROUTED, _BLIND, _PROMISES, _SIGNED = 1, 2, 4, 8
+_RARE = frozenset(("shares", "drift", "shortage"))
+
+
+@cache
+def _layout(intervals: int) -> struct.Struct:
+    """`marginal`, `bounds`, `resells`, `worst`, the flags and `signature`. The objections follow."""
+    return struct.Struct(f"<{8 * intervals}s{16 * intervals}s{intervals}siB64s")
+
+
+def packed_body(offer: Offer) -> Body:
+    news = offer.news or ProofNews(b"", b"", b"", blind=False)
+    flags = _REROUTED * offer.rerouted | _BLIND * news.blind
+    flags |= _PROMISES * (offer.promise is not None) | _SIGNED * bool(offer.signature)
+    fields = offer.marginal, news.bounds, news.resells, offer.worst, flags, offer.signature
+    body = {"offer": _layout(len(offer.marginal) // 8).pack(*fields) + offer.objections}
+    beside = {"shares": news.shares, "drift": news.drift, "shortage": news.shortage, "promise": offer.promise}
+    return body | {key: value for key, value in beside.items() if value}
+
+
+def keyed_body(offer: Offer) -> Body:
+    body = {key: getattr(offer, key) for key in ("marginal", "objections", "rerouted", "worst", "signature")}
+    if offer.promise is not None:
+        body["promise"] = offer.promise
+    return body | offer.news._asdict() if offer.news else body
+
+
+def marginals(offers: Iterable[Offer], intervals: int) -> Floats:
+    """[offers, intervals]"""
+    return np.frombuffer(b"".join([offer.marginal for offer in offers]), "<f8").reshape(-1, intervals)
+
+
+@lru_cache(maxsize=16)
+def offer_reader(intervals: int, proving: bool, round: int | None = None) -> Reader:
+    """With a round it also tags the offer. All agents in a process get one reader, and so share its work."""
+    return partial(_read, _layout(intervals), intervals, proving, round)
+
+
+def _read(
+    layout: struct.Struct, intervals: int, proving: bool, round: int | None, body: Body
+) -> Offer | Close:
+    if "close" in body:
+        return Close(read(body, "close", int), read(body, "signature", bytes))
+    promise = read(body, "promise", bytes) if "promise" in body else None
+    if (packed := body.get("offer")) is None:
+        marginal, objections = read_packed(body, "marginal", intervals), read(body, "objections", bytes)
+        rerouted, news = read(body, "rerouted", bool), ProofNews.read(body, intervals) if proving else None
+        worst, signature = body.get("worst", -1), body.get("signature", b"")
+    elif type(packed) is bytes and len(packed) >= layout.size:
+        check_finite(packed, 3 * intervals, "offer")
+        marginal, bounds, resells, worst, flags, signature = layout.unpack_from(packed)
+        objections, rerouted = packed[layout.size :], flags & _REROUTED > 0
+        signature = signature if flags & _SIGNED else b""
+        promise = b"" if promise is None and flags & _PROMISES else promise
+        news = ProofNews(bounds, resells, b"", flags & _BLIND > 0) if proving else None
+        if news and not _RARE.isdisjoint(body):
+            news = news.with_rare(body, intervals)
+    else:
+        raise Violation("shape", f"offer is not {layout.size} bytes or more")
+    if type(worst) is not int or not -1 <= worst < intervals or type(signature) is not bytes:
+        raise Violation("shape", "worst is no interval, or signature is not bytes")
+    tag = 0 if round is None else tag_of(round, worst, marginal, objections, signature)
+    return Offer(marginal, objections, rerouted, worst, signature, news, promise, tag)
