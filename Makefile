@@ -3,7 +3,7 @@ BIN := .venv/bin
 READY := .venv/.ready
 DEV_READY := .venv/.dev-ready
 
-.PHONY: offline compose run test test-slow test-system test-lowest test-newest lint imports types docs site pictures bench
+.PHONY: offline compose run test test-slow test-system test-lowest test-newest lint imports types docs site pictures bench bench-quick
 
 run: $(READY)
 	$(BIN)/peerwatt run ieee37
@@ -23,7 +23,10 @@ test-lowest test-newest: $(DEV_READY)
 
 # disropt is under the GPL, so it gets an environment of its own.
 bench: $(READY) build/disropt/bin/mpiexec
-	$(BIN)/python benchmarks/market.py --disropt-env build/disropt
+	$(BIN)/python benchmarks/market.py --beside 2a9f186 --disropt-env build/disropt
+
+bench-quick: $(READY)
+	$(BIN)/python benchmarks/market.py --quick
 
 build/disropt/bin/mpiexec:
 	$(PYTHON) -m venv build/disropt

@@ -1,6 +1,6 @@
 """`docker-compose up` on ieee37, with the image built beforehand.
 
-    python benchmarks/compose.py [CHECKOUT]
+    python benchmarks/compose.py [COMMIT]
 
 Prints the seconds from the command to its end, the most memory that the containers used together, and the
 most entries in the host's neighbour table, which all network namespaces share.
@@ -8,6 +8,7 @@ most entries in the host's neighbour table, which all network namespaces share.
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -16,6 +17,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import psutil
+from commits import ROOT, checkout
 
 NAME = f"peerwatt-bench-{os.getpid()}"
 SAMPLE_S = 5.0
@@ -35,8 +37,24 @@ def memory_mb():
     return total / 2**20
 
 
-def main(checkout):
-    options = {"cwd": checkout, "env": {"PEERWATT_IMAGE": NAME, **os.environ, "COMPOSE_PROJECT_NAME": NAME}}
+def can_run():
+    return all(map(shutil.which, ("docker", "docker-compose"))) and not (
+        subprocess.run(["docker", "info"], capture_output=True).returncode
+    )
+
+
+def compose(commit=None):
+    if commit is None:
+        return _up(ROOT)
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = checkout(commit, Path(scratch))
+        if (ROOT / "wheels").is_dir():
+            shutil.copytree(ROOT / "wheels", folder / "wheels")
+        return _up(folder)
+
+
+def _up(folder):
+    options = {"cwd": folder, "env": {"PEERWATT_IMAGE": NAME, **os.environ, "COMPOSE_PROJECT_NAME": NAME}}
     subprocess.run(["docker-compose", "build"], check=True, stdout=sys.stderr, **options)
     before, most, peak = neighbours(), 0, 0.0
     try:
@@ -55,8 +73,9 @@ def main(checkout):
         if "PEERWATT_IMAGE" not in os.environ:
             subprocess.run(["docker", "image", "rm", NAME], stdout=sys.stderr)
     figures = {"wall_s": round(wall), "memory_mb": round(peak), "neighbours": most}
-    print(json.dumps({"converged": "Converged in" in text, **figures}))
+    assert "Converged in" in text
+    return figures
 
 
 if __name__ == "__main__":
-    main(sys.argv[1] if sys.argv[1:] else Path(__file__).parents[1])
+    print(json.dumps(compose(*sys.argv[1:2])))

@@ -1,8 +1,11 @@
 """The market beside what users would run instead. `make bench` runs it.
 
     python benchmarks/market.py [--repeats 3] [--only ours central ...] [--beside COMMIT] [--disropt-env DIR]
+    python benchmarks/market.py --quick
 
-Prints one JSON object of medians. Run it on an otherwise idle machine.
+Prints one JSON object of medians. With `--beside`, that commit is installed under build/, and the two take
+turns. `ratios` says how many times as much time or memory the other takes.
+Run it on an otherwise idle machine.
 """
 
 import argparse
@@ -10,13 +13,13 @@ import json
 import platform
 import sys
 import tempfile
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 import psutil
 import tomli_w
-from commits import install
+from commits import compile_ours, environment
+from compose import can_run, compose
 from measure import measure, medians
 
 import peerwatt
@@ -40,6 +43,14 @@ from peerwatt.verification._market.reference import CentralMarket
 from peerwatt.scenario._load import load_scenario
 print(json.dumps({"cost": CentralMarket(load_scenario(sys.argv[1])).solve().cost}))
 """
+RELEASE = "2a9f186"
+QUICK = {
+    "only": ["ours", "simulated", "lossy", "script"],
+    "repeats": 2,
+    "penalties": [0.005],
+    "beside": RELEASE,
+}
+"""The penalty is the one that the screening finds."""
 LOSS = "--fault loss:rate=0.2"
 VARIANTS = {
     "lossy": f"{{}} {LOSS}",
@@ -53,12 +64,12 @@ VARIANTS = {
 }
 
 
-def ours(case, *options, keep=None, check=False, prefix=()):
+def ours(case, *options, keep=None, check=False, python=sys.executable):
     """One run, from command to result."""
     with tempfile.TemporaryDirectory() as scratch:
         out = keep or Path(scratch) / "out"
-        command = [sys.executable, "-m", "peerwatt", "run", case, "--out", out, "--json", "--quiet"]
-        run = measure([*prefix, *command, *options])
+        command = [python, "-m", "peerwatt", "run", case, "--out", out, "--json", "--quiet"]
+        run = measure([*command, *options])
         assert run["status"] == "converged", run
         assert not run["expelled"], run
         if "--simulate" not in options:
@@ -131,24 +142,44 @@ def disropt(args):
     return rungs
 
 
+def ratios(found, commit):
+    pairs = [(f"{name} at {commit}", name) for name in ("ours", "simulated", "compose")]
+    return {
+        f"{one} / {other}": {
+            key: round(found[one][key] / found[other][key], 2)
+            for key in ("wall_s", "cpu_s", "memory_mb")
+            if key in found[one]
+        }
+        for one, other in [*pairs, ("script", "ours"), ("lossy", "ours")]
+        if one in found and other in found
+    }
+
+
 def main(args):
     found = {"case": args.case, "cores": psutil.cpu_count(), "python": platform.python_version()}
     repeats = range(args.repeats)
 
-    def repeated(name, once, suffix=""):
-        runs = [once(number) for number in repeats] if name in args.only else []
-        if runs:
-            found[name + suffix] = medians(runs, FIGURES)
-            print(name + suffix, found[name + suffix], file=sys.stderr)
-        return runs
+    earlier = environment(args.beside) if args.beside else None
+    compile_ours()
 
-    repeated("ours", lambda number: ours(args.case, check=number == 0))
-    repeated("simulated", lambda _: ours(args.case, "--simulate"))
-    if args.beside:
-        with tempfile.TemporaryDirectory() as folder:
-            earlier = partial(ours, args.case, prefix=install(args.beside, Path(folder)))
-            repeated("ours", lambda _: earlier(), f" at {args.beside}")
-            repeated("simulated", lambda _: earlier("--simulate"), f" at {args.beside}")
+    def note(name, runs):
+        found[name] = medians(runs, FIGURES)
+        print(name, found[name], file=sys.stderr)
+
+    def repeated(name, once, other=None):
+        """The earlier commit runs in between, so that a change in the machine's speed strikes both."""
+        pairs = [(once(number), other and other()) for number in repeats] if name in args.only else []
+        if pairs:
+            note(name, [own for own, _ in pairs])
+        if pairs and other:
+            note(f"{name} at {args.beside}", [theirs for _, theirs in pairs])
+        return [own for own, _ in pairs]
+
+    def beside(*options):
+        return earlier and (lambda: ours(args.case, *options, python=earlier))
+
+    repeated("ours", lambda number: ours(args.case, check=number == 0), beside())
+    repeated("simulated", lambda _: ours(args.case, "--simulate"), beside("--simulate"))
     for name, words in VARIANTS.items():
         repeated(name, lambda number, words=words: ours(*words.format(args.case).split(), "--seed", number))
     repeated(
@@ -162,16 +193,25 @@ def main(args):
         )
     if "disropt" in args.only:
         found["disropt"] = disropt(args) if args.disropt_env else "skipped: give --disropt-env"
-    print(json.dumps(found, indent=2))
+    if "compose" in args.only:
+        found["compose"] = (
+            compose() if can_run() else "skipped: there is no Docker engine with docker-compose"
+        )
+        if args.beside and can_run():
+            found[f"compose at {args.beside}"] = compose(args.beside)
+    print(json.dumps(found | {"ratios": ratios(found, args.beside)}, indent=2))
 
 
 if __name__ == "__main__":
-    contenders = ("ours", "simulated", *VARIANTS, "help", "central", "script", "disropt")
+    contenders = ("ours", "simulated", *VARIANTS, "help", "central", "script", "disropt", "compose")
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--case", default="ieee37")
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--only", nargs="+", choices=contenders, default=contenders)
-    parser.add_argument("--beside", metavar="COMMIT", help="also time `ours` and `simulated` at this commit")
+    parser.add_argument(
+        "--beside", metavar="COMMIT", help="also time `ours`, `simulated` and `compose` there"
+    )
+    parser.add_argument("--quick", action="store_true", help=f"as if given {QUICK}")
     parser.add_argument("--penalties", type=float, nargs="+", default=[0.005, 0.002, 0.015])
     parser.add_argument("--script-rounds", type=int, default=2000)
     parser.add_argument(
@@ -179,4 +219,6 @@ if __name__ == "__main__":
     )
     parser.add_argument("--disropt-agents", type=int, nargs="+", default=[8, 12], help="16 need some 20 GB")
     parser.add_argument("--disropt-penalty", type=float, default=0.005, help="ρ times the agents squared")
+    if parser.parse_args().quick:
+        parser.set_defaults(**QUICK)
     main(parser.parse_args())

@@ -18,7 +18,7 @@ from typing import Any
 
 from peerwatt.deploy._files import DataFile, NodeFile, Participant, RecordFile
 from peerwatt.deploy._forkclient import GC_THRESHOLD
-from peerwatt.deploy._imports import preload
+from peerwatt.deploy._imports import import_program
 from peerwatt.deploy._nursery import Child, Nursery
 from peerwatt.deploy._serve import serve
 from peerwatt.protocol._bus.seals import Seals
@@ -61,7 +61,7 @@ class _Server:
         sys.path[:] = order.get("path", sys.path)
         for name in order.get("import", ()):
             with suppress(Exception):  # Its participants meet the same error, and put it in their records.
-                preload(name)
+                getattr(import_program(name), "preload", lambda: None)()
         # Frozen objects are never scanned, so the pages that hold them stay shared with the children.
         gc.freeze()
         if "start" in order:

@@ -24,6 +24,7 @@ _SELDOM = (
     "scipy.optimize",
     "scipy.sparse.linalg",
     "scipy.special",
+    "scs",
 )
 
 
@@ -60,11 +61,10 @@ def _fetch(module: str, name: str) -> Any:
     return getattr(found, name)
 
 
-def preload(module: str) -> None:
-    """Imports a participant's program, and lets it prepare what it can before it has any data."""
+def import_program(module: str) -> ModuleType:
     if module.startswith("peerwatt.agents."):
         import_cvxpy()
-    getattr(importlib.import_module(module), "preload", lambda: None)()
+    return importlib.import_module(module)
 
 
 def import_cvxpy() -> None:

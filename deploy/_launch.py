@@ -90,7 +90,7 @@ class _Launch:
     def _attend(self, server: ForkServer) -> None:
         pause_s = 0.0
         while True:
-            self._statuses |= server.ended(_POLL_S + pause_s)
+            self._statuses |= server.ended(_POLL_S + pause_s if self._on_event else _LONGEST_PAUSE_S)
             started = time.thread_time()
             self._attendance.hear(self._on_event)
             if self._attendance.over(self._halted) or self._all_dead():

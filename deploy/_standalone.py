@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from peerwatt.deploy._files import NODE, RECORD, Participant, RecordFile, read_stored
-from peerwatt.deploy._imports import preload
+from peerwatt.deploy._imports import import_program
 from peerwatt.deploy._nursery import Child, Nursery
 from peerwatt.deploy._serve import hold_back, journal_path, serve
 from peerwatt.outcome._events import EVENTS
@@ -52,7 +52,7 @@ def _preload(participant: Participant) -> None:
     """Imports before listening, so that a slow start is not taken for silence."""
     reference = participant.node.program
     try:
-        preload(program_path(reference)[0])
+        import_program(program_path(reference)[0])
         load_program(reference)
     except (ImportError, AttributeError, ValueError) as error:
         remedy = "Install the same release of peerwatt that provisioned this run"

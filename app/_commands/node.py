@@ -5,6 +5,8 @@ the same command rejoins the run. It leaves events.jsonl and record.json, which 
 """
 
 import argparse
+import atexit
+import gc
 from pathlib import Path
 
 from peerwatt._console import say, show
@@ -27,6 +29,7 @@ def main(args: argparse.Namespace) -> int:
     from peerwatt.deploy._standalone import EventLog, run_standalone
     from peerwatt.outcome._events import EVENTS
 
+    atexit.register(gc.freeze)  # Else the interpreter takes all its modules apart before it exits.
     with sigterm_as_interrupt():
         participant = Participant.load(args.folder, args.key, args.listen)
         state = args.state or args.folder

@@ -7,6 +7,8 @@ Faults, each given with `--fault`:
 """
 
 import argparse
+import atexit
+import gc
 from collections.abc import Iterator, Mapping
 from contextlib import nullcontext
 from functools import partial
@@ -48,6 +50,7 @@ def arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
+    atexit.register(gc.freeze)  # Else the interpreter takes all its modules apart before it exits.
     if not (args.simulate or args.central):
         from peerwatt.deploy._forkclient import warm_up
 
