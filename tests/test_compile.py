@@ -1,10 +1,13 @@
-"""What we read of cvxpy's internals. If these fail after an upgrade, mend solvers/_compile.py alone."""
+"""What we read of cvxpy's and OSQP's internals. After an upgrade, mend the one module that these name."""
 
 import cvxpy as cp
 import numpy as np
+import osqp
 import pytest
+import scipy.sparse as sp
 
 from peerwatt.solvers._compile import compile_conic, compile_quadratic, solve_scaled
+from peerwatt.solvers._osqp import WarmSolver
 
 CHANGED = f"cvxpy {cp.__version__} lays out compiled problems in another way: mend solvers/_compile.py"
 
@@ -36,3 +39,19 @@ def test_a_scaled_solve_gives_back_values_and_duals_in_the_original_units():
     least = x >= 3000
     solve_scaled(cp.Problem(cp.Minimize(cp.square(x) / 1e6), [least]), kw=1000)
     assert (x.value, least.dual_value) == pytest.approx((3000, 0.006), rel=1e-5), CHANGED
+
+
+def test_our_calls_of_osqp_give_the_bits_of_its_own():
+    random, (ours, theirs) = np.random.default_rng(0), (WarmSolver(), osqp.OSQP(algebra="builtin"))
+    rows, hessian = sp.csc_matrix(random.normal(size=(8, 5))), sp.eye(5, format="csc")
+    for solver in (ours, theirs):
+        settings = {"verbose": False, "adaptive_rho_interval": 50}
+        solver.setup(hessian.copy(), np.zeros(5), rows, -np.ones(8), np.ones(8), **settings)
+    for accuracy in (1e-2, 1e-8, 1e-4):
+        hessian.data, gradient = random.uniform(0.5, 2, 5), random.normal(size=5) * 3
+        theirs.update(Px=hessian.data, q=gradient)
+        theirs.update_settings(eps_abs=accuracy, eps_rel=accuracy)
+        ours.set_hessian(hessian)
+        ours.set_accuracy(accuracy)
+        found, wanted = ours.solve_for(gradient), theirs.solve(raise_error=True)
+        assert (found.x.tolist(), found.cost) == (wanted.x.tolist(), wanted.info.obj_val), "solvers/_osqp.py"

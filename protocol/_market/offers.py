@@ -61,11 +61,11 @@ def _read(
     if "close" in body:
         return Close(read(body, "close", int), read(body, "signature", bytes))
     promise = read(body, "promise", bytes) if "promise" in body else None
-    if (packed := body.get("offer")) is None:
+    if "marginal" in body or "offer" not in body:
         marginal, objections = read_packed(body, "marginal", intervals), read(body, "objections", bytes)
         rerouted, news = read(body, "rerouted", bool), ProofNews.read(body, intervals) if proving else None
         worst, signature = body.get("worst", -1), body.get("signature", b"")
-    elif type(packed) is bytes and len(packed) >= layout.size:
+    elif type(packed := body["offer"]) is bytes and len(packed) >= layout.size:
         check_finite(packed, 3 * intervals, "offer")
         marginal, bounds, resells, worst, flags, signature = layout.unpack_from(packed)
         objections, rerouted = packed[layout.size :], flags & _REROUTED > 0

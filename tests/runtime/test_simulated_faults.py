@@ -166,3 +166,11 @@ def test_bad_faults_are_all_reported_before_anything_starts():
     for problem, (fault, words) in zip(caught.value.problems, faults.items(), strict=True):
         assert fault in problem.key
         assert words in problem.message
+
+
+def test_under_steady_loss_spare_copies_do_nearly_all_the_work():
+    """The times are virtual. The first ask comes after 1/32 of the patience, and the rest follow quickly."""
+    lossy = run(cast(mesh(20), 30), "loss:rate=0.2")
+    assert lossy.outputs == run(cast(mesh(20), 30)).outputs
+    assert lossy.seconds < 2
+    assert lossy.counters["asked"] < 0.2 * 30 * 20 * 19
