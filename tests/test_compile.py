@@ -49,7 +49,8 @@ def test_our_calls_of_osqp_give_the_bits_of_its_own():
         solver.setup(hessian.copy(), np.zeros(5), rows, -np.ones(8), np.ones(8), **settings)
     for accuracy in (1e-2, 1e-8, 1e-4):
         hessian.data, gradient = random.uniform(0.5, 2, 5), random.normal(size=5) * 3
-        theirs.update(Px=hessian.data, q=gradient)
+        theirs.update(Px=hessian.data)
+        theirs.update(q=gradient)
         theirs.update_settings(eps_abs=accuracy, eps_rel=accuracy)
         ours.set_hessian(hessian)
         ours.set_accuracy(accuracy)
