@@ -20,6 +20,7 @@ _SELDOM = (
     "numpy.testing",
     "pyscipopt",
     "pyscipopt.scip",
+    "qdldl",
     "scipy.linalg",
     "scipy.optimize",
     "scipy.sparse.linalg",
