@@ -73,7 +73,7 @@ def _up(folder):
         if "PEERWATT_IMAGE" not in os.environ:
             subprocess.run(["docker", "image", "rm", NAME], stdout=sys.stderr)
     figures = {"wall_s": round(wall), "memory_mb": round(peak), "neighbours": most}
-    assert "Converged in" in text
+    assert "Converged in" in text and "Absent:" not in text
     return figures
 
 

@@ -194,6 +194,8 @@ class Session:
         except Violation as violation:
             self._reject(peer, frame, violation, now)
         else:
+            if link.heard_at is None:
+                link.met_at = now
             link.heard_at = now
 
     def review(self, wait: Wait, now: float) -> None:

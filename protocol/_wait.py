@@ -2,7 +2,8 @@
 
 - A peer that gives no sign of life for the patience is *silent*. It gets a tenth more, so that a link
   that returns at the last moment can still be heard.
-- A peer that is alive but does not deliver within the round limit is *stalled*.
+- A peer that is alive but does not deliver within the round limit is *stalled*. One that starts late gets
+  a whole limit from its first sign of life.
 - A peer that is itself waiting says so, with a hop count: 1 + the largest among those it waits for.
   Each hop buys more time, so along a chain the one next to the culprit gives up first.
 - A claimed count is capped by the round. The cap rises strictly along every honest chain, so a liar's
@@ -69,6 +70,8 @@ class Link:
     answered: tuple[int, float] | None = None
     """The last ask that we answered, and when."""
     heard_at: float | None = None
+    met_at: float = 0.0
+    """When we first heard from it."""
     ended: bool = False
     """We send no new body on this link, and need none."""
     lost: LossCause | None = None
@@ -321,7 +324,7 @@ class Wait:
             (state.condemned_at, "garbage"),
         ]
         if quiet_since > self.started:
-            limit = state.since + self._stall_limit(state)
+            limit = max(state.since + self._stall_limit(state), link.met_at + patience.round_s)
             limits.append((limit, "stalled" if limit - quiet_since < patience.round_s / 2 else "silent"))
         return min(limits)
 

@@ -19,8 +19,8 @@ OFFER = body_of(np.ones(SIZE))
 class Bench:
     """Node "0", with "1" as its only peer."""
 
-    def __init__(self, rounds=2):
-        setups = plan(cast(mesh(2), rounds), Runtime(), seed=0, faults=(), start_s=20)
+    def __init__(self, rounds=2, start_s=20):
+        setups = plan(cast(mesh(2), rounds), Runtime(), seed=0, faults=(), start_s=start_s)
         self.setup = next(setup for setup in setups if setup.part.id == "0")
         self.node, self.peer = Node(self.setup, notary=None), Codec(self.setup.run_id, "1")
         self.now, self.events, self.sent = 1.0, [], []
@@ -134,3 +134,13 @@ def test_a_torn_journal_is_cut_back_and_can_be_added_to(kept):
     assert list(read_entries(journal)) == [first]
     journal.write(second.encode())
     assert list(read_entries(journal)) == [first, second]
+
+
+def test_a_peer_that_starts_late_gets_a_whole_round_limit():
+    bench = Bench(start_s=600)
+    for time in range(100, 160, 5):
+        bench.idle_until(time)
+        bench.say(WAIT, 0, {"hops": 0, "starting": False, "at": 0})
+    assert bench.lost == []
+    bench.idle_until(161)
+    assert bench.lost == ["stalled"]
