@@ -31,6 +31,7 @@ nav:
       - three-phases.md
       - report.md
       - python.md
+      - studies.md
       - plugins.md
       - rogues.md
       - faults.md
@@ -60,5 +61,6 @@ nav:
       - results.md
       - protocol.md
       - benchmarks.md
+      - papers.md
       - citations.md
       - glossary.md
