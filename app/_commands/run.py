@@ -7,6 +7,8 @@ Faults, each given with `--fault`:
 """
 
 import argparse
+import atexit
+import gc
 from collections.abc import Iterator, Mapping
 from contextlib import nullcontext
 from functools import partial
@@ -18,6 +20,7 @@ from peerwatt._console import say, show
 from peerwatt.schema._wording import listing
 
 if TYPE_CHECKING:
+    from peerwatt._progress import Progress
     from peerwatt._run import RunOptions
     from peerwatt.outcome._stored import StoredResult
 
@@ -47,17 +50,21 @@ def arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
+    atexit.register(gc.freeze)  # Else the interpreter takes all its modules apart before it exits.
     if not (args.simulate or args.central):
         from peerwatt.deploy._forkclient import warm_up
 
         warm_up()  # The participants' libraries load on one core while the scenario loads on the other.
+    elif args.simulate:
+        from peerwatt.deploy._imports import import_cvxpy
 
-    from peerwatt._progress import Progress
+        import_cvxpy()
+
     from peerwatt._run import run_scenario
 
     scenario = load_case(args.case, args)
     say(*(f"note: {note}" for note in scenario.notes))
-    with nullcontext() if args.quiet else Progress() as progress:
+    with nullcontext() if args.quiet else _progress() as progress:
         run = partial(run_scenario, scenario)
         if args.days is not None:
             from peerwatt._days import run_days
@@ -71,6 +78,12 @@ def main(args: argparse.Namespace) -> int:
     if args.after:
         say(*(f"note: {note}" for note in result.scenario.notes if note not in scenario.notes))
     return conclude(args, result, report=args.report)
+
+
+def _progress() -> "Progress":
+    from peerwatt._progress import Progress
+
+    return Progress()
 
 
 def conclude(args: argparse.Namespace, result: "StoredResult", *, report: bool) -> int:
