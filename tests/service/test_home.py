@@ -190,6 +190,11 @@ def test_prices_are_in_evccs_form_and_within_the_homes_own_tariff(lane, ann):
     assert [one["value"] for one in rest[:3]] == [0.10, 0.30, 0.30]
 
 
+def test_a_new_member_has_its_retailers_prices_before_any_market(ann):
+    order(ann, "none")
+    assert ann.told("price")["list"][:36] == [0.30] * 36
+
+
 def test_an_id_stays_one_level_of_a_topic(ann):
     assert root_of("a/+#ü") == "peerwatt/a%2F%2B%23%C3%BC/"
     topic, payload = announcement("homeassistant", "a/+#{{x}}", "EUR", ann.owner.devices)

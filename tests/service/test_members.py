@@ -87,6 +87,13 @@ def test_a_removed_member_is_refused(lane):
     assert peerwatt("remove", lane.host, "ann") == 2
 
 
+def test_the_hosts_commands_leave_an_owners_folder_alone(lane):
+    ann = lane.admit("ann")
+    before = ann.history.serial
+    assert peerwatt("host", ann.folder, "--serve") == peerwatt("invite", ann.folder, "bob") == 2
+    assert ann.history.serial == before
+
+
 def test_a_roster_that_the_host_has_not_signed_is_not_taken(lane, monkeypatch):
     ann = lane.admit("ann")
     lane.admit("bob")

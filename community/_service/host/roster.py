@@ -155,11 +155,15 @@ def refuse_new_grid(old: Rulebook, new: Rulebook) -> None:
             raise InputError(Problem(MARKET_FILE, key, "cannot change once a service has run", remedy))
 
 
-@contextmanager
-def _editing(folder: Path) -> Iterator[tuple[History, tomlkit.TOMLDocument]]:
+def hosts_history(folder: Path) -> History:
     if (folder_of(folder, HOST_FILE) / OWNER_FILE).exists():
         raise InputError(Problem(str(folder), "", "is an owner's folder", "Give the host's"))
-    with History(folder) as history, history.transaction():
+    return History(folder)
+
+
+@contextmanager
+def _editing(folder: Path) -> Iterator[tuple[History, tomlkit.TOMLDocument]]:
+    with hosts_history(folder) as history, history.transaction():
         read_toml(folder / MARKET_FILE)  # It has the better words for a fault.
         yield history, tomlkit.parse(read_text(folder / MARKET_FILE))
 

@@ -17,6 +17,7 @@ from peerwatt.community._service.host.exports import stamps
 from peerwatt.community._service.host.markets import CAUGHT_UP_DAYS, Markets
 from peerwatt.community._service.host.office import INVITED, Office
 from peerwatt.community._service.host.page import HostSite
+from peerwatt.community._service.host.roster import hosts_history
 from peerwatt.community._service.jobs import Job, Troubles, sole_use
 from peerwatt.community._service.web import HOST_PORT, serving
 from peerwatt.deploy._capacity import claim_files
@@ -54,7 +55,7 @@ def serve(
             service.stop()
             sockets.close()
 
-    with sole_use(folder, "service"), History(folder) as history, listening():
+    with hosts_history(folder) as history, sole_use(folder, "service"), listening():
         asyncio.run(run(history))
 
 

@@ -24,7 +24,8 @@ def prices(owner: Owner, history: History, now: float) -> tuple[Indices, Floats]
     first, tariffs = int(calendar.intervals(today)[0]), dict[int, tuple[float, float, float]]()
     for day in (today - timedelta(1), today, today + timedelta(1)):
         with suppress(InputError):
-            own, begin = owner.on(day), int(calendar.intervals(day)[0])
+            needs_host = owner.rules.tabled() or history.get("day", day.isoformat())
+            own, begin = (owner.on if needs_host else owner.alone_on)(day), int(calendar.intervals(day)[0])
             tariff, count = own.agent[0].tariff(own.grid), own.horizon.intervals
             assert tariff
             pairs = zip(spread(tariff.sell_price, count), spread(tariff.buy_price, count), strict=True)
