@@ -1,6 +1,7 @@
 """The traps in OSQP, and the compiled problem against cvxpy's own solve."""
 
 import signal
+from unittest.mock import Mock
 
 import cvxpy as cp
 import numpy as np
@@ -83,15 +84,15 @@ def test_an_infeasible_solve_says_so_and_the_next_one_is_right(capfd):
 def test_an_interrupt_in_the_middle_of_a_solve_is_not_lost():
     x = cp.Variable(2)
     qp = CompiledQP(cp.sum(x), [x >= 0, x <= 1], [x])
-    solve = qp._solver.solve
+    native = qp._solver._solver
 
-    def interrupted(**options):
+    def interrupted():
         """OSQP puts in a handler of its own, which forgets a signal that comes too late."""
         ours = signal.signal(signal.SIGINT, lambda *_: None)
         signal.raise_signal(signal.SIGINT)
         signal.signal(signal.SIGINT, ours)
-        return solve(**options)
+        return native.solve()
 
-    qp._solver.solve = interrupted
+    qp._solver._solver = Mock(wraps=native, solve=interrupted, info=native.info)
     with pytest.raises(KeyboardInterrupt):
         qp.solve(np.zeros(2), np.ones(2))
