@@ -243,7 +243,9 @@ def sunnier(scenario: MarketScenario) -> MarketScenario:
     """With three times the PV. That can be curtailed, so a limit binds and the market stays feasible."""
     agents = []
     for agent in scenario.agent:
-        plants = (pv.model_copy(update={"kw": tuple((3 * np.array(pv.kw)).tolist())}) for pv in agent.pv)
+        plants = (
+            pv.model_copy(update={"kw": tuple((3 * np.array(pv.kw)).tolist())}) for pv in vars(agent)["pv"]
+        )
         agents.append(agent.model_copy(update={"pv": tuple(plants)}))
     return scenario.model_copy(update={"agent": tuple(agents)})
 

@@ -26,7 +26,7 @@ def test_a_wider_gap_takes_fewer_rounds_and_bounds_the_true_one(shape, tmp_path)
     assert rounds[0] < rounds[2] and rounds == sorted(rounds)
 
 
-@pytest.mark.parametrize("shape", SHAPES, ids=["alone", "managed"])
+@pytest.mark.parametrize("shape", [SHAPES[0], pytest.param(SHAPES[1], marks=pytest.mark.slow)])
 def test_a_deadline_closes_on_what_is_proven_and_says_so(shape, tmp_path):
     late = cleared(village(**shape, market={"gap": 1e-6, "deadline_round": 12}), tmp_path / "late")
     assert (
