@@ -43,7 +43,7 @@ _WORTH = 1e-5 / 96
 rounds, whose work grows with the intervals."""
 _SHARPER = 100
 """A store that mixes its modes by less than so many times the solver's accuracy is solved that much finer.
-It is most likely rounding, which would keep the agent from being ready."""
+It is most likely rounding, which a cold market outlasts, but which holds up a warm one."""
 _ROUGH = 3e6
 """Times the squared accuracy: how roughly an agent that takes turns solves while the market is far from rest.
 Its problem is slow to solve exactly, but a rougher answer takes more rounds."""
@@ -87,7 +87,7 @@ class DeviceProblem:
         courses = cache(partial(Courses, agent, owner, grid, horizon))
         self._search, self._depth = ModeSearch(owner, qp, courses, size_kw), Depth(size_kw)
         self._worth = _WORTH * horizon.intervals * (typical * horizon.intervals)
-        self._hope_kw = _HOPE * min(size_kw, terms.power_scale)
+        self._hope_kw, self._warm = _HOPE * min(size_kw, terms.power_scale), terms.warm
         self._takers: dict[tuple[bool, Off], Callable[[Floats], Solution]] = {}
         self._last_alone: tuple[bytes, float | None] = b"", None
         prices = (grid.buy_price, grid.sell_price) if grid else (0.0, 0.0)
@@ -260,7 +260,8 @@ class DeviceProblem:
         quadratic = self._hours * np.concatenate([1 / softness, *network.penalty.T[steered]])
         point = self._qp.solve(gradient, quadratic, accuracy).required().x
         mixed_kw = self._search.mixed_kw(point, self._off)
-        if self._search.at_once_kw < mixed_kw < _SHARPER * accuracy * self._size and not self._mixing:
+        is_slight = self._search.at_once_kw < mixed_kw < _SHARPER * accuracy * self._size
+        if self._warm and is_slight and not self._mixing:
             point = self._qp.solve(gradient, quadratic, accuracy / _SHARPER).required().x
             mixed_kw = self._search.mixed_kw(point, self._off)
         self._x = point

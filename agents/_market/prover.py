@@ -5,9 +5,6 @@ their weight is on one side. So neither a small agent nor a single stray one mov
 a highest and a lowest price. Neighbours push these apart round by round, until no two of a kind differ by
 more than the cost of the link. The middle is the price.
 
-An agent that deals with the retailer leans the other way, so that the middle stays at the tariff. Any other
-price would count against all that it buys or sells there, which may be far more than the gain from trade.
-
 Under the proof, the tie-break rises on the links of an agent that resells and fades away everywhere else, so
 that it does not keep the market from its optimum.
 """
@@ -139,9 +136,7 @@ class Prover:
             enough = _GIVES_WAY_TO * (weights.sum(axis=0) + self.weight)
             up = _shared(theirs - own - above, weights, enough)
             down = _shared(own - theirs - below, weights, enough)
-            retail = plan.retail_kw / allowed_resale_kw(self._terms, self._size, 0)
-            start = own + np.where(retail < -1, -up, up) - np.where(retail > 1, -down, down)
-            limits = self._brief.price_limits
+            start, limits = own + up - down, self._brief.price_limits
             self._bounds = np.array([np.clip(start, limits[0], limits[1]) if limits else start] * 2)
         self._network_price = network_price
 

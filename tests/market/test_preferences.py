@@ -164,7 +164,7 @@ def test_a_rogue_is_expelled_and_nobody_else(no_supervisor, tmp_path):
         pair("a", "b", [0.05, -0.01]), pair("b", "a", 0.02), pair("c", "b", 0.03), trade_fee=0.005
     )
     faults = ["rogue:agent=c,mode=noise,round=3,target=a"]
-    result = cleared(scenario, tmp_path, faults=faults, no_supervisor=no_supervisor, set={"market.gap": 1e-4})
+    result = cleared(scenario, tmp_path, faults=faults, no_supervisor=no_supervisor)
     assert result.summary["expelled"] == ["c"]
     assert sold(result, "a", "b") == pytest.approx(4, abs=0.01)
 

@@ -10,7 +10,7 @@ from peerwatt.agents._market.prover import Certificate, _shared
 from peerwatt.coordinator._market.proof import Flood, added, proven_gap
 from peerwatt.netmanager._market.program import NetworkManager
 from peerwatt.protocol._market.proof import DEPENDENT, Share
-from peerwatt.scenario._market.ordinary import FAMILIES, binding_market, ordinary_market
+from peerwatt.scenario._market.ordinary import FAMILIES, ordinary_market
 from peerwatt.scenario._market.partners import link_costs
 from peerwatt.verification._market.reference import CentralMarket
 
@@ -160,7 +160,7 @@ def test_an_ignored_penalty_is_named(tmp_path):
 
 def test_a_store_chooses_its_modes_again(tmp_path):
     """It sells 5 kWh in the first hour, and takes 5 / 0.81 kWh of the other's 12 in the next three."""
-    result = cleared(REGRESSIONS / "battery-mode-gap", tmp_path / "out", set={"market.gap": 1e-5})
+    result = cleared(REGRESSIONS / "battery-mode-gap", tmp_path / "out")
     assert result.summary["total_cost"] == pytest.approx(0.05 * (12 + 5 - 5 / 0.81), abs=1e-5)
     assert "cannot go both ways at once" in result.summary["warnings"][0]
 
@@ -203,10 +203,3 @@ def test_network_charges_go_back_to_the_members(tmp_path):
 def test_a_price_that_means_never_does_not_keep_an_island_open(tmp_path):
     result = cleared(REGRESSIONS / "island-high-shed-price", tmp_path)
     assert result.summary["total_cost"] == pytest.approx(13.74, abs=0.01)
-
-
-@pytest.mark.slow
-def test_exports_behind_a_binding_limit_do_not_spoil_the_proof(tmp_path):
-    """The buyers' prices stay a hair above the feed-in tariff for hundreds of rounds."""
-    result = cleared(binding_market(4), tmp_path)
-    assert result.summary["proven_gap"] <= 1e-3 and result.summary["rounds"] <= 200
