@@ -19,6 +19,8 @@ from peerwatt.readers._tables.times import Times
 from peerwatt.readers._tables.zones import DAY, EPOCH, HOUR, MINUTE, Integers
 from peerwatt.schema._errors import InputError, Problem
 
+_MOST_MISSING = 2_000_000
+"""Rows that stand for the gaps of one window. Beyond that they are longer than the table's own."""
 _MOST_FAULTS = 1000
 _CLOCK_CHANGE = 'If the clocks changed then, set horizon.timezone, such as "Europe/Berlin"'
 _OTHER_ZONE = 'If the table keeps no summer time, give it its own zone, such as timezone = "UTC"'
@@ -173,7 +175,7 @@ class Timeline:
         if gaps:
             opens = np.r_[min(start, begins[0]), begins + lengths]
             closes = np.r_[begins, max(end, begins[-1] + lengths[-1])]
-            sizes = np.r_[lengths[0], lengths]
+            sizes = np.r_[lengths[0], lengths].clip(min=(end - opens[0]) // _MOST_MISSING)
             missing = [
                 np.arange(opens[at], min(closes[at], end), sizes[at]) for at in np.flatnonzero(opens < closes)
             ]

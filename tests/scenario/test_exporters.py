@@ -279,3 +279,12 @@ def test_known_values_in_any_form_read_back_and_no_remedy_is_a_trap(tmp_path):
 @pytest.mark.parametrize("target", [name for name in fuzz.TARGETS if name != "opendss"])
 def test_damaged_input_gives_an_answer_or_an_input_error(target):
     assert [find for seed in range(30) if (find := fuzz.attempt(target, seed))] == []
+
+
+def test_a_mistyped_year_does_not_become_centuries_of_missing_rows(tmp_path):
+    rows = ["time,use (kW)", "0024-05-14 00:00,7", *(f"2024-05-14 01:{minute:02},2" for minute in range(60))]
+    (tmp_path / "t.csv").write_text("\n".join(rows))
+    load = [{"kw": {"series": "use (kW)", "file": "t.csv", "fill": "zero"}}]
+    horizon = {"intervals": 2, "start": "2024-05-14 00:00"}
+    scenario = peerwatt.build({"horizon": horizon, "agent": [{"id": "a", "load": load}]}, tmp_path)
+    assert scenario.agent[0].load[0].kw == approx([0, 2])
