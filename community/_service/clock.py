@@ -17,6 +17,7 @@ from peerwatt.protocol._program import Indices
 SKIPPED, ERROR = "PEERWATT_SKIPPED_FILE", "PEERWATT_CLOCK_ERROR_S"
 """A rehearsal's variables: the file with the seconds skipped so far, and how wrong this clock is."""
 DAY, HOUR = 86_400, 3_600
+_STALE_S = 10.0
 _UPTIME = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)
 
 
@@ -43,8 +44,11 @@ class Clock:
             return self._own() + self.offset_s
         return self.steady() + self._ahead_of_steady
 
-    def set(self, now: float) -> None:
-        self._ahead_of_steady, self.offset_s = now - self.steady(), now - self._own()
+    def set(self, now: float, asked_at: float) -> None:
+        """By an answer to a question of that `steady` time. One from before a sleep would set it back."""
+        if (steady := self.steady()) < asked_at + _STALE_S:
+            self._ahead_of_steady = now - steady
+            self.offset_s = self.now() - self._own()
 
     def _own(self) -> float:
         return time.time() + self._skipped() + self._error_s

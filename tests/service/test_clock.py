@@ -35,7 +35,8 @@ def test_a_members_clock_follows_the_hosts_and_not_its_own(tmp_path, monkeypatch
     monkeypatch.setenv(ERROR, str(5 * HOUR))
     clock = Clock()
     assert clock.now() == pytest.approx(at("2026-06-01 17:00"), abs=60)
-    clock.set(at("2026-06-01 12:00"))
+    clock.set(at("2026-06-01 12:00"), clock.steady())
+    clock.set(at("2026-06-01 11:00"), clock.steady() - HOUR)  # The machine slept before it read this one.
     assert clock.now() == pytest.approx(at("2026-06-01 12:00"), abs=60)
     assert Clock(clock.offset_s).now() == pytest.approx(clock.now(), abs=60)
 

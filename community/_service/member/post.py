@@ -170,7 +170,7 @@ class Post:
 
     def report(self, **says: Any) -> tuple[bool, bool]:
         """Returns whether there is more to swap, and whether a market is near."""
-        history = self._history
+        history, asked_at = self._history, self._clock.steady()
         cursors = history.get("cursors") or {"after": 0, "since": 0}
         rows = history.readings_after(cursors["since"], REPORTED, MOST_READINGS)
         until = rows[-1][3] if rows else cursors["since"]
@@ -194,7 +194,7 @@ class Post:
                 else str(error)
             )
             return False, False
-        self._clock.set(float(answer["now"]))
+        self._clock.set(float(answer["now"]), asked_at)
         self.trouble, self.is_refused = "", False
         with history.transaction():
             if abs(self._clock.offset_s - (history.get("offset") or 0.0)) > 1:
