@@ -19,6 +19,8 @@ Columns: TypeAlias = dict[str, list[float | None]]
 """One device's set-points. None stands for no limit."""
 FORECAST_GAP = 0.01
 """The default `market.gap` of a service or a replay. The forecasts' error costs several times as much."""
+OVERLOAD = 2.0
+"""Times `connection_kw`. A fuse bears half as much again for an hour, and no fuse bears this."""
 _NOISE = 1e-3
 """Of the power and the price scale: less curtailment, or a lower network price, is the solver's own."""
 

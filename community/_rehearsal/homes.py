@@ -13,6 +13,7 @@ from peerwatt.community._rehearsal.street import Street, readings_topic
 from peerwatt.community._service.home.household import stamp
 from peerwatt.community._service.home.links import FILES, FileLink, Link, Listener, MqttLink
 from peerwatt.community._service.home.settings import Broker, root_of
+from peerwatt.community._service.member.owner import MEASURED_PV
 from peerwatt.devices._heat_pump import HeatPump
 from peerwatt.devices._operation import State
 from peerwatt.devices._renewable import Renewable
@@ -40,7 +41,7 @@ class SimulatedHome:
 
     def connect(self, folder: Path, broker: str | None, now: Callable[[], float]) -> None:
         root, agent = root_of(self.id), self._street.agent(self.id, 0)
-        names = {"pv_0", *(name for name, _, device in agent.devices() if device.is_steered)}
+        names = {MEASURED_PV, *(name for name, _, device in agent.devices() if device.is_steered)}
         topics = [f"{root}status", *(f"{root}{name}/setpoint" for name in names)]
         self._now, listener = now, Listener(dict.fromkeys(topics, False), now, lambda: None)
         if broker:
@@ -108,9 +109,9 @@ class SimulatedHome:
 
         sun = sum(spread(plant.kw, count) for plant in agent.devices_of(Renewable))
         for name, _, device in agent.devices():
-            if isinstance(device, Renewable) and device.curtailable and "pv_0" in self._followed:
+            if isinstance(device, Renewable) and device.curtailable and MEASURED_PV in self._followed:
                 share = spread(device.kw, count) / np.maximum(sun, 1e-9)
-                plans[name] = {"most_kw": column("pv_0", "most_kw", 1e9) * share}
+                plans[name] = {"most_kw": column(MEASURED_PV, "most_kw", 1e9) * share}
             elif isinstance(device, Battery):
                 batteries.append(name)
             elif device.is_steered and name in self._followed:

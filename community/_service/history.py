@@ -22,6 +22,8 @@ from peerwatt.schema._errors import InputError, Problem
 HISTORY, VERSION = "history.sqlite", 1
 KEPT_MONTHS = 14
 """Corrections to readings may come a year late."""
+RECENT_DAYS = 3
+"""For the samples, and for the papers that only an open market needs."""
 _APPLICATION = int.from_bytes(b"pwat")
 _TABLES = (
     "CREATE TABLE counter (serial INTEGER NOT NULL)",

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from peerwatt.community._homes import OVERLOAD
 from peerwatt.community._settlement.day import MarketDay
 from peerwatt.community._settlement.meters import Metered, find_meters
 from peerwatt.outcome._clock import clock
@@ -14,8 +15,6 @@ from peerwatt.scenario._market.scales import power_scale
 from peerwatt.schema._errors import InputError, Problem
 from peerwatt.schema._wording import listing
 
-_OVERLOAD = 2.0
-"""Times `connection_kw`. A fuse bears half as much again for an hour, and no fuse bears this."""
 _ABSURD = 100.0
 """Times a member's size, where no connection is stated. Forecasts are poor, so only a sentinel is caught."""
 _REVERSED, _LEAST_INTERVALS = 0.25, 3
@@ -67,9 +66,7 @@ def _is_fine_enough(id: str, minutes: float, finest: float, day: MarketDay, note
 
 def possible(day: MarketDay, kw: Floats, notes: list[str]) -> Floats:
     scale = power_scale(day.scenario)
-    most = [
-        _OVERLOAD * (one.connection_kw or 0) or _ABSURD * max(one.size_kw(), scale) for one in day.members
-    ]
+    most = [OVERLOAD * (one.connection_kw or 0) or _ABSURD * max(one.size_kw(), scale) for one in day.members]
     beyond = np.abs(kw) > np.array(most)[:, None]
     for row in np.flatnonzero(beyond.any(axis=1)):
         at = int(beyond[row].argmax())

@@ -9,6 +9,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from peerwatt.community._homes import OVERLOAD
 from peerwatt.community._service.clock import DAY, HOUR, Calendar
 from peerwatt.community._service.history import History
 from peerwatt.community._service.home.links import Letter
@@ -23,15 +24,13 @@ from peerwatt.scenario._market.schema import Agent
 
 _EARLY_S, _LATE_S = 300, 62 * DAY
 """How far a sample's own time may lie from ours."""
-_OVERLOAD = 2.0
-"""Times `connection_kw`, as in settling."""
 
 
 class HomeMeters:
     def __init__(self, history: History, home: Home, agent: Agent, calendar: Calendar) -> None:
         self._history, self._home, self._agent, self._calendar = history, home, agent, calendar
         self._quantities, self._stale_s = quantities(agent), 60 * home.stale_minutes
-        self._most_kw = _OVERLOAD * (agent.connection_kw or np.inf)
+        self._most_kw = OVERLOAD * (agent.connection_kw or np.inf)
         self._names = defaultdict[str, list[str]](list)
         for name in self._quantities:
             self._names[home.source(name).topic or f"{root_of(agent.id)}in/{name}"].append(name)

@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from peerwatt.community._files.market import PublicMarket
+from peerwatt.community._homes import OVERLOAD
 from peerwatt.community._service.clock import Calendar
 from peerwatt.community._service.forecast import Hindsight
 from peerwatt.community._service.history import History
@@ -38,7 +39,7 @@ class Outlook:
         for member in market.members:
             most = member.connection_kw or np.inf
             by_sun, by_clock = metered_kw(history, member.id, np.array([past.by_sun, past.by_clock]))
-            by_sun, by_clock = (np.where(abs(kw) <= 2 * most, kw, np.nan) for kw in (by_sun, by_clock))
+            by_sun, by_clock = (np.where(abs(kw) <= OVERLOAD * most, kw, np.nan) for kw in (by_sun, by_clock))
             stated, kw = member.idle_injection(market.horizon)[:, 0], past.net(by_sun, by_clock)
             # A figure that varies is the host's own forecast, and a flat one only a rough mean.
             expected[member.id] = stated if kw is None or np.ptp(stated) else kw.clip(-most, most).round(6)

@@ -11,7 +11,7 @@ from typing import Any
 from peerwatt.community._meeting.host import HostBus, listening
 from peerwatt.community._meeting.premises import Options, own_identity
 from peerwatt.community._service.clock import DAY, Clock
-from peerwatt.community._service.history import History
+from peerwatt.community._service.history import RECENT_DAYS, History
 from peerwatt.community._service.host.charter import Charter
 from peerwatt.community._service.host.exports import stamps
 from peerwatt.community._service.host.markets import CAUGHT_UP_DAYS, Markets
@@ -32,7 +32,6 @@ from peerwatt.protocol._sockets import Sockets
 _CHORES_S = 60.0
 """Readings are settled once they have stayed the same for this long, so that a trickle is settled once."""
 _SHORT_LIVED = ("call", "outlook", "receipt", "pace", "network")
-_RECENT_DAYS = 3
 
 
 def serve(
@@ -153,7 +152,7 @@ class _Service(HostBus):
         self._chores_at, today = now, calendar.day_of(now)
         midnight = int(calendar.intervals(today)[0])
         if today != self._pruned_on:
-            history.prune(now - _RECENT_DAYS * DAY, _SHORT_LIVED)
+            history.prune(now - RECENT_DAYS * DAY, _SHORT_LIVED)
             self._pruned_on = today
         entered = history.keys("day"), history.latest("record", 1, midnight), [*self._charter.members]
         state = today, stamps(self._folder), history.last_change(0, midnight), entered

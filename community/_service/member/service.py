@@ -16,7 +16,7 @@ import numpy as np
 from peerwatt.community._files.sides import OWNER_FILE
 from peerwatt.community._meeting.premises import Options
 from peerwatt.community._service.clock import DAY, HOUR, Clock
-from peerwatt.community._service.history import History
+from peerwatt.community._service.history import RECENT_DAYS, History
 from peerwatt.community._service.home.household import Household
 from peerwatt.community._service.jobs import Job, Troubles, prune_results, sole_use, told
 from peerwatt.community._service.member.accounts import claim
@@ -32,7 +32,7 @@ from peerwatt.schema._errors import InputError
 _REPORT_S, _NEAR_S, _AGAIN_S = 10.0, 0.5, 2.0
 """Between reports, the same near a market, and before a job is run again. Less loads the host more."""
 _OF_THE_OWNER = "roster", "day", "consented", "member"
-_SHORT_LIVED, _RECENT_DAYS = ("call", "network"), 3
+_SHORT_LIVED = "call", "network"
 
 
 def serve(
@@ -200,4 +200,4 @@ class _Service:
             history.put("accounted", "", (history.last_reading("meter") or 0) + owner.calendar.length)
             self._known["claims"], self._report_at = (today, history.last_change(0, midnight)), -np.inf
         if self._is_new("pruning", today):
-            history.prune(now - _RECENT_DAYS * DAY, _SHORT_LIVED)
+            history.prune(now - RECENT_DAYS * DAY, _SHORT_LIVED)
