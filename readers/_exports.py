@@ -1,5 +1,6 @@
 """Works out how to read one household's meter export, as series that a scenario could hold."""
 
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -15,7 +16,7 @@ from peerwatt.readers._columns.roles import SIDES, Role, find_roles
 from peerwatt.readers._columns.units import ENERGIES, unit_of
 from peerwatt.readers._references import SeriesTable, TimeFormat
 from peerwatt.readers._shelf import Opener, Shelf
-from peerwatt.readers._tables.selection import where
+from peerwatt.readers._tables.selection import rows_left_out, where
 from peerwatt.readers._tables.timeline import Timeline
 from peerwatt.readers._tables.zones import HOUR
 from peerwatt.readers._text import refusal
@@ -26,6 +27,7 @@ from peerwatt.schema._wording import show
 SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".ods", ".nem12", ".dat", ".xml")
 _MOST_KWH = 50
 """No home uses this many kWh in an hour, on average."""
+_POWER = re.compile(r"(?i)power(?!wall)|leistung|puissance|vermogen|poten[cz]i?a")
 
 
 @dataclass
@@ -83,6 +85,9 @@ class _Reader:
             if not (table.exporter and table.exporter.names):
                 table = self._timeline(self.keys).table
             roles = find_roles(table, self.export.notes, self._is_total)
+        self.export.notes += rows_left_out(
+            self.opener.table(self._spec(self.keys)), self.keys.get("where", {})
+        )
         found = [(role, series, self._cells(series)) for role in roles for series in [self._series(role)]]
         # Beside running totals, a figure that never changes is a register that stands still.
         rising = any(totals.shape(cells, "kWh") == "rises" for *_, cells in found)
@@ -151,8 +156,11 @@ class _Reader:
             )
         if unit is None and not scaled and len(values):
             used = np.diff(values, prepend=values[0]) if total else values
-            large = np.abs(used).clip(max=1e100).mean() * HOUR / timeline.lengths[0] > _MOST_KWH
-            yield "unit", (unit := "Wh" if large else "kWh")
+            power = not total and _POWER.search(series["series"])
+            large = (
+                np.abs(used).clip(max=1e100).mean() * (1 if power else HOUR / timeline.lengths[0]) > _MOST_KWH
+            )
+            yield "unit", (unit := ("W" if large else "kW") + "h" * (not power))
             self._note(
                 series,
                 f"states no unit, and is taken to be in {unit}. Check that against a bill, or set unit",

@@ -153,6 +153,17 @@ DESCRIBED = {
         "{a:%d.%m.%Y};{a:%H:%M:%S};{b:%H:%M:%S};{kwh:c}",
         minutes=15,
     ),
+    "senec": Layout(
+        "Europe/Berlin",
+        "Uhrzeit;Netzbezug [kW];Netzeinspeisung [kW];Stromverbrauch [kW];Akkubeladung [kW]",
+        "{a:%d.%m.%Y %H:%M:%S};{kwh:c};{fed:c};9,000;0,500",
+    ),
+    "shelly-em": Layout(
+        "Europe/Berlin",
+        "Date/time UTC,Active energy Wh (1),Returned energy Wh (1),Min V,Max V",
+        "{u:%Y-%m-%d %H:%M},{kwh:k},{fed:k},232.0,233.5",
+        minutes=15,
+    ),
 }
 """By the name of the description that must recognise it."""
 
@@ -211,6 +222,18 @@ UNDESCRIBED = {
         PACIFIC,
         "Date/Time,Energy Produced (Wh),Energy Consumed (Wh),Exported to Grid (Wh),Imported from Grid (Wh)",
         "{a:%m/%d/%Y %H:%M},{fed:k},{kwh:k},{fed:k},{kwh:k}",
+        minutes=15,
+    ),
+    "ESB Networks": Layout(
+        "Europe/Dublin",
+        "MPRN,Meter Serial Number,Read Value,Read Type,Read Date and End Time",
+        *(f"1001,317,{{kw}},Active {way} Interval (kW),{{b:%d-%m-%Y %H:%M}}" for way in ("Import", "Export")),
+        minutes=30,
+    ),
+    "E-REDES": Layout(
+        "Europe/Lisbon",
+        "CPE;PT1;;\nIntervalo:;15 min;;\n;;;\nData;Hora;Consumo registado (kW);Estado",
+        "{b:%Y/%m/%d};{b:%H:%M};{kw:c};Real",
         minutes=15,
     ),
     "Tesla": Layout(

@@ -65,7 +65,10 @@ def find_roles(table: InputTable, notes: list[str], is_total: Callable[[int], bo
     """Raises if there are none, or if nothing tells several columns apart."""
     if table.exporter and (known := list(_described(table, table.exporter))):
         return known
-    values = {at: column for at in range(len(table.columns)) if (column := _readings(table, at)) is not None}
+    # Where a row of the file stands for many times, its other cells describe it.
+    first = len(table.columns) - 1 if len({*table.row_numbers}) < len(table) else 0
+    found = ((at, _readings(table, at)) for at in range(first, len(table.columns)))
+    values = {at: column for at, column in found if column is not None}
     for at, name in enumerate(table.columns):
         if at not in values and side_of(name) and named_units([name], "power"):
             table.numbers(at, blank=np.nan, gaps=True)  # It raises for text.
@@ -214,8 +217,10 @@ def _by_names(
             what = f"{shown} {'are added up as' if len(kept) > 1 else 'alone is taken for'} what is {side}"
             left = f", and not {listing([show(names[at]) for at in others], 4)}" * bool(others)
             notes.append(f"{table.name}: {what}{left}. If that is wrong, name the columns with {side}")
-    unplaced = [at for at in values if not side_of(names[at]) and named_units([names[at]], "power")]
-    if unplaced and len({role.side for role in roles}) == 1:
+    found = {role.side for role in roles}
+    unplaced = [at for at in values if not side_of(names[at])]
+    unplaced = [at for at in unplaced if "drawn" not in found or named_units([names[at]], "power")]
+    if unplaced and len(found) == 1:
         left = listing([show(names[at]) for at in unplaced], 4)
         notes.append(f"{table.name}: {left} says no direction, and is not read. To read it, set drawn or fed")
     return roles

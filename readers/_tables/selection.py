@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 from peerwatt.readers._tables.stamps import is_date, names_a_time
 from peerwatt.readers._tables.table import InputTable
@@ -34,6 +34,18 @@ def where(table: InputTable, wanted: Mapping[str, str]) -> InputTable:
     if not rows:
         raise InputError(Problem(table.file, "", "no row has all that `where` asks for", "Ask for less"))
     return table.part(rows)
+
+
+def rows_left_out(table: InputTable, wanted: Mapping[str, str]) -> Iterator[str]:
+    """Notes for a household's file, whose other rows are likely its other registers."""
+    for key, value in wanted.items():
+        if table.has(key) and not _columns(table, key, value):
+            picked = matching(table, at := table.position(key), value)
+            if left := [show(bare(cell)) for cell in table.rows_by_cell(at) if cell and cell not in picked]:
+                yield (
+                    f"{table.name}: the rows with {listing(left, 4)} under {show(key)} are not read. "
+                    "If they are this household's too, describe the file and set exporter"
+                )
 
 
 def matching(table: InputTable, position: int, value: str) -> set[str]:

@@ -35,7 +35,7 @@ _UNIT_COLUMNS = (
 )
 _POWER = re.compile(
     r"(?<![a-z/])(?:(?P<prefix>k|m|kilo|mega)[ _.-]?)?(?P<base>w|var|watts?)"
-    r"(?P<hours>[ _-]?(?:hours?|stunden?|heures?)|[ _.·*-]?h)?(?![a-z]|/m|\d)",
+    r"(?P<hours>[ _-]?(?:hours?|stunden?|heures?)|[ _.·*-]?hs?)?(?![a-z]|/m|\d)",
     re.IGNORECASE,
 )
 _PER = re.compile(r"(?<![a-z])(?:per)?([km])wh(?![a-z])", re.IGNORECASE)

@@ -1,12 +1,13 @@
 """Each portal's layout gives the same household, and no fact about a file is guessed in silence."""
 
 import json
+import shutil
 from datetime import timedelta
 
 import fuzz
 import numpy as np
 import pytest
-from export_samples import DAY, DESCRIBED, DRAWN, UNDESCRIBED, Layout
+from export_samples import DAY, DESCRIBED, DRAWN, FED, UNDESCRIBED, Layout
 from meter_files import judge
 from pytest import approx
 from result_samples import REGRESSIONS
@@ -57,7 +58,15 @@ _READINGS = "".join(
     for hour, kwh in enumerate(DRAWN)
 )
 _SPAN = "{a:%d.%m.%Y %H:%M:%S}%s{b:%d.%m.%Y %H:%M:%S}"
+_AUSGRID = "Customer,Generator Capacity,Postcode,Consumption Category,date," + ",".join(
+    f"{end // 60 % 24}:{end % 60:02}" for end in range(30, 1441, 30)
+)
+_AUSGRID += "".join(
+    f"\n1,3.78,2076,{kind},14/05/2024," + ",".join(f"{kwh / 2:.1f}" for kwh in values for _ in range(2))
+    for kind, values in (("GC", DRAWN), ("GG", FED))
+)
 BY_SERIES = {
+    "ausgrid": (_AUSGRID, "GC", "Australia/Sydney"),
     "entso-e": (
         _rows("MTU (CET/CEST),Day-ahead Price,Currency", _SPAN.replace("%s", " - ") + ",{x:.1f}e3,EUR"),
         "Day-ahead Price",
@@ -196,8 +205,13 @@ def test_files_that_are_easily_misread(name, settings, expected):
     assert values == approx(expected)
 
 
-def test_an_assumed_unit_is_noted_and_marked(capsys):
-    said = command(capsys, "check", TABLES / "no-unit-taken-for-kw")[1]
+def test_a_unit_is_the_exporters_or_else_assumed_and_noted(tmp_path, capsys):
+    folder = shutil.copytree(TABLES / "no-unit-taken-for-kw", tmp_path / "case")
+    known = command(capsys, "check", folder)[1]["series"][0]
+    assert known["energy_kwh"] == approx(12) and known["sources"]["unit"] == "exporter"
+    file = folder / "scenario.toml"
+    file.write_text(file.read_text().replace("where =", 'exporter = "none", where ='))
+    said = command(capsys, "check", folder)[1]
     assert "set unit" in said["notes"][0] and said["series"][0]["sources"]["unit"] == "assumed"
 
 
@@ -259,6 +273,24 @@ def test_a_column_with_no_numbers_is_not_dropped_in_silence(tmp_path, capsys, ce
     (tmp_path / "home.csv").write_text(_rows("Start,Import (kWh),Export (kWh)", f"{{a}},{cell},{{x}}"))
     found = command(capsys, "init", tmp_path / "s", "--meters", tmp_path)
     assert found[0] == status and said in str(found[1])
+
+
+@pytest.mark.parametrize("unit", ["", " (kWhs)"])
+def test_a_file_that_gives_only_feed_in_names_its_other_columns(tmp_path, capsys, unit):
+    text = _rows(f"Start,Mains_A{unit},Solar inverter{unit}", "{a},{x},0.5")
+    assert f'"Mains_A{unit}" says no direction' in initialised(tmp_path, capsys, text)[0]
+
+
+def test_picking_one_register_of_a_row_a_day_reads_its_values_and_names_the_others(tmp_path, capsys):
+    words = "--set", "exporter=none", "--set", 'where={ "Consumption Category" = "GC" }'
+    notes, net, _ = initialised(tmp_path, capsys, _AUSGRID, *words)
+    assert net == approx(DRAWN) and 'the rows with "GG"' in notes
+
+
+def test_a_power_with_no_unit_is_not_taken_for_energy(tmp_path, capsys):
+    text = Layout("UTC", "Start,Global_active_power", "{a:%Y-%m-%d %H:%M},{kw}", minutes=1).text()
+    notes, net, _ = initialised(tmp_path, capsys, text)
+    assert net == approx(DRAWN) and "in kW. Check" in notes
 
 
 def test_a_row_of_units_over_compact_dates(tmp_path):
