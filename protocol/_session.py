@@ -102,6 +102,8 @@ class Session:
                 for arrival in link.release(round):
                     if peer in wait.missing:
                         self._accept(wait, peer, arrival, now)
+                    else:
+                        self._discard(link, round, arrival[1])
         return wait
 
     def collect(self, exchange: Exchange, wait: Wait, now: float) -> Inbox:
@@ -191,6 +193,8 @@ class Session:
                 self._accept(wait, peer, (round, kind, body, frame), now)
             elif round > link.read and not link.ended:
                 link.hold((round, kind, body, frame))
+            else:
+                self._discard(link, round, kind)
         except Violation as violation:
             self._reject(peer, frame, violation, now)
         else:
@@ -285,7 +289,16 @@ class Session:
             self._reject(peer, frame, violation, now)
             return
         wait.accept(peer, value, frame, kind == RESEND, now)
-        self.links[peer].read, self.superseded = round, False
+        link, self.superseded = self.links[peer], False
+        link.read = round
+        if kind == RESEND:
+            link.repeated = round
+
+    def _discard(self, link: Link, round: int, kind: str) -> None:
+        """A further copy of a body that we have."""
+        if kind == DATA and round == link.repeated:
+            link.repeated = NO_ROUND
+            self._timer.overtaken += 1
 
     def _reject(self, peer: str, frame: bytes, violation: Violation, now: float) -> None:
         self._report.reject(violation.cause, peer, str(violation))

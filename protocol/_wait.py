@@ -65,6 +65,8 @@ class Link:
     """The last round for which we sent a body."""
     read: int = NO_ROUND
     """The last round whose body we accepted."""
+    repeated: int = NO_ROUND
+    """The last round whose body came as a repeat, until its first copy turns up after all."""
     wanted: int = NO_ROUND
     """A round that the peer asked for before we had it."""
     answered: tuple[int, float] | None = None
@@ -123,6 +125,8 @@ class RetryTimer:
         self.copies = 1
         self.nap_s = 0.0
         """How long frames may pile up while many are missing. Waking for each costs more than reading it."""
+        self.overtaken = 0
+        """First copies that came after their repeats. Counted as lost, they would call for more repeats."""
         self._overshot = False
         """The timer falls steeply until it has once been too short."""
         self._usual_s = 0.0
@@ -169,7 +173,8 @@ class RetryTimer:
             self.nap_s = min((self.nap_s + seconds / _NAPS_A_WAIT) / 2, _LONGEST_NAP_S, self.ask_after_s / 2)
         fade = math.exp(-bodies / _MEMORY)
         self._bodies = self._bodies * fade + bodies
-        self._recovered = self._recovered * fade + wait.recovered
+        self._recovered = max(self._recovered * fade + wait.recovered - self.overtaken, 0.0)
+        self.overtaken = 0
         self._loss = self._recovered / (self._bodies + 1)
         self.copies = _copies(self._loss, _RISK)
 

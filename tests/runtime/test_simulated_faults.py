@@ -174,3 +174,9 @@ def test_under_steady_loss_spare_copies_do_nearly_all_the_work():
     assert lossy.outputs == run(cast(mesh(20), 30)).outputs
     assert lossy.seconds < 2
     assert lossy.counters["asked"] < 0.2 * 30 * 20 * 19
+
+
+def test_a_repeat_that_overtakes_its_first_copy_is_no_loss():
+    """At 5 % loss, three spare copies of a body are enough. Jitter must not call for more."""
+    faults, bodies = ("loss:rate=0.05", "delay:ms=20,jitter_ms=10"), 30 * 20 * 19
+    assert run(cast(mesh(20), 30), *faults).counters["resent"] < 4 * bodies
