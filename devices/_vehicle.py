@@ -60,10 +60,7 @@ class Vehicle(Storage):
         horizon = scenario.horizon
         stays = [(self.soc_start, self._length(horizon))] if scenario.recurs or not self.overnight else []
         for soc, intervals in stays + ([] if self.soc_now is None else [(self.soc_now, self.departure)]):
-            if (
-                intervals > 0
-                and (reached := soc + self._gain(horizon, intervals)) < self.soc_required - 1e-12
-            ):
+            if intervals > 0 and (reached := soc + self.gain(horizon, intervals)) < self.soc_required - 1e-12:
                 hours = intervals * horizon.hours
                 message = (
                     f"{self.soc_required:g} cannot be reached: {hours:g} h of charging lead to {reached:.4g}"
@@ -89,7 +86,11 @@ class Vehicle(Storage):
 
     def model(self, horizon: Horizon) -> DeviceModel:
         model = self._cells(
-            horizon, self._first(horizon), self._plugged(horizon), self._steady(horizon), self._used(horizon)
+            horizon,
+            self.first_soc(horizon),
+            self.plugged(horizon),
+            self._steady(horizon),
+            self.used_kwh(horizon),
         )
         stored = model.decisions["stored_kwh"]
         charged = [stored[end - 1] >= soc * self.capacity_kwh for _, end, soc in self._stays(horizon)]
@@ -99,7 +100,9 @@ class Vehicle(Storage):
         band = np.outer(self.band, np.ones(horizon.intervals))
         for _, end, soc in self._stays(horizon):
             band[0, end - 1] = max(band[0, end - 1], soc)
-        cells = self._limits(horizon, self._first(horizon), self._plugged(horizon), self._used(horizon), band)
+        cells = self._limits(
+            horizon, self.first_soc(horizon), self.plugged(horizon), self.used_kwh(horizon), band
+        )
         return replace(cells, least_kw=self.least_kw(horizon))
 
     def least_kw(self, horizon: Horizon) -> float:
@@ -110,7 +113,7 @@ class Vehicle(Storage):
         return -self._steady(horizon), 0.0
 
     def kw_range(self, horizon: Horizon) -> tuple[Power, Power]:
-        return -self.charge_kw * self._plugged(horizon), self.discharge_kw * self._plugged(horizon)
+        return -self.charge_kw * self.plugged(horizon), self.discharge_kw * self.plugged(horizon)
 
     def outlasts(self, horizon: Horizon) -> bool:
         return self.overnight or super().outlasts(horizon)
@@ -119,10 +122,10 @@ class Vehicle(Storage):
         if self.overnight:
             # Where the clocks have shortened the night, it could otherwise have no schedule at all.
             soc = as_share(before["soc"])
-            required = min(self.soc_required, soc + self._gain(horizon, self.departure))
-            trip = self._trip(horizon.period)
+            required = min(self.soc_required, soc + self.gain(horizon, self.departure))
+            trip = self.trip(horizon.period)
             return self.model_copy(update={"soc_now": soc, "soc_required": required, "trip_kwh": trip})
-        trip = self._trip(int(before["interval"]) + 1)
+        trip = self.trip(int(before["interval"]) + 1)
         soc = as_share(before["soc"] - trip / self.capacity_kwh)
         return self.model_copy(update={"soc_start": soc, "trip_kwh": trip})
 
@@ -132,7 +135,7 @@ class Vehicle(Storage):
         least, departures = np.zeros(horizon.intervals), []
         for begin, end, _ in car._stays(horizon):
             leaves = self.departure + (horizon.period if self.overnight and begin else 0)
-            least[begin:end] = self.soc_required - self._gain(horizon, leaves - 1 - np.arange(begin, end))
+            least[begin:end] = self.soc_required - self.gain(horizon, leaves - 1 - np.arange(begin, end))
             departures += [end - 1] * (end == leaves)
         wanted = home.allowed(plan["p_kw"] if plan else -car._steady(horizon))
         if least_kw := car.least_kw(horizon):  # It takes the nearer of off and on, if there is room for that.
@@ -140,10 +143,10 @@ class Vehicle(Storage):
             wanted = np.where(on, wanted, wanted.clip(min=0))
         operation, kwh = car._run(
             horizon,
-            car._first(horizon),
+            car.first_soc(horizon),
             wanted,
-            car._plugged(horizon),
-            car._used(horizon),
+            car.plugged(horizon),
+            car.used_kwh(horizon),
             least * car.capacity_kwh,
             least_kw,
         )
@@ -153,11 +156,11 @@ class Vehicle(Storage):
     def _length(self, horizon: Horizon) -> int:
         return self.departure - self.arrival + self.overnight * horizon.period
 
-    def _gain(self, horizon: Horizon, intervals: Any) -> Any:
+    def gain(self, horizon: Horizon, intervals: Any) -> Any:
         """In its state of charge, at full power."""
         return intervals * horizon.hours * self.charge_kw * self.charge_efficiency / self.capacity_kwh
 
-    def _trip(self, period: int) -> float:
+    def trip(self, period: int) -> float:
         """One that is plugged in throughout makes no trip, unless it is given one."""
         away = self.arrival > 0 or self.departure < period
         usual = away * max(self.soc_required - self.soc_start, 0) * self.capacity_kwh
@@ -167,7 +170,7 @@ class Vehicle(Storage):
         """What steady charging from `soc` reaches in so many intervals of a stay."""
         return soc + max(self.soc_required - soc, 0) * intervals / self._length(horizon)
 
-    def _first(self, horizon: Horizon) -> float:
+    def first_soc(self, horizon: Horizon) -> float:
         """Its state of charge as the horizon begins."""
         if self.soc_now is not None or not self.overnight:
             return self.soc_start if self.soc_now is None else self.soc_now
@@ -176,7 +179,7 @@ class Vehicle(Storage):
     def _stays(self, horizon: Horizon) -> list[tuple[int, int, float]]:
         """Where each begins and ends within the horizon, and the least state of charge that it ends with."""
         period, length, last = horizon.period, self._length(horizon), horizon.intervals
-        back = self.soc_required - self._trip(period) / self.capacity_kwh
+        back = self.soc_required - self.trip(period) / self.capacity_kwh
         return [
             (max(begin, 0), begin + length, self.soc_required)
             if begin + length <= last
@@ -184,21 +187,21 @@ class Vehicle(Storage):
             for begin in range(self.arrival - self.overnight * period, last, period)
         ]
 
-    def _plugged(self, horizon: Horizon) -> Floats:
+    def plugged(self, horizon: Horizon) -> Floats:
         plugged = np.zeros(horizon.intervals)
         for begin, end, _ in self._stays(horizon):
             plugged[begin:end] = 1
         return plugged
 
-    def _used(self, horizon: Horizon) -> Floats:
+    def used_kwh(self, horizon: Horizon) -> Floats:
         """Each trip counts when the vehicle comes back."""
         used = np.zeros(horizon.intervals)
-        used[[begin for begin, _, _ in self._stays(horizon)[1:]]] = self._trip(horizon.period)
+        used[[begin for begin, _, _ in self._stays(horizon)[1:]]] = self.trip(horizon.period)
         return used
 
     def _needs(self, horizon: Horizon) -> Iterator[tuple[int, int, float, float]]:
         """Each stay, with the kWh that its cells need and those that they have room for."""
-        used, soc = self._used(horizon), self._first(horizon)
+        used, soc = self.used_kwh(horizon), self.first_soc(horizon)
         for begin, end, target in self._stays(horizon):
             soc -= used[begin] / self.capacity_kwh
             yield (

@@ -143,8 +143,8 @@ class SimulatedHome:
                 soc = before.get("soc", device.soc_start)
                 if isinstance(device, Vehicle):
                     car = device.after(before, horizon) if before else device
-                    soc, used = car._first(horizon), car._used(horizon)
-                    row[f"{name}_plug"] = bool(car._plugged(horizon)[at])
+                    soc, used = car.first_soc(horizon), car.used_kwh(horizon)
+                    row[f"{name}_plug"] = bool(car.plugged(horizon)[at])
                 cells = -horizon.hours * np.where(
                     kw > 0, kw / device.discharge_efficiency, kw * device.charge_efficiency
                 )
@@ -157,7 +157,9 @@ class SimulatedHome:
     def _opening(self, name: str) -> float:
         device = next(one for own, _, one in self._street.agent(self.id, 0).devices() if own == name)
         assert isinstance(device, Storage)
-        return device._first(self._street.first.horizon) if isinstance(device, Vehicle) else device.soc_start
+        return (
+            device.first_soc(self._street.first.horizon) if isinstance(device, Vehicle) else device.soc_start
+        )
 
 
 def _instant(text: str | None) -> float:

@@ -20,7 +20,8 @@ from peerwatt.outcome._folder import FORMAT_VERSION, LEDGER, SUMMARY
 from peerwatt.outcome._scheme import Table
 from peerwatt.outcome._stored import StoredResult
 from peerwatt.outcome._text import json_data
-from peerwatt.scenario._market.schema import MarketScenario, Reputation
+from peerwatt.scenario._market.schema import MarketScenario
+from peerwatt.scenario._market.settings import Reputation
 from peerwatt.schema._errors import InputError, Problem
 from peerwatt.schema._wording import proven_within
 

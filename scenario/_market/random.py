@@ -7,7 +7,8 @@ import numpy as np
 
 from peerwatt.feeder._model import Bus, Feeder, Line
 from peerwatt.scenario._market.scales import price_scale
-from peerwatt.scenario._market.schema import Market, MarketScenario
+from peerwatt.scenario._market.schema import MarketScenario
+from peerwatt.scenario._market.settings import Market
 
 PREFERENCES = ("small", "large", "with fees", "negative")
 

@@ -115,7 +115,7 @@ def _car(car: Vehicle, horizon: Horizon, period: Period, soc: float | None, plug
     times: dict[str, Any] = {
         "arrival": arrival,
         "departure": departure,
-        "trip_kwh": car._trip(day),
+        "trip_kwh": car.trip(day),
         "soc_now": None,
     }
     car = car.model_copy(update=times)
@@ -123,5 +123,5 @@ def _car(car: Vehicle, horizon: Horizon, period: Period, soc: float | None, plug
         return car.after({"soc": soc}, horizon)
     soc = soc if soc is not None and arrival == 0 else car.soc_start
     stay = (departure - arrival) % day or day
-    required = min(car.soc_required, soc + car._gain(horizon, stay))
+    required = min(car.soc_required, soc + car.gain(horizon, stay))
     return car.model_copy(update={"soc_start": soc, "soc_required": required})

@@ -20,7 +20,6 @@ class Plan(Timed):
     set_points: dict[str, Columns] = Field(default_factory=dict)
     first_charge: dict[str, float] = Field(default_factory=dict)
     meter_kw: list[float] = Field(default_factory=list)
-    price: list[float] = Field(default_factory=list)
 
     @classmethod
     def latest(cls, history: History, instant: float) -> Self | None:

@@ -107,25 +107,18 @@ def _plan_in(result: StoredResult) -> dict[str, Any]:
     for row in result.rows("devices.csv"):
         for key in (key for key, cell in row.items() if cell and key not in _LABELS):
             planned[row["device"]][key].append(float(row[key]))
-    kw, price, network = np.array(
-        [
-            [float(row[key]) for key in ("p_kw", "marginal_price", "network_price")]
-            for row in result.rows("schedule.csv")
-        ]
+    kw, network = np.array(
+        [[float(row[key]) for key in ("p_kw", "network_price")] for row in result.rows("schedule.csv")]
     ).T
     (agent,), horizon = scenario.agent, scenario.horizon
     points, first = dict(set_points(agent, scenario, planned, network, horizon.intervals)), {}
     for name, _, device in agent.devices():
         if isinstance(device, Vehicle):
-            first[name], points[name]["expected"] = device._first(horizon), device._plugged(horizon).tolist()
+            first[name] = device.first_soc(horizon)
+            points[name]["expected"] = device.plugged(horizon).tolist()
         elif isinstance(device, Storage):
             first[name] = device.soc_start
-    return about | {
-        "set_points": points,
-        "first_charge": first,
-        "meter_kw": kw.tolist(),
-        "price": price.tolist(),
-    }
+    return about | {"set_points": points, "first_charge": first, "meter_kw": kw.tolist()}
 
 
 if __name__ == "__main__":
