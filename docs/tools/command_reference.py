@@ -1,7 +1,6 @@
 """Remakes docs/commands.md from the commands' own help. `make docs` runs it."""
 
 import argparse
-import textwrap
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -14,7 +13,8 @@ INTRODUCTION = """\
 
 <!-- Generated from the commands' help by `make docs`. Edit the help, not this page. -->
 
-This page lists every command. An option that several take is explained under the first.
+This page lists every command, and `peerwatt COMMAND --help` says more about each. An option
+that several take is explained under the first.
 `python -m peerwatt` is the same as `peerwatt`, and `peerwatt --version` prints the version. `CASE` is a
 built-in case's name, a scenario file, or a folder that holds `scenario.toml`.
 
@@ -48,23 +48,13 @@ def _section(name: str, first: dict[tuple[str, str], str]) -> Iterator[str]:
     actions = [action for action in listed if action.dest not in ("help", "json")]
     operands = [_operand(action) for action in actions if not action.option_strings]
     yield from ("", f"## {name}", "", f"`{' '.join(['peerwatt', name, *operands])}`", "")
-    yield from _description(parser.description or "")
+    yield (parser.description or "").strip().partition("\n\n")[0]
     rows = [(_spelling(action), _text(action.help or "")) for action in actions]
     if own := [row for row in rows if first.setdefault(row, name) == name]:
         yield from ("", "| argument | meaning |", "| --- | --- |")
         yield from (f"| `{spelling}` | {meaning} |" for spelling, meaning in own)
     if shared := [f"`{row[0].split()[0]}`" for row in rows if row not in own and row[0].startswith("-")]:
         yield from ("", f"It also takes {', '.join(shared)}.")
-
-
-def _description(text: str) -> Iterator[str]:
-    for number, paragraph in enumerate(text.strip().split("\n\n")):
-        prose, indent, examples = paragraph.partition("\n  ")
-        if number:
-            yield ""
-        yield prose
-        if examples:
-            yield from ("", "```text", textwrap.dedent(indent + examples).strip(), "```")
 
 
 def _operand(action: argparse.Action) -> str:
