@@ -13,9 +13,9 @@ import tempfile
 import time
 
 import numpy as np
+from generators.markets import binding_market
 
 import peerwatt
-from peerwatt.scenario._market.ordinary import binding_market
 
 
 def measure(seed, settings, verify):

@@ -12,10 +12,10 @@ import json
 import tempfile
 from collections import defaultdict
 
+from generators.markets import PREFERENCES, preferring_market
 from ordinary import line
 
 import peerwatt
-from peerwatt.scenario._market.random import PREFERENCES, preferring_market
 
 
 def measure(seed, central):

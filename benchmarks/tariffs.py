@@ -16,9 +16,10 @@ import tempfile
 from pathlib import Path
 from statistics import median
 
+from generators.markets import tariff_market
+
 import peerwatt
 from peerwatt.coordinator._market.proof import floors
-from peerwatt.scenario._market.ordinary import tariff_market
 from peerwatt.solvers import _integer
 from peerwatt.verification._market.reference import CentralMarket
 

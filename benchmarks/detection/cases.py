@@ -1,11 +1,16 @@
 """The markets of the detection benchmark: two small ones, and ordinary ones."""
 
+import sys
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 from peerwatt.feeder._model import Bus, Feeder, Line
-from peerwatt.scenario._market.ordinary import FAMILIES, ordinary_market, sunnier
+from peerwatt.scenario._market.ordinary import FAMILIES, ordinary_market
 from peerwatt.scenario._market.schema import MarketScenario
+
+sys.path.append(str(Path(__file__).parents[1]))
+from generators.markets import sunnier
 
 _GRID = {"buy_price": [0.28, 0.32, 0.30], "sell_price": [0.06, 0.08, 0.07]}
 _DEVICES: list[dict[str, Any]] = [

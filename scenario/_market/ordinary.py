@@ -16,7 +16,7 @@ _Table = dict[str, Any]
 _KV = 0.4
 
 
-class _Street:
+class Street:
     """A day of homes, some with PV, a battery or a car, and a retailer with a tariff by time of day."""
 
     def __init__(self, rng: np.random.Generator, intervals: int, homes: tuple[int, int] = (4, 15)) -> None:
@@ -84,26 +84,26 @@ class _Street:
         return np.asarray(np.maximum(export, cars))
 
 
-def _identical(street: _Street) -> None:
+def _identical(street: Street) -> None:
     """Two kinds of home, so that every choice among them is a tie."""
     street.agents = [street.agents[at % 2] | {"id": f"h{at}"} for at in range(len(street.agents))]
 
 
-def _no_feed_in(street: _Street) -> None:
+def _no_feed_in(street: Street) -> None:
     street.sell[:] = 0
 
 
-def _negative_prices(street: _Street) -> None:
+def _negative_prices(street: Street) -> None:
     wholesale = 0.08 - street.rng.uniform(0.1, 0.2) * street.bump(13, 3) + 0.06 * street.bump(19, 2)
     street.buy, street.sell = wholesale + street.rng.uniform(0.02, 0.15), wholesale
 
 
-def _price_spike(street: _Street) -> None:
+def _price_spike(street: Street) -> None:
     spike = street.rng.uniform(2, 5) * (street.bump(18.5, 1.3) > 0.5)
     street.buy, street.sell = street.buy + spike, street.sell + street.rng.choice([0, 0.8]) * spike
 
 
-def _giant(street: _Street) -> None:
+def _giant(street: Street) -> None:
     kinds = (
         {"pv": [{"kw": 2000 * street.sun}]},
         {"battery": [street.battery(2000)]},
@@ -116,7 +116,7 @@ def _giant(street: _Street) -> None:
     street.agents[-1] = {"id": "giant", **kinds[street.rng.integers(3)]}
 
 
-def _island(street: _Street) -> None:
+def _island(street: Street) -> None:
     street.agents.pop()
     peak_kw = street.without_retailer()
     for home in street.agents:
@@ -126,7 +126,7 @@ def _island(street: _Street) -> None:
     street.agents.append({"id": "diesel", "generator": [unit]})
 
 
-def _linear_units(street: _Street) -> None:
+def _linear_units(street: Street) -> None:
     del street.agents[-2:]
     peak_kw = street.without_retailer()
     for number, cost in enumerate(street.rng.uniform([0.04, 0.1], [0.1, 0.3])):
@@ -134,7 +134,7 @@ def _linear_units(street: _Street) -> None:
         street.agents.append({"id": f"unit{number}", "generator": [unit]})
 
 
-def _sparse(street: _Street) -> None:
+def _sparse(street: Street) -> None:
     """A chain, a star, or two communities with one link between them."""
     count, shape = len(street.agents), street.rng.integers(3)
     half = count // 2
@@ -147,17 +147,17 @@ def _sparse(street: _Street) -> None:
         home["partners"] = [f"h{other}" for other in range(count) if other != at and linked[shape](at, other)]
 
 
-def _tight_transformer(street: _Street) -> None:
+def _tight_transformer(street: Street) -> None:
     street.wire(np.full(len(street.agents), 0.004), head_kw=1.05 * street.stress_kw().sum())
 
 
-def _weak_cable(street: _Street) -> None:
+def _weak_cable(street: Street) -> None:
     """Half of the midday export would take the far end to its voltage limit."""
     carried_kw = np.cumsum(street.stress_kw()[::-1]).sum()
     street.wire(np.full(len(street.agents), 0.04 * 1000 * _KV**2 / carried_kw))
 
 
-def _own_tariffs(street: _Street) -> None:
+def _own_tariffs(street: Street) -> None:
     """Each home is on the street's tariff, a flat one, or one with cheap nights."""
     night = np.where(street.hour < 7, -0.06, 0.02)
     for home in street.agents:
@@ -168,11 +168,11 @@ def _own_tariffs(street: _Street) -> None:
         )
 
 
-def _export_above_import(street: _Street) -> None:
+def _export_above_import(street: Street) -> None:
     street.buy, street.sell = np.where(street.hour < 5, 0.07, street.buy), np.full(street.intervals, 0.15)
 
 
-def _connections(street: _Street) -> None:
+def _connections(street: Street) -> None:
     """Limits at the meters, peak charges, and batteries with rules of their own."""
     rng = street.rng
     for home in street.agents:
@@ -184,13 +184,13 @@ def _connections(street: _Street) -> None:
             battery |= keys[rng.integers(4)]
 
 
-CONTRACTS: dict[str, Callable[[_Street], None]] = {
+CONTRACTS: dict[str, Callable[[Street], None]] = {
     "own-tariffs": _own_tariffs,
     "export-above-import": _export_above_import,
     "connections": _connections,
 }
 """Further families, which are drawn by name."""
-FAMILIES: dict[str, Callable[[_Street], None]] = {
+FAMILIES: dict[str, Callable[[Street], None]] = {
     "street": lambda street: None,
     "identical": _identical,
     "no-feed-in": _no_feed_in,
@@ -213,43 +213,6 @@ def family_of(seed: int) -> str:
 
 def ordinary_market(seed: int, family: str | None = None) -> MarketScenario:
     rng, family = np.random.default_rng([15, seed]), family or family_of(seed)
-    street = _Street(rng, 96 if family == "quarter-hours" else int(rng.choice([12, 24])))
+    street = Street(rng, 96 if family == "quarter-hours" else int(rng.choice([12, 24])))
     (FAMILIES | CONTRACTS)[family](street)
     return street.scenario(f"{family}-{seed}")
-
-
-def tariff_market(seed: int, *, mixed: bool = True) -> MarketScenario:
-    """Three to five homes over 96 intervals, of which at least one has a battery and a tariff of its own.
-
-    Each is on the street's tariff or on one of four that retailers offer. Without `mixed`, none is on those.
-    """
-    rng = np.random.default_rng([31, seed])
-    street = _Street(rng, 96, homes=(3, 6))
-    street.agents[1].setdefault("battery", [street.battery(rng.choice([2.5, 3, 5]))])
-    spot = 0.09 - 0.06 * street.bump(13, 3) + 0.08 * street.bump(19, 2) + rng.normal(0, 0.01, 24).repeat(4)
-    offers = (
-        (rng.uniform(0.24, 0.32), 0.08),  # flat
-        (np.where(street.hour < 7, 0.14, 0.33), 0.06),  # cheap nights
-        (np.where(street.hour < 5, 0.08, 0.29), 0.15),  # exports earn more than a night's imports cost
-        (spot + 0.17, spot),  # by the hour
-    )
-    for at, home in enumerate(street.agents if mixed else ()):
-        if (pick := rng.integers(len(offers) + (at != 1))) < len(offers):
-            home["buy_price"], home["sell_price"] = offers[pick]
-    return street.scenario(f"tariffs-{seed}")
-
-
-def sunnier(scenario: MarketScenario) -> MarketScenario:
-    """With three times the PV. That can be curtailed, so a limit binds and the market stays feasible."""
-    agents = []
-    for agent in scenario.agent:
-        plants = (
-            pv.model_copy(update={"kw": tuple((3 * np.array(pv.kw)).tolist())}) for pv in vars(agent)["pv"]
-        )
-        agents.append(agent.model_copy(update={"pv": tuple(plants)}))
-    return scenario.model_copy(update={"agent": tuple(agents)})
-
-
-def binding_market(seed: int) -> MarketScenario:
-    """A full transformer and a weak cable take turns."""
-    return sunnier(ordinary_market(seed, ("tight-transformer", "weak-cable")[seed % 2]))

@@ -1,16 +1,11 @@
 """Seeded random markets, for tests and soak runs. Each one is feasible by construction."""
 
-from itertools import permutations
 from typing import Any
 
 import numpy as np
 
 from peerwatt.feeder._model import Bus, Feeder, Line
-from peerwatt.scenario._market.scales import price_scale
 from peerwatt.scenario._market.schema import MarketScenario
-from peerwatt.scenario._market.settings import Market
-
-PREFERENCES = ("small", "large", "with fees", "negative")
 
 
 def random_market(
@@ -51,33 +46,6 @@ def random_market(
         for agent in data["agent"]:
             agent["bus"] = network.buses[rng.integers(len(network.buses))].id
     return MarketScenario.model_validate(data)
-
-
-def preferring_market(seed: int) -> MarketScenario:
-    """A day on which each ordered pair has its own cost in each hour. The seed picks one of `PREFERENCES`.
-
-    Negative costs come from differences between the agents' standing, which cancel round any loop.
-    """
-    scenario, family = random_market(seed, most_agents=20, hours=24), PREFERENCES[seed % len(PREFERENCES)]
-    rng, price = np.random.default_rng([seed, 1]), price_scale(scenario)
-    ids, most = [agent.id for agent in scenario.agent], price * (0.5 if family == "large" else 0.1)
-    standing = {id: rng.uniform(0, 0.15 * price, 24) * (family == "negative") for id in ids}
-    pairs = [
-        {
-            "seller": seller,
-            "buyer": buyer,
-            "cost": rng.uniform(0, most, 24) + standing[buyer] - standing[seller],
-            "seller_share": rng.choice([0, 0.5, 1]),
-        }
-        for seller, buyer in permutations(ids, 2)
-    ]
-    fees = [
-        {"agent": id, "sell_fee": rng.uniform(0, most), "buy_fee": rng.uniform(0, most, 24)}
-        for id in ids
-        if family == "with fees"
-    ]
-    market = Market.model_validate(scenario.market.model_dump() | {"pair": pairs, "fee": fees})
-    return scenario.model_copy(update={"market": market})
 
 
 def _thin_out(agents: list[dict[str, Any]], rng: np.random.Generator) -> None:

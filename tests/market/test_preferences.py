@@ -7,13 +7,13 @@ import pytest
 from deployed_runs import ROOT, run_nodes
 from deployed_runs import peerwatt as command
 from free_ports import free_ports
+from generators.markets import preferring_market
 from model_samples import chain, cleared, market, sold, trader
 from result_samples import answer
 from scipy.optimize import linprog
 
 import peerwatt
 from peerwatt.agents._market.brief import link_briefs
-from peerwatt.scenario._market.random import preferring_market
 from peerwatt.scenario._store import save_scenario
 
 RETAILER = {"buy_price": 0.3, "sell_price": 0.1}

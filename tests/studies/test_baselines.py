@@ -5,10 +5,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from generators.markets import preferring_market
 from result_samples import CONGESTED, answer
 
 import peerwatt
-from peerwatt.scenario._market.random import preferring_market, random_market
+from peerwatt.scenario._market.random import random_market
 
 STORED = Path(__file__).parents[1] / "stored"
 LOSSLESS = {"charge_efficiency": 1, "discharge_efficiency": 1, "soc_min": 0, "soc_max": 1, "wear_cost": 0}
