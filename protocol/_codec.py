@@ -53,6 +53,10 @@ def seal(payload: bytes) -> bytes:
     return payload + crc32(payload).to_bytes(_CHECKSUM_BYTES, "little")
 
 
+def is_intact(frame: bytes) -> bool:
+    return crc32(frame) == _RESIDUE
+
+
 class Codec:
     """Writes one participant's frames and reads its peers'."""
 
@@ -72,10 +76,13 @@ class Codec:
     def as_resend(self, round: int, frame: bytes) -> bytes:
         """One of our `data` frames, marked as a repeat. Other bytes come back as they are."""
         first, again = (self._head(kind, round) for kind in (DATA, RESEND))
-        if not frame.startswith(first) or crc32(frame) != _RESIDUE:
+        if not frame.startswith(first) or not is_intact(frame):
             return frame
         repeat = seal(again + frame[len(first) : -_CHECKSUM_BYTES])
         return repeat if len(repeat) <= MAX_FRAME_BYTES else frame
+
+    def is_repeat(self, frame: bytes) -> bool:
+        return frame.startswith(self._starts[1])
 
     def round_of_body(self, frame: bytes) -> int | None:
         """None unless it is one of our own frames that holds a body."""
@@ -106,7 +113,7 @@ class Codec:
 def _parse(frame: bytes) -> _Fields:
     if len(frame) > MAX_FRAME_BYTES:
         raise Violation("oversized", f"{len(frame)} bytes")
-    if crc32(frame) != _RESIDUE:
+    if not is_intact(frame):
         raise Violation("truncated" if _ends_early(frame) else "checksum")
     try:
         fields = msgpack.unpackb(frame[:-_CHECKSUM_BYTES], strict_map_key=False)

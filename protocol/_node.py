@@ -75,7 +75,7 @@ class Node:
         self.restarted = self._recalled is not None
         self.life, self.peers = self._recalled.life if self._recalled else life, setup.part.peers
         self._session = Session(setup, self._wire, self.report, self.life)
-        self.round_of_body = self._session.codec.round_of_body
+        self.codec = self._session.codec
         if setup.late_start and not self.restarted:
             self.report.counters["injected.crash"] += 1
         self._replaying = False

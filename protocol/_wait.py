@@ -156,7 +156,8 @@ class RetryTimer:
 
     def learn(self, wait: "Wait", now: float) -> None:
         bodies, seconds = len(wait.bodies), now - wait.started
-        recovered, needless = wait.answered, wait.needless_asks()
+        recovered = max(wait.answered - self.overtaken, 0)
+        needless = wait.needless_asks(recovered)
         if recovered > needless:
             self.ask_after_s = max(self.ask_after_s * (0.85 if self._overshot else _STEEP), _SHORTEST_S)
         elif needless > recovered:
@@ -309,10 +310,10 @@ class Wait:
         self._reviewed, self._latest = now, min(now + 2 * timer.longest_s, now + last_call, soonest)
         self.deadline = min(now + self._pause_s, self._latest)
 
-    def needless_asks(self) -> float:
+    def needless_asks(self, useful: int) -> float:
         """A peer that was itself waiting says little of our timer, so asking it counts for little."""
         asks = sum(min(state.asks, 1) / 2 if state.hops else state.asks for state in self.overdue.values())
-        return max(asks - self.answered, 0)
+        return max(asks - useful, 0)
 
     def _state(self, peer: str) -> Overdue:
         if peer not in self.overdue:

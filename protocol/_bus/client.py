@@ -1,19 +1,43 @@
 """A participant's end of the bus: one socket that dials out, and all of a step's frames in one envelope."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from itertools import repeat
 
 import zmq
 
 from peerwatt.protocol._bus.envelopes import URGENT, Parcel, Posting, in_envelopes, read_deliveries
 from peerwatt.protocol._bus.seals import Seals
+from peerwatt.protocol._codec import Codec, is_intact
 from peerwatt.protocol._node import Effects, Node
 from peerwatt.protocol._program import Violation
 from peerwatt.protocol._sockets import NOW, QUEUE, Contact, Dialler, Sockets, readable
 
 _PULSES = 4
 """In each span of the patience."""
+
+
+def worth_posting(
+    frames: Iterable[tuple[str, bytes]], codec: Codec
+) -> Iterator[tuple[list[str], int, bytes]]:
+    """Each frame, with its recipients and the round that the bus is told.
+
+    Copies in one envelope would arrive together or not at all, so each peer gets only one. That is the
+    original if it is there, since a repeat without it tells the peer of a loss.
+    """
+    recipients: defaultdict[bytes, dict[str, None]] = defaultdict(dict)
+    for peer, frame in frames:
+        recipients[frame][peer] = None
+    served: defaultdict[int, set[str]] = defaultdict(set)
+    for frame in sorted(recipients, key=codec.is_repeat):
+        peers, round = list(recipients[frame]), codec.round_of_body(frame)
+        if round is None:
+            yield peers, URGENT, frame
+        elif not is_intact(frame):
+            yield peers, 0, frame  # As a round long past, so that the bus goes on waiting for the body.
+        elif peers := [peer for peer in peers if peer not in served[round]]:
+            served[round].update(peers)
+            yield peers, round, frame
 
 
 class BusClient:
@@ -58,30 +82,15 @@ class BusClient:
                 self._report.reject("seal", None, f"said to be from {sender!r}")
 
     def send(self, effects: Effects) -> None:
-        node, parcels = self._node, self._parcels(effects.frames)
+        node, parcels = self._node, list[Parcel]()
+        for peers, posted, frame in worth_posting(effects.frames, node.codec):
+            parcels += zip(peers, repeat(posted), self._seals.seal_for(peers, frame))
         round, awaited, hold_s = node.awaits()
         wish = Posting(node.life, (), round, awaited, hold_s) if len(awaited) > 1 else Posting(node.life)
         if parcels or self._told is None or wish.round != self._told.round:
             self._told = wish
             for some in in_envelopes(parcels, len(node.peers)):
                 self._post(wish._replace(parcels=some))
-
-    def _parcels(self, frames: Iterable[tuple[str, bytes]]) -> list[Parcel]:
-        """Copies in one envelope would arrive together or not at all, so each peer gets only the first."""
-        recipients: defaultdict[bytes, dict[str, None]] = defaultdict(dict)
-        for peer, frame in frames:
-            recipients[frame][peer] = None
-        parcels: list[Parcel] = []
-        served: defaultdict[int, set[str]] = defaultdict(set)
-        for frame, named in recipients.items():
-            peers, round = list(named), self._node.round_of_body(frame)
-            if round is not None:
-                peers = [peer for peer in peers if peer not in served[round]] if served[round] else peers
-                served[round].update(peers)
-            parcels += zip(
-                peers, repeat(URGENT if round is None else round), self._seals.seal_for(peers, frame)
-            )
-        return parcels
 
     def _post(self, posting: Posting) -> None:
         self._report.counters["envelopes"] += 1

@@ -14,8 +14,10 @@ from toy_programs import cast, chain, mesh
 from toy_runs import run
 
 from peerwatt.protocol._bus import switch
+from peerwatt.protocol._bus.client import worth_posting
 from peerwatt.protocol._bus.envelopes import MOST_PARCELS, URGENT, Posting, pack_deliveries
 from peerwatt.protocol._bus.seals import Seals
+from peerwatt.protocol._codec import ASK, DATA, Codec
 from peerwatt.protocol._keys import Identity
 from peerwatt.protocol._program import Violation, Work
 from peerwatt.protocol._setup import Patience
@@ -55,6 +57,19 @@ def test_a_silent_peer_delays_the_rest_only_by_the_hold_and_an_ask_not_at_all():
     office.switch.deliver(1.5)
     office.post("b", ("a", URGENT, b"ask"), now=1.6)
     assert office.got["a"] == [[["b", b"body"]], [["b", b"ask"]]]
+
+
+def test_of_a_bodys_copies_the_best_is_posted_and_a_damaged_one_stands_for_none():
+    codec = Codec("run", "a")
+    first, ask = codec.encode(DATA, 7, {"x": 1}), codec.encode(ASK, 7, {})
+    again, damaged = codec.as_resend(7, first), first[:-1] + bytes([first[-1] ^ 1])
+    frames = [("b", again), ("b", first), ("c", damaged), ("c", again), ("c", again), ("b", ask)]
+    assert list(worth_posting(frames, codec)) == [
+        (["b"], 7, first),
+        (["c"], 0, damaged),
+        (["b"], URGENT, ask),
+        (["c"], 7, again),
+    ]
 
 
 def test_a_flood_to_a_slow_reader_is_bounded_and_costs_others_nothing():

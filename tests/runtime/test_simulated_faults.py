@@ -180,3 +180,8 @@ def test_a_repeat_that_overtakes_its_first_copy_is_no_loss():
     """At 5 % loss, three spare copies of a body are enough. Jitter must not call for more."""
     faults, bodies = ("loss:rate=0.05", "delay:ms=20,jitter_ms=10"), 30 * 20 * 19
     assert run(cast(mesh(20), 30), *faults).counters["resent"] < 4 * bodies
+
+
+def test_a_spare_copy_is_not_taken_for_the_answer_to_an_ask():
+    faults, bodies = ("loss:rate=0.2", "delay:ms=20,jitter_ms=10"), 30 * 20 * 19
+    assert run(cast(mesh(20), 30), *faults).counters["asked"] < 0.2 * bodies
