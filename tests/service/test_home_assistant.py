@@ -1,6 +1,7 @@
 """A real Home Assistant shows a member's entities, and steers through them.
 
 Name a Python with `homeassistant`, `aiohasupervisor` and `paho-mqtt` in PEERWATT_HASS.
+It passes with Home Assistant 2026.2.3. Its driver, home_assistant.py, does not start on 2025.4 or older.
 """
 
 import json
