@@ -32,6 +32,7 @@ from peerwatt.protocol._fields import pack_floats
 from peerwatt.protocol._market.offers import PACKED, keyed_body, marginals, offer_reader, packed_body
 from peerwatt.protocol._market.proof import ProofNews
 from peerwatt.protocol._market.trading import (
+    DRIFT,
     RUNAWAY_PRICE,
     RUNAWAY_ROUNDS,
     Close,
@@ -94,10 +95,9 @@ class MarketAgent:
         needed = {partner: self._brief.extensions(link) for partner, link in listed.items()}
         # With no manager each agent reads the proof itself, so all must close at the same gap or do without.
         gap = ("gap",) if terms.proof and not (terms.proof.usual or terms.manager) else ()
+        offered = (*gap, *[DRIFT] * self._brief.adaptive_drift, PACKED)
         send = {
-            partner: Hello(
-                link.cost, len(listed), self._prover.weight, (*needed[partner], *gap, PACKED)
-            ).body()
+            partner: Hello(link.cost, len(listed), self._prover.weight, (*needed[partner], *offered)).body()
             for partner, link in listed.items()
         }
         expect: dict[str, Reader] = dict.fromkeys(listed, Hello.read)
@@ -117,10 +117,9 @@ class MarketAgent:
         link_terms = LinkTerms.agree(
             [listed[p] for p in partners], list(inbox.bodies.values()), len(listed), terms.intervals
         )
-        start, rule = (
-            starting_state(terms, [listed[p] for p in partners]),
-            penalty_rule(terms, self._brief.penalty_rule),
-        )
+        drifts = [DRIFT in offered and DRIFT in hello.extensions for hello in inbox.bodies.values()]
+        start = starting_state(terms, [listed[p] for p in partners])
+        rule = penalty_rule(terms, self._brief.penalty_rule, drifts)
         self._links = Links(self._context.id, partners, link_terms, terms, start, rule)
         unable = [id for id, hello in inbox.bodies.items() if not set(needed[id]) <= set(hello.extensions)]
         yield from self._cut({**dict.fromkeys(unable, UNABLE), **inbox.lost, **self._departed(self._network)})

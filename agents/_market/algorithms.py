@@ -1,8 +1,10 @@
 """The variants of ADMM that `market.algorithm` names, and a trial for those from other packages."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from peerwatt.agents._market.adaptive import Adaptive
+from peerwatt.agents._market.adaptive import Adaptive, AdaptiveDrift
 from peerwatt.agents._market.link_step import LinkState
 from peerwatt.agents._market.penalty_rule import AppliedRule, LinkRound, PenaltyRule
 from peerwatt.protocol._market.trading import Terms
@@ -46,7 +48,10 @@ class Fast(PenaltyRule):
 _BUILT_IN: dict[str, type[PenaltyRule]] = {"adaptive": Adaptive, "admm": PenaltyRule, "fast_admm": Fast}
 
 
-def penalty_rule(terms: Terms, choice: Choice | None) -> PenaltyRule:
+def penalty_rule(terms: Terms, choice: Choice | None, drifts: Sequence[bool] = ()) -> PenaltyRule:
+    """`drifts` says on which links both ends have agreed to `adaptive_drift`."""
+    if any(drifts):
+        return AdaptiveDrift(drifts)
     return PenaltyRule._chosen(choice) if choice else _BUILT_IN[terms.algorithm]()
 
 

@@ -12,6 +12,7 @@ from peerwatt.coordinator._market.rules import PublicBrief, market_rules
 from peerwatt.coordinator._market.stopping import market_terms
 from peerwatt.deploy._market.plugins import check_choices
 from peerwatt.netmanager._market.brief import Connection, ManagerBrief
+from peerwatt.protocol._market.trading import DRIFT
 from peerwatt.protocol._program import Part
 from peerwatt.scenario._market.partners import link_costs
 from peerwatt.scenario._market.routes import Routes, refuse_paying_loops
@@ -78,6 +79,9 @@ def briefed(scenario: MarketScenario) -> list[Part]:
         )
         own = own.changed(price_limits=limits[agent.id]) if agent.id in limits else own
         own = own.changed(penalty_rule=rule) if (rule := scenario.market.penalty_rule) else own
+        # A drift that has stopped is what a proof needs. The other stopping rules need firm links more.
+        if scenario.market.algorithm == DRIFT and terms.closes_on_proof and not rule:
+            own = own.changed(adaptive_drift=True)
         parts.append(part(agent.id, "agent", "agent", (*graph[agent.id], *managers, *supervisors), own))
     if feeder:
         connections = [

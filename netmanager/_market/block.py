@@ -20,8 +20,8 @@ from peerwatt.protocol._program import Flags, Floats, Indices
 _RELAXATION = 1.4  # Nearer 2 takes longer steps, and overshoots more.
 _SLOWING_ROUNDS = 120
 """Penalties change half as fast by then. Sooner holds back drifting power, and later prolongs cycles."""
-_DRIFT_FROM, _EASING, _MOST_EASED = 20, 2.0, 0.02
-"""Easing sooner or further speeds up drifting power, and risks overshooting a curved limit."""
+_SOFTEST = 0.01
+"""Times the network price. Softer moves curtailment between neighbours sooner, and swings more."""
 
 
 class Projection(Protocol):
@@ -67,7 +67,6 @@ class AdmmBlock:
     def _start(self, target: Floats, price: Floats) -> None:
         self.target, self.price, self.penalty = target, price, np.full_like(target, self._base)
         self._last = price, target
-        self._move, self._eased = np.zeros_like(target), np.ones_like(target)
 
     def step(self, injections: Floats, active: Flags) -> None:
         if not self.penalty.any():
@@ -105,30 +104,15 @@ class AdmmBlock:
 
     def _adapt(self) -> None:
         price_move = np.abs(self.price - self._last[0])
-        move = self.target - self._last[1]
-        power_move = self.penalty * np.abs(move)
+        power_move = self.penalty * np.abs(self.target - self._last[1])
         self._last = self.price, self.target
         noise = 1e-6 * self._terms.price_scale
         reach = largest_factor(self._steps, _SLOWING_ROUNDS)
         softer = np.where(outweighs(power_move, price_move, noise), self.penalty / reach, self.penalty)
         penalty = np.where(outweighs(price_move, power_move, noise), self.penalty * reach, softer)
-        # A priced limit is curved. Much softer than this, and steps along its tangent would overshoot.
         level = np.abs(self.price).sum(axis=2, keepdims=True) / self._terms.price_scale
         level = np.minimum(level, RUNAWAY_PRICE)  # Beyond it, prices no longer grow on themselves.
-        if self._steps > _DRIFT_FROM:
-            self._ease(move, power_move > price_move)
-        least = 1e-3 + self._eased * level / 2
-        self.penalty = self._base * np.clip(penalty / self._base, least, 300 * (1 + level))
-
-    def _ease(self, move: Floats, drifts: Flags) -> None:
-        """Power that keeps drifting one way is not overshooting, so it may be softer than a limit asks.
-
-        Neighbours load a line or raise a voltage almost alike, so curtailment moves among them at tiny
-        differences in price.
-        """
-        turn, self._move = move * self._move, move
-        factor = np.where(turn < 0, _EASING, np.where(drifts & (turn > 0), 1 / _EASING, 1))
-        self._eased = np.clip(self._eased * factor, _MOST_EASED, 1)
+        self.penalty = self._base * np.clip(penalty / self._base, 1e-3 + _SOFTEST * level, 300 * (1 + level))
 
     def _by_bus(self, values: Floats) -> Floats:
         total = (self._wiring @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])

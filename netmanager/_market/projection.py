@@ -4,10 +4,15 @@ Each limit near the present point is one *cut*: a bound on a voltage, or on a li
 direction of the complex plane. Cuts are linearised around an AC power flow of the last answer, so at a
 fixed point the limits hold in AC. Where they hold on each phase, the buses here are the feeder's points, and
 the lines are all that its power flow bounds. Only intervals with cuts cost anything.
+
+A limit is curved, so new slopes change the prices, which move the answer, which changes the slopes again.
+Where penalties are soft or prices high, that would swing for ever. So the slopes follow the answer only part
+of the way, by how strongly their last change says that they act back on it.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtrs
@@ -25,11 +30,13 @@ _REDO = 0.02  # The excess at which it projects again at once. Lower costs power
 _PASSES = 4  # In one round, with the same trade-off.
 _STALE = 0.002
 """Slopes are renewed after this change, measured as excess is. Lower is more exact, and slower."""
+_DAMPING = 4
+"""Slopes that act back k times as far go 1 / (1 + 4 k) of the way. Over-relaxed steps need more than 3.4."""
 _FIRST_UNUSED, _MOST_UNUSED = 10, 100
 """Rounds for which an unused cut is kept. More as time goes on, or two could take turns for ever."""
 
 
-@dataclass
+@dataclass(eq=False)
 class _Cut:
     is_line: bool
     index: int
@@ -38,16 +45,27 @@ class _Cut:
     unused: int = 0
 
 
+class _Place(NamedTuple):
+    """Where an interval's slopes are taken."""
+
+    injections: Floats
+    voltage: Complexes
+    loading: Complexes
+    """The voltages' sizes and the currents, measured as excess is."""
+
+
 @dataclass
 class _Interval:
     cuts: list[_Cut] = field(default_factory=list)
     slopes: Floats | None = None
     """[cuts, 2 · points]: each cut's excess for each kW and kvar."""
-    sloped_at: Complexes | None = None
-    """The voltages' sizes and the currents there, measured as excess is. None during a search."""
+    place: _Place | None = None
+    """None during a search."""
     voltage: Complexes | None = None
     duals: list[tuple[_Cut, float]] = field(default_factory=list)
     """Of the last projection's priced cuts."""
+    prices: Floats | float = 0.0
+    """[2 · points]: what those came to."""
 
 
 class LinearProjection:
@@ -130,11 +148,12 @@ class LinearProjection:
 
     def _price(self, interval: int, wanted: Floats, softness: Floats) -> None:
         state = self._intervals[interval]
-        slopes = self._slopes(interval)
+        slopes = self._slopes(interval, softness.ravel())
         now = np.array([self._cut_excess(interval, cut) for cut in state.cuts])
         excess = now + slopes @ (wanted - self._point[interval]).ravel()
         duals = nearest_duals((slopes * softness.ravel()) @ slopes.T, excess)
         self._split(state.cuts, duals, slopes, self.prices, interval)
+        state.prices = duals @ slopes
         state.duals = [(cut, dual) for cut, dual in zip(state.cuts, duals, strict=True) if dual > 0]
         for cut, dual in zip(state.cuts, duals, strict=True):
             cut.unused = 0 if dual > 0 else cut.unused + 1
@@ -157,19 +176,28 @@ class LinearProjection:
         limit = self._section.v_max_pu if cut.direction == 1 else self._section.v_min_pu
         return VOLTAGE_WEIGHT * cut.direction.real * float(self._magnitude[interval, cut.index] - limit)
 
-    def _slopes(self, interval: int) -> Floats:
+    def _slopes(self, interval: int, softness: Floats) -> Floats:
         state = self._intervals[interval]
-        here = np.r_[VOLTAGE_WEIGHT * self._magnitude[interval], self._current[interval]]
+        loading = np.concatenate([VOLTAGE_WEIGHT * self._magnitude[interval], self._current[interval]])
         at_upper_limit = any(not cut.is_line and cut.direction == 1 for cut, _ in state.duals)
         search = self._search if at_upper_limit and self._search and self._search.under_way else None
-        stale = state.sloped_at is None or np.abs(here - state.sloped_at).max() > _STALE
-        if state.slopes is None or stale or search:
-            state.cuts.sort(key=lambda cut: cut.is_line)
-            state.sloped_at, state.voltage = here, self._flow.voltage[interval].copy()
-            if search:
-                state.sloped_at, state.voltage = None, search.ahead(interval, state.voltage)
-                self.searching = True
-            state.slopes = _cut_slopes(self._at, state, state.cuts)
+        last = None if search else state.place
+        if state.slopes is not None and last and np.abs(loading - last.loading).max() <= _STALE:
+            return state.slopes
+        state.cuts.sort(key=lambda cut: cut.is_line)
+        here = _Place(self._point[interval].ravel(), self._flow.voltage[interval].copy(), loading)
+        state.place, state.voltage = here, here.voltage
+        if search:
+            state.place, state.voltage, self.searching = None, search.ahead(interval, here.voltage), True
+        state.slopes = _cut_slopes(self._at, state, state.cuts)
+        if last and state.duals:
+            duals = dict(state.duals)
+            turn = np.array([duals.get(cut, 0.0) for cut in state.cuts]) @ state.slopes - state.prices
+            if bend := abs(turn @ (here.injections - last.injections)):
+                share = bend / (bend + _DAMPING * (turn * softness) @ turn)
+                state.place = _Place._make(a + share * (b - a) for a, b in zip(last, here, strict=True))
+                state.voltage = state.place.voltage
+                state.slopes = _cut_slopes(self._at, state, state.cuts)
         return state.slopes
 
 

@@ -13,6 +13,8 @@ from peerwatt.protocol._program import Body, Floats, Violation
 RUNAWAY_PRICE, RUNAWAY_ROUNDS = 1e5, 20
 """A price so many times the price scale, for so long, means that no price will do.
 Less ends an infeasible market sooner, and might end one whose prices only overshoot."""
+DRIFT = "adaptive_drift"
+"""The default algorithm, which a link follows if both ends list it in their greetings."""
 
 
 @dataclass(frozen=True)
