@@ -88,6 +88,6 @@ class CalmSimulator(Simulator):
         for recipient, frames in mail.items():
             host = self._hosts[recipient]
             if host.up and host.node:
-                host.node.receive_shared(frames, self.now, readings)
+                host.node.receive(frames, self.now, readings)
                 if host.node.has_news:
                     self._advance(host, host.node)

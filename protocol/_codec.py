@@ -5,7 +5,8 @@ A frame does not name its recipient, so one encoding serves all who get the same
 """
 
 import json
-from typing import Any, Final, TypeAlias
+from collections.abc import Callable
+from typing import Any, Final
 from zlib import crc32
 
 import msgpack
@@ -31,10 +32,6 @@ _ROUND_BYTES = {0xCC: 1, 0xCD: 2, 0xCE: 4}
 """What follows each of msgpack's marks for an integer."""
 _RESIDUE = 0x2144DF1C
 """The CRC-32 of any bytes followed by their own little-endian CRC-32."""
-
-_Fields: TypeAlias = tuple[object, object, str, int, Body]
-_last: tuple[bytes | None, _Fields] = None, ("", "", "", 0, {})
-"""The frame that was last parsed. Copies come in a row, and on the simulator so do all its recipients."""
 
 
 def plain(value: object) -> Any:
@@ -65,6 +62,7 @@ class Codec:
         self._run_id = run_id
         self._sender = sender
         self._pack = msgpack.Packer(default=plain, buf_size=1024).pack
+        self._heads: dict[str, bytes] = {}
         self._starts = tuple(self._head(kind, 0)[:-1] for kind in (DATA, RESEND))
 
     def encode(self, kind: str, round: int, body: Body) -> bytes:
@@ -95,22 +93,38 @@ class Codec:
 
     def decode(self, sender: str, frame: bytes) -> tuple[str, int, Body]:
         """The kind, round and body of a frame that came under `sender`'s key."""
-        global _last
-        if (last := _last)[0] != frame:
-            last = _last = frame, _parse(frame)
-        run_id, name, kind, round, body = last[1]
+        run_id, name, kind, round, body = _parse(frame)
         if run_id != self._run_id:
             raise Violation("earlier_run")
         if name != sender:
             raise Violation("wrong_name")
         return kind, round, body
 
+    def usual_body(self, round: int) -> Callable[[str, bytes, object], Body]:
+        """A quick reader of this round's `data` frames, given their sender and its life.
+
+        For any other bytes it raises an exception that says nothing, and `decode` can then say what they are.
+        """
+        heads, tail = self._heads, self._pack(round)
+
+        def body_of(sender: str, frame: bytes, life: object) -> Body:
+            if sender not in heads:
+                heads[sender] = self._pack((VERSION, self._run_id, sender, DATA, None, None))[:-2]
+            head = heads[sender] + tail
+            if frame.startswith(head) and len(frame) <= MAX_FRAME_BYTES and crc32(frame) == _RESIDUE:
+                body: Body = msgpack.unpackb(frame[len(head) : -_CHECKSUM_BYTES])
+                if body.get("life") == life:
+                    return body
+            raise ValueError
+
+        return body_of
+
     def _head(self, kind: str, round: int) -> bytes:
         one_byte_body = None
         return bytes(self._pack((VERSION, self._run_id, self._sender, kind, round, one_byte_body))[:-1])
 
 
-def _parse(frame: bytes) -> _Fields:
+def _parse(frame: bytes) -> tuple[object, object, str, int, Body]:
     if len(frame) > MAX_FRAME_BYTES:
         raise Violation("oversized", f"{len(frame)} bytes")
     if not is_intact(frame):

@@ -137,15 +137,12 @@ class Node:
             error = error or _ALONE.format(part.id)
         return NodeRecord(part.id, part.role, pid, output, error, dict(self.report.counters))
 
-    def receive(self, frames: Iterable[tuple[str, bytes]], now: float) -> None:
+    def receive(
+        self, frames: Iterable[tuple[str, bytes]], now: float, readings: Readings | None = None
+    ) -> None:
         """Takes frames, each with the participant whose key it came under."""
-        now, receive = self._awake(now), self._session.receive
-        for peer, frame in self._wire.admit(frames, now):
-            receive(peer, frame, now)
-
-    def receive_shared(self, frames: Iterable[tuple[str, bytes]], now: float, readings: Readings) -> None:
-        """The same in a simulation without faults, which keeps no journal."""
-        self._session.receive_shared(frames, now, readings)
+        now = self._awake(now)
+        self._session.receive(self._wire.admit(frames, now), now, readings)
 
     def work_done(self, outcome: Future[Any]) -> None:
         self._result = outcome

@@ -155,26 +155,41 @@ class Session:
 
     # Frames and time
 
-    def receive_shared(self, frames: Iterable[tuple[str, bytes]], now: float, readings: Readings) -> None:
-        """Takes frames that no fault has touched, and that other nodes in this process may have read."""
-        wait, links = self.wait, self.links
-        if wait is None:
-            for peer, frame in frames:
-                self.receive(peer, frame, now)
-            return
-        missing, bodies, round = wait.missing, wait.bodies, wait.round
-        for peer, frame in frames:
-            reader, known = missing.get(peer), readings.get(frame)
-            if known and known[0] is reader and known[1] == round:
-                del missing[peer]
-                link, bodies[peer] = links[peer], known[2]
-                link.read, link.heard_at = round, now
-                continue
-            self.receive(peer, frame, now)
-            if reader and peer in bodies:
-                readings[wait.frames[peer]] = reader, round, bodies[peer]
+    def receive(
+        self, frames: Iterable[tuple[str, bytes]], now: float, readings: Readings | None = None
+    ) -> None:
+        """Nearly all frames are sound first copies of awaited bodies, and are taken in this one loop.
 
-    def receive(self, peer: str, frame: bytes, now: float) -> None:
+        Nodes in one process may share their `readings` of frames that no fault has touched.
+        """
+        if (wait := self.wait) is None:
+            for peer, frame in frames:
+                self._examine(peer, frame, now)
+            return
+        links, missing, round, body_of = (
+            self.links,
+            wait.missing,
+            wait.round,
+            self.codec.usual_body(wait.round),
+        )
+        for peer, frame in frames:
+            if (reader := missing.get(peer)) is None or (link := links[peer]).heard_at is None:
+                self._examine(peer, frame, now)
+                continue
+            if readings and (known := readings.get(frame)) and known[0] is reader and known[1] == round:
+                value = known[2]
+            else:
+                try:
+                    value = reader(body_of(peer, frame, link.life))
+                except Exception:  # A reader has no side effects, so it may be tried again.
+                    self._examine(peer, frame, now)
+                    continue
+                if readings is not None:
+                    readings[frame] = reader, round, value
+            wait.accept(peer, value, frame, False, now)
+            link.read, link.heard_at, self.superseded = round, now, False
+
+    def _examine(self, peer: str, frame: bytes, now: float) -> None:
         link = self.links.get(peer)
         if link is None:
             self._report.reject("not_a_peer", peer)

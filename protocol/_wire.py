@@ -8,6 +8,7 @@ import heapq
 import math
 import random
 from collections.abc import Iterable, Sequence
+from operator import itemgetter
 
 from peerwatt.protocol._faults import Chance, Delay, Fault, Partition
 from peerwatt.protocol._record import Reporter
@@ -62,7 +63,7 @@ class Wire:
         frames, self._posted = self._posted, []
         if frames:
             self._report.counters["sent"] += len(frames)
-            self._report.counters["bytes"] += sum([len(frame) for _, frame in frames])
+            self._report.counters["bytes"] += sum(map(len, map(itemgetter(1), frames)))
         if not self._faulty:
             return frames
         frames, chance = list(self.admit(frames, now)), self._random.random

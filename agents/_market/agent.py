@@ -29,7 +29,7 @@ from peerwatt.coordinator._market.closing import Ability
 from peerwatt.coordinator._market.proof import proven_gap
 from peerwatt.coordinator._market.stopping import Convergence, StoppingTest
 from peerwatt.protocol._fields import pack_floats
-from peerwatt.protocol._market.offers import PACKED, keyed_body, marginals, offer_reader, packed_body
+from peerwatt.protocol._market.offers import PACKED, Offers, keyed_body, offer_reader, packed_body
 from peerwatt.protocol._market.proof import ProofNews
 from peerwatt.protocol._market.trading import (
     DRIFT,
@@ -131,7 +131,8 @@ class MarketAgent:
             inbox = yield from self._swap(plan)
             self._witness.take_reports(inbox)
             closes = {partner: body for partner, body in inbox.bodies.items() if type(body) is Close}
-            offers = {partner: body for partner, body in inbox.bodies.items() if type(body) is Offer}
+            offered = {partner: body for partner, body in inbox.bodies.items() if type(body) is Offer}
+            offers = Offers(offered, self._terms.intervals)
             self._agreement.hear(offers)
             ended = self._witness.hear(inbox, offers, self._links)
             if self._context.id in ended:
@@ -145,7 +146,7 @@ class MarketAgent:
             gone |= dict.fromkeys(closes, "closed early") | unsigned | ended
             plan = self._rows_left(plan, gone)
             yield from self._cut(gone)
-            yield from self._step(plan, offers, answer, disturbed=bool(gone))
+            yield from self._step(plan, offers.only(self._links.partners), answer, disturbed=bool(gone))
         return self._output("round_limit", self._agreement.latest)
 
     def _solve(self) -> Plan:
@@ -228,23 +229,19 @@ class MarketAgent:
             yield Drop(tuple(gone))
 
     def _step(
-        self, plan: Plan, offers: Mapping[str, Offer], answer: NetworkAnswer, *, disturbed: bool
+        self, plan: Plan, offers: Offers, answer: NetworkAnswer, *, disturbed: bool
     ) -> Generator[Step, Any, None]:
         """The offers are in the order of the links."""
-        links, terms, prover, agreement = self._links, self._terms, self._prover, self._agreement
-        if len(offers) > len(links.partners):
-            offers = {partner: offers[partner] for partner in links.partners}
-        theirs = marginals(offers.values(), terms.intervals)
-        heard = [offer.news for offer in offers.values()]
-        residuals = links.step(plan.marginal, theirs, prover.resold(self._round, heard))
-        self._witness.observe(plan, links, offers, theirs, residuals)
+        links, prover, agreement = self._links, self._prover, self._agreement
+        residuals = links.step(plan.marginal, offers.marginals, prover.resold(self._round, offers.news))
+        self._witness.observe(offers, residuals)
         believed = self._network.believed(plan.injection)
         convergence = self._stopping.read(residuals, believed, answer.price, proving=agreement.proving)
         if agreement.proving:
-            prover.step(self._round, plan, links, theirs, [news for news in heard if news], answer.price)
+            prover.step(self._round, plan, links, offers, answer.price)
         changed = yield from self._change_modes(plan, convergence)
         self._conclude(plan, convergence, answer, upset=changed or disturbed)
-        self._leave_if_hopeless(plan, heard)
+        self._leave_if_hopeless(plan, offers.news)
 
     def _conclude(self, plan: Plan, found: Convergence, answer: NetworkAnswer, *, upset: bool) -> None:
         """Keeps the round as one that the market might close on."""

@@ -12,8 +12,9 @@ from peerwatt.agents._market.prover import Certificate
 from peerwatt.coordinator._agreement import Objections
 from peerwatt.coordinator._market.closing import Ability, Closing, Event
 from peerwatt.coordinator._market.proof import Flood, added
+from peerwatt.protocol._market.offers import Offers
 from peerwatt.protocol._market.proof import Share
-from peerwatt.protocol._market.trading import Close, Offer
+from peerwatt.protocol._market.trading import Close
 from peerwatt.protocol._program import Floats
 
 _SPARE_ROUNDS = 2
@@ -36,7 +37,7 @@ class Checkpoint:
 
     @cached_property
     def share(self) -> Share | None:
-        return self.certificate.share(self.plan, self.state) if self.certificate else None
+        return self.certificate(self.plan, self.state) if self.certificate else None
 
     def refused(self) -> "Checkpoint":
         return replace(self, converged=False, ready=False)
@@ -113,16 +114,16 @@ class Agreement:
         objections = self._objections.begin_round(self.objecting, self.delay + _SPARE_ROUNDS)
         return objections, self._flood.news(round - self.delay)
 
-    def hear(self, offers: Mapping[str, Offer]) -> None:
-        for objections, rerouted in {(offer.objections, offer.rerouted) for offer in offers.values()}:
+    def hear(self, offers: Offers) -> None:
+        for objections in set(offers.objections):
             self._objections.hear(objections)
-            if rerouted:
-                self.reroute()
+        if offers.rerouted:
+            self.reroute()
         if not self._terms.manager:
-            heard = [offer.news for offer in offers.values() if offer.news]
+            heard = list(filter(None, offers.news))
             if any(news.blind for news in heard):
                 self.closing.lacking.add(Ability.PROOF)
-            if any(offer.promise is None for offer in offers.values()):
+            if None in offers.promises:
                 self.closing.lacking.add(Ability.PROMISES)
             self._flood.hear(news.shares for news in heard)
             self.closing.count(self._objections.none_to(self.delay - 1))

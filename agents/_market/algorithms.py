@@ -72,10 +72,10 @@ def trial_fault(terms: Terms, choice: Choice | None) -> str:
 def _tried(terms: Terms, choice: Choice | None, draws: Floats) -> Floats:
     """[rounds, 2, links, intervals]: the penalties, and the trades that the next offers would answer to."""
     count, kw, price = draws.shape[2], terms.power_scale, terms.price_scale
-    states = [LinkState(kw * one[0], price * (1 + one[1]), price * (1 + one[2])) for one in draws]
+    states = [LinkState.of(kw * one[0], price * (1 + one[1]), price * (1 + one[2])) for one in draws]
     applied = AppliedRule(penalty_rule(terms, choice), terms, np.ones((count, 1)), [True] * count, states[0])
     seen, before = [], states[0]
     for last, after, one in zip(states, states[1:], draws, strict=False):
-        before = applied.advance(last, before, after, (100 * kw * one[3], 100 * kw * one[4]))
+        before = applied.advance(last, before, after, 100 * kw * one[3:])
         seen.append([applied.penalty, before.trade])
     return np.array(seen)

@@ -9,7 +9,8 @@ from peerwatt.agents._market.brief import AgentBrief, SignedTrade
 from peerwatt.agents._market.links import signed_prices
 from peerwatt.coordinator._market.closing import Ability, Event, State
 from peerwatt.coordinator._market.rules import Loss
-from peerwatt.protocol._market.trading import Close, NetworkAnswer, Offer, promise_statement, trade_statement
+from peerwatt.protocol._market.offers import Offers
+from peerwatt.protocol._market.trading import Close, NetworkAnswer, promise_statement, trade_statement
 from peerwatt.protocol._program import Context, Exchange, Inbox, Reader, Step
 
 _LATEST = 3
@@ -47,24 +48,24 @@ class Closer:
         """Those that go with this round's offers."""
         return self._attempt.promises if self._attempt and self._closing.state is State.PROMISING else {}
 
-    def take(self, round: int, offers: Mapping[str, Offer]) -> dict[str, str]:
+    def take(self, round: int, offers: Offers) -> dict[str, str]:
         """Takes the promises out of a round's offers. Returns the links to cut."""
         attempt, self.unsigned = self._attempt, ()
         if attempt is None or attempt.round != round:
-            if not self._managed and any(offer.promise for offer in offers.values()):
+            if not self._managed and any(offers.promises):
                 self._agreement.veto(round)
             return {}
         broken = []
-        for partner, offer in offers.items():
-            if offer.promise and self._notary.verify(partner, attempt.promised(partner), offer.promise):
-                trade = self._signed(attempt, partner, attempt.promises[partner], offer.promise)
+        for partner, promise in zip(offers.senders, offers.promises, strict=True):
+            if promise and self._notary.verify(partner, attempt.promised(partner), promise):
+                trade = self._signed(attempt, partner, attempt.promises[partner], promise)
                 attempt.trades[partner] = trade.changed(promised=attempt.checkpoint.round)
                 continue
             # With no manager, a lost link can make two honest agents propose in different rounds.
             self._missed[partner] += 1
             if self._managed or self._missed[partner] > 1:
                 broken.append(partner)
-        missing = [partner for partner in offers if not attempt.trades[partner].signatures]
+        missing = [partner for partner in offers.senders if not attempt.trades[partner].signatures]
         self.unsigned = tuple(dict.fromkeys([*missing, *attempt.lacking()]))
         self.losses += [Loss(round=round, peer=partner, cause="unsigned") for partner in broken]
         return dict.fromkeys(broken, "unsigned")

@@ -1,4 +1,6 @@
-"""ADMM's step on an agent's links, all at once: arrays are [links, intervals], and a sale is positive.
+"""ADMM's step on an agent's links, all at once. A sale is positive.
+
+Arrays are [links, intervals], or [2, links, intervals] with our end first and the partner's second.
 
 Both ends of a link do the same arithmetic on the same numbers, in an order that makes their results mirror
 images bit for bit. So they hold the same trade and prices without ever sending them. Only +, −, ×, ÷ and
@@ -8,7 +10,7 @@ square roots are used, as those give the same bits on every machine.
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -23,7 +25,9 @@ class Rows:
 
     def rows(self: Any, kept: list[int]) -> Any:
         arrays = {f.name: getattr(self, f.name) for f in fields(self)}
-        return replace(self, **{name: a[kept] for name, a in arrays.items() if isinstance(a, np.ndarray)})
+        return replace(
+            self, **{name: a[..., kept, :] for name, a in arrays.items() if isinstance(a, np.ndarray)}
+        )
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,11 @@ class LinkTerms(Rows):
         """[2, links, 1 or intervals]: what both ends bear on a kWh that we sell, and on one that we buy."""
         return np.array([self.own_selling + self.their_buying, self.own_buying + self.their_selling])
 
+    @cached_property
+    def most(self) -> Floats:
+        """[2, links, 1]: that each end may sell."""
+        return np.array([self.most_sold, self.most_bought])
+
     @classmethod
     def agree(cls, listed: Sequence[LinkBrief], hellos: Sequence[Hello], count: int, intervals: int) -> Self:
         rows = [
@@ -78,28 +87,32 @@ class LinkTerms(Rows):
 
 @dataclass(frozen=True)
 class LinkState(Rows):
-    trade: Floats
-    own_price: Floats
-    their_price: Floats
+    trades: Floats
+    prices: Floats
+    """Of both ends."""
+
+    @classmethod
+    def of(cls, trade: Floats, own_price: Floats, their_price: Floats) -> Self:
+        return cls(np.array([trade, -trade]), np.array([own_price, their_price]))
+
+    @property
+    def trade(self) -> Floats:
+        return cast(Floats, self.trades[0])
+
+    @property
+    def price(self) -> Floats:
+        """The mean of the two ends'."""
+        return cast(Floats, (self.prices[0] + self.prices[1]) / 2)
 
 
 def link_step(
-    state: LinkState,
-    offers: tuple[Floats, Floats],
-    penalty: Floats,
-    relaxation: float,
-    fee: Floats,
-    terms: LinkTerms,
+    state: LinkState, offers: Floats, penalty: Floats, relaxation: float, fee: Floats, terms: LinkTerms
 ) -> LinkState:
     """The trade nearest to both ends' wishes, shrunk by the link's cost, and the prices that support it.
 
-    `fee` is that cost as we sell and as we buy. Where both are allowed, the two add up to 0 or more.
+    `fee` is that cost as each end sells. Where both may, the two add up to 0 or more.
     """
-    trade = state.trade
-    own = trade + relaxation * (offers[0] - trade) - state.own_price / penalty
-    their = -trade + relaxation * (offers[1] + trade) - state.their_price / penalty
-    middle, shrink = (own - their) / 2, fee / (2 * penalty)
-    sold = np.minimum(np.maximum(middle - shrink[0], 0), terms.most_sold)
-    bought = np.minimum(np.maximum(-middle - shrink[1], 0), terms.most_bought)
-    trade = sold - bought
-    return LinkState(trade, penalty * (trade - own), penalty * (-trade - their))
+    wishes = state.trades + relaxation * (offers - state.trades) - state.prices / penalty
+    sold = np.minimum(np.maximum((wishes - wishes[::-1]) / 2 - fee / (2 * penalty), 0), terms.most)
+    trades = sold - sold[::-1]
+    return LinkState(trades, penalty * (trades - wishes))

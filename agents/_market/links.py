@@ -40,13 +40,14 @@ class Links:
         self._terms, self._fades = terms, link_terms.proving & terms.closes_on_proof
         self._tie_break = np.where(self._fades & terms.warm, 0.0, first_tie_break(terms)) + 0 * start.trade
         self._tolerated = _tolerated(terms, link_terms, start) * ~self._fades if terms.warm else None
+        self._set_fee()
 
     @property
     def penalty(self) -> Floats:
         return self._rule.penalty
 
     def pull(self) -> Floats:
-        pull: Floats = (self.state.trade + self.state.own_price / self.penalty).sum(axis=0)
+        pull: Floats = (self.state.trade + self.state.prices[0] / self.penalty).sum(axis=0)
         return pull
 
     def softness(self) -> Floats:
@@ -56,22 +57,19 @@ class Links:
 
     def step(self, own_marginal: Floats, their_marginal: Floats, resold: Flags | None = None) -> Residuals:
         """`resold` is where either end said that it resold in the round before."""
-        state, penalty, link = self.state, self.penalty, self.link_terms
-        own = state.trade + (state.own_price - own_marginal) / penalty
-        their = -state.trade + (state.their_price - their_marginal) / penalty
-        fee = link.costs + self._tie_break
-        if self._tolerated is not None:
-            fee = fee + self._tolerated
+        state, penalty, last = self.state, self.penalty, self.agreed
+        marginals = np.empty(state.prices.shape)
+        marginals[0], marginals[1] = own_marginal, their_marginal
+        offers = state.trades + (state.prices - marginals) / penalty
+        agreed = link_step(state, offers, penalty, self._rule.rule.relaxation, self._fee, self.link_terms)
+        self.agreed, self.state = agreed, self._rule.advance(last, state, agreed, offers)
         if self._terms.tie_break:
-            resold = np.zeros(own.shape, dtype=bool) if resold is None else resold
+            resold = np.zeros(penalty.shape, dtype=bool) if resold is None else resold
             self._tie_break = next_tie_break(self._terms, self._tie_break, self._fades, resold)
-        last = self.agreed
-        self.agreed = link_step(state, (own, their), penalty, self._rule.rule.relaxation, fee, link)
-        self.state = self._rule.advance(last, state, self.agreed, (own, their))
-        imbalance = (own - self.agreed.trade).sum(axis=0)
-        gap = self.agreed.own_price - own_marginal
-        held = float(self._tie_break[:, :1].max(initial=0, where=~self._fades))
-        return Residuals(own, their, self.agreed.trade, own_marginal, imbalance, gap, held)
+            self._set_fee()
+        left, gaps = offers - agreed.trades, np.abs(agreed.prices - marginals)
+        imbalance = np.abs(left[0].sum(axis=0))
+        return Residuals(marginals, offers, left, gaps, agreed.trade, own_marginal, imbalance, self._held)
 
     def remove(self, gone: Collection[str]) -> None:
         kept = [row for row, partner in enumerate(self.partners) if partner not in gone]
@@ -82,6 +80,12 @@ class Links:
         self._tie_break, self._fades = self._tie_break[kept], self._fades[kept]
         if self._tolerated is not None:
             self._tolerated = self._tolerated[kept]
+        self._set_fee()
+
+    def _set_fee(self) -> None:
+        fee = self.link_terms.costs + self._tie_break
+        self._fee = fee if self._tolerated is None else fee + self._tolerated
+        self._held = float(self._tie_break[:, :1].max(initial=0, where=~self._fades))
 
 
 def _tolerated(terms: Terms, link: LinkTerms, start: LinkState) -> Floats:
@@ -89,11 +93,11 @@ def _tolerated(terms: Terms, link: LinkTerms, start: LinkState) -> Floats:
 
     It is no more than the two ends' tolerances, so it does not grow from one warm start to the next.
     """
-    fees, rise = link.costs + terms.tie_break, start.their_price - start.own_price
-    allowed, gains = np.array([link.most_sold, link.most_bought]) > 0, np.array([rise, -rise]) - fees
+    fees, rise = link.costs + terms.tie_break, start.prices[1] - start.prices[0]
+    allowed, gains = link.most > 0, np.array([rise, -rise]) - fees
     lure = gains.max(axis=0, initial=0, where=allowed)
     gap = np.where(start.trade == 0, lure, np.where(start.trade > 0, *gains))
-    most = 2 * allowed_price_gap(terms, price_level(terms, (start.own_price + start.their_price) / 2))
+    most = 2 * allowed_price_gap(terms, price_level(terms, start.price))
     tolerated: Floats = np.clip(gap, np.maximum(-most, -np.maximum(fees.min(axis=0), 0)), most)
     return tolerated
 
@@ -106,7 +110,7 @@ def final_prices(state: LinkState, link: LinkTerms, tariff: tuple[Floats, Floats
     selling = state.trade > 0
     seller_cost = np.where(selling, link.own_selling, link.their_selling)
     buyer_cost = np.where(selling, link.their_buying, link.own_buying)
-    price = (state.own_price + state.their_price) / 2 + (seller_cost - buyer_cost) / 2
+    price = state.price + (seller_cost - buyer_cost) / 2
     if tariff:
         low, high = tariff[0] + seller_cost, tariff[1] - buyer_cost
         price = np.where(low <= high, np.minimum(np.maximum(price, low), high), (low + high) / 2)
@@ -124,4 +128,4 @@ def starting_state(terms: Terms, listed: Sequence[LinkBrief]) -> LinkState:
     """No trade at the starting price, unless the link was given a state to start from."""
     cold = [[0.0] * terms.intervals, terms.start_price, terms.start_price]
     states = np.array([link.start or cold for link in listed]).reshape(-1, 3, terms.intervals)
-    return LinkState(*np.ascontiguousarray(states.transpose(1, 0, 2)))
+    return LinkState.of(*states.transpose(1, 0, 2))

@@ -178,8 +178,8 @@ class DeviceProblem:
         rounded = all_rounded(self._owner.exclusive, self._search.values(plan.x), mixed)
         return tuple(one for one in off if tempted[one[0]]) + rounded
 
-    def bound(self, prices: Prices) -> Callable[[], Bound]:
-        return partial(self._bound, prices, self._off, peers=bool(self._most_sale.any()))
+    def bound(self) -> Callable[[Prices], Bound]:
+        return partial(self._bound, modes=self._off, peers=bool(self._most_sale.any()))
 
     def _bound(self, prices: Prices, modes: Off, *, peers: bool) -> Bound:
         hours, network = self._hours, prices.network

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from peerwatt.agents._market.links import Links
 from peerwatt.coordinator._market.figures import fill_motion
 from peerwatt.coordinator._market.stopping import Residuals
 from peerwatt.protocol._market.columns import COLUMNS, IMBALANCE, MSD, PRICE_GAP, TURN
@@ -20,35 +19,27 @@ class LinkMeter:
         self.worst, self.imbalance_kw, self.price_gap = -1, 0.0, 0.0
         """Our own residuals in the last round, as the next figures will show them."""
 
-    def read(
-        self, links: Links, marginals: tuple[Floats, Floats], residuals: Residuals, named: Sequence[int]
-    ) -> Floats:
+    def read(self, partners: tuple[str, ...], residuals: Residuals, named: Sequence[int]) -> Floats:
         """[2, links, columns], without tags and objections. `named` is each partner's worst interval."""
-        terms, agreed, count = self._terms, links.agreed, len(links.partners)
-        marginal, offered, off, gap = np.empty((4, 2, count, terms.intervals))
-        marginal[0], marginal[1] = marginals
-        offered[0], offered[1] = residuals.own_offer, residuals.their_offer
-        price, power = marginal / terms.price_scale, offered / terms.power_scale
-        figures = np.zeros((2, count, COLUMNS))
+        terms = self._terms
+        price, power = residuals.marginals / terms.price_scale, residuals.offers / terms.power_scale
+        figures = np.zeros((2, len(partners), COLUMNS))
         disagreement = power[0] + power[1]
         figures[:, :, MSD] = np.vecdot(disagreement, disagreement) / terms.intervals
         if not self._last:
             change = np.zeros_like(price)
         else:
-            last_price, last_power, last_off, last_gap, last_change = self._rows_left(links.partners)
+            last_price, last_power, last_left, last_gap, last_change = self._rows_left(partners)
             change = price - last_price
             fill_motion(figures, change, power - last_power)
             figures[:, :, TURN] = np.vecdot(change, last_change)
-            figures[0, :, IMBALANCE] = last_off[0, :, self.worst] / terms.power_scale
-            figures[1, :, IMBALANCE] = _at(last_off[1], named) / terms.power_scale
+            figures[0, :, IMBALANCE] = last_left[0, :, self.worst] / terms.power_scale
+            figures[1, :, IMBALANCE] = _at(last_left[1], named) / terms.power_scale
             figures[:, :, PRICE_GAP] = last_gap
-        off[0], off[1] = offered[0] - agreed.trade, offered[1] + agreed.trade
-        gap[0], gap[1] = agreed.own_price, agreed.their_price
-        price_gap = np.abs(gap - marginal).max(axis=2) / terms.price_scale
-        self._partners, self._last = links.partners, [price, power, off, price_gap, change]
-        imbalance = np.abs(off[0].sum(axis=0))
-        self.worst = int(imbalance.argmax())
-        self.imbalance_kw, self.price_gap = imbalance[self.worst], price_gap[0].max(initial=0)
+        price_gap = residuals.price_gaps.max(axis=2) / terms.price_scale
+        self._partners, self._last = partners, [price, power, residuals.left, price_gap, change]
+        self.worst = int(residuals.imbalance.argmax())
+        self.imbalance_kw, self.price_gap = residuals.imbalance[self.worst], price_gap[0].max(initial=0)
         return figures
 
     def _rows_left(self, partners: tuple[str, ...]) -> list[Floats]:

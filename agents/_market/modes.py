@@ -41,7 +41,7 @@ class ModeSearch:
 
     def mixed_kw(self, x: Floats, off: Off) -> float:
         """The most power on the lesser side of a pair. Beyond `at_once_kw` it is clashing."""
-        return float(self._powers(x, off).min(axis=1).max(initial=0))
+        return float(self._powers(x, off).min(axis=1).max()) if self._owner.exclusive else 0.0
 
     def needs_turns(self, x: Floats, off: Off) -> bool:
         clashing = np.split(self.clashing(x, off), len(pairs := self._owner.exclusive))

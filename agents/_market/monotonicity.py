@@ -65,7 +65,7 @@ class MonotonicityGuard:
 
     def _as_seen(self, plan: Plan, links: Links, network: NetworkAnswer) -> _Answer:
         price, kw, state = self._terms.price_scale, self._terms.power_scale, links.state
-        offered = state.trade + (state.own_price - plan.marginal) / links.penalty
+        offered = state.trade + (state.prices[0] - plan.marginal) / links.penalty
         injection = plan.injection if self._terms.manager else 0 * plan.injection
         prices = plan.marginal / price, network.believed(injection).ravel() / price
         return _Answer(plan, links.partners, prices, (offered / kw, injection.ravel() / -kw))

@@ -32,17 +32,17 @@ class LinkRound:
     _first: Flags
     _before: LinkState
     _after: LinkState
-    _offers: tuple[Floats, Floats]
+    _offers: Floats
 
     @cached_property
     def trade(self) -> Floats:
         """The kW that the link's first end has agreed to sell."""
-        return np.where(self._first, self._after.trade, -self._after.trade)
+        return np.where(self._first, self._after.trades[0], self._after.trades[1])
 
     @cached_property
     def trade_before(self) -> Floats:
         """What this round's offers answered to."""
-        return np.where(self._first, self._before.trade, -self._before.trade)
+        return np.where(self._first, self._before.trades[0], self._before.trades[1])
 
     @cached_property
     def prices(self) -> Floats:
@@ -56,16 +56,15 @@ class LinkRound:
     @property
     def price(self) -> Floats:
         """The mean of the two."""
-        return (self._after.own_price + self._after.their_price) / 2
+        return self._after.price
 
     @property
     def mismatch(self) -> Floats:
         """The kW by which the two ends' offers to sell miss adding up to zero."""
-        return self._offers[0] + self._offers[1]
+        return np.asarray(self._offers[0] + self._offers[1])
 
     def _in_order(self, state: LinkState) -> Floats:
-        ours_first = np.array([state.own_price, state.their_price])
-        return np.where(self._first, ours_first, ours_first[::-1])
+        return np.where(self._first, state.prices, state.prices[::-1])
 
 
 class PenaltyRule(Configurable):
@@ -105,13 +104,11 @@ class AppliedRule:
         crowding = np.maximum(np.sqrt(partners), 0.3 * partners)
         usual = terms.penalty or crowding * terms.price_scale / terms.power_scale
         self.penalty: Floats = np.broadcast_to(usual, start.trade.shape)
-        self._take(rule.start(self._shown(start, start, (start.trade, -start.trade))))
+        self._take(rule.start(self._shown(start, start, start.trades)))
         if not 0 < rule.relaxation < 2:
             raise ValueError(f"{type(rule).__name__} has a relaxation that is not between 0 and 2")
 
-    def advance(
-        self, last: LinkState, before: LinkState, after: LinkState, offers: tuple[Floats, Floats]
-    ) -> LinkState:
+    def advance(self, last: LinkState, before: LinkState, after: LinkState, offers: Floats) -> LinkState:
         """Returns what the next offers answer to. These answered to `before`, and `last` was agreed then."""
         self._round += 1
         if not len(self._first):
@@ -134,7 +131,7 @@ class AppliedRule:
             self.penalty[rows],
         )
 
-    def _shown(self, before: LinkState, after: LinkState, offers: tuple[Floats, Floats]) -> LinkRound:
+    def _shown(self, before: LinkState, after: LinkState, offers: Floats) -> LinkRound:
         self.penalty.flags.writeable = False  # An agent tells a new penalty by its being a new array.
         return LinkRound(
             self._round, self._terms, self._partners, self.penalty, self._first, before, after, offers

@@ -73,7 +73,7 @@ class LocalProblem(Protocol):
     def better_modes(self) -> bool:
         """Takes other modes if they gain enough. Says whether it did."""
 
-    def bound(self, prices: Prices) -> Callable[[], Bound]:
+    def bound(self) -> Callable[[Prices], Bound]:
         """For its modes and partners as they are now, whenever it is worked out."""
 
     def most_sold(self, weights: Floats) -> float:

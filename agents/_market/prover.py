@@ -11,8 +11,8 @@ that it does not keep the market from its optimum.
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, partial
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -28,6 +28,7 @@ from peerwatt.coordinator._market.stopping import (
     price_level,
 )
 from peerwatt.protocol._fields import pack_floats
+from peerwatt.protocol._market.offers import Offers
 from peerwatt.protocol._market.proof import DEPENDENT, ProofNews, Share
 from peerwatt.protocol._program import Flags, Floats
 from peerwatt.solvers._solution import SolverError
@@ -37,37 +38,18 @@ _GIVES_WAY_TO = 0.25
 """Of the weight of an agent and its partners. Less agrees sooner, but lets a stray one move the others."""
 
 
-@dataclass(frozen=True)
-class Certificate:
-    """What holds at one set of the proof's prices. Arrays are [links, intervals]."""
+Certificate: TypeAlias = Callable[[Plan, LinkState], Share | None]
+"""Gives an agent's share at one set of the proof's prices, or None if they prove nothing."""
 
-    solve: Callable[[], Bound]
+
+class _Priced(NamedTuple):
+    """What holds at those prices. Arrays are [links, intervals]."""
+
+    bound: Bound
     link_cost: Floats
     """As we sell, and as we buy."""
     rise: Floats
     """The partner's price less ours. Both are zero on a link with a trader, who accounts for it alone."""
-    floor: float
-    hours: float
-
-    @cached_property
-    def bound(self) -> Bound | None:
-        """It takes exact solves, so it waits until the agent is ready to close."""
-        try:
-            return self.solve()
-        except SolverError:
-            return None
-
-    def share(self, plan: Plan, state: LinkState) -> Share | None:
-        """The floor goes into both scales."""
-        if (bound := self.bound) is None:
-            return None
-        kw, cost = np.abs(state.trade), np.where(state.trade > 0, *self.link_cost)
-        unearned = self.hours * float((cost * kw - self.rise * state.trade).sum()) / 2
-        # A plan may undercut the bound by its solver's error, and that is as much in doubt.
-        gap = abs(bound.cost(plan, state.trade) - bound.least) + max(unearned, 0.0)
-        gain = DEPENDENT if bound.alone is None else bound.alone - bound.least - gap + self.floor
-        money = self.hours * float((kw * np.abs(state.own_price + state.their_price)).sum()) / 4
-        return Share(gap, bound.least - bound.any_modes, gain, money + self.floor)
 
 
 class Prover:
@@ -82,6 +64,9 @@ class Prover:
         self._bounds, self._network_price = np.zeros((2, intervals)), np.zeros((intervals, 2))
         self._resells = self._held = self._said = np.zeros(intervals, dtype=bool)
         self._link: LinkTerms | None = None
+        self._leeway: Floats
+        """[2, links, 1 or intervals]: how far the partner's price may lie above ours, and below, before a
+        trade on the link would pay."""
         self.certificate: Certificate | None = None
 
     def news(self, shares: bytes, all_prove: bool) -> ProofNews:
@@ -102,40 +87,27 @@ class Prover:
             self._held = self._held | theirs.any(axis=0)
         return np.asarray(theirs | self._said)
 
-    def step(
-        self,
-        round: int,
-        plan: Plan,
-        links: Links,
-        theirs: Floats,
-        heard: Sequence[ProofNews],
-        network_price: Floats,
-    ) -> None:
-        """After the link step, in which the partners' marginal prices were `theirs`."""
+    def step(self, round: int, plan: Plan, links: Links, offers: Offers, network_price: Floats) -> None:
+        """After the link step."""
         assert self._terms.proof
-        link = links.link_terms
-        packed = b"".join([news.bounds for news in heard])
-        bounds = np.frombuffer(packed, "<f8").reshape(-1, *self._bounds.shape).transpose(1, 0, 2)
+        link, bounds = links.link_terms, offers.bounds()
         if link is not self._link:
             self._link, self._linear = link, (link.their_weight > 0) & bool(self.weight)
-            # How far the partner's price may lie above ours, and below, before a trade on the link would pay.
-            self._leeway = [
-                np.where(self._linear & (most > 0), cost, np.inf)
-                for most, cost in zip((link.most_sold, link.most_bought), link.costs, strict=True)
-            ]
-        linear, (above, below) = self._linear, self._leeway
+            self._leeway = np.where(self._linear & (link.most > 0), link.costs, np.inf)
         if (round - 1) % self._terms.proof.cycle:
-            high = np.minimum(self._bounds[0], (bounds[0] + below).min(axis=0, initial=np.inf))
-            low = np.maximum(self._bounds[1], (bounds[1] - above).max(axis=0, initial=-np.inf))
+            high = np.minimum(self._bounds[0], (bounds[0] + self._leeway[1]).min(axis=0, initial=np.inf))
+            low = np.maximum(self._bounds[1], (bounds[1] - self._leeway[0]).max(axis=0, initial=-np.inf))
             self._bounds = np.array([high, low])
             return
-        self.certificate = self._certify(links, bounds, linear, above, below) if round > 1 else None
+        # It takes exact solves, so it waits until somebody wants a share.
+        now = self._local.bound(), link, links.agreed, self._linear, self._leeway
+        priced = cache(partial(self._priced, *now, (self._bounds, bounds), self._network_price))
+        self.certificate = partial(self._share, priced) if round > 1 else None
         if self.weight and len(np.atleast_2d(plan.marginal)):
             own = np.atleast_2d(plan.marginal)[0]
-            weights = np.where(linear, link.their_weight, 0)
-            enough = _GIVES_WAY_TO * (weights.sum(axis=0) + self.weight)
-            up = _shared(theirs - own - above, weights, enough)
-            down = _shared(own - theirs - below, weights, enough)
+            weights = np.where(self._linear, link.their_weight, 0)
+            enough, rise = _GIVES_WAY_TO * (weights.sum(axis=0) + self.weight), offers.marginals - own
+            up, down = _shared(np.array([rise, -rise]) - self._leeway, weights[:, 0], enough)
             start, limits = own + up - down, self._brief.price_limits
             self._bounds = np.array([np.clip(start, limits[0], limits[1]) if limits else start] * 2)
         self._network_price = network_price
@@ -143,7 +115,7 @@ class Prover:
     def ready(self, round: int, plan: Plan, links: Links, found: Convergence, *, rerouted: bool) -> bool:
         """Whether it would close on this round, if the cost were proven."""
         proof, trade = self._terms.proof, links.agreed.trade
-        self._resells, needless = np.zeros_like(self._resells), False
+        self._resells, needless = np.zeros(len(self._resells), dtype=bool), False
         if proof and proof.direct and self._terms.tie_break and not rerouted:
             least = allowed_resale_kw(self._terms, self._size, round)
             planned = _resold(trade, plan.retail_kw)
@@ -156,29 +128,49 @@ class Prover:
         delivers = plan.possible and (found.balanced or self._tariff is not None)
         return delivers and found.priced and not needless
 
-    def _certify(
-        self, links: Links, bounds: Floats, linear: Flags, above: Floats, below: Floats
-    ) -> Certificate | None:
-        link, state, hours = links.link_terms, links.agreed, self._brief.horizon.hours
-        own, their = self._bounds.mean(axis=0), bounds.mean(axis=0)
+    def _priced(
+        self,
+        bound: Callable[[Prices], Bound],
+        link: LinkTerms,
+        state: LinkState,
+        linear: Flags,
+        leeway: Floats,
+        bounds: tuple[Floats, Floats],
+        network_price: Floats,
+    ) -> _Priced | None:
+        """`bounds` are our own and our partners'."""
+        own, their = (np.asarray(both.mean(axis=0)) for both in bounds)
         if tariff := self._brief.tariff:
             own, their = np.clip(own, *tariff), np.clip(their, *tariff)
-        rounding = _ROUNDING * price_level(self._terms, own)
-        if (their - own > above + rounding).any() or (own - their > below + rounding).any():
+        rise = their - own
+        if (np.array([rise, -rise]) > leeway + _ROUNDING * price_level(self._terms, own)).any():
             return None
         # A trader's links go one way. Against devices it takes their price, and among traders the link's.
         side, cost = np.where(link.most_sold > 0, 1, -1), np.where(link.most_sold > 0, *link.costs)
-        middle = (state.own_price + state.their_price) / 2
-        per_trade = np.where(link.their_weight > 0, their - side * cost, middle - side * cost / 2)
-        solve = self._local.bound(Prices(own, per_trade, self._network_price))
-        return Certificate(solve, link.costs * linear, (their - own) * linear, self._brief.floor, hours)
+        per_trade = np.where(link.their_weight > 0, their - side * cost, state.price - side * cost / 2)
+        try:
+            return _Priced(bound(Prices(own, per_trade, network_price)), link.costs * linear, rise * linear)
+        except SolverError:
+            return None
+
+    def _share(self, priced: Callable[[], _Priced | None], plan: Plan, state: LinkState) -> Share | None:
+        """The floor goes into both scales."""
+        if (found := priced()) is None:
+            return None
+        (bound, link_cost, rise), hours, floor = found, self._brief.horizon.hours, self._brief.floor
+        kw, cost = np.abs(state.trade), np.where(state.trade > 0, *link_cost)
+        unearned = hours * float((cost * kw - rise * state.trade).sum()) / 2
+        # A plan may undercut the bound by its solver's error, and that is as much in doubt.
+        gap = abs(bound.cost(plan, state.trade) - bound.least) + max(unearned, 0.0)
+        gain = DEPENDENT if bound.alone is None else bound.alone - bound.least - gap + floor
+        money = hours * float((kw * np.abs(state.price)).sum()) / 2
+        return Share(gap, bound.least - bound.any_modes, gain, money + floor)
 
 
 def _shared(pull: Floats, weights: Floats, enough: Floats) -> Floats:
-    """[intervals]: how far partners of more than `enough` weight all pull. `pull` has a row a link."""
-    order = np.argsort(-pull, axis=0, kind="stable")
-    behind = np.take_along_axis(weights, order, axis=0).cumsum(axis=0)
-    return np.asarray(np.take_along_axis(pull, order, axis=0).max(axis=0, initial=0, where=behind > enough))
+    """[2, intervals]: how far partners of more than `enough` weight all pull, up and down."""
+    behind = weights[np.argsort(-pull, axis=1, kind="stable")].cumsum(axis=1)
+    return np.asarray(np.sort(pull, axis=1)[:, ::-1].max(axis=1, initial=0, where=behind > enough))
 
 
 def _resold(trade: Floats, retail_kw: Floats) -> Floats:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Generator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from urllib.parse import unquote
 
@@ -37,14 +37,11 @@ class _Attack:
         return peer in self.order.targets or not self.order.targets
 
 
-@dataclass(frozen=True)
-class _Claimed(Certificate):
-    true: Certificate
-    claim: Callable[[Share], Share]
-
-    def share(self, plan: Plan, state: LinkState) -> Share | None:
-        share = self.true.share(plan, state)
-        return share and Share(*map(float, self.claim(share)))
+def _claimed(
+    true: Certificate, claim: Callable[[Share], Share], plan: Plan, state: LinkState
+) -> Share | None:
+    share = true(plan, state)
+    return share and Share(*map(float, claim(share)))
 
 
 class RogueAgent(MarketAgent):
@@ -119,14 +116,14 @@ class RogueAgent(MarketAgent):
 
     def _solve_marked_up(self, turns: list[tuple[_Attack, Turn, list[int]]]) -> Plan:
         links, state = self._links, self._links.state
-        markup = np.zeros_like(state.trade)
+        markup = np.zeros_like(state.prices)
         for attack, turn, rows in turns:
             if rows:
-                markup[rows] += attack.rogue.markup(turn)
-        links.state = replace(state, own_price=state.own_price - markup)
+                markup[0, rows] += attack.rogue.markup(turn)
+        links.state = replace(state, prices=state.prices - markup)
         plan = super()._solve()
         links.state = state
-        return replace(plan, marginal=plan.marginal + markup) if markup.any() else plan
+        return replace(plan, marginal=plan.marginal + markup[0]) if markup.any() else plan
 
     def _swap(self, plan: Plan) -> Generator[Step, Inbox, Inbox]:
         exchange = self._offer(self._sent)
@@ -150,8 +147,7 @@ class RogueAgent(MarketAgent):
         claimed = super()._certificate()
         for attack, turn, _ in self._turns:
             if claimed:
-                given = (claimed.solve, claimed.link_cost, claimed.rise, claimed.floor, claimed.hours)
-                claimed = _Claimed(*given, claimed, partial(attack.rogue.claimed_share, turn))
+                claimed = partial(_claimed, claimed, partial(attack.rogue.claimed_share, turn))
         return claimed
 
     def _signs_with(self) -> list[str]:

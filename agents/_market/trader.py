@@ -9,7 +9,6 @@ m, so m follows from one division, and from a second once the total is clipped t
 """
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
@@ -42,7 +41,7 @@ class TraderProblem:
                 raise Infeasible("a trader with a least total has no partner")
             return self._plan(self._linear, np.zeros_like(self._linear))
         softness = 1 / (self._curvature + links.penalty)
-        wish = softness * (links.state.own_price + links.penalty * links.state.trade)
+        wish = softness * (links.state.prices[0] + links.penalty * links.state.trade)
         pull, give = wish.sum(axis=0), softness.sum(axis=0)
         at_zero = self._linear + (network.price - network.penalty * network.target) @ self._per_kw
         slope = network.penalty @ self._per_kw**2
@@ -59,8 +58,8 @@ class TraderProblem:
     def better_modes(self) -> bool:
         return False
 
-    def bound(self, prices: Prices) -> Callable[[], Bound]:
-        return partial(self._bound, prices)
+    def bound(self) -> Callable[[Prices], Bound]:
+        return self._bound
 
     def _bound(self, prices: Prices) -> Bound:
         """Any multiplier of the limits on its total gives a lower bound. Bisection finds the best."""

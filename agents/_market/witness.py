@@ -22,7 +22,7 @@ from peerwatt.coordinator._market.judge import Judge
 from peerwatt.coordinator._market.rules import LAG, Loss, breaches
 from peerwatt.coordinator._market.stopping import WAIVE_AFTER, Residuals, allowed_network_gap
 from peerwatt.protocol._market import columns as column
-from peerwatt.protocol._market.offers import marginals
+from peerwatt.protocol._market.offers import Offers
 from peerwatt.protocol._market.reports import (
     JudgeVerdict,
     LinkReport,
@@ -32,7 +32,7 @@ from peerwatt.protocol._market.reports import (
     with_report,
 )
 from peerwatt.protocol._market.trading import NetworkAnswer, Offer
-from peerwatt.protocol._program import Context, Exchange, Floats, Inbox
+from peerwatt.protocol._program import Context, Exchange, Inbox
 
 _ABSURD_JUMP = 1e6
 """Times the link's last price. More could wreck our solve before a verdict, and less cut an honest jump."""
@@ -58,13 +58,11 @@ class NoWitness:
     def take_reports(self, inbox: Inbox) -> None:
         """Leaves the partners' bare offers in the inbox."""
 
-    def hear(self, inbox: Inbox, offers: Mapping[str, Offer], links: Links) -> dict[str, str]:
+    def hear(self, inbox: Inbox, offers: Offers, links: Links) -> dict[str, str]:
         """Takes the verdict out of the inbox. Returns whom to drop and why: perhaps ourselves."""
         return {}
 
-    def observe(
-        self, plan: Plan, links: Links, offers: Mapping[str, Offer], theirs: Floats, residuals: Residuals
-    ) -> None:
+    def observe(self, offers: Offers, residuals: Residuals) -> None:
         """After the link step, with an offer for each link in turn."""
 
     def conclude(
@@ -122,7 +120,7 @@ class Witness(NoWitness):
         for partner in inbox.bodies.keys() - {self._terms.manager} if self._judge else ():
             inbox.bodies[partner], self._reports[partner] = inbox.bodies[partner]
 
-    def hear(self, inbox: Inbox, offers: Mapping[str, Offer], links: Links) -> dict[str, str]:
+    def hear(self, inbox: Inbox, offers: Offers, links: Links) -> dict[str, str]:
         ended = self._judge_partners(inbox, self._judge) if self._judge else self._obey(inbox)
         if self._rules.acts:
             ended = self._absurd(offers, links) | ended
@@ -130,31 +128,34 @@ class Witness(NoWitness):
         dealt_with = {self._context.id, *links.partners} if ended else ()
         return {peer: cause for peer, cause in ended.items() if peer in dealt_with}
 
-    def observe(
-        self, plan: Plan, links: Links, offers: Mapping[str, Offer], theirs: Floats, residuals: Residuals
-    ) -> None:
-        heard = list(offers.values())
-        figures = self._meter.read(links, (plan.marginal, theirs), residuals, [one.worst for one in heard])
-        sent = self._sent
+    def observe(self, offers: Offers, residuals: Residuals) -> None:
+        partners, sent = offers.senders, self._sent
+        figures = self._meter.read(partners, residuals, offers.worst)
         if len(sent) > 1:
             by_partner = dict(zip(self._offered, sent, strict=True))
-            sent = [by_partner[partner] for partner in links.partners]
-        for side, made in enumerate((sent, heard)):
-            figures[side, :, column.TAG] = [offer.tag for offer in made]
-            figures[side, :, column.OBJECTS] = [objection_code(x.objections) for x in made]
-        self._received.append((self._round, offers))
-        self._figures, self._partners = figures, links.partners
+            sent = [by_partner[partner] for partner in partners]
+        figures[0, :, column.TAG], figures[1, :, column.TAG] = [offer.tag for offer in sent], offers.tags
+        figures[0, :, column.OBJECTS] = [objection_code(offer.objections) for offer in sent]
+        figures[1, :, column.OBJECTS] = list(map(objection_code, offers.objections))
+        self._received.append((self._round, offers.by_sender))
+        self._figures, self._partners = figures, partners
 
     def conclude(
         self, plan: Plan, asked: NetworkAnswer, answer: NetworkAnswer, *, owns_up: bool, upset: bool
     ) -> None:
         figures, partners = self._figures, self._partners
-        groundless = self._meter.price_gap <= self._rules.settled_gap
+        # The margin covers a judge that adds up in another order.
+        groundless = self._meter.imbalance_kw < 1.001 * self._rules.settled_kw
+        groundless &= (
+            self._meter.price_gap <= self._rules.settled_gap and self._round > self._rules.settled_from
+        )
         if manager := self._terms.manager:
             own = self._network_meter.read(plan.injection[None], np.array([self._objected]), asked)
-            figures = np.concatenate([figures, [own, np.zeros_like(own)]], axis=1)
+            links, figures = figures, np.zeros((2, len(partners) + 1, column.COLUMNS))
+            figures[:, :-1], figures[0, -1] = links, own[0]
             partners = (*partners, manager)
-            groundless &= self._network_meter.price_gap(answer) <= allowed_network_gap(self._terms)
+            allowed = allowed_network_gap(self._terms)
+            groundless = groundless and self._network_meter.price_gap(answer) <= allowed
         if upset:
             self._upset_until = self._round + 1
         excuse = owns_up or self._round <= self._upset_until
@@ -167,9 +168,6 @@ class Witness(NoWitness):
             self._context.id, self._context.notary
         )
         self._exhibits = {}
-        # The margin covers a judge that adds up in another order.
-        groundless &= self._meter.imbalance_kw < 1.001 * self._rules.settled_kw
-        groundless &= self._round > self._rules.settled_from
         self._groundless = self._groundless + 1 if groundless else 0
         self.waives = self._groundless > WAIVE_AFTER
 
@@ -215,18 +213,18 @@ class Witness(NoWitness):
             if witness == self._context.id and (offer := dict(self._received).get(round, {}).get(accused)):
                 self._exhibits[accused] = SignedBytes(accused, offer_statement(round, offer), offer.signature)
 
-    def _absurd(self, offers: Mapping[str, Offer], links: Links) -> dict[str, str]:
+    def _absurd(self, offers: Offers, links: Links) -> dict[str, str]:
         """Links that cannot wait for a verdict: a price beyond reason, or a trade that grows without end."""
         scale, state, most_kw = self._terms.price_scale, links.state, self._rules.most_kw or np.inf
-        prices = np.abs(marginals(offers.values(), self._terms.intervals))
+        prices = np.abs(offers.marginals)
         found = {}
         if prices.max(initial=0) > _ABSURD_JUMP * scale:
-            limit = _ABSURD_JUMP * max(scale, np.abs(state.their_price).max())
+            limit = _ABSURD_JUMP * max(scale, np.abs(state.prices[1]).max())
             if self._terms.penalty and self._terms.algorithm != "adaptive":
                 limit = max(limit, self._terms.penalty * most_kw)
-            highest = zip(offers, prices.max(axis=1), strict=True)
+            highest = zip(offers.senders, prices.max(axis=1), strict=True)
             found = {id: {"price": price, "limit": limit} for id, price in highest if price > limit}
-        if np.abs(state.trade).max(initial=0) > most_kw:
+        if state.trades.max(initial=0) > most_kw:
             largest = zip(links.partners, np.abs(state.trade).max(axis=1), strict=True)
             found |= {id: {"kw": kw, "limit": most_kw} for id, kw in largest if kw > most_kw}
         for id, facts in found.items():

@@ -13,7 +13,6 @@ agent goes on objecting for up to 18 rounds while its imbalances add up to more 
 """
 
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -160,19 +159,20 @@ def common_tolerances(terms: Terms, least_size_kw: float) -> tuple[float, float,
     )
 
 
-@dataclass(frozen=True)
-class Residuals:
-    """Where a round left an agent's links. Arrays are [links, intervals], and a sale is positive."""
+class Residuals(NamedTuple):
+    """Where a round left an agent's links. A sale is positive."""
 
-    own_offer: Floats
-    their_offer: Floats
+    marginals: Floats
+    offers: Floats
+    left: Floats
+    """Offered less agreed power."""
+    price_gaps: Floats
+    """From a marginal price to the link's. These four are [2, links, intervals], with our end first."""
     trade: Floats
     marginal: Floats
     """Our own: [intervals], or one row a link."""
     imbalance: Floats
-    """[intervals]: our offers less the agreed trades, over all links."""
-    price_gap: Floats
-    """Between our marginal price and our price on each link."""
+    """[intervals]: the size of what we have left, over all links."""
     next_tie_break: float
     """The highest on a link where it does not fade."""
 
@@ -202,7 +202,7 @@ class StoppingTest:
 
     def read(self, left: Residuals, believed: Floats, network_price: Floats, *, proving: bool) -> Convergence:
         """`believed` is the network price that the agent's plan was its best answer to."""
-        terms, imbalance, gap = self._terms, np.abs(left.imbalance), np.abs(left.price_gap)
+        terms, imbalance, gap = self._terms, left.imbalance, left.price_gaps[0]
         self._rounds += 1
         kw, eased = float(imbalance.max()), 1 + max(self._rounds - _RESALE_ROUNDS, 0) / _RESALE_EASING
         level = price_level(terms, left.marginal)
@@ -221,8 +221,7 @@ class StoppingTest:
         if limit := terms.change_tolerance:
             change = self._change(left, network_price, 2 * limit) / limit
             ratio = max(change, kw / self._allowed_kw, (gap / level).max(initial=0) / _STILL_APART)
-        traded = np.abs(left.trade)
-        priced = float(((gap - _FINE * allowed) * traded).sum()) <= 0
+        priced = float(np.vdot(gap - _FINE * allowed, np.abs(left.trade))) <= 0
         return Convergence(kw, float(gap.max(initial=0)), float(ratio), kw <= self._allowed_kw, priced)
 
     def _allowed_in_all(self, left: Residuals) -> float:
@@ -241,6 +240,6 @@ class StoppingTest:
         """
         marginals = np.atleast_2d(left.marginal)
         marginal = marginals.sum(axis=0) / max(len(marginals), 1)
-        now, last = np.r_[left.own_offer.ravel(), marginal, network_price.ravel()], self._variables
+        now, last = np.r_[left.offers[0].ravel(), marginal, network_price.ravel()], self._variables
         self._variables = now
         return float(np.linalg.norm(now - last)) if now.shape == last.shape else unknown

@@ -2,7 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
-from itertools import repeat
+from itertools import filterfalse, groupby, repeat
+from operator import itemgetter
 
 import zmq
 
@@ -25,9 +26,9 @@ def worth_posting(
     Copies in one envelope would arrive together or not at all, so each peer gets only one. That is the
     original if it is there, since a repeat without it tells the peer of a loss.
     """
-    recipients: defaultdict[bytes, dict[str, None]] = defaultdict(dict)
-    for peer, frame in frames:
-        recipients[frame][peer] = None
+    recipients: defaultdict[bytes, dict[str, bytes]] = defaultdict(dict)
+    for frame, pairs in groupby(frames, itemgetter(1)):
+        recipients[frame].update(pairs)
     served: defaultdict[int, set[str]] = defaultdict(set)
     for frame in sorted(recipients, key=codec.is_repeat):
         peers, round = list(recipients[frame]), codec.round_of_body(frame)
@@ -35,7 +36,7 @@ def worth_posting(
             yield peers, URGENT, frame
         elif not is_intact(frame):
             yield peers, 0, frame  # As a round long past, so that the bus goes on waiting for the body.
-        elif peers := [peer for peer in peers if peer not in served[round]]:
+        elif peers := list(filterfalse(served[round].__contains__, peers)):
             served[round].update(peers)
             yield peers, round, frame
 

@@ -5,8 +5,10 @@ them. Only what is rare, or differs by link, has a key beside it. Any other part
 """
 
 import struct
-from collections.abc import Iterable
+from collections.abc import Mapping
 from functools import cache, lru_cache, partial
+from operator import attrgetter
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +20,9 @@ from peerwatt.protocol._program import Body, Floats, Reader, Violation
 
 PACKED = "packed"
 _REROUTED, _BLIND, _PROMISES, _SIGNED = 1, 2, 4, 8
-_RARE = frozenset(("shares", "drift", "shortage"))
+_USUAL = frozenset(("offer", "life"))
+_made = tuple.__new__
+"""A named tuple from all its fields, in a third of the time."""
 
 
 @cache
@@ -44,9 +48,32 @@ def keyed_body(offer: Offer) -> Body:
     return body | offer.news._asdict() if offer.news else body
 
 
-def marginals(offers: Iterable[Offer], intervals: int) -> Floats:
-    """[offers, intervals]"""
-    return np.frombuffer(b"".join([offer.marginal for offer in offers]), "<f8").reshape(-1, intervals)
+class Offers:
+    """A round's offers, with each field of all of them as one column."""
+
+    objections: tuple[bytes, ...]
+    worst: tuple[int, ...]
+    news: tuple[ProofNews | None, ...]
+    promises: tuple[bytes | None, ...]
+    tags: tuple[int, ...]
+
+    def __init__(self, by_sender: Mapping[str, Offer], intervals: int) -> None:
+        self.by_sender, self.senders, self._intervals = by_sender, tuple(by_sender), intervals
+        columns: list[Any] = list(zip(*by_sender.values(), strict=True)) or [()] * len(Offer._fields)
+        marginals, self.objections, rerouted, self.worst, _, self.news, self.promises, self.tags = columns
+        self.rerouted = any(rerouted)
+        self.marginals: Floats = np.frombuffer(b"".join(marginals), "<f8").reshape(-1, intervals)
+        """[offers, intervals]"""
+
+    def only(self, senders: tuple[str, ...]) -> "Offers":
+        if senders == self.senders:
+            return self
+        return Offers({id: self.by_sender[id] for id in senders}, self._intervals)
+
+    def bounds(self) -> Floats:
+        """[2, offers, intervals], of the offers that have news of the proof."""
+        packed = b"".join(map(attrgetter("bounds"), filter(None, self.news)))
+        return np.frombuffer(packed, "<f8").reshape(-1, 2, self._intervals).transpose(1, 0, 2)
 
 
 @lru_cache(maxsize=16)
@@ -58,25 +85,26 @@ def offer_reader(intervals: int, proving: bool, round: int | None = None) -> Rea
 def _read(
     layout: struct.Struct, intervals: int, proving: bool, round: int | None, body: Body
 ) -> Offer | Close:
-    if "close" in body:
+    packed, usual = body.get("offer"), _USUAL.issuperset(body)
+    if not usual and "close" in body:
         return Close(read(body, "close", int), read(body, "signature", bytes))
     promise = read(body, "promise", bytes) if "promise" in body else None
     if "marginal" in body or "offer" not in body:
         marginal, objections = read_packed(body, "marginal", intervals), read(body, "objections", bytes)
         rerouted, news = read(body, "rerouted", bool), ProofNews.read(body, intervals) if proving else None
         worst, signature = body.get("worst", -1), body.get("signature", b"")
-    elif type(packed := body["offer"]) is bytes and len(packed) >= layout.size:
+    elif type(packed) is bytes and len(packed) >= layout.size:
         check_finite(packed, 3 * intervals, "offer")
         marginal, bounds, resells, worst, flags, signature = layout.unpack_from(packed)
         objections, rerouted = packed[layout.size :], flags & _REROUTED > 0
         signature = signature if flags & _SIGNED else b""
         promise = b"" if promise is None and flags & _PROMISES else promise
-        news = ProofNews(bounds, resells, b"", flags & _BLIND > 0) if proving else None
-        if news and not _RARE.isdisjoint(body):
+        news = _made(ProofNews, (bounds, resells, b"", flags & _BLIND > 0, b"", b"")) if proving else None
+        if news and not usual:
             news = news.with_rare(body, intervals)
     else:
         raise Violation("shape", f"offer is not {layout.size} bytes or more")
     if type(worst) is not int or not -1 <= worst < intervals or type(signature) is not bytes:
         raise Violation("shape", "worst is no interval, or signature is not bytes")
     tag = 0 if round is None else tag_of(round, worst, marginal, objections, signature)
-    return Offer(marginal, objections, rerouted, worst, signature, news, promise, tag)
+    return _made(Offer, (marginal, objections, rerouted, worst, signature, news, promise, tag))

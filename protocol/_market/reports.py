@@ -14,6 +14,7 @@ from peerwatt.protocol._market.trading import Offer
 from peerwatt.protocol._program import Body, Floats, Notary, Reader, Violation
 
 _OFFER = struct.Struct("<5sqq")
+_TAG = blake2b(digest_size=6)
 _pack = msgpack.Packer(buf_size=1024).pack
 Roster: TypeAlias = Collection[str] | None
 
@@ -49,12 +50,14 @@ def round_of_offer(statement: bytes) -> int | None:
 
 def tag(statement: bytes, signature: bytes) -> int:
     """48 bits, which a float holds. The signature salts it, so a judge cannot guess the offer from it."""
-    return int.from_bytes(blake2b(statement + signature, digest_size=6).digest(), "little")
+    digest = _TAG.copy()
+    digest.update(statement + signature)
+    return int.from_bytes(digest.digest(), "little")
 
 
 def tag_of(round: int, worst: int, marginal: bytes, objections: bytes, signature: bytes) -> int:
     """Of the offer with these fields."""
-    return tag(_OFFER.pack(b"offer", round, worst) + marginal + objections, signature)
+    return tag(b"".join((_OFFER.pack(b"offer", round, worst), marginal, objections)), signature)
 
 
 @dataclass(frozen=True)

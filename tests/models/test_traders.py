@@ -28,7 +28,7 @@ def test_the_closed_form_is_what_a_solver_finds(sells):
     rng, sign = np.random.default_rng(3), 1 if sells else -1
     spec = Trader(cost_quadratic=0.4, cost_linear=8.0, min_kw=4.0, max_kw=12.0, kvar_per_kw=0.8)
     price = 8 + sign * np.array([-3.0, 4, 30]) + rng.normal(0, 0.3, (4, 3))
-    state = LinkState(sign * rng.uniform(0, 2, (4, 3)), price, price)
+    state = LinkState.of(sign * rng.uniform(0, 2, (4, 3)), price, price)
     terms = market_terms(four_traders(market={"algorithm": "admm", "penalty": 1.3}))
     network = NetworkAnswer(*rng.uniform(0, 0.2, (3, 3, 2)))
     links = Links("z", "abcd", open_links(4), terms, state, PenaltyRule())
@@ -51,16 +51,16 @@ def test_the_closed_form_is_what_a_solver_finds(sells):
 def test_both_ends_of_a_link_get_the_same_bits_under_momentum():
     rng, pushed = np.random.default_rng(0), 0
     terms = replace(market_terms(four_traders(market={"penalty": 0.37})), intervals=7)
-    start = LinkState(np.zeros((5, 7)), np.ones((5, 7)), np.ones((5, 7)))
+    start = LinkState.of(np.zeros((5, 7)), np.ones((5, 7)), np.ones((5, 7)))
     ends = [Links(id, other * 5, open_links(5), terms, start, Fast()) for id, other in ("ab", "ba")]
     for _ in range(60):
         offers = rng.normal(size=(2, 5, 7))
         for side, end in enumerate(ends):
             end.step(offers[side], offers[1 - side])
-            pushed += (end.state.own_price != end.agreed.own_price).sum()
+            pushed += (end.state.prices != end.agreed.prices).sum()
         one, other = (end.state for end in ends)
         assert (one.trade == -other.trade).all()
-        assert (one.own_price == other.their_price).all() and (one.their_price == other.own_price).all()
+        assert (one.prices == other.prices[::-1]).all()
     assert pushed
 
 
