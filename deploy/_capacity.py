@@ -5,8 +5,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-import psutil
-
 from peerwatt.protocol._program import Part
 from peerwatt.protocol._record import BUS
 from peerwatt.schema._errors import InputError, Problem
@@ -58,6 +56,8 @@ def _memory(parts: Sequence[Part]) -> Iterator[Problem]:
 
 def available_memory() -> int:
     """What the machine has free, or less if a container's limit says so."""
+    import psutil  # A participant has no use for it.
+
     free: int = psutil.virtual_memory().available
     group = Path("/sys/fs/cgroup")
     with suppress(OSError, ValueError, KeyError):

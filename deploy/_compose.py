@@ -113,6 +113,8 @@ x-after-init: &after-init
 x-participant: &participant
   <<: *after-init
   command: [node, /node, --quiet]
+  # Each container holds its own copy of the libraries, and their docstrings are 5 MB of it.
+  environment: {{PYTHONOPTIMIZE: "2", PYDANTIC_DISABLE_PLUGINS: __all__}}
   networks: [market]
   # A stopped peer's name is not to be asked of a server outside, and should fail soon.
   dns: [127.0.0.1]

@@ -34,10 +34,12 @@ def main(args: argparse.Namespace) -> int:
     from peerwatt.outcome._folder import SCENARIO, new_folder
     from peerwatt.outcome._write import Conditions, claim_for, write_result
     from peerwatt.protocol._record import BUS, DIRECT
+    from peerwatt.protocol._schemes import scheme_module
     from peerwatt.scenario._load import load_scenario
 
     gathering = Gathering.open(args.folder)
     manifest, scenario = gathering.manifest, load_scenario(args.folder / SCENARIO)
+    scheme_module(scenario.scheme, "outcome", "assemble")  # It loads while the participants start.
     interrupted = args.wait and not _wait(gathering)
     gathering.gather(args.outputs)
     if not gathering.records and not args.wait:
