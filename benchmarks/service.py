@@ -6,8 +6,9 @@
 no fault, and is set beside `replay`. The counting rules:
 
 - Lost readings, intervals billed twice and disagreements are the `failures` of the rehearsal's own audit.
-- Memory is each service's resident size at noon, without its jobs. Growth is the largest in the last third of
-  the days, less the largest in the first third, for the service in which that is most. So are open files.
+- Memory is each service's resident size at noon, with the process that it keeps for its jobs. Growth is the
+  largest in the last third of the days, less the largest in the first third, for the service in which that is
+  most. So are open files.
 - The difference to `replay` is a share of its attainable gain, for all members and for the worst one.
 """
 

@@ -30,15 +30,16 @@ class ServerDied(Exception):
 
 
 class ForkServer:
-    def __init__(self) -> None:
-        # In a session of its own, Ctrl-C reaches only the launcher, and one signal ends the whole group.
+    def __init__(self, *, apart: bool = True) -> None:
+        """If it is `apart`, Ctrl-C reaches only its caller, and one signal ends it with all its children."""
+        self._kill = os.killpg if apart else os.kill
         self._process = subprocess.Popen(
             [sys.executable, "-c", _BOOT, *import_path()],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             bufsize=0,
             env=os.environ | ONE_THREAD,
-            start_new_session=True,
+            start_new_session=apart,
         )
         assert self._process.stdin and self._process.stdout
         self._orders, self._reports = self._process.stdin, self._process.stdout
@@ -48,7 +49,7 @@ class ForkServer:
         self._has_children = False
 
     def order(self, order: dict[str, Any]) -> None:
-        self._has_children |= "start" in order
+        self._has_children |= "start" in order or "call" in order
         line = json.dumps(order).encode() + b"\n"
         try:
             while line:
@@ -74,9 +75,9 @@ class ForkServer:
             if self._has_children:
                 self._wait_for_exit()
         finally:
-            # The server is not reaped yet, so its group's id cannot have gone to another process.
+            # The server is not reaped yet, so its id cannot have gone to another process.
             with suppress(ProcessLookupError, PermissionError):
-                os.killpg(self._process.pid, signal.SIGKILL)
+                self._kill(self._process.pid, signal.SIGKILL)
             self._process.wait()
             self._reports.close()
 

@@ -1,4 +1,4 @@
-"""The fork server: a fresh interpreter that imports the libraries once and forks each participant.
+"""The fork server: a fresh interpreter that imports the libraries once and forks each participant or job.
 
 It takes JSON orders, one a line, on its standard input, and reports on its standard output. When its
 input closes, for whatever reason, it kills its children and removes the run's private folder.
@@ -49,7 +49,7 @@ class _Server:
         pending = b""
         while True:
             self._tend()
-            if select.select([self._orders], [], [], _TICK_S)[0]:
+            if select.select([self._orders], [], [], _TICK_S if self._nursery else None)[0]:
                 if not (received := os.read(self._orders, 1 << 16)):
                     return
                 *lines, pending = (pending + received).split(b"\n")
@@ -66,6 +66,12 @@ class _Server:
         gc.freeze()
         if "start" in order:
             self._start(order["start"])
+        if "call" in order:
+            name, module, words = order["call"]
+            self._nursery.add(Child(name, partial(self._call, module, words)))
+            self._tend()
+        if "kill" in order:
+            self._nursery.kill(order["kill"])
 
     def _start(self, starts: list[tuple[str, str, float]]) -> None:
         """All are forked before any runs. Else the first would starve us, and give up on the last."""
@@ -81,15 +87,22 @@ class _Server:
         for name, status in self._nursery.tend():
             os.write(self._reports, json.dumps({"ended": name, "status": status}).encode() + b"\n")
 
-    def _participate(self, folder: Path) -> int:
+    def _part_ways(self) -> None:
         os.close(self._orders)
         os.close(self._reports)
+        gc.set_threshold(GC_THRESHOLD)
+        gc.enable()
+
+    def _call(self, module: str, words: list[str]) -> int:
+        self._part_ways()
+        return int(import_program(module).main(words) or 0)
+
+    def _participate(self, folder: Path) -> int:
+        self._part_ways()
         if self._gate:
             os.close(self._gate[1])
             os.read(self._gate[0], 1)
             os.close(self._gate[0])
-        gc.set_threshold(GC_THRESHOLD)
-        gc.enable()
         _yield_gracefully()
         serve(Participant.load(folder), folder)
         return 0

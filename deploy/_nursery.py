@@ -25,7 +25,7 @@ _libc = ctypes.CDLL(None)
 class Child:
     name: str
     main: Callable[[], int]
-    state: Path
+    state: Path | None = None
     """Where it leaves word that it is to be restarted."""
     start_at: float = 0.0
 
@@ -51,11 +51,17 @@ class Nursery:
             if ended[0] not in self._running:
                 continue  # An orphan, which a container's first process inherits.
             child = self._running.pop(ended[0])
-            if (note := child.state / RESTART).exists():
+            if child.state and (note := child.state / RESTART).exists():
                 self.add(child, float(note.read_text()))
                 note.unlink()
             else:
                 yield child.name, os.waitstatus_to_exitcode(ended[1])
+
+    def kill(self, name: str) -> None:
+        """`tend` then yields it, if it was running."""
+        for pid, child in self._running.items():
+            if child.name == name:
+                os.kill(pid, signal.SIGKILL)
 
     def kill_all(self) -> None:
         for pid in self._running:

@@ -37,12 +37,12 @@ class LinkRound:
     @cached_property
     def trade(self) -> Floats:
         """The kW that the link's first end has agreed to sell."""
-        return np.where(self._first, self._after.trades[0], self._after.trades[1])
+        return np.where(self._first, self._after.trade, -self._after.trade)
 
     @cached_property
     def trade_before(self) -> Floats:
         """What this round's offers answered to."""
-        return np.where(self._first, self._before.trades[0], self._before.trades[1])
+        return np.where(self._first, self._before.trade, -self._before.trade)
 
     @cached_property
     def prices(self) -> Floats:

@@ -16,7 +16,6 @@ from pydantic import Field, PositiveFloat
 from peerwatt.devices._kinds import KINDS
 from peerwatt.protocol._codec import as_json
 from peerwatt.protocol._keys import curve_public
-from peerwatt.protocol._market.trading import DRIFT
 from peerwatt.protocol._program import Floats
 from peerwatt.scenario._common import Grid
 from peerwatt.scenario._market.billing import STAND_IN
@@ -179,11 +178,9 @@ class PublicMarket(MarketScenario):
                 at: {"bus" if self.stands_in(one) else "expected_kw"} for at, one in enumerate(self.agent)
             },
         }
-        market = self.market
-        if market.algorithm == "adaptive":  # It is the default in the copies of earlier releases.
-            market = market.model_copy(update={"algorithm": DRIFT})
-        shown = self.model_copy(update={"market": market})
-        view: dict[str, Any] = as_json(shown.model_dump(exclude_defaults=True, exclude=the_hosts))
+        view: dict[str, Any] = as_json(
+            self.as_compared().model_dump(exclude_defaults=True, exclude=the_hosts)
+        )
         return view
 
     def without(self, absent: Collection[str]) -> Self:

@@ -61,6 +61,7 @@ def host(
         with ExitStack() as stack:
             stack.callback(sockets.close)
             bus = HostBus(sockets, options.key or folder / SECRET, on_event)
+            stack.callback(bus.venue.workshop.close)
             bus.meeting = meeting = Meeting(bus.venue, market, day, options, stack, wait_s)
             closes = (datetime.now() + timedelta(seconds=wait_s)).isoformat(" ", "seconds")
             sockets.report.log("listening", address=listen, members=len(market.agent), closes=closes)

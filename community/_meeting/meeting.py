@@ -4,12 +4,10 @@ It waits for the members, relays the rounds, writes the result, and then hands o
 socket of its own, so `peerwatt host` runs one meeting on its bus and the service runs one after another.
 """
 
-import subprocess
-import sys
 import time
 from collections.abc import Callable, Collection
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +27,7 @@ from peerwatt.deploy._files import (
     write_identity,
 )
 from peerwatt.deploy._market.cast import briefed
+from peerwatt.deploy._workshop import Job, Workshop
 from peerwatt.outcome._events import EVENTS
 from peerwatt.outcome._folder import SCENARIO, SUMMARY
 from peerwatt.outcome._stored import HOST, open_result
@@ -38,6 +37,7 @@ from peerwatt.protocol._bus.switch import Switch
 from peerwatt.protocol._keys import Identity
 from peerwatt.protocol._program import Violation
 from peerwatt.protocol._record import Event
+from peerwatt.protocol._schemes import program_path
 from peerwatt.protocol._sockets import Sockets
 from peerwatt.scenario._market.billing import STAND_IN
 from peerwatt.scenario._market.schema import MANAGER_ID, SUPERVISOR_ID
@@ -46,6 +46,8 @@ from peerwatt.schema._wording import listing
 _LAST_WORD_S = 0.5
 """For the last receipt to leave."""
 _ROUND_LOG_S = 5.0
+_PROGRAMS = [program_path(f"p2p/{role}")[0] for role in ("agent", "manager", "supervisor")]
+_STAND_IN = "peerwatt.community._meeting.stand_in"
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,8 @@ class Venue:
     key: Path
     """The host's secret, with which the stand-in signs."""
     on_event: Callable[[Event], None]
+    workshop: Workshop = field(default_factory=lambda: Workshop(*_PROGRAMS, _STAND_IN))
+    """For the host's own participants."""
 
 
 class Meeting:
@@ -78,7 +82,7 @@ class Meeting:
         self._now = venue.sockets.loop.time
         self._desk = Desk(market, day, venue.sockets.identity, self._home, self._log, briefing)
         self._staff = {id: self._staff_key(id) for id in self._staff_ids()}
-        self._children: dict[str, subprocess.Popen[bytes]] = {}
+        self._children: dict[str, Job] = {}
         self._opened_at: float | None = None
         self._heard_at = self._logged_at = self._now()
         self._closes_at, self._lacks_stand_in = self._now() + wait_s, market.stands_in(market.agent[-1])
@@ -87,6 +91,8 @@ class Meeting:
         """The members that have said that they will not come."""
         self.summary: dict[str, Any] | None = None
         self.result: HostResult | None = None
+        if self._staff:
+            venue.workshop.open()  # It loads while the members join.
         if (options.out / SUMMARY).exists():
             stored = open_result(options.out)
             self.summary, self._lacks_stand_in = dict(stored.summary), False
@@ -178,18 +184,18 @@ class Meeting:
             home = participant_folder(self._options.out, id)
             if not (home / NODE).exists():
                 provide(home, desk.parts[id], desk.opening, market, self._options, venue.address())
-            self._children[id] = self._spawn("peerwatt", "node", home, "--quiet")
+            self._children[id] = self._spawn("peerwatt._cli", "node", home, "--quiet")
 
     def _start_stand_in(self) -> None:
         options, venue, self._lacks_stand_in = self._options, self._venue, False
         if not ((out := participant_folder(options.out, STAND_IN)) / SUMMARY).exists():
             words = options.out / SCENARIO, out, venue.key, venue.address(), options.seed, *options.faults
-            self._spawn("peerwatt.community._meeting.stand_in", *words)
+            self._spawn(_STAND_IN, *words)
 
-    def _spawn(self, module: str, *words: object) -> subprocess.Popen[bytes]:
-        child = self._stack.enter_context(subprocess.Popen([sys.executable, "-m", module, *map(str, words)]))
-        self._stack.callback(child.kill)
-        return child
+    def _spawn(self, module: str, *words: object) -> Job:
+        job = self._venue.workshop.start(module, *words)
+        self._stack.callback(job.stop)
+        return job
 
     def _is_over(self, opened_at: float, now: float) -> bool:
         desk = self._desk

@@ -1,6 +1,5 @@
 """The host's stand-in for the members with only a meter. It joins as an owner does, in its own process."""
 
-import sys
 from functools import cached_property
 from pathlib import Path
 
@@ -35,7 +34,7 @@ class _StandingIn(Joining):
         return stand_in_of(self._hosts)
 
 
-if __name__ == "__main__":
-    folder, out, key, address, seed, *faults = sys.argv[1:]
+def main(words: list[str]) -> None:
+    folder, out, key, address, seed, *faults = words
     options = Options(Path(out), key=Path(key), address=address, seed=int(seed), faults=faults)
     _StandingIn(Path(folder), options, None, lambda event: None).run(_WAIT_S)

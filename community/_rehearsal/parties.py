@@ -77,11 +77,16 @@ class Party:
         self.back_at = self._outage_s = 0.0
 
     def usage(self) -> tuple[int, float, int] | None:
-        """Its process id, its resident megabytes and its open files, without its jobs."""
+        """Its process id, its resident megabytes and its open files, without its jobs.
+
+        The memory includes what the process that it keeps for those has for itself.
+        """
         with suppress(psutil.Error):
             if self._process:
                 process = psutil.Process(self._process.pid)
-                return process.pid, round(process.memory_info().rss / 1e6, 1), process.num_fds()
+                kept = [child.memory_info() for child in process.children()]
+                size = process.memory_info().rss + sum(one.rss - getattr(one, "shared", 0) for one in kept)
+                return process.pid, round(size / 1e6, 1), process.num_fds()
         return None
 
     def ask_to_stop(self) -> None:

@@ -1,8 +1,7 @@
-"""What a service needs to keep running: a lock, child processes for the heavy work, and a log."""
+"""What a service needs to keep running: a lock, a bound on its results, and a log."""
 
 import fcntl
 import shutil
-import subprocess
 import sys
 import traceback
 from collections.abc import Iterator
@@ -26,32 +25,6 @@ def sole_use(folder: Path, name: str, *, wait: bool = False) -> Iterator[None]:
         except BlockingIOError:
             raise InputError(Problem(str(folder), "", "is being served already", "Stop that first")) from None
         yield
-
-
-class Job:
-    """One child process at a time. Its memory goes back to the system when it ends."""
-
-    def __init__(self, module: str) -> None:
-        self._module = module
-        self._child: subprocess.Popen[bytes] | None = None
-
-    @property
-    def running(self) -> bool:
-        return self._child is not None and self._child.poll() is None
-
-    @property
-    def failed(self) -> bool:
-        return bool(self._child and self._child.poll())
-
-    def start(self, *words: object) -> None:
-        self.stop()
-        self._child = subprocess.Popen([sys.executable, "-m", self._module, *map(str, words)])
-
-    def stop(self) -> None:
-        if self._child:
-            self._child.kill()
-            self._child.wait()
-        self._child = None
 
 
 def prune_results(folder: Path) -> None:

@@ -85,7 +85,7 @@ def test_it_works_out_the_same_trades_prices_and_shares_as_our_agent_in_its_plac
         links[link["partner"]] = example["Link"](link, hello, 4, data["terms"])
     for round, (_, plan, offers, network_price, trades, bounds, share) in enumerate(rounds, 1):
         for partner, link in links.items():
-            link.step(plan.marginal, keyed_body(offers[partner]))
+            link.step(plan.marginal, keyed_body(offers.by_sender[partner]))
         proof.step(round, links.values(), plan.marginal, network_price)
         assert np.array_equal([link.z for link in links.values()], trades)
         assert proof.bounds == pytest.approx(bounds, abs=1e-12)

@@ -6,7 +6,7 @@ from model_samples import chain, cleared, village
 from result_samples import REGRESSIONS
 
 import peerwatt
-from peerwatt.agents._market.prover import Certificate, _shared
+from peerwatt.agents._market.prover import Prover, _shared
 from peerwatt.coordinator._market.proof import Flood, added, proven_gap
 from peerwatt.netmanager._market.program import NetworkManager
 from peerwatt.protocol._market.proof import DEPENDENT, Share
@@ -93,7 +93,7 @@ def test_the_other_rules_warn_with_the_gap_that_was_proven(rule, tmp_path):
 
 
 def test_verify_catches_shares_that_claim_too_much(tmp_path, monkeypatch):
-    monkeypatch.setattr(Certificate, "share", lambda *_: Share(0.0, gain=1.0))
+    monkeypatch.setattr(Prover, "_share", lambda *_: Share(0.0, gain=1.0))
     loose = {"price_tolerance": 0.5, "tie_break": 0}
     result = peerwatt.run(village(grid=TARIFF, market=loose), out=tmp_path / "out", simulate=True)
     assert result.summary["proven_gap"] == 0
@@ -104,7 +104,7 @@ def test_verify_catches_shares_that_claim_too_much(tmp_path, monkeypatch):
 
 def test_a_false_proof_accuses_nobody_for_sure_where_a_limit_binds(tmp_path, monkeypatch):
     monkeypatch.setattr(NetworkManager, "_share", lambda _: Share(0.0))
-    monkeypatch.setattr(Certificate, "share", lambda *_: Share(0.0, gain=0.1))
+    monkeypatch.setattr(Prover, "_share", lambda *_: Share(0.0, gain=0.1))
     result = peerwatt.run(ordinary_market(1, "tight-transformer"), out=tmp_path / "out", simulate=True)
     (failure,) = peerwatt.verify(result).failures
     assert result.summary["proof"] == "local"
@@ -112,7 +112,7 @@ def test_a_false_proof_accuses_nobody_for_sure_where_a_limit_binds(tmp_path, mon
 
 
 def test_a_share_that_is_too_large_only_delays_the_close(tmp_path, monkeypatch):
-    monkeypatch.setattr(Certificate, "share", lambda *_: Share(1.0, gain=2.0))
+    monkeypatch.setattr(Prover, "_share", lambda *_: Share(1.0, gain=2.0))
     result = cleared(village(grid=TARIFF), tmp_path / "out")
     assert "within 50 %" in result.summary["warnings"][0]
 
@@ -125,8 +125,8 @@ def test_the_scale_is_the_gain_unless_somebody_depends_on_peers():
 
 def test_a_price_gives_way_to_enough_weight_and_to_no_stray_partner():
     pull = np.array([[9.0, 9, -1], [0, 2, -3], [-1, 3, -2]])
-    weights = np.array([[1.0], [2], [1]]).repeat(3, axis=1)
-    assert _shared(pull, weights, np.full(3, 1.5)).tolist() == [0, 3, 0]
+    up, down = _shared(np.array([pull, -pull]), np.array([1.0, 2, 1]), np.full(3, 1.5))
+    assert (up.tolist(), down.tolist()) == ([0, 3, 0], [0, 0, 3])
 
 
 def test_the_gain_is_measured_from_the_optimum_with_no_links():

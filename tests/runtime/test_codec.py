@@ -128,3 +128,22 @@ def test_msgpack_passes_nan_but_the_reader_takes_only_moderate_numbers(numbers):
     else:
         with pytest.raises(Violation, match="not_finite"):
             read_floats(body, "x", len(numbers))
+
+
+@seeded
+@given(rounds, bodies, st.data())
+def test_the_quick_reader_takes_only_what_the_careful_one_would(round, body, data):
+    frame, body_of = Codec(RUN, "alice", b"life").encode(DATA, round, body), BOB.usual_body(round)
+    assert body_of("alice", frame, b"life") == BOB.decode("alice", frame)[2]
+    at = data.draw(st.integers(0, len(frame) - 1))
+    others = [
+        ("carol", frame, b"life"),
+        ("alice", frame, b"another life"),
+        ("alice", frame[:at] + bytes([frame[at] ^ 1]) + frame[at + 1 :], b"life"),
+        ("alice", ALICE.encode(DATA, round ^ 1, {}), None),
+        ("alice", ALICE.encode(RESEND, round, {}), None),
+        ("alice", Codec("f" * 16, "alice").encode(DATA, round, {}), None),
+    ]
+    for other in others:
+        with pytest.raises(ValueError):
+            body_of(*other)

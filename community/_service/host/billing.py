@@ -7,7 +7,6 @@ settling is kept, and shows the difference to the one before.
 
 import os
 import shutil
-import sys
 from datetime import date, timedelta
 from itertools import groupby
 from pathlib import Path
@@ -115,5 +114,5 @@ def _days(invoice: Invoice) -> dict[str, Any]:
     }
 
 
-if __name__ == "__main__":
-    run(Path(sys.argv[1]))
+def main(words: list[str]) -> None:
+    run(Path(*words))

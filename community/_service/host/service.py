@@ -18,10 +18,11 @@ from peerwatt.community._service.host.markets import CAUGHT_UP_DAYS, Markets
 from peerwatt.community._service.host.office import INVITED, Office
 from peerwatt.community._service.host.page import HostSite
 from peerwatt.community._service.host.roster import hosts_history
-from peerwatt.community._service.jobs import Job, Troubles, sole_use
+from peerwatt.community._service.jobs import Troubles, sole_use
 from peerwatt.community._service.web import HOST_PORT, serving
 from peerwatt.deploy._capacity import claim_files
 from peerwatt.deploy._files import SECRET
+from peerwatt.deploy._workshop import Job
 from peerwatt.outcome._stored import HOST
 from peerwatt.protocol._bus.desk import MARK, Message, packed, unpacked
 from peerwatt.protocol._faults import Chance, parse_fault
@@ -70,7 +71,8 @@ class _Service(HostBus):
     ) -> None:
         super().__init__(sockets, options.key or folder / SECRET, lambda event: None)
         self._folder, self._history, self._charter, self._log = folder, history, charter, log
-        self._clock, self._billing = Clock(), Job("peerwatt.community._service.host.billing")
+        self._clock = Clock()
+        self._billing: Job | None = None
         self._office = Office(folder, history, charter, sockets.identity, self._clock, log)
         self._markets = Markets(folder, history, charter, self, options, log)
         self.site = HostSite(folder, self._clock, self._office, self._markets, log)
@@ -108,7 +110,7 @@ class _Service(HostBus):
 
     def stop(self) -> None:
         self._markets.stop()
-        self._billing.stop()
+        self.venue.workshop.close()
 
     def _look_again_by(self, started: float) -> float:
         return self._sockets.loop.time() + min(self._clock.tick_s, 0.2)
@@ -156,13 +158,12 @@ class _Service(HostBus):
             self._pruned_on = today
         entered = history.keys("day"), history.latest("record", 1, midnight), [*self._charter.members]
         state = today, stamps(self._folder), history.last_change(0, midnight), entered
-        if (
-            state == self._seen
-            and (state != self._billed or self._billing.failed)
-            and not self._billing.running
-        ):
-            failed, self._billed = self._billing.failed, state
-            self._billing.start(self._folder)
+        running, failed = (self._billing.running, self._billing.failed) if self._billing else (False, False)
+        if state == self._seen and (state != self._billed or failed) and not running:
+            self._billed = state
+            self._billing = self.venue.workshop.start(
+                "peerwatt.community._service.host.billing", self._folder
+            )
             self._log.note("settling", "the last settling ended on an error: see the log" * failed)
         self._seen = state
         self._fix_past_days(today)

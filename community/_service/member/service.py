@@ -18,7 +18,7 @@ from peerwatt.community._meeting.premises import Options
 from peerwatt.community._service.clock import DAY, HOUR, Clock
 from peerwatt.community._service.history import RECENT_DAYS, History
 from peerwatt.community._service.home.household import Household
-from peerwatt.community._service.jobs import Job, Troubles, prune_results, sole_use, told
+from peerwatt.community._service.jobs import Troubles, prune_results, sole_use, told
 from peerwatt.community._service.member.accounts import claim
 from peerwatt.community._service.member.bid import forecasts, refuse_short_sight
 from peerwatt.community._service.member.owner import Owner
@@ -27,8 +27,11 @@ from peerwatt.community._service.member.plan import Plan
 from peerwatt.community._service.member.post import Post, adopt, awaiting_consent
 from peerwatt.community._service.notices import Call
 from peerwatt.community._service.web import MEMBER_PORT, serving
+from peerwatt.deploy._workshop import Job, Workshop
+from peerwatt.protocol._schemes import program_path
 from peerwatt.schema._errors import InputError
 
+_TRADE = "peerwatt.community._service.member.trade"
 _REPORT_S, _NEAR_S, _AGAIN_S = 10.0, 0.5, 2.0
 """Between reports, the same near a market, and before a job is run again. Less loads the host more."""
 _OF_THE_OWNER = "roster", "day", "consented", "member"
@@ -55,7 +58,8 @@ class _Service:
         self._folder, self._history, self._options, self._log = folder, history, options, log
         self._clock, self._stirred = Clock(history.get("offset") or 0.0), threading.Event()
         self._post = Post(folder, history, options, self._clock)
-        self._job, self._trading = Job("peerwatt.community._service.member.trade"), ""
+        self._workshop, self._trading = Workshop(program_path("p2p/agent")[0], _TRADE), ""
+        self._job: Job | None = None
         self._report_at = self._job_at = -np.inf
         self._known: dict[str, Any] = {}
         """What each duty was last done for."""
@@ -89,7 +93,7 @@ class _Service:
             self._stirred.wait(min(self._clock.tick_s, max(self._report_at - self._clock.steady(), 0)))
 
     def stop(self) -> None:
-        self._job.stop()
+        self._workshop.close()
         with suppress(Exception):
             self._home.tell(lambda now: "the service has been stopped", at_once=True)
         self._home.close()
@@ -148,10 +152,14 @@ class _Service:
         )
         return bool(plan and plan.failure and now < plan.start)
 
+    @property
+    def _is_trading(self) -> bool:
+        return self._job is not None and self._job.running
+
     def _trade(self) -> None:
         """It is at one market at a time: the last that was called."""
         history, now = self._history, self._clock.now()
-        if not self._is_new("trade", (history.serial, self._job.running, self._clock.steady() // _AGAIN_S)):
+        if not self._is_new("trade", (history.serial, self._is_trading, self._clock.steady() // _AGAIN_S)):
             return
         key = ""
         for paper in history.latest("call"):
@@ -159,15 +167,16 @@ class _Service:
             is_on = now < call.end and (outcome is None or outcome["status"] == "cleared")
             if is_on and self._post.id in call.entered and not history.get("plan", paper.key):
                 key = paper.key
-        if self._job.running and key != self._trading and not history.get("plan", self._trading):
+        if self._job and key != self._trading and not history.get("plan", self._trading):
             self._job.stop()
         may_start = key != self._trading or time.monotonic() > self._job_at + _AGAIN_S
-        if key and may_start and not self._job.running:
+        if key and may_start and not self._is_trading:
             prune_results(self._folder)
             post, options = self._post, self._options
-            self._job.start(self._folder, key, post.key, post.address, options.seed, *options.faults)
+            words = self._folder, key, post.key, post.address, options.seed, *options.faults
+            self._job = self._workshop.start(_TRADE, *words)
             self._trading = key
-        if self._job.running:
+        if self._is_trading:
             self._job_at = time.monotonic()
 
     def _plan(self, now: float) -> Plan | str:

@@ -4,7 +4,6 @@ It gives up only on the host's word. If the host is silent it ends with no resul
 """
 
 import shutil
-import sys
 from collections import defaultdict
 from dataclasses import replace
 from functools import cached_property
@@ -121,6 +120,6 @@ def _plan_in(result: StoredResult) -> dict[str, Any]:
     return about | {"set_points": points, "first_charge": first, "meter_kw": kw.tolist()}
 
 
-if __name__ == "__main__":
-    folder, key, secret, address, seed, *faults = sys.argv[1:]
+def main(words: list[str]) -> None:
+    folder, key, secret, address, seed, *faults = words
     run(Path(folder), key, Options(Path(), key=Path(secret), address=address, seed=int(seed), faults=faults))

@@ -18,4 +18,6 @@ def tapped(function):
     return tap
 
 
+usual_body = _codec.Codec.usual_body
+_codec.Codec.usual_body = lambda *given: tapped(usual_body(*given))
 _codec.Codec.decode, desk.unpacked = tapped(_codec.Codec.decode), tapped(desk.unpacked)
