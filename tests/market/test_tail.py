@@ -1,5 +1,7 @@
 """Markets whose limits bind hardest, and the rule that keeps their curtailment moving."""
 
+import itertools
+
 import numpy as np
 import pytest
 from generators.markets import binding_market
@@ -26,7 +28,7 @@ def test_only_a_link_that_has_agreed_softens_for_a_slow_drift():
     states = [LinkState.of(np.full((2, 2), 1 + 1e-4 * round), price, price) for round in range(121)]
     rules = Adaptive(), AdaptiveDrift([True, False])
     released, new = (AppliedRule(rule, terms, np.ones((2, 1)), [True] * 2, states[0]) for rule in rules)
-    for round, (last, now) in enumerate(zip(states, states[1:], strict=False), 1):
+    for round, (last, now) in enumerate(itertools.pairwise(states), 1):
         for applied in (released, new):
             applied.advance(last, last, now, now.trades)
         assert (new.penalty[1] == released.penalty[1]).all()

@@ -42,10 +42,11 @@ class CentralLimits:
         """Each point's upper limit, and then each one's lower."""
         self._powered = np.tile(np.isin(np.arange(len(feeder.points)), points), 2)
         self._lines: Flags = np.zeros((intervals, 0), dtype=bool)
+        self._point = self._move = np.zeros((2, len(agents), intervals))
         self.loosen()
 
     def loosen(self) -> None:
-        """Makes moving all but free. It costs more after each pass that breaks a limit."""
+        """Makes moving all but free. It costs more after each pass that breaks a limit, or undoes the last."""
         self._steadiness = 1e-4
 
     @property
@@ -60,7 +61,8 @@ class CentralLimits:
 
     def update(self, p_kw: Floats, q_kvar: Floats) -> bool:
         """Moves the linearisation to these injections [agents, intervals]. True if they hold in AC."""
-        self._point = np.stack([p_kw, q_kvar])
+        point, last_move = np.stack([p_kw, q_kvar]), self._move
+        self._point, self._move = point, point - self._point
         self._flow, solved = self._nearest_flow()
         voltage, loading = np.abs(self._flow.voltage), np.abs(self._power_flow.bounded(self._flow))
         self._lines = self._lines if self._lines.size else np.zeros(loading.shape, dtype=bool)
@@ -77,6 +79,7 @@ class CentralLimits:
             else:
                 _mark_worst(self._buses, beyond, 0.003)
             _mark_worst(self._lines, loading - 1, 0.05)
+        if not holds or np.vdot(self._move, last_move) < -np.vdot(last_move, last_move) / 2:
             self._steadiness = min(1.5 * self._steadiness, 1.0)
         return bool(holds)
 
