@@ -11,18 +11,14 @@
 
 A warm start expects its prices to move little. It starts softer and nearly calm, and adapts twice as fast.
 If it has not converged by `_WARM_ROUNDS`, the prices do have far to go, and it softens again.
-
-`Adaptive` is part of the released protocol, bit for bit. `AdaptiveDrift` is the default.
 """
-
-from collections.abc import Sequence
 
 import numpy as np
 
 from peerwatt.agents._market.penalty_rule import LinkRound, PenaltyRule
 from peerwatt.coordinator._market.stopping import allowed_price_gap, price_level
 from peerwatt.coordinator._penalties import largest_factor, outweighs
-from peerwatt.protocol._program import Flags, Floats, Indices
+from peerwatt.protocol._program import Floats, Indices
 
 SOFTNESS = 0.05  # Lower moves trades sooner, and higher moves prices sooner.
 _RELAXATION = 1.5  # Nearer 2 takes longer steps, and overshoots more.
@@ -35,7 +31,6 @@ _CALM = 0.01
 _CALM_UPDATES = 22  # Fewer close an easy market sooner, and may freeze trades that still have to move.
 _FIRMNESS = np.cumprod([1.0] * (_CALM_UPDATES + 1) + [1.145] * 37)
 """By the number of calm updates."""
-_NOISE = 1e-6  # Of the price level. A smaller move may be a solver's error.
 _SLOWING_ROUNDS = 50  # Sooner ends cycles earlier, and later leaves a penalty longer to find its size.
 _WARM_FLOOR, _WARM_STIFFNESS, _WARM_RELAXATION = 0.12, 3.0, 1.3
 """Softer keeps the old prices better, and is slower where they do have to move."""
@@ -45,6 +40,9 @@ _WARM_ROUNDS, _WARM_CALM, _CALM_AFTER_WARM = 40, 18, 30
 
 class Adaptive(PenaltyRule):
     """The penalties change after every second round, and after each of a warm start's first rounds."""
+
+    _drift_from = 2.5
+    """Times the price tolerance. This rule is part of the released protocol, bit for bit."""
 
     def start(self, links: LinkRound) -> Floats:
         self.terms, warm, price = links.terms, links.terms.warm, links.price
@@ -74,46 +72,31 @@ class Adaptive(PenaltyRule):
         moved = np.abs(price - self.anchor) > _CALM * (1 + age * age / 4) * level
         self.anchor = np.where(moved, price, self.anchor)
         self.calm = np.where(moved, self.calm * 4 // 5, np.minimum(self.calm + 1, len(_FIRMNESS) - 1))
-        self.stiffness = self._next_stiffness(round, penalty, trade, price, level)
+        self.stiffness = self._next_stiffness(penalty, trade, price, level)
         self.size = self.size + 0.6 * (np.abs(trade) - self.size)
         self.trade, self.price, self.price_move = trade, price, price - self.price
         reach = largest_factor(round, _SLOWING_ROUNDS, extra=2)
         wanted = self.wanted_penalty(level)
         return np.minimum(np.maximum(wanted, penalty / reach), penalty * reach)
 
-    def _next_stiffness(
-        self, round: int, penalty: Floats, trade: Floats, price: Floats, level: Floats
-    ) -> Floats:
+    def _next_stiffness(self, penalty: Floats, trade: Floats, price: Floats, level: Floats) -> Floats:
         stiffness, move = self.stiffness, price - self.price
         price_move, trade_move = np.abs(move), penalty * np.abs(trade - self.trade)
-        creeping = outweighs(price_move, trade_move, _NOISE * level) & (move * self.price_move > 0)
-        drifting = self._drifts(round, trade, trade_move, level) & outweighs(trade_move, price_move)
+        creeping = outweighs(price_move, trade_move, 1e-6 * level) & (move * self.price_move > 0)
+        drifting = outweighs(trade_move, price_move) & (
+            trade_move > self._drift_from * allowed_price_gap(self.terms, level)
+        )
         stiffer = np.minimum(stiffness * _STEP, _MOST_STIFFNESS)
         softer = np.maximum(stiffness / _STEP, _LEAST_STIFFNESS / _FIRMNESS[self.calm])
         eased = stiffness / np.sqrt(np.sqrt(np.sqrt(stiffness)))
         return np.where(creeping, stiffer, np.where(drifting, softer, eased))
 
-    def _drifts(self, round: int, trade: Floats, price_gap: Floats, level: Floats) -> Flags:
-        """`price_gap` is the difference in price that has moved the trade since the last update."""
-        return np.asarray(price_gap > 2.5 * allowed_price_gap(self.terms, level))
-
 
 class AdaptiveDrift(Adaptive):
-    """Late in a market, a trade that keeps moving one way softens its link at any difference in price.
+    """A link softens for any drift at a price difference that keeps its ends from being settled.
 
-    Neighbours load a line almost alike, so curtailment moves between them at a tiny one. Under `Adaptive`
-    their links firm up all the same, and it can take hundreds of rounds.
+    Neighbours load a line almost alike, so curtailment moves between them at such small differences. Under
+    `Adaptive` their links firm up all the same, and the market may neither settle nor move on.
     """
 
-    def __init__(self, agreed: Sequence[bool]) -> None:
-        """Links whose other end has not `agreed` to it follow `Adaptive`."""
-        super().__init__()
-        self.agreed = np.array(agreed, dtype=bool).reshape(-1, 1)
-        self.trade_move: Floats | float = 0.0
-
-    def _drifts(self, round: int, trade: Floats, price_gap: Floats, level: Floats) -> Flags:
-        before, self.trade_move = self.trade_move, trade - self.trade
-        released = super()._drifts(round, trade, price_gap, level)
-        if round < 2 * _SLOWING_ROUNDS:
-            return released
-        return np.where(self.agreed, (price_gap > _NOISE * level) & (self.trade_move * before > 0), released)
+    _drift_from = 1.0

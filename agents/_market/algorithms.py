@@ -1,7 +1,5 @@
 """The variants of ADMM that `market.algorithm` names, and a trial for those from other packages."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from peerwatt.agents._market.adaptive import Adaptive, AdaptiveDrift
@@ -48,10 +46,10 @@ class Fast(PenaltyRule):
 _BUILT_IN: dict[str, type[PenaltyRule]] = {"adaptive": Adaptive, "admm": PenaltyRule, "fast_admm": Fast}
 
 
-def penalty_rule(terms: Terms, choice: Choice | None, drifts: Sequence[bool] = ()) -> PenaltyRule:
-    """`drifts` says on which links both ends have agreed to `adaptive_drift`."""
-    if any(drifts):
-        return AdaptiveDrift(drifts)
+def penalty_rule(terms: Terms, choice: Choice | None, *, drift: bool = False) -> PenaltyRule:
+    """`drift` is whether all agents have agreed to `adaptive_drift`."""
+    if drift:
+        return AdaptiveDrift()
     return PenaltyRule._chosen(choice) if choice else _BUILT_IN[terms.algorithm]()
 
 

@@ -48,7 +48,7 @@ class AgentBrief(PublicBrief):
     """The least and the most that the proof's prices may be, where preferences narrow the tariff's range."""
     penalty_rule: Choice | None = None
     adaptive_drift: bool = False
-    """Whether it offers that rule. `terms` then name `adaptive`, for the partners that do not."""
+    """Whether it offers that rule. `terms` then name `adaptive`, which holds unless all agents do."""
 
     def extensions(self, link: LinkBrief) -> tuple[str, ...]:
         """What both ends must apply on this link, beyond the first version of the protocol."""

@@ -79,8 +79,8 @@ def briefed(scenario: MarketScenario) -> list[Part]:
         )
         own = own.changed(price_limits=limits[agent.id]) if agent.id in limits else own
         own = own.changed(penalty_rule=rule) if (rule := scenario.market.penalty_rule) else own
-        # A drift that has stopped is what a proof needs. The other stopping rules need firm links more.
-        if scenario.market.algorithm == DRIFT and terms.closes_on_proof and not rule:
+        # It saves no rounds without a feeder, and the other stopping rules need firm links more.
+        if scenario.market.algorithm == DRIFT and feeder and terms.closes_on_proof and not rule:
             own = own.changed(adaptive_drift=True)
         parts.append(part(agent.id, "agent", "agent", (*graph[agent.id], *managers, *supervisors), own))
     if feeder:

@@ -40,7 +40,7 @@ class Market(Section):
     nearest: PositiveInt = 8
     """With `partners = "nearest"`, how many electrically nearest agents each one picks."""
     algorithm: Literal["adaptive_drift", "adaptive", "admm", "fast_admm"] = "adaptive_drift"
-    """ADMM with penalties that adapt, in either of two ways, with a fixed penalty, or with momentum."""
+    """ADMM with adaptive penalties, also to slow drift on a feeder; with a fixed one; or with momentum."""
     penalty: PositiveFloat | None = None
     """The penalty ρ of `admm` and `fast_admm`, in price per kW. By default it follows from the two scales."""
     penalty_rule: Choice | None = None

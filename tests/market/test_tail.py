@@ -1,19 +1,17 @@
 """Markets whose limits bind hardest, and the rule that keeps their curtailment moving."""
 
-import itertools
 
 import numpy as np
 import pytest
 from generators.markets import binding_market
-from model_samples import cleared, village
+from model_samples import chain, cleared, village
 
 import peerwatt
 from peerwatt.agents._market.adaptive import Adaptive, AdaptiveDrift
+from peerwatt.agents._market.agent import MarketAgent
 from peerwatt.agents._market.link_step import LinkState
 from peerwatt.agents._market.penalty_rule import AppliedRule
 from peerwatt.coordinator._market.stopping import market_terms
-from peerwatt.deploy._plan import cast
-from peerwatt.protocol._market.trading import Hello
 
 
 @pytest.mark.parametrize("seed", [9233, 9160], ids=["a curved limit", "drifting curtailment"])
@@ -22,29 +20,44 @@ def test_it_closes_on_a_proof_within_400_rounds(seed, tmp_path):
     assert result.summary["proven_gap"] <= 1e-3
 
 
-def test_only_a_link_that_has_agreed_softens_for_a_slow_drift():
-    """Both trades grow by a tenth of a watt a round, at a price that stands still."""
-    terms, price = market_terms(village()), np.full((2, 2), 0.2)
-    states = [LinkState.of(np.full((2, 2), 1 + 1e-4 * round), price, price) for round in range(121)]
-    rules = Adaptive(), AdaptiveDrift([True, False])
-    released, new = (AppliedRule(rule, terms, np.ones((2, 1)), [True] * 2, states[0]) for rule in rules)
-    for round, (last, now) in enumerate(itertools.pairwise(states), 1):
-        for applied in (released, new):
-            applied.advance(last, last, now, now.trades)
-        assert (new.penalty[1] == released.penalty[1]).all()
-        assert (new.penalty[0] == released.penalty[0]).all() == (round < 100)
-    assert (new.penalty[0] < released.penalty[0] / 10).all()
+@pytest.mark.parametrize(
+    ("times", "softer"), [(0.9, [False, False]), (1.5, [False, True]), (3, [True, True])]
+)
+def test_a_drift_just_beyond_the_tolerance_softens_a_link_only_under_the_new_rule(times, softer):
+    """The trade moves as far as a price difference of so many `times` the tolerance would move it."""
+    terms = market_terms(village())
+    price, found = np.full((1, 2), terms.price_scale), []
+    for rule in (Adaptive(), AdaptiveDrift()):
+        start = LinkState.of(np.ones((1, 2)), price, price)
+        applied = AppliedRule(rule, terms, np.ones((1, 1)), [True], start)
+        moved = LinkState.of(1 + times * terms.price_tolerance * price / applied.penalty, price, price)
+        for state in (start, moved):
+            applied.advance(start, start, state, state.trades)
+        found.append(bool((rule.stiffness == 8 / 1.3).all()))
+    assert found == softer
 
 
 @pytest.mark.parametrize(
-    ("settings", "offered"),
-    [({}, True), ({"algorithm": "adaptive"}, False), ({"stopping": "residuals"}, False)],
+    ("settings", "released", "rule"),
+    [
+        ({}, "", AdaptiveDrift),
+        ({}, "3", Adaptive),
+        ({"algorithm": "adaptive"}, "", Adaptive),
+        ({"stopping": "residuals"}, "", Adaptive),
+    ],
 )
-def test_the_terms_name_the_released_rule_and_the_new_one_is_offered(
-    settings, offered, tmp_path, monkeypatch
+def test_all_follow_the_released_rule_unless_all_offer_the_new(
+    settings, released, rule, tmp_path, monkeypatch
 ):
-    scenario, greetings, body = village(market=settings), [], Hello.body
-    monkeypatch.setattr(Hello, "body", lambda hello: greetings.append(hello) or body(hello))
-    peerwatt.run(scenario, out=tmp_path / "out", simulate=True)
-    assert {part.data["terms"]["algorithm"] for part in cast(scenario)} == {"adaptive"}
-    assert {"adaptive_drift" in hello.extensions for hello in greetings} == {offered}
+    scenario, agents, run = village(market=settings, feeder={"network": chain(6)}), [], MarketAgent.run
+
+    def run_noted(agent):
+        agents.append(agent)
+        if agent._context.id == released:
+            agent._brief = agent._brief.changed(adaptive_drift=False)
+        return run(agent)
+
+    monkeypatch.setattr(MarketAgent, "run", run_noted)
+    assert peerwatt.run(scenario, out=tmp_path / "out", simulate=True).status == "converged"
+    assert {agent._terms.algorithm for agent in agents} == {"adaptive"}
+    assert {type(agent._links._rule.rule) for agent in agents} == {rule}

@@ -46,7 +46,7 @@ class CentralLimits:
         self.loosen()
 
     def loosen(self) -> None:
-        """Makes moving all but free. It costs more after each pass that breaks a limit, or undoes the last."""
+        """Makes moving all but free. It costs more after a pass that breaks a limit or undoes the last."""
         self._steadiness = 1e-4
 
     @property
