@@ -1,6 +1,5 @@
 """Markets whose limits bind hardest, and the rule that keeps their curtailment moving."""
 
-
 import numpy as np
 import pytest
 from generators.markets import binding_market
@@ -14,10 +13,19 @@ from peerwatt.agents._market.penalty_rule import AppliedRule
 from peerwatt.coordinator._market.stopping import market_terms
 
 
-@pytest.mark.parametrize("seed", [9233, 9160], ids=["a curved limit", "drifting curtailment"])
-def test_it_closes_on_a_proof_within_400_rounds(seed, tmp_path):
-    result = cleared(binding_market(seed), tmp_path / "out", set=["market.max_rounds=400"])
+def test_drifting_curtailment_closes_on_a_proof_within_400_rounds(tmp_path):
+    result = cleared(binding_market(9160), tmp_path / "out", set=["market.max_rounds=400"])
     assert result.summary["proven_gap"] <= 1e-3
+
+
+def test_neither_the_market_nor_the_central_solve_swings_along_a_curved_limit(tmp_path):
+    """The lower voltage limit is priced at twelve times the tariff. The upper binds too, at noon."""
+    result = peerwatt.run(binding_market(9233), out=tmp_path, simulate=True, set=["market.max_rounds=400"])
+    assert (result.status, result.summary["proof"]) == ("converged", "local")
+    assert result.summary["proven_gap"] <= 1e-3
+    figures = peerwatt.verify(result).figures
+    assert figures["limits_held"] and figures["min_voltage_pu"] == pytest.approx(0.95, abs=1e-5)
+    assert figures["central_cost"] == pytest.approx(result.summary["total_cost"], rel=1e-3)
 
 
 @pytest.mark.parametrize(
