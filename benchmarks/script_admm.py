@@ -79,7 +79,7 @@ class Reduced:
         return (pull - self.plan.marginal) / self.rho, self.plan.injection
 
     def device_cost(self):
-        return sum(device["cost"] for device in self.plan.describe()["devices"].values())
+        return sum(device.cost for device in self.plan.describe().devices.values())
 
 
 def clear(scenario, optimum, rho, local, most_rounds):
