@@ -104,10 +104,10 @@ def minimise(
     Returns how far above the optimum it may be: zero for an integer search that ended within `negligible` of
     it, and infinity for an answer that is only almost solved. Only a full proof raises `Infeasible`.
     """
-    problem = cp.Problem(cp.Minimize(objective), constraints)
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Solution may be inaccurate")
+            warnings.filterwarnings("ignore", "Solution may be inaccurate|.* too many subexpressions")
+            problem = cp.Problem(cp.Minimize(objective), constraints)
             if problem.is_mixed_integer():
                 return _search(problem, negligible)
             solve_scaled(problem, kw)
