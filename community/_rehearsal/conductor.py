@@ -202,7 +202,7 @@ class Conductor:
             self._keep_pages()
 
     def _hold(self, period: Period, blows: list[Blow]) -> None:
-        """Until all who are up know how the market ended, or its deadline has come."""
+        """Until all who are up know how the market ended, or the host is down for too long to tell them."""
         self._skip_to(opened := self.rules.opens(period))
         began, host = time.monotonic(), self.parties[HOST]
 
@@ -213,6 +213,8 @@ class Conductor:
             outcome = self._history.get("outcome", period.key)
             if outcome is None:
                 return not host.is_up and host.back_at > period.start
+            if not host.is_up and host.back_at > self.now() + _PATIENCE_S:
+                return True  # The rest hear of it when the host is back.
             return all(self._knows(member, period, outcome) for member in self._present())
 
         self._wait(

@@ -52,6 +52,7 @@ def test_a_drift_just_beyond_the_tolerance_softens_a_link_only_under_the_new_rul
         ({}, "3", Adaptive),
         ({"algorithm": "adaptive"}, "", Adaptive),
         ({"stopping": "residuals"}, "", Adaptive),
+        ({"gap": 0.01}, "", Adaptive),
     ],
 )
 def test_all_follow_the_released_rule_unless_all_offer_the_new(
