@@ -25,6 +25,7 @@ def measure(seed, settings, verify):
         return {
             "seed": seed,
             **{key: result.summary[key] for key in ("status", "rounds", "proven_gap")},
+            "decisions": len(result.summary.get("decisions", ())),
             "binds": any(row["network_price"] for row in result.rows("schedule")),
             "cpu_s": round(time.process_time() - started, 2),
             **({"failures": list(peerwatt.verify(result).failures)} if verify else {}),
@@ -40,6 +41,7 @@ def line(runs):
         sum(run["proven_gap"] is not None and run["proven_gap"] <= 1e-3 for run in runs),
         *np.quantile(rounds, [0.5, 0.9, 0.99, 1], method="higher"),
         (rounds > 400).sum(),
+        sum(run["decisions"] > 0 for run in runs),
     )
     return f"| {' | '.join(map(str, cells))} |"
 
@@ -54,7 +56,9 @@ def main():
     for seed in range(args.first, args.first + args.count):
         runs.append(measure(seed, args.set, args.verify))
         print(json.dumps(runs[-1]), flush=True)
-    print("| markets | bind | close | proven to 0.1 % | median rounds | 90 % | 99 % | most | over 400 |")
+    print(
+        "| markets | bind | close | proven to 0.1 % | median rounds | 90 % | 99 % | most | over 400 | accused |"
+    )
     print(line(runs))
 
 

@@ -35,11 +35,12 @@ def outages(ids):
     """Each with its faults, who must then be absent, and what must become of the trades."""
     one, side = ids[len(ids) // 2], ids[2:5]
     crash, partition = f"crash:agent={one},round=", f"partition:agents={'+'.join(side)},round={ROUND}"
+    # With no fault named, a run excuses nobody's absence.
     return {
         "killed and restarted": ({"faults": [f"{crash}{ROUND},restart_s=2"]}, [], "same"),
         "killed": ({"faults": [f"{crash}{ROUND}"]}, [one], "verified"),
         "never started": ({"faults": [f"{crash}0"]}, [one], "verified"),
-        "suspended": ({"on_event": suspend(one)}, [one], "verified"),
+        "suspended": ({"faults": ["loss:rate=0"], "on_event": suspend(one)}, [one], "verified"),
         "partition that heals": ({"faults": [f"{partition},seconds=5"]}, [], "same"),
         "partition that lasts": ({"faults": [partition]}, side, "verified"),
         "supervisor killed": ({"faults": [f"crash:agent=supervisor,round={ROUND}"]}, ["supervisor"], "same"),

@@ -117,7 +117,7 @@ def main() -> None:
     parser.add_argument("--first", type=int, default=3000, help="nothing was tuned on the default")
     parser.add_argument("--seeds", type=int, default=6)
     parser.add_argument("--honest", type=int, default=400)
-    parser.add_argument("--first-honest", type=int, default=4000, help="likewise")
+    parser.add_argument("--first-honest", type=int, default=5000, help="likewise")
     parser.add_argument("--processes", type=int, default=1)
     parser.add_argument("--log", type=Path, default=Path("results/detection.jsonl"))
     parser.add_argument("--docs", action="store_true", help="also write the table into docs/benchmarks.md")
