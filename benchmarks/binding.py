@@ -56,9 +56,7 @@ def main():
     for seed in range(args.first, args.first + args.count):
         runs.append(measure(seed, args.set, args.verify))
         print(json.dumps(runs[-1]), flush=True)
-    print(
-        "| markets | bind | close | proven to 0.1 % | median rounds | 90 % | 99 % | most | over 400 | accused |"
-    )
+    print("| markets | bind | close | proven | median rounds | 90 % | 99 % | most | over 400 | accused |")
     print(line(runs))
 
 

@@ -166,12 +166,8 @@ class Session:
             for peer, frame in frames:
                 self._examine(peer, frame, now)
             return
-        links, missing, round, body_of = (
-            self.links,
-            wait.missing,
-            wait.round,
-            self.codec.usual_body(wait.round),
-        )
+        links, missing, round = self.links, wait.missing, wait.round
+        body_of = self.codec.usual_body(round)
         for peer, frame in frames:
             if (reader := missing.get(peer)) is None or (link := links[peer]).heard_at is None:
                 self._examine(peer, frame, now)

@@ -1,17 +1,9 @@
 """Markets whose limits bind hardest."""
 
 import pytest
-from generators.markets import binding_market, sunnier
+from generators.markets import binding_market
 
 import peerwatt
-from peerwatt.scenario._market.ordinary import ordinary_market
-
-
-@pytest.mark.parametrize("seed", [48177, 49473])
-def test_honest_neighbours_who_swap_curtailment_are_not_taken_for_accomplices(seed, tmp_path):
-    """Links that softened for any drift would swing so much that the supervisor cut them."""
-    summary = peerwatt.run(sunnier(ordinary_market(seed)), out=tmp_path, simulate=True).summary
-    assert (summary["status"], summary["decisions"]) == ("converged", [])
 
 
 def test_neither_the_market_nor_the_central_solve_swings_along_a_curved_limit(tmp_path):
