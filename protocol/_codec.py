@@ -109,7 +109,7 @@ class Codec:
 
         def body_of(sender: str, frame: bytes, life: object) -> Body:
             if sender not in heads:
-                heads[sender] = self._pack((VERSION, self._run_id, sender, DATA, None, None))[:-2]
+                heads[sender] = self._head(DATA, 0, sender)[:-1]
             head = heads[sender] + tail
             if frame.startswith(head) and len(frame) <= MAX_FRAME_BYTES and crc32(frame) == _RESIDUE:
                 body: Body = msgpack.unpackb(frame[len(head) : -_CHECKSUM_BYTES])
@@ -119,9 +119,10 @@ class Codec:
 
         return body_of
 
-    def _head(self, kind: str, round: int) -> bytes:
-        one_byte_body = None
-        return bytes(self._pack((VERSION, self._run_id, self._sender, kind, round, one_byte_body))[:-1])
+    def _head(self, kind: str, round: int, sender: str | None = None) -> bytes:
+        """Of our own frames, unless another sender is named."""
+        one_byte_body, sender = None, self._sender if sender is None else sender
+        return bytes(self._pack((VERSION, self._run_id, sender, kind, round, one_byte_body))[:-1])
 
 
 def _parse(frame: bytes) -> tuple[object, object, str, int, Body]:

@@ -94,9 +94,10 @@ class MarketAgent:
         needed = {partner: self._brief.extensions(link) for partner, link in listed.items()}
         # With no manager each agent reads the proof itself, so all must close at the same gap or do without.
         gap = ("gap",) if terms.proof and not (terms.proof.usual or terms.manager) else ()
-        offered = (*gap, PACKED)
         send = {
-            partner: Hello(link.cost, len(listed), self._prover.weight, (*needed[partner], *offered)).body()
+            partner: Hello(
+                link.cost, len(listed), self._prover.weight, (*needed[partner], *gap, PACKED)
+            ).body()
             for partner, link in listed.items()
         }
         expect: dict[str, Reader] = dict.fromkeys(listed, Hello.read)

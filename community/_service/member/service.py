@@ -167,7 +167,12 @@ class _Service:
             is_on = now < call.end and (outcome is None or outcome["status"] == "cleared")
             if is_on and self._post.id in call.entered and not history.get("plan", paper.key):
                 key = paper.key
-        if self._job and key != self._trading and not history.get("plan", self._trading):
+        if (
+            self._job
+            and self._job.running
+            and key != self._trading
+            and not history.get("plan", self._trading)
+        ):
             self._job.stop()
         may_start = key != self._trading or time.monotonic() > self._job_at + _AGAIN_S
         if key and may_start and not self._is_trading:
