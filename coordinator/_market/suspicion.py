@@ -6,8 +6,9 @@ is for a partner graph in several parts, and needs no eigenvector.
 
 By default a link's disagreement is the product of three ratios:
 
-- Apart: Whether the pair is far from agreement. The largest price residual of the two ends towards their
-  partners, as a share of the tolerance, and at most 1.
+- Apart: Whether the pair keeps its partners from agreeing. The largest price residual of the two ends, as a
+  share of the tolerance, and at most 1. A residual counts only up to the change in that end's price: where
+  prices stand still, it comes from trades that still drift, as curtailment does between honest neighbours.
 - Backward: Whether the pair stirs up the others. How far the two ends together answer their *other* links
   backwards, as a share of how far they move on those. Smooth movement and the first tenth do not count.
   Forward answers make it negative, down to −0.25.
@@ -175,7 +176,8 @@ class Unexplained(Suspicion):
         level, now = self._carried(self._level, layout, np.nan), np.log(movement)
         self._level = np.where(np.isnan(level), now, level + _SLOW * (now - level))
         lasting = np.exp(2 * np.minimum(now - self._level, 0))
-        gap = layout.largest(np.abs(own[:, PRICE_GAP]) * layout.trading) / self._rules.settled_gap
+        caused = np.minimum(np.abs(own[:, PRICE_GAP]), self._step)
+        gap = layout.largest(caused * layout.trading) / self._rules.settled_gap
         apart = np.minimum(np.maximum(gap[source], gap[layout.target]), 1)
         counts = case.steady & ~self._owned_up(case)
         return np.asarray(apart * backward * lasting * (counts[source] & counts[layout.target]))

@@ -3,6 +3,7 @@
 import pytest
 import result_samples
 from detection_samples import attack, cleared, decided, market
+from generators.markets import binding_market, sunnier
 
 import peerwatt
 from peerwatt.deploy._plan import cast
@@ -61,3 +62,12 @@ def test_a_few_watts_of_resale_behind_a_full_transformer_raise_no_alarm(tmp_path
     )
     assert (result.status, result.summary["decisions"]) == ("converged", [])
     assert result.summary["rounds"] < 500
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [20282, 48177, 49473])
+@pytest.mark.parametrize("settings", [[], ["market.algorithm=adaptive"]], ids=["default", "adaptive"])
+def test_neighbours_who_swap_curtailment_are_not_taken_for_accomplices(tmp_path, seed, settings):
+    scenario = binding_market(seed) if seed == 20282 else sunnier(ordinary_market(seed))
+    result = peerwatt.run(scenario, out=tmp_path, simulate=True, set=settings)
+    assert (result.status, result.summary["decisions"]) == ("converged", [])

@@ -91,6 +91,13 @@ def test_two_that_still_stir_up_the_market_after_an_alarm_are_excluded_without_b
     ]
 
 
+def test_a_stir_that_is_too_small_to_explain_the_residuals_raises_no_alarm():
+    court, ends = Court(), stirring(1e3)
+    ends[:, :, column.PRICE_MOVE] *= 1e-10
+    ends[:, :, column.SLOPE] *= 1e-5
+    assert not any(court.hear(ends).acts for _ in range(30))
+
+
 def test_a_stir_that_dies_away_raises_no_alarm():
     court = Court()
     assert not any(court.hear(stirring(0.7**round)).acts for round in range(30))
