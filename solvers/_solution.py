@@ -48,7 +48,5 @@ class Solution:
 
 def within(values: Floats, low: Floats, high: Floats, unit: float = 1.0) -> bool:
     """Whether an answer keeps its constraints, by a margin far beyond any solver's tolerance."""
-    if np.maximum(low - values, values - high).max(initial=0) <= 1e-3 * unit:
-        return True
     nearest = np.minimum(np.maximum(values, low), high)
     return bool((np.abs(values - nearest) <= 1e-3 * (unit + np.abs(nearest))).all())

@@ -169,8 +169,9 @@ class Prover:
 
 def _shared(pull: Floats, weights: Floats, enough: Floats) -> Floats:
     """[2, intervals]: how far partners of more than `enough` weight all pull, up and down."""
-    behind = weights[np.argsort(-pull, axis=1, kind="stable")].cumsum(axis=1)
-    return np.asarray(np.sort(pull, axis=1)[:, ::-1].max(axis=1, initial=0, where=behind > enough))
+    order = np.argsort(-pull, axis=1, kind="stable")
+    upheld = weights[order].cumsum(axis=1) > enough
+    return np.asarray(np.take_along_axis(pull, order, axis=1).max(axis=1, initial=0, where=upheld))
 
 
 def _resold(trade: Floats, retail_kw: Floats) -> Floats:

@@ -82,4 +82,4 @@ def upheld(verdict: JudgeVerdict, context: Context, brief: PublicBrief) -> Judge
             out[id] = cause
         else:
             context.log("refused", expulsion=id)
-    return verdict if out == verdict.out else replace(verdict, out=out)
+    return replace(verdict, out=out)

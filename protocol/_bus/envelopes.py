@@ -1,7 +1,6 @@
 """What passes between a participant and the bus. docs/protocol.md specifies it."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from operator import itemgetter
 from typing import Any, NamedTuple, Self, TypeAlias
 
 import msgpack
@@ -80,9 +79,6 @@ def read_deliveries(message: bytes) -> Sequence[Delivery] | None:
 
 def in_envelopes(parcels: Sequence[Parcel], peers: int) -> Iterator[Sequence[Parcel]]:
     """At least one."""
-    if len(parcels) <= MOST_PARCELS * peers and sum(map(len, map(itemgetter(2), parcels))) < MOST_BYTES:
-        yield parcels
-        return
     start = size = 0
     for at, parcel in enumerate(parcels):
         if size >= MOST_BYTES or at - start >= MOST_PARCELS * peers:

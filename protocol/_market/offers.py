@@ -86,7 +86,7 @@ def _read(
     layout: struct.Struct, intervals: int, proving: bool, round: int | None, body: Body
 ) -> Offer | Close:
     packed, usual = body.get("offer"), _USUAL.issuperset(body)
-    if not usual and "close" in body:
+    if "close" in body:
         return Close(read(body, "close", int), read(body, "signature", bytes))
     promise = read(body, "promise", bytes) if "promise" in body else None
     if "marginal" in body or "offer" not in body:
