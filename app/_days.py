@@ -125,6 +125,10 @@ def _market(scenario_of: Callable[[int], ScenarioBase], day: int) -> MarketScena
     return scenario
 
 
+def _compared(scenario: ScenarioBase) -> object:
+    return isinstance(scenario, MarketScenario) and scenario.as_compared().model_dump(exclude=_MAY_CHANGE)
+
+
 def _take_up(folder: Path, ledger: Ledger, scenario: Callable[[int], MarketScenario]) -> None:
     """Enters the days that have cleared already, if they are days of this very scenario."""
     recorded = recorded_runs(folder)
@@ -138,6 +142,6 @@ def _take_up(folder: Path, ledger: Ledger, scenario: Callable[[int], MarketScena
             raise InputError(Problem(str(path), "", "is not the result that the ledger counts", _START_AGAIN))
         if result is None:
             return
-        if result.scenario.model_dump(exclude=_MAY_CHANGE) != scenario(day).model_dump(exclude=_MAY_CHANGE):
+        if _compared(result.scenario) != _compared(scenario(day)):
             raise InputError(Problem(str(path), "", "was cleared for another scenario", _START_AGAIN))
         ledger.enter(result)

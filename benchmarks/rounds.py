@@ -13,7 +13,7 @@ import peerwatt
 from peerwatt.scenario._load import load_scenario
 
 CASES = ("ullah15", "ullah33", "ullah69", "ullah85", "ullah141")
-ALGORITHMS = ("admm", "fast_admm", "adaptive")
+ALGORITHMS = ("admm", "fast_admm", "adaptive_drift")
 
 
 def measure(case: str, settings: list[str]) -> str:

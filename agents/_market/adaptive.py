@@ -1,4 +1,4 @@
-"""The default ADMM: a penalty for each link and interval that needs no tuning.
+"""The adaptive rules: a penalty for each link and interval that needs no tuning.
 
     ρ = SOFTNESS · price level · stiffness · firmness / (size of the trade + a floor)
 
@@ -41,6 +41,9 @@ _WARM_ROUNDS, _WARM_CALM, _CALM_AFTER_WARM = 40, 18, 30
 class Adaptive(PenaltyRule):
     """The penalties change after every second round, and after each of a warm start's first rounds."""
 
+    _drift_from = 2.5
+    """Times the price tolerance. This rule is part of the released protocol, bit for bit."""
+
     def start(self, links: LinkRound) -> Floats:
         self.terms, warm, price = links.terms, links.terms.warm, links.price
         self.relaxation = _WARM_RELAXATION if warm else _RELAXATION
@@ -81,9 +84,19 @@ class Adaptive(PenaltyRule):
         price_move, trade_move = np.abs(move), penalty * np.abs(trade - self.trade)
         creeping = outweighs(price_move, trade_move, 1e-6 * level) & (move * self.price_move > 0)
         drifting = outweighs(trade_move, price_move) & (
-            trade_move > 2.5 * allowed_price_gap(self.terms, level)
+            trade_move > self._drift_from * allowed_price_gap(self.terms, level)
         )
         stiffer = np.minimum(stiffness * _STEP, _MOST_STIFFNESS)
         softer = np.maximum(stiffness / _STEP, _LEAST_STIFFNESS / _FIRMNESS[self.calm])
         eased = stiffness / np.sqrt(np.sqrt(np.sqrt(stiffness)))
         return np.where(creeping, stiffer, np.where(drifting, softer, eased))
+
+
+class AdaptiveDrift(Adaptive):
+    """A link softens for any drift at a price difference that keeps its ends from being settled.
+
+    Neighbours load a line almost alike, so curtailment moves between them at such small differences. Under
+    `Adaptive` their links firm up all the same, and the market may neither settle nor move on.
+    """
+
+    _drift_from = 1.0

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from peerwatt.agents._market.adaptive import Adaptive
+from peerwatt.agents._market.adaptive import Adaptive, AdaptiveDrift
 from peerwatt.agents._market.link_step import LinkState
 from peerwatt.agents._market.penalty_rule import AppliedRule, LinkRound, PenaltyRule
 from peerwatt.protocol._market.trading import Terms
@@ -46,7 +46,10 @@ class Fast(PenaltyRule):
 _BUILT_IN: dict[str, type[PenaltyRule]] = {"adaptive": Adaptive, "admm": PenaltyRule, "fast_admm": Fast}
 
 
-def penalty_rule(terms: Terms, choice: Choice | None) -> PenaltyRule:
+def penalty_rule(terms: Terms, choice: Choice | None, *, drift: bool = False) -> PenaltyRule:
+    """`drift` is whether all agents have agreed to `adaptive_drift`."""
+    if drift:
+        return AdaptiveDrift()
     return PenaltyRule._chosen(choice) if choice else _BUILT_IN[terms.algorithm]()
 
 

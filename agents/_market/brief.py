@@ -47,6 +47,8 @@ class AgentBrief(PublicBrief):
     price_limits: list[list[float]] | None = None
     """The least and the most that the proof's prices may be, where preferences narrow the tariff's range."""
     penalty_rule: Choice | None = None
+    adaptive_drift: bool = False
+    """Whether it offers that rule. `terms` then name `adaptive`, which holds unless all agents do."""
 
     def extensions(self, link: LinkBrief) -> tuple[str, ...]:
         """What both ends must apply on this link, beyond the first version of the protocol."""

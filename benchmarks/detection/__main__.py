@@ -1,6 +1,6 @@
 """Attacks markets in every rogue mode, runs honest ones, and prints the tables of docs/benchmarks.md.
 
-    python benchmarks/detection [--first 2000] [--seeds 6] [--honest 400] [--processes 2] [--docs]
+    python benchmarks/detection [--first 3000] [--seeds 6] [--honest 400] [--processes 2] [--docs]
 
 Each finished run is appended to results/detection.jsonl, and a later call does only those that are missing.
 
@@ -26,7 +26,7 @@ in which everybody else is settled.
 The paper's rule gets 60 rounds, and counts as having stopped an attack even if the market has not cleared by
 then.
 
-The honest runs are ordinary markets, with seeds from 4000 on. A third have a feeder and three times the PV,
+The honest runs are ordinary markets, with seeds from 6000 on. A third have a feeder and three times the PV,
 so that its limits bind, a third have 20 % loss, and a fifth have no supervisor. Every seventh is run again
 without loss and with a rogue that never starts, and the two results are compared bit for bit.
 """
@@ -117,7 +117,7 @@ def main() -> None:
     parser.add_argument("--first", type=int, default=3000, help="nothing was tuned on the default")
     parser.add_argument("--seeds", type=int, default=6)
     parser.add_argument("--honest", type=int, default=400)
-    parser.add_argument("--first-honest", type=int, default=5000, help="likewise")
+    parser.add_argument("--first-honest", type=int, default=6000, help="likewise")
     parser.add_argument("--processes", type=int, default=1)
     parser.add_argument("--log", type=Path, default=Path("results/detection.jsonl"))
     parser.add_argument("--docs", action="store_true", help="also write the table into docs/benchmarks.md")

@@ -178,7 +178,9 @@ class PublicMarket(MarketScenario):
                 at: {"bus" if self.stands_in(one) else "expected_kw"} for at, one in enumerate(self.agent)
             },
         }
-        view: dict[str, Any] = as_json(self.model_dump(exclude_defaults=True, exclude=the_hosts))
+        view: dict[str, Any] = as_json(
+            self.as_compared().model_dump(exclude_defaults=True, exclude=the_hosts)
+        )
         return view
 
     def without(self, absent: Collection[str]) -> Self:

@@ -73,7 +73,7 @@ def market_terms(scenario: MarketScenario) -> Terms:
         price_tolerance=market.price_tolerance / finer,
         most_price_gap=most_price_gap if resale_possible else None,
         tie_break=max(market.tie_break * price - fees, 0) * resale_possible,
-        algorithm="admm" if market.penalty_rule else market.algorithm,
+        algorithm=market.common_algorithm,
         penalty=market.penalty,
         max_rounds=market.max_rounds,
         manager=MANAGER_ID if feeder else None,

@@ -12,6 +12,8 @@ from peerwatt.coordinator._market.rules import PublicBrief, market_rules
 from peerwatt.coordinator._market.stopping import market_terms
 from peerwatt.deploy._market.plugins import check_choices
 from peerwatt.netmanager._market.brief import Connection, ManagerBrief
+from peerwatt.protocol._market.proof import USUAL_GAP
+from peerwatt.protocol._market.trading import DRIFT
 from peerwatt.protocol._program import Part
 from peerwatt.scenario._market.partners import link_costs
 from peerwatt.scenario._market.routes import Routes, refuse_paying_loops
@@ -32,6 +34,13 @@ def traced(parts: Sequence[Part]) -> list[Part]:
     return [
         replace(part, data={**part.data, TRACE: True}) if part.role == "agent" else part for part in parts
     ]
+
+
+def _minds_drift(scenario: MarketScenario) -> bool:
+    """Slow drift holds up only a fine proof on a feeder. Elsewhere, softening for it costs rounds."""
+    market = scenario.market
+    is_fine = market.stopping == "proof" and market.gap <= USUAL_GAP
+    return market.algorithm == DRIFT and not market.penalty_rule and is_fine and bool(scenario.managed_feeder)
 
 
 def briefed(scenario: MarketScenario) -> list[Part]:
@@ -78,6 +87,7 @@ def briefed(scenario: MarketScenario) -> list[Part]:
         )
         own = own.changed(price_limits=limits[agent.id]) if agent.id in limits else own
         own = own.changed(penalty_rule=rule) if (rule := scenario.market.penalty_rule) else own
+        own = own.changed(adaptive_drift=True) if _minds_drift(scenario) else own
         parts.append(part(agent.id, "agent", "agent", (*graph[agent.id], *managers, *supervisors), own))
     if feeder:
         connections = [

@@ -22,7 +22,7 @@ from peerwatt.netmanager._market.search import searches
 from peerwatt.netmanager._market.witness import ManagerWitness
 from peerwatt.netmanager._powerflow import PowerFlowError
 from peerwatt.protocol._market.proof import Share
-from peerwatt.protocol._market.trading import RUNAWAY_PRICE, RUNAWAY_ROUNDS, Injection, NetworkAnswer
+from peerwatt.protocol._market.trading import DRIFT, RUNAWAY_PRICE, RUNAWAY_ROUNDS, Injection, NetworkAnswer
 from peerwatt.protocol._program import Context, Drop, Exchange, Flags, Floats, Inbox, Program, Step
 from peerwatt.schema._values import spread
 
@@ -124,7 +124,7 @@ class NetworkManager:
         self._count_out(dict.fromkeys(self._brief.absent or (), "absent"))
         inbox = yield Exchange(0, expect=dict.fromkeys(self._present(), dict))
         self._count_out(inbox.lost)
-        yield self._answer(inbox.lost)
+        yield self._answer(inbox.lost, drift=all(body.get(DRIFT) is True for body in inbox.bodies.values()))
         reader = partial(Injection.read, intervals=self._terms.intervals)
         while (self._round < self._terms.max_rounds or self._closing.under_way) and self._active.any():
             self._round += 1
@@ -219,12 +219,12 @@ class NetworkManager:
         distance = float(np.abs(self._injections - self._block.target).max())
         self._context.log("network", round=self._round, off_target_kw=distance, highest_price=highest)
 
-    def _answer(self, gone: Mapping[str, str]) -> Exchange:
+    def _answer(self, gone: Mapping[str, str], *, drift: bool = False) -> Exchange:
         block, state = self._block, self._closing.state
         news = state is State.CLOSED, tuple(gone), state is State.PROMISING, self._round >= self._prove_from
         rows = ((agent, self._row[agent]) for agent in self._present())
         answers = {
-            agent: NetworkAnswer(block.price[row], block.penalty[row], block.target[row], *news).body()
+            agent: NetworkAnswer(block.price[row], block.penalty[row], block.target[row], *news, drift).body()
             for agent, row in rows
         }
         return Exchange(self._round, answers)

@@ -13,6 +13,8 @@ from peerwatt.protocol._program import Body, Floats, Violation
 RUNAWAY_PRICE, RUNAWAY_ROUNDS = 1e5, 20
 """A price so many times the price scale, for so long, means that no price will do.
 Less ends an infeasible market sooner, and might end one whose prices only overshoot."""
+DRIFT = "adaptive_drift"
+"""The default algorithm, which holds if every agent greets the manager with this key."""
 
 
 @dataclass(frozen=True)
@@ -161,6 +163,8 @@ class NetworkAnswer(NamedTuple):
     """The market could close on the last round, so everybody is to promise its trades in the next."""
     prove: bool = True
     """Whether it wants a share of the proof for this round."""
+    drift: bool = False
+    """In round 0: all agents have offered `DRIFT`."""
 
     @classmethod
     def free(cls, intervals: int) -> Self:
@@ -173,7 +177,7 @@ class NetworkAnswer(NamedTuple):
     def body(self) -> Body:
         terms = pack_floats(np.array([self.price, self.penalty, self.target]))
         news = {"agreed": self.agreed, "out": self.out, "propose": self.propose, "prove": self.prove}
-        return {"terms": terms, **news}
+        return {"terms": terms, **news, **({DRIFT: True} if self.drift else {})}
 
     @classmethod
     def read(cls, body: Body, intervals: int) -> Self:
@@ -182,4 +186,5 @@ class NetworkAnswer(NamedTuple):
             raise Violation("shape", "a penalty is negative")
         out = tuple(map(str, read(body, "out", list)))
         propose, prove = body.get("propose") is True, body.get("prove") is not False
-        return cls(price, penalty, target, read(body, "agreed", bool), out, propose, prove)
+        agreed, drift = read(body, "agreed", bool), body.get(DRIFT) is True
+        return cls(price, penalty, target, agreed, out, propose, prove, drift)

@@ -23,9 +23,9 @@ def survey(scenario: MarketScenario) -> tuple[dict[str, int], list[str]]:
 
 def idle_settings(scenario: MarketScenario) -> list[str]:
     market = scenario.market
-    if market.penalty is None or market.algorithm != "adaptive" or market.penalty_rule:
+    if market.penalty is None or market.common_algorithm != "adaptive":
         return idle_pairs(scenario)
-    ignored = 'market.penalty is ignored, since the algorithm "adaptive" sets its own. "admm" would use it.'
+    ignored = f'market.penalty is ignored, since "{market.algorithm}" sets its own. "admm" would use it.'
     return [ignored, *idle_pairs(scenario)]
 
 

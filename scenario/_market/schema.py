@@ -10,6 +10,7 @@ from peerwatt.devices._kinds import device_loc, with_devices
 from peerwatt.devices._renewable import Renewable
 from peerwatt.feeder._model import PHASES, Phase
 from peerwatt.feeder._wiring import ZERO_SEQUENCE_RATIO, Wiring
+from peerwatt.protocol._market.trading import DRIFT
 from peerwatt.readers._references import AgentTable
 from peerwatt.scenario._common import FeederSection, Grid, ScenarioBase
 from peerwatt.scenario._market.billing import STAND_IN, Imbalance, Sharing
@@ -316,6 +317,12 @@ class MarketScenario(ScenarioBase):
         return self.model_copy(
             update={"feeder": self.feeder and self.feeder.model_copy(update={"manager": False})}
         )
+
+    def as_compared(self) -> Self:
+        """A file that names no algorithm is the same file under every release, whose default may differ."""
+        if self.market.algorithm != "adaptive":
+            return self
+        return self.model_copy(update={"market": self.market.model_copy(update={"algorithm": DRIFT})})
 
     def without_supervisor(self) -> Self:
         return self.model_copy(update={"detection": self.detection.model_copy(update={"supervisor": False})})

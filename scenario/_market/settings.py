@@ -39,8 +39,8 @@ class Market(Section):
     """Which links exist. Agents' own `partners` lists narrow it further."""
     nearest: PositiveInt = 8
     """With `partners = "nearest"`, how many electrically nearest agents each one picks."""
-    algorithm: Literal["adaptive", "admm", "fast_admm"] = "adaptive"
-    """ADMM with penalties that adapt, with a fixed penalty, or with momentum and restart."""
+    algorithm: Literal["adaptive_drift", "adaptive", "admm", "fast_admm"] = "adaptive_drift"
+    """ADMM with adaptive penalties, also to slow drift on a feeder; with a fixed one; or with momentum."""
     penalty: PositiveFloat | None = None
     """The penalty ρ of `admm` and `fast_admm`, in price per kW. By default it follows from the two scales."""
     penalty_rule: Choice | None = None
@@ -65,6 +65,11 @@ class Market(Section):
     """A typical agent's power. By default the median agent's size."""
     price_scale: PositiveFloat | None = None
     """A typical price. By default taken from the tariff, or else from the devices' costs."""
+
+    @property
+    def common_algorithm(self) -> str:
+        """The one that every participant knows. A link agrees on more in round 0."""
+        return "admm" if self.penalty_rule else self.algorithm.removesuffix("_drift")
 
     @property
     def has_preferences(self) -> bool:

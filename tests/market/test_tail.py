@@ -1,9 +1,21 @@
-"""Markets whose limits bind hardest."""
+"""Markets whose limits bind hardest, and the rule that keeps their curtailment moving."""
 
+import numpy as np
 import pytest
 from generators.markets import binding_market
+from model_samples import chain, cleared, village
 
 import peerwatt
+from peerwatt.agents._market.adaptive import Adaptive, AdaptiveDrift
+from peerwatt.agents._market.agent import MarketAgent
+from peerwatt.agents._market.link_step import LinkState
+from peerwatt.agents._market.penalty_rule import AppliedRule
+from peerwatt.coordinator._market.stopping import market_terms
+
+
+def test_drifting_curtailment_closes_on_a_proof_within_400_rounds(tmp_path):
+    result = cleared(binding_market(9160), tmp_path / "out", set=["market.max_rounds=400"])
+    assert result.summary["proven_gap"] <= 1e-3
 
 
 def test_neither_the_market_nor_the_central_solve_swings_along_a_curved_limit(tmp_path):
@@ -14,3 +26,47 @@ def test_neither_the_market_nor_the_central_solve_swings_along_a_curved_limit(tm
     figures = peerwatt.verify(result).figures
     assert figures["limits_held"] and figures["min_voltage_pu"] == pytest.approx(0.95, abs=1e-5)
     assert figures["central_cost"] == pytest.approx(result.summary["total_cost"], rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("times", "softer"), [(0.9, [False, False]), (1.5, [False, True]), (3, [True, True])]
+)
+def test_a_drift_just_beyond_the_tolerance_softens_a_link_only_under_the_new_rule(times, softer):
+    """The trade moves as far as a price difference of so many `times` the tolerance would move it."""
+    terms = market_terms(village())
+    price, found = np.full((1, 2), terms.price_scale), []
+    for rule in (Adaptive(), AdaptiveDrift()):
+        start = LinkState.of(np.ones((1, 2)), price, price)
+        applied = AppliedRule(rule, terms, np.ones((1, 1)), [True], start)
+        moved = LinkState.of(1 + times * terms.price_tolerance * price / applied.penalty, price, price)
+        for state in (start, moved):
+            applied.advance(start, start, state, state.trades)
+        found.append(bool((rule.stiffness == 8 / 1.3).all()))
+    assert found == softer
+
+
+@pytest.mark.parametrize(
+    ("settings", "released", "rule"),
+    [
+        ({}, "", AdaptiveDrift),
+        ({}, "3", Adaptive),
+        ({"algorithm": "adaptive"}, "", Adaptive),
+        ({"stopping": "residuals"}, "", Adaptive),
+        ({"gap": 0.01}, "", Adaptive),
+    ],
+)
+def test_all_follow_the_released_rule_unless_all_offer_the_new(
+    settings, released, rule, tmp_path, monkeypatch
+):
+    scenario, agents, run = village(market=settings, feeder={"network": chain(6)}), [], MarketAgent.run
+
+    def run_noted(agent):
+        agents.append(agent)
+        if agent._context.id == released:
+            agent._brief = agent._brief.changed(adaptive_drift=False)
+        return run(agent)
+
+    monkeypatch.setattr(MarketAgent, "run", run_noted)
+    assert peerwatt.run(scenario, out=tmp_path / "out", simulate=True).status == "converged"
+    assert {agent._terms.algorithm for agent in agents} == {"adaptive"}
+    assert {type(agent._links._rule.rule) for agent in agents} == {rule}
