@@ -34,7 +34,18 @@ LossCause: TypeAlias = Literal["silent", "stalled", "garbage", "gone"]
 
 
 class Violation(Exception):
-    """A peer broke the protocol. Its frame is rejected and counted under `cause`."""
+    """A peer broke the protocol. Its frame is rejected and counted under `cause`.
+
+    - `unlisted_key`, `not_a_peer`: The key is not in the roster, or its owner has no link to us. The
+      connection is refused, and counted once.
+    - `oversized`: Over the size limit. Above 16 MiB, ZeroMQ hangs up unread, and nothing is counted.
+    - `truncated`, `checksum`: The bytes end early, or do not match their CRC.
+    - `version`, `earlier_run`, `wrong_name`: Another version, run id, or sender than the key's owner.
+    - `seal`: A box does not open. This is held against nobody, since the bus may have done it.
+    - `second_copy`: It has another life than the sender's earlier frames.
+    - `shape`: A field is missing, or has the wrong type or length.
+    - `not_finite`: NaN, infinity, or a number of 10³⁰ or more.
+    """
 
     def __init__(self, cause: str, detail: str = "") -> None:
         super().__init__(f"{cause}: {detail}" if detail else cause)

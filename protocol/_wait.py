@@ -8,6 +8,10 @@
   Each hop buys more time, so along a chain the one next to the culprit gives up first.
 - A claimed count is capped by the round. The cap rises strictly along every honest chain, so a liar's
   victim can still claim more than the liar was granted.
+- With h hops above 0, the limit is 2 + h/10 times the larger of the round limit and the patience, and of the
+  start patience if the peer has said `starting`.
+- On a link that skips rounds, the limit starts afresh each time that the peer's `at` rises to another of the
+  skipped rounds. The order of giving up is guaranteed only for links that carry a body in every round.
 - A peer that keeps sending malformed frames in place of its body is *garbage*.
 """
 

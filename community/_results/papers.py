@@ -1,4 +1,14 @@
-"""The signed papers that pass between a community's host and its members. docs/protocol.md specifies them."""
+"""The signed papers that pass between a community's host and its members. Their form is public.
+
+A signed paper has a `body` and a hexadecimal `signature`, which is on the paper's `kind` followed by the body
+as canonical JSON. That has sorted keys, no spaces and only ASCII, as `json.dumps` writes it. A digest is its
+SHA-256 in hexadecimal. A view is the market file for that day, with its series resolved and without the keys
+that have their default values. A member signs its statement, and the host signs the other papers.
+
+An admission's `brief` is an agent's `data` without `agent`. A statement's `output` is without `plan`,
+`alone`, `marginal_price`, `network_price`, `signature` and `error`. Its `masked_cost` is the member's part of
+`total_cost` as `masked` gives it, and is left out if any member is absent. The minutes are sent to nobody.
+"""
 
 import hashlib
 from collections.abc import Mapping

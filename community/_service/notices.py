@@ -1,4 +1,17 @@
-"""What the host publishes, and what a member reports. docs/protocol.md specifies both."""
+"""What the host publishes, and what a member reports. These messages are public.
+
+A service's desk answers two more questions. Their papers are signed with `service` as the run id, and a
+reader ignores the keys that it does not know.
+
+- `apply`, with a signed `application` that has the new `public_key`, sent under the invitation's key: The
+  answer has the member's `id`, and the signed `roster`.
+- `report`, with its new `readings`, whether it `enters` the next market, any signed `consent`, and the serial
+  of its last notice as `after`: The answer has the host's time as `now`, the serial up to which readings are
+  `taken`, and the signed `notices` since then.
+
+A notice is a `roster`, a `day` with its prices, a `call` to a market, its `outcome`, a `network` price or a
+`statement`. A member that a call lists as `entered` joins that market like any other.
+"""
 
 from datetime import date
 from typing import Annotated, Any, Literal, TypeAlias

@@ -232,7 +232,9 @@ class _Page:
 
 
 def _is_new(key: str, spec: FieldInfo, base: type[BaseModel]) -> bool:
-    return key not in base.model_fields or spec.annotation != base.model_fields[key].annotation
+    known = base.model_fields.get(key)
+    changed = not known or (spec.annotation, spec.default) != (known.annotation, known.default)
+    return changed and not (known and key == "scheme")  # A scheme's heading says it.
 
 
 @cache

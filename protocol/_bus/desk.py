@@ -1,6 +1,20 @@
-"""Questions to a community's host, which travel on the bus's socket. docs/protocol.md specifies them.
+"""Questions to a community's host, which travel on the bus's socket. These messages are public.
 
 Every question may be asked any number of times, so whoever asks just repeats it until the answer suits.
+
+A member has no provisioned files. It dials the bus as a participant would, with `community.host_key` as the
+server key. A question or an answer is the bytes `desk1`, followed by a JSON object. A question is repeated
+while the answer is `{"wait": true}`, and an answer with `refused` gives a reason. By its key `ask`, it is:
+
+- `hello`: The answer has `day`, which is the number of horizons after the market file's or null, and the
+  `run_id` once the market has opened.
+- `join`, with the `digest` of its view and a random `nonce` that it keeps for this market: The answer is its
+  signed admission, once the market opens. If the digest differs, it is the host's own view as `market`.
+  A member that stops asking for the patience counts as not there.
+- `statement`, with its signed statement after the rounds: The answer is an empty object. The host waits for
+  missing statements until the bus has been quiet for the patience. Once half are in, it waits at most five
+  times as long as those took, or five times the round limit if that is longer.
+- `receipt`, with the `run_id`: The answer is its signed receipt, once the result is written.
 """
 
 import asyncio

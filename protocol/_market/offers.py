@@ -1,7 +1,15 @@
-"""An offer on the wire. docs/protocol.md specifies it.
+"""An offer on the wire. docs/protocol.md says what its fields mean.
 
 Partners that both greet with `PACKED` send it as one value of fixed layout, which is the same for all of
 them. Only what is rare, or differs by link, has a key beside it. Any other partner gets a key for each field.
+
+That value is the `bin` under the key `offer`. With T intervals, it holds in this order:
+
+- `marginal`, `bounds` and `resells`, in 8·T, 16·T and T bytes.
+- `worst`, as a little-endian signed integer of 4 bytes.
+- One byte: the sum of 1 for `rerouted`, 2 for `blind`, 4 if a missing `promise` counts as empty, and 8 if the
+  offer is signed.
+- `signature`, in 64 bytes, and then `objections`.
 """
 
 import struct

@@ -1,4 +1,17 @@
-"""Signed offers, reports and verdicts. docs/protocol.md specifies them."""
+"""Signed offers, reports and verdicts. These messages are public.
+
+An offer's `worst` is the interval of the sender's largest imbalance in the round before, or −1. Its
+`signature` is on `offer_statement`. Traders do not sign.
+
+From round 1, every participant sends the supervisor `{}`, or `report` and `report_signature` on the round
+before. Without a supervisor, these two keys are added to each offer and injection. `report` is a msgpack map
+of the fields of `LinkReport`, with `figures` as float64 and each exhibit as [signer, statement, signature].
+An agent lists the manager last among its `partners`.
+
+The supervisor answers the reports sent in round k with one `JudgeVerdict` for all, read in round k + 2. So
+nobody waits for it in a normal round, and loss changes no decision. Its empty keys are left out. Nobody
+closes on or before a round in which something is cut.
+"""
 
 import struct
 from collections.abc import Collection, Mapping

@@ -1,6 +1,17 @@
-"""What goes along a tie-line, and what is signed.
+"""What goes along a tie-line, and what is signed. These messages are public.
 
-Each round a party sends each neighbour either an offer or its signature on the terms last agreed.
+Each round a party sends each neighbour either an offer or its signature on the terms last agreed. Under
+`hierarchical`, the end that is further from the operator reads its neighbour's body before it sends its own.
+
+- `values` are 5·T floats in per unit: T each of P, Q, the squared voltages at the from and to ends, and the
+  squared current. Their `signature` is on `offer_statement`.
+- `closing` is a signature on `terms_statement`, whose terms are the signed columns of ties.csv. A tie-line is
+  final once both its ends send it in the same round.
+- `commit`, `sign` and `tally` are objections to committing, to signing and to ending the present trial. Each
+  is a little-endian integer of `reach` bits, where `reach` is in the party's `data`. Bit n is set if anybody
+  is known to have objected n rounds ago.
+- A party that hears a higher `cuts` starts again from the relaxed stage.
+- A party that makes no trials leaves out the keys of `Trials`. A `resume` of 0 names no round.
 """
 
 import json

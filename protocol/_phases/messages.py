@@ -1,7 +1,23 @@
-"""What a phase-balancing agent and the operator agree on and sign.
+"""What a phase-balancing agent and the operator agree on and sign. These messages are public.
 
 Powers here are *requests*, as in the paper: what is drawn from each of the three phases, so that
 generation is negative. A positive signal pays for drawing more, and a negative one for drawing less.
+
+From round 1, the operator sends each agent a question, and the agent answers within the same round. Every
+question has `ask`, `interval`, and three floats each as `signal` and `change`. An array over intervals has
+three floats for each, from `interval` on. By its `ask`, a question is:
+
+- `schedule`: The answer has the agent's `schedule` for the whole day. It may have `ahead`, if the agent makes
+  forward offers, and `stores`, if it can move power in time.
+- `offer`: The answer's `offer` is its change on each phase at `signal`. After a forward stage, this question
+  and the next have `forward`, the signals at which its later changes are settled.
+- `deal`: The answer has its new `schedule` and its `signature` on the `Deal`, or `declined`. It is empty if
+  `change` is zero.
+- `ahead`, with the keys of a `Lead`: The answer's `offer` is its change over intervals.
+- `forward_deal`, with `weights` for its firm offers, `forward` and `uplift`: It is answered like `deal`.
+- `end`, which has no answer.
+
+A deal binds the agent only if the operator's next question carries the operator's signature on it as `seal`.
 """
 
 import json
