@@ -1,6 +1,6 @@
 """The tail of the rounds where a feeder's limit binds, simulated.
 
-    python benchmarks/binding.py                  # seeds 22000 to 22299, on which nothing was tuned
+    python benchmarks/binding.py                  # seeds 23000 to 23299, on which nothing was tuned
     python benchmarks/binding.py 0 40 --verify --set detection.mode=off
 
 Each market is a street of 4 to 14 homes with three times the usual PV, behind a full transformer or on a weak
@@ -48,7 +48,7 @@ def line(runs):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("first", nargs="?", type=int, default=22000)
+    parser.add_argument("first", nargs="?", type=int, default=23000)
     parser.add_argument("count", nargs="?", type=int, default=300)
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
     parser.add_argument("--verify", action="store_true")

@@ -57,7 +57,7 @@ TABLE: dict[State, dict[Event, State]] = {
 
 class Closing:
     def __init__(self, terms: Terms) -> None:
-        self._terms, self._converged_rounds = terms, 0
+        self._terms, self._converged, self._converged_rounds = terms, False, 0
         self.state = State.TRADING
         self.lacking: set[Ability] = set() if terms.proof else {Ability.PROOF}
 
@@ -71,18 +71,24 @@ class Closing:
         self.state = row.get(event, self.state)
         return event in row
 
-    def count(self, all_converged: bool) -> None:
-        self._converged_rounds = self._converged_rounds + 1 if all_converged else 0
+    def count(self, all_converged: bool, *, add_up: bool = False) -> None:
+        """The protocol counts rounds in a row. A manager decides alone, and may `add_up` all of them."""
+        self._converged = all_converged
+        if all_converged:
+            self._converged_rounds += 1
+        elif not add_up:
+            self._converged_rounds = 0
 
     def all_agree(self, shares: Sequence[Share] | None, round: int) -> bool:
         """To this round, the last that was counted. There are `shares` if all were ready after it."""
         proof = self._terms.proof
         if Ability.PROOF in self.lacking or not (proof and proof.closes):
-            return self._converged_rounds > 0
+            return self._converged
         # With no manager all must act alike, and the protocol fixes when they cap.
-        by_protocol = not self._converged_rounds and Ability.PROMISES not in self.lacking
+        by_protocol = not self._converged and Ability.PROMISES not in self.lacking
         if shares and (self._terms.manager or by_protocol):
             shares = capped(shares)
         enough = math.inf if proof.overdue(round) else proof.gap
         patience = _WAIT_FOR_PROOF * (1 + max(math.log(USUAL_GAP / proof.gap), 0))
-        return (shares is not None and is_proven(added(shares), enough)) or self._converged_rounds > patience
+        has_waited = self._converged and self._converged_rounds > patience
+        return has_waited or (shares is not None and is_proven(added(shares), enough))

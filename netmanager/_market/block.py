@@ -66,7 +66,7 @@ class AdmmBlock:
 
     def _start(self, target: Floats, price: Floats) -> None:
         self.target, self.price, self.penalty = target, price, np.full_like(target, self._base)
-        self._last = price, target
+        self._last, self._rises = (price, target), np.zeros(target.shape, dtype=int)
 
     def step(self, injections: Floats, active: Flags) -> None:
         if not self.penalty.any():
@@ -107,9 +107,11 @@ class AdmmBlock:
         power_move = self.penalty * np.abs(self.target - self._last[1])
         self._last = self.price, self.target
         noise = 1e-6 * self._terms.price_scale
-        reach = largest_factor(self._steps, _SLOWING_ROUNDS)
-        softer = np.where(outweighs(power_move, price_move, noise), self.penalty / reach, self.penalty)
-        penalty = np.where(outweighs(price_move, power_move, noise), self.penalty * reach, softer)
+        reach, rises = largest_factor(self._steps, _SLOWING_ROUNDS), outweighs(price_move, power_move, noise)
+        # The slowing is there to end cycles. A penalty that keeps rising is in none, and regains its pace.
+        self._rises = np.where(rises, self._rises + 1, 0)
+        stiffer = self.penalty * np.minimum(reach**self._rises, largest_factor(0, _SLOWING_ROUNDS))
+        penalty = np.where(outweighs(power_move, price_move, noise), self.penalty / reach, stiffer)
         level = np.abs(self.price).sum(axis=2, keepdims=True) / self._terms.price_scale
         level = np.minimum(level, RUNAWAY_PRICE)  # Beyond it, prices no longer grow on themselves.
         self.penalty = self._base * np.clip(penalty / self._base, 1e-3 + _SOFTEST * level, 300 * (1 + level))

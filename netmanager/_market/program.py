@@ -173,7 +173,8 @@ class NetworkManager:
     def _all_agree(self, bodies: Mapping[str, Injection], *, steady: bool) -> bool:
         """To closing on the round before, which these bodies tell of."""
         converged = steady and not any(body.objects for body in bodies.values())
-        self._closing.count(converged and self._block.at_rest(self._injections))
+        # Where a limit binds, stores may stir for ever at the edge of the tolerances.
+        self._closing.count(converged and self._block.at_rest(self._injections), add_up=steady)
         given, shares = [body.share for body in bodies.values() if body.share], None
         if steady and len(given) == len(bodies) and (own := self._share()):
             shares = [own, *given]

@@ -116,3 +116,12 @@ def test_a_manager_takes_no_huge_gain_on_trust_even_once_all_are_settled():
     closing = Closing(SimpleNamespace(**vars(PROOF) | {"manager": True}))
     closing.count(all_converged=True)
     assert not closing.all_agree([Share(0.0035, gain=gain) for gain in (1, 1, 99)], 9)
+
+
+@pytest.mark.parametrize(("add_up", "closes_on"), [(True, [83, 85]), (False, [])])
+def test_settled_rounds_that_are_not_in_a_row_end_the_wait_for_a_proof_only_if_added_up(add_up, closes_on):
+    closing, agreed = Closing(PROOF), []
+    for round in range(2, 87):
+        closing.count(round % 2 == 1, add_up=add_up)
+        agreed += [round] * closing.all_agree(None, round)
+    assert agreed == closes_on

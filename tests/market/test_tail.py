@@ -1,5 +1,7 @@
 """Markets whose limits bind hardest, and the rule that keeps their curtailment moving."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from generators.markets import binding_market
@@ -11,11 +13,38 @@ from peerwatt.agents._market.agent import MarketAgent
 from peerwatt.agents._market.link_step import LinkState
 from peerwatt.agents._market.penalty_rule import AppliedRule
 from peerwatt.coordinator._market.stopping import market_terms
+from peerwatt.netmanager._market.block import AdmmBlock
 
 
 def test_drifting_curtailment_closes_on_a_proof_within_400_rounds(tmp_path):
     result = cleared(binding_market(9160), tmp_path / "out", set=["market.max_rounds=400"])
     assert result.summary["proven_gap"] <= 1e-3
+
+
+@pytest.mark.slow
+def test_a_market_whose_stores_stir_at_the_edge_of_the_tolerances_closes_within_the_limits(tmp_path):
+    result = peerwatt.run(binding_market(22185), out=tmp_path, simulate=True)
+    assert result.status == "converged" and peerwatt.verify(result).figures["limits_held"]
+
+
+def test_a_price_that_has_far_to_go_is_not_held_back_for_long_late_in_a_run():
+    """The agent injects 1 kW too much whatever the price, from the round given on."""
+
+    def rounds_to_a_high_price(late):
+        terms, prices = market_terms(village()), SimpleNamespace(total=np.zeros((2, 2, 1)))
+
+        def project(wanted, softness):
+            prices.total = np.maximum(wanted, 0) / softness
+
+        feeder = SimpleNamespace(points=[0], prices=prices, project=project, inexact=None, bus_prices=None)
+        block, kw = AdmmBlock(feeder, terms, np.array([0])), np.zeros((1, 2, 2))
+        round = 0
+        while block.price.max() < 1000 * terms.price_scale and round < 1000:
+            block.step(kw + (round >= late), np.array([True]))
+            round += 1
+        return round - late
+
+    assert rounds_to_a_high_price(400) < 3 * rounds_to_a_high_price(1)
 
 
 def test_neither_the_market_nor_the_central_solve_swings_along_a_curved_limit(tmp_path):
