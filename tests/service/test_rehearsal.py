@@ -2,11 +2,14 @@
 
 import json
 import subprocess
+from types import SimpleNamespace
+from unittest.mock import MagicMock
 
 import pytest
 from deployed_runs import PEERWATT, peerwatt
 from service_runs import needs_broker
 
+from peerwatt.community._rehearsal.conductor import HOST, Conductor
 from peerwatt.outcome._files import read_rows
 
 STREET = """
@@ -86,3 +89,15 @@ def test_it_loses_nothing_through_loss_kills_and_a_change_of_members(case):
 def test_bad_input_starts_nothing(case, words):
     assert peerwatt("rehearse", case, case / "out", *words) == 2
     assert not (case / "out").exists()
+
+
+@pytest.mark.parametrize(("back_in_s", "goes_on"), [(5, False), (3600, True)])
+def test_it_waits_for_a_host_that_died_after_a_market_only_if_that_is_soon_back(back_in_s, goes_on):
+    """The outcome is stored, and a member has not heard it."""
+    conductor = MagicMock(parties={HOST: SimpleNamespace(is_up=False, back_at=back_in_s)})
+    conductor.now.return_value = conductor.rules.opens.return_value = 0
+    conductor._history.get.side_effect = [{"status": "idle"}, None]
+    conductor._present.return_value, conductor._knows.return_value, seen = ["ann"], False, []
+    conductor._wait.side_effect = lambda is_over, *_: seen.append(is_over())
+    Conductor._hold(conductor, SimpleNamespace(key="monday", start=600), [])
+    assert seen == [goes_on]
