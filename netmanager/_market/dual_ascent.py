@@ -5,7 +5,8 @@
 Excess and slopes A come from an AC power flow. The step is the matrix gain · (A S Aᵀ)⁻¹, which would just
 remove the excess if each agent gave S kW for a unit of price. S is the market's typical figure, lowered for
 an agent that does not move. True responses are private, so each interval's gain is learnt: it grows while
-the steps stay alike, and is cut when they grow or turn back.
+the steps stay alike, and is cut when they grow or turn back. A single number would not do as
+the step, since the limits of neighbouring buses are nearly parallel.
 """
 
 from collections.abc import Callable
