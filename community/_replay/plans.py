@@ -43,7 +43,9 @@ class Plan(Record):
 
 
 def basis_of(scenario: MarketScenario, method: Method) -> str:
-    text = scenario.model_dump_json(exclude={"name", "description", "notice", "notes"})
+    text = scenario.as_compared("adaptive").model_dump_json(
+        exclude={"name", "description", "notice", "notes"}
+    )
     return hashlib.sha256(f"{__version__}{method}{text}".encode()).hexdigest()
 
 

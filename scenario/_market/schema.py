@@ -318,11 +318,14 @@ class MarketScenario(ScenarioBase):
             update={"feeder": self.feeder and self.feeder.model_copy(update={"manager": False})}
         )
 
-    def as_compared(self) -> Self:
-        """A file that names no algorithm is the same file under every release, whose default may differ."""
-        if self.market.algorithm != "adaptive":
+    def as_compared(self, name: str = DRIFT) -> Self:
+        """A file that names no algorithm is the same file under every release, whose default may differ.
+
+        So both defaults get this one `name`.
+        """
+        if self.market.algorithm not in ("adaptive", DRIFT):
             return self
-        return self.model_copy(update={"market": self.market.model_copy(update={"algorithm": DRIFT})})
+        return self.model_copy(update={"market": self.market.model_copy(update={"algorithm": name})})
 
     def without_supervisor(self) -> Self:
         return self.model_copy(update={"detection": self.detection.model_copy(update={"supervisor": False})})

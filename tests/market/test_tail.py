@@ -8,6 +8,7 @@ from generators.markets import binding_market
 from model_samples import chain, cleared, village
 
 import peerwatt
+from peerwatt._cli import main
 from peerwatt.agents._market.adaptive import Adaptive, AdaptiveDrift
 from peerwatt.agents._market.agent import MarketAgent
 from peerwatt.agents._market.link_step import LinkState
@@ -99,3 +100,14 @@ def test_all_follow_the_released_rule_unless_all_offer_the_new(
     assert peerwatt.run(scenario, out=tmp_path / "out", simulate=True).status == "converged"
     assert {agent._terms.algorithm for agent in agents} == {"adaptive"}
     assert {type(agent._links._rule.rule) for agent in agents} == {rule}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("command", [["replay", "homes"], ["run", "ullah15", "--simulate"]])
+def test_days_that_were_begun_under_the_earlier_default_go_on(command, tmp_path):
+    words = [*command, "--out", str(tmp_path), "--quiet"]
+    codes = [
+        main([*words, "--days", str(days), "--set", f"market.algorithm={name}"])
+        for days, name in enumerate(("adaptive", "adaptive_drift", "admm"), 1)
+    ]
+    assert codes == [0, 0, 2]
