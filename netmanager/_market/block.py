@@ -108,9 +108,10 @@ class AdmmBlock:
         self._last = self.price, self.target
         noise = 1e-6 * self._terms.price_scale
         reach, rises = largest_factor(self._steps, _SLOWING_ROUNDS), outweighs(price_move, power_move, noise)
-        # The slowing is there to end cycles. A penalty that keeps rising is in none, and regains its pace.
+        # The slowing ends cycles. A penalty that keeps rising is in none, and regains half of its first pace.
         self._rises = np.where(rises, self._rises + 1, 0)
-        stiffer = self.penalty * np.minimum(reach**self._rises, largest_factor(0, _SLOWING_ROUNDS))
+        fastest = largest_factor(min(self._steps, _SLOWING_ROUNDS), _SLOWING_ROUNDS)
+        stiffer = self.penalty * np.minimum(reach**self._rises, fastest)
         penalty = np.where(outweighs(power_move, price_move, noise), self.penalty / reach, stiffer)
         level = np.abs(self.price).sum(axis=2, keepdims=True) / self._terms.price_scale
         level = np.minimum(level, RUNAWAY_PRICE)  # Beyond it, prices no longer grow on themselves.
